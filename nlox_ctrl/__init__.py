@@ -1,0 +1,48 @@
+"""Neural Luenberger (KKL) observers for nonlinear plants with inputs.
+
+The names in `__all__` are the public interface; submodules are not. Each is imported on first
+use, so that running a saved observer needs numpy alone.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+from nlox_ctrl.version import VERSION as __version__
+
+_HOMES = {
+    "errors": "NloxError NloxWarning",
+    "estimator": "Estimator Status",
+    "trajectory": "Trajectory",
+    "variables": "Input Output Parameter State",
+    "plant": "Plant",
+    "signals": "LogNormalSteps MixedSteps NormalSteps",
+    "simulation": "simulate",
+    "observer": "Assessment Observer load",
+    "logs": "read_log read_runs",
+    "training": "PaperDesign train",
+    "export": "to_c to_casadi to_fmu to_onnx",
+    "baselines": "EKF MHE UKF tune",
+    "baselines.paper": "AnalyticKKL RiccatiEKF SlidingMode",
+    "control": "MPC MPCSettings Task",
+    "diagnostics": "diagnose",
+    "studies.comparison": "compare",
+    "studies.closed_loop": "closed_loop",
+    "studies.sweep": "sweep",
+    "adapters": "from_do_mpc to_control to_do_mpc",
+    "report": "write_report",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'nlox_ctrl' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"nlox_ctrl.{_MODULES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,68 @@
+"""The one metric: each state's RMSE over its training range, and their root sum of squares."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.trajectory import Trajectory
+
+SETTLED_FROM = 50
+
+
+@dataclass(frozen=True)
+class Score:
+    """Errors from a cold start (whole) and from sample 50 on (settled).
+
+    A state with no labels in the scored samples has NaN entries and is left out of the RSSE.
+    """
+
+    rmse: Array
+    rmse_settled: Array
+    nrmse: Array
+    nrmse_settled: Array
+    rsse: float
+    rsse_settled: float
+
+
+def limits(arrays: Sequence[Array]) -> tuple[Array, Array]:
+    """Return each column's least and greatest value over `arrays`, passing over NaN."""
+    low = np.fmin.reduce([np.fmin.reduce(array, axis=0) for array in arrays])
+    high = np.fmax.reduce([np.fmax.reduce(array, axis=0) for array in arrays])
+    return low, high
+
+
+def span(low: Array, high: Array) -> Array:
+    """Return `high - low`; a constant signal counts its own size, or 1, as its range."""
+    size = np.maximum(np.abs(low), np.abs(high))
+    return np.where(high - low > 1e-12 * size, high - low, np.where(size > 0, size, 1.0))
+
+
+def state_ranges(runs: Sequence[Trajectory]) -> Array:
+    """Return each state's range over `runs`."""
+    return span(*limits([run.x for run in runs]))
+
+
+def score(estimates: Sequence[Array], truths: Sequence[Array], ranges: Array) -> Score:
+    """Score estimates against labelled states, run by run. An estimate of NaN scores infinity."""
+    rmse, settled = (_rmse(estimates, truths, start) for start in (0, SETTLED_FROM))
+    whole_n, settled_n = rmse / ranges, settled / ranges
+    return Score(rmse, settled, whole_n, settled_n, _root_sum(whole_n), _root_sum(settled_n))
+
+
+def _rmse(estimates: Sequence[Array], truths: Sequence[Array], start: int) -> Array:
+    squares, counts = np.zeros(truths[0].shape[1]), np.zeros(truths[0].shape[1])
+    with np.errstate(invalid="ignore", over="ignore"):
+        for estimate, truth in zip(estimates, truths, strict=True):
+            labelled = ~np.isnan(truth[start:])
+            error = np.where(labelled, estimate[start:] - truth[start:], 0.0)
+            squares += np.where(np.isnan(error), np.inf, error**2).sum(axis=0)
+            counts += labelled.sum(axis=0)
+        return np.sqrt(squares / counts)
+
+
+def _root_sum(values: Array) -> float:
+    return float("nan") if np.isnan(values).all() else float(np.sqrt(np.nansum(values**2)))

@@ -1,0 +1,51 @@
+"""A latent model as a tape, and as a discrete-time plant for MPC."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from nlox_ctrl.observer.latent import Latent
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.tape import Recorder, Tape
+
+if TYPE_CHECKING:
+    from nlox_ctrl.plant import Plant
+
+
+def latent_names(size: int) -> tuple[str, ...]:
+    return tuple(f"latent_{i + 1}" for i in range(size))
+
+
+def record_prediction(model: Model, latent: Latent) -> Tape:
+    """Record one step of the model. Its state is the latent state; it has no measurement."""
+    ops = Recorder(0, len(model.u.names))
+    now = ops.memory(latent.size)
+    following = ops.store(now, latent.transition(ops, now, model.u.standardise(ops.u_prev)))
+    y_now, y_next = (latent.output(x) * model.y.scale + model.y.mean for x in (now, following))
+    return ops.finish(y_next=y_next, y_now=y_now)
+
+
+def build_plant(model: Model, latent: Latent, dt: float) -> Plant:
+    # Imported here so that running an observer does not load CasADi.
+    import casadi as ca
+
+    from nlox_ctrl.observer.symbolic import casadi_function
+    from nlox_ctrl.plant import Plant
+    from nlox_ctrl.variables import Input, Output, State
+
+    tape = record_prediction(model, latent)
+    x, u = ca.MX.sym("x", latent.size), ca.MX.sym("u", len(model.u.names))
+    p = ca.MX.sym("p", 0)
+    following = casadi_function(tape.keeping("next_state"), "transition")(x, p, u)
+    measured = casadi_function(tape.keeping("y_now"), "output")(x, p, ca.DM.zeros(u.shape))
+    inputs = zip(model.u.names, model.u.low, model.u.high, model.u.units, strict=True)
+    return Plant(
+        name="learned model",
+        states=[State(name, initial=0.0) for name in latent_names(latent.size)],
+        inputs=[Input(name, (low, high), unit) for name, low, high, unit in inputs],
+        outputs=[Output(*entry) for entry in zip(model.y.names, model.y.units, strict=True)],
+        dynamics=ca.Function("dynamics", [x, u, p], [following]),
+        measure=ca.Function("measure", [x, p], [measured]),
+        dt=dt,
+        discrete=True,
+    )

@@ -1,0 +1,135 @@
+"""An observer's weights, and the one set of equations that puts its parts together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlox_ctrl.estimator import Status
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL, Bands
+from nlox_ctrl.observer.guard import Checked, Guard
+from nlox_ctrl.observer.latent import Latent
+from nlox_ctrl.observer.network import advance
+from nlox_ctrl.observer.sample import Channels, Part, Sample, tick
+from nlox_ctrl.observer.tape import Recorder, Tape, Value
+from nlox_ctrl.shapes import Array
+
+GAP_MEMORY_RATE = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Front:
+    """What the stages before the filter hand on. `checked` is None when there is no guard."""
+
+    sample: Sample
+    checked: Checked | None
+    input_missing: Value
+    flags: dict[Status, Value]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The standardised estimate is the sum of the `parts`, each times its row of `mix`.
+
+    With no parts, it is the latent state.
+    """
+
+    y: Channels
+    u: Channels
+    x: Channels
+    parts: tuple[Part, ...]
+    mix: Array
+    guard: Guard | None = None
+    bands: Bands | None = None
+    latent: Latent | None = None
+    warmup: int = 1
+
+    def recorder(self) -> Recorder:
+        return Recorder(len(self.y.names), len(self.u.names))
+
+    def record(self, level: float = DEFAULT_LEVEL) -> Tape:
+        """Record a step: x_hat, next_state, lower and upper (if there are bands), and status."""
+        ops = self.recorder()
+        front, estimate = self.front_and_estimate(ops)
+        outputs = {"x_hat": estimate * self.x.scale + self.x.mean}
+        if self.bands is not None:
+            conditions = self.conditions(ops, front, estimate)
+            half = self.bands.half_width(ops, conditions, level) * self.x.scale
+            outputs |= {"lower": outputs["x_hat"] - half, "upper": outputs["x_hat"] + half}
+        return ops.finish(**outputs, status=self._status(ops, front))
+
+    def record_plain(self) -> Tape:
+        """Record a step for complete, trusted signals: no guard, no bands and no status."""
+        ops = self.recorder()
+        cold = tick(ops)
+        u = self.u.standardise(ops.u_prev) * (1 - cold[:1])
+        sample = _sample(ops, self.y.standardise(ops.y), u, cold)
+        if self.latent is not None:
+            sample = replace(sample, latent=self.latent.encoder.estimate(ops, sample))
+        return ops.finish(x_hat=self._estimate(ops, sample) * self.x.scale + self.x.mean)
+
+    def front_and_estimate(self, ops: Recorder) -> tuple[Front, Value]:
+        """Record all that leads to the standardised estimate."""
+        # The latent state leads the state vector, where `Observer.predict` reads it.
+        kept = ops.memory(self.latent.size if self.latent else 0)
+        front = self.front(ops)
+        if self.latent is not None:
+            latent = ops.store(kept, self.latent.encoder.estimate(ops, front.sample))
+            front = replace(front, sample=replace(front.sample, latent=latent))
+        return front, self._estimate(ops, front.sample)
+
+    def front(self, ops: Recorder) -> Front:
+        """Record scaling, the hold of missing inputs, and the guard."""
+        cold = tick(ops)
+        started = 1 - cold[:1]
+        u, u_present, u_outside = self.u.admit(ops, ops.u_prev)
+        held = ops.memory(u.width)
+        u = ops.store(held, ops.select(u_present, u, held) * started)
+        input_missing = (1 - u_present) * started
+
+        y, present, y_outside = self.y.admit(ops, ops.y)
+        flags = {Status.MEASUREMENT_MISSING: 1 - present, Status.INPUT_MISSING: input_missing}
+        checked = None
+        if self.guard is not None:
+            checked = self.guard.check(ops, y, present, u, cold)
+            y, y_outside = checked.y, y_outside * checked.accepted
+            flags[Status.MEASUREMENT_REJECTED] = checked.rejected
+            flags[Status.SENSOR_STUCK] = checked.stuck
+        flags[Status.OUT_OF_RANGE] = ops.concat([y_outside, u_outside * started])
+        return Front(_sample(ops, y, u, cold), checked, input_missing, flags)
+
+    def conditions(self, ops: Recorder, front: Front, estimate: Value) -> Value:
+        """Record what the width of the bands depends on."""
+        gaps, health = [front.input_missing], []
+        if self.guard is not None and front.checked is not None:
+            gaps.append(1 - front.checked.accepted)
+            health = [front.checked.stale, front.checked.unrest * (1 / self.guard.unrest_limit)]
+        now = ops.concat(gaps)
+        recent = ops.memory(now.width)
+        # The small offset keeps this mean from decaying into slow subnormal numbers.
+        recent = ops.store(recent, advance(recent, GAP_MEMORY_RATE, now + 1e-9))
+        return ops.concat([estimate, front.sample.features(ops), now, recent, *health])
+
+    def _estimate(self, ops: Recorder, sample: Sample) -> Value:
+        if not self.parts and sample.latent is not None:
+            return sample.latent
+        terms = [p.estimate(ops, sample) * row for p, row in zip(self.parts, self.mix, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def _status(self, ops: Recorder, front: Front) -> Value:
+        age = ops.memory(1)
+        ops.store(age, ops.minimum(age + 1, self.warmup))
+        warming = ops.less(age, self.warmup - 0.5)
+        flags = front.flags | {Status.WARMING_UP: warming}
+        if self.guard is not None and front.checked is not None:
+            flags[Status.PLANT_CHANGED] = self.guard.misfit(ops, front.checked) * (1 - warming)
+        owner = np.repeat(np.eye(len(flags)), [value.width for value in flags.values()], axis=0)
+        raised = ops.minimum(ops.concat(list(flags.values())) @ owner, 1.0)
+        return raised @ np.array([[float(bit)] for bit in flags])
+
+
+def _sample(ops: Recorder, y: Value, u: Value, cold: Value) -> Sample:
+    previous = ops.memory(y.width)
+    ops.store(previous, y)
+    return Sample(y, (y - previous) * (1 - cold[:1]), u, cold)

@@ -1,0 +1,200 @@
+"""The observer that users hold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.files import PathLike
+from nlox_ctrl.observer import storage
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.observer.latent import Latent
+from nlox_ctrl.observer.latent_plant import build_plant, record_prediction
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.runtime import Program
+from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series
+
+if TYPE_CHECKING:
+    from nlox_ctrl.plant import Plant
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Estimates with their error bands, and a status (bits of `Status`; 0: all is well)."""
+
+    x_hat: Array
+    lower: Array
+    upper: Array
+    status: NDArray[np.int64]
+
+
+class Observer:
+    """A learned observer, from `train` or `load`. It takes and gives engineering units.
+
+    Attributes:
+        dt: The sample time that it was trained for.
+        x_names: The estimated states. `y_names` and `u_names` are what it reads.
+        units: The unit of each signal that has one.
+        info: How it was trained, as plain JSON data.
+    """
+
+    def __init__(self, model: Model, dt: float, info: Mapping[str, Any]) -> None:
+        self._model = model
+        self._tape = model.record()
+        self._estimates = Program(self._tape.keeping("x_hat", "next_state"))
+        self._assessments: dict[float, Program] = {}
+        self.dt = dt
+        self.info = dict(info)
+        self.x_names, self.y_names, self.u_names = model.x.names, model.y.names, model.u.names
+        self.units = {
+            name: unit
+            for group in (model.y, model.u, model.x)
+            for name, unit in zip(group.names, group.units, strict=True)
+            if unit
+        }
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether `assess` can give error bands."""
+        return self._model.bands is not None
+
+    def initial_state(self) -> Array:
+        """Return the state for a cold start: all zeros."""
+        return np.zeros(self._estimates.state_size)
+
+    def step(
+        self, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
+        """Return the estimate and the next state, given `y` now and the input since the last call.
+
+        A cold start ignores `u_prev`. NaN means "not measured".
+        """
+        return self._advance(self._estimates, state, y, u_prev)
+
+    def assess_step(
+        self,
+        state: ArrayLike,
+        y: ArrayLike | None,
+        u_prev: ArrayLike | None = None,
+        *,
+        level: float = DEFAULT_LEVEL,
+    ) -> tuple[Assessment, Array]:
+        """Do what `step` does, with the bands and the status as well."""
+        out, following = self._advance(self._assessing(level), state, y, u_prev)
+        return self._assessment(out), following
+
+    def run(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Array:
+        """Estimate a whole run (samples, channels) or a batch (runs, samples, channels).
+
+        Each starts cold. Row `k` of `u` is the input applied from sample `k` on.
+        """
+        return self._play(self._estimates, y, u)
+
+    def assess(
+        self, y: ArrayLike | None, u: ArrayLike | None = None, *, level: float = DEFAULT_LEVEL
+    ) -> Assessment:
+        """Do what `run` does, with a status and bands that hold a share `level` of the errors.
+
+        An observer without bands (see `has_bands`) gives minus and plus infinity.
+        """
+        return self._assessment(self._play(self._assessing(level), y, u))
+
+    def predict(self, state: ArrayLike, u_ahead: ArrayLike | int) -> Array:
+        """Predict the outputs: row `j` is `y[k+1+j]`, given `u[k..k+j]` and the state after `y[k]`.
+
+        It needs an observer trained with no states. With no inputs, pass the number of steps.
+        """
+        latent = self._checked_state(state)[: self._latent().size].copy()
+        if isinstance(u_ahead, int) and not self.u_names:
+            u_ahead = np.empty((max(u_ahead, 0), 0))
+        inputs = as_floats("u_ahead", u_ahead)
+        inputs = inputs[:, None] if inputs.ndim == 1 and len(self.u_names) == 1 else inputs
+        if inputs.shape[1:] != (len(self.u_names),) or not np.isfinite(inputs).all():
+            raise NloxError(
+                f"u_ahead must be finite, with shape (steps, {len(self.u_names)}); "
+                f"got shape {inputs.shape}."
+            )
+        starts = np.array([0, len(inputs)])
+        return self._predictions.run(inputs[:, :0], inputs, starts, latent[None])
+
+    def as_plant(self) -> Plant:
+        """Return the latent model as a discrete-time plant. Its states have no physical meaning."""
+        return build_plant(self._model, self._latent(), self.dt)
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.nlox` file, atomically."""
+        storage.write(path, self._model, self.dt, self.info)
+
+    def __repr__(self) -> str:
+        bands = "with bands" if self.has_bands else "no bands"
+        return (
+            f"Observer(x={list(self.x_names)} from y={list(self.y_names)}, "
+            f"u={list(self.u_names)}, dt={self.dt:g}, {bands})"
+        )
+
+    @cached_property
+    def _predictions(self) -> Program:
+        return Program(
+            record_prediction(self._model, self._latent()).keeping("y_next", "next_state")
+        )
+
+    def _latent(self) -> Latent:
+        if self._model.latent is None:
+            raise NloxError(
+                "This observer has no latent model, so it cannot predict. "
+                "Train one on runs with no states (no x, or no --states)."
+            )
+        return self._model.latent
+
+    def _assessing(self, level: float) -> Program:
+        if positive("level", level) not in self._assessments:
+            if not 0.5 <= level <= 0.99:
+                raise NloxError(f"level must be from 0.5 to 0.99; got {level!r}.")
+            self._assessments[level] = Program(self._model.record(level))
+        return self._assessments[level]
+
+    def _assessment(self, out: Array) -> Assessment:
+        n = len(self.x_names)
+        x_hat, status = out[..., :n], out[..., -1].astype(np.int64)
+        if not self.has_bands:
+            return Assessment(x_hat, x_hat - np.inf, x_hat + np.inf, status)
+        return Assessment(x_hat, out[..., n : 2 * n], out[..., 2 * n : 3 * n], status)
+
+    def _checked_state(self, state: ArrayLike) -> Array:
+        values = as_floats("state", state).ravel()
+        if values.size != self._estimates.state_size or not math.isfinite(values.dot(values)):
+            raise NloxError(
+                f"state must be the {self._estimates.state_size} finite values that "
+                f"initial_state() or the last step() returned; got {values.size} values."
+            )
+        return values
+
+    def _advance(
+        self, program: Program, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None
+    ) -> tuple[Array, Array]:
+        values = self._checked_state(state)
+        if u_prev is None and not values.any():
+            u_prev = np.zeros(len(self.u_names))
+        return program.step(
+            values, as_sample("y", y, self.y_names), as_sample("u_prev", u_prev, self.u_names)
+        )
+
+    def _play(self, program: Program, y: ArrayLike | None, u: ArrayLike | None) -> Array:
+        outputs, inputs, batched = as_series(y, u, self.y_names, self.u_names)
+        runs, samples = outputs.shape[:2]
+        flat = (table.reshape(runs * samples, table.shape[2]) for table in (outputs, inputs))
+        out = program.run(next(flat), next(flat), np.arange(runs + 1) * samples)
+        out = out.reshape(runs, samples, program.width)
+        return out if batched else out[0]
+
+
+def load(path: PathLike) -> Observer:
+    """Read a `.nlox` file. It holds no code, and none is run."""
+    return Observer(*storage.read(path))

@@ -1,0 +1,140 @@
+"""Runs a tape on arrays: in the compiled interpreter where it was built, else in numpy."""
+
+from __future__ import annotations
+
+import importlib
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.observer.tape import INPUTS, Tape
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.threads import thread_count
+
+try:
+    _interpreter: Any = importlib.import_module("nlox_ctrl.observer._interpreter")
+except ImportError:
+    _interpreter = None
+
+Starts = NDArray[np.int64]
+OPCODES = "copy matmul add sub mul div min max abs tanh sigmoid exp less select".split()
+_ONE_ROW = np.array([0, 1], dtype=np.int64)
+_ROWS_A_THREAD = 2000
+
+_NUMPY: dict[str, Any] = {
+    "matmul": lambda node, a: a @ node.data,
+    "add": lambda _, a, b: a + b,
+    "sub": lambda _, a, b: a - b,
+    "mul": lambda _, a, b: a * b,
+    "div": lambda _, a, b: a / b,
+    "min": lambda _, a, b: np.minimum(a, b),
+    "max": lambda _, a, b: np.maximum(a, b),
+    "abs": lambda _, a: np.abs(a),
+    "tanh": lambda _, a: np.tanh(a),
+    "sigmoid": lambda _, a: 0.5 + 0.5 * np.tanh(0.5 * a),
+    "exp": lambda _, a: np.exp(a),
+    "less": lambda _, a, b: (a < b).astype(np.float64),
+    "select": lambda _, a, b, c: np.where(a, b, c),
+    "slice": lambda node, a: a[:, node.start : node.start + node.width],
+    "concat": lambda _, *parts: np.concatenate(parts, axis=1),
+}
+
+
+def evaluate(tape: Tape, state: Array, y: Array, u_prev: Array) -> dict[str, Array]:
+    """Play one step in numpy, on arrays (batch, size). This is the reference for all backends."""
+    rows = len(state)
+    constant = {"const": lambda node: node.data[None].repeat(rows, axis=0)}
+    return tape.evaluate(_NUMPY | constant, (state, y, u_prev))
+
+
+class Program:
+    """A tape ready to run. Its outputs other than `next_state` come side by side in one row."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+        self._names = [name for name in tape.outputs if name != "next_state"]
+        self.state_size = tape.width("state")
+        self.width = sum(tape.width(name) for name in self._names)
+        self._compiled = _lay_out(tape, self._names)
+
+    def step(self, state: Array, y: Array, u_prev: Array) -> tuple[Array, Array]:
+        """Return one step's outputs and the next state, from flat contiguous float64 arrays."""
+        out, following = np.empty(self.width), state.copy()
+        if _interpreter is None:
+            self._play_numpy(y[None], u_prev[None], _ONE_ROW, following[None], out[None])
+        else:
+            _interpreter.run(*self._compiled, y, u_prev, _ONE_ROW, following, out)
+        return out, following
+
+    def run(self, y: Array, u_prev: Array, starts: Starts, states: Array | None = None) -> Array:
+        """Return the outputs of runs laid end to end: run r is rows `starts[r]:starts[r + 1]`.
+
+        They start cold, or from the rows of `states`, which are then updated in place.
+        """
+        y, u_prev = (np.ascontiguousarray(table, dtype=np.float64) for table in (y, u_prev))
+        starts, runs = np.ascontiguousarray(starts, dtype=np.int64), len(starts) - 1
+        carried = np.zeros((runs, self.state_size)) if states is None else states
+        out = np.empty((len(y), self.width))
+        if _interpreter is None:
+            self._play_numpy(y, u_prev, starts, carried, out)
+            return out
+
+        def play(share: tuple[int, int]) -> None:
+            a, b = share
+            _interpreter.run(*self._compiled, y, u_prev, starts[a : b + 1], carried[a:b], out)
+
+        threads = min(thread_count(), runs, len(y) // _ROWS_A_THREAD)
+        if threads < 2:
+            play((0, runs))
+            return out
+        cuts = np.searchsorted(starts, np.linspace(0, len(y), threads + 1)[:-1])
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(play, pairwise([*cuts, runs])))
+        return out
+
+    def _play_numpy(self, y: Array, u: Array, starts: Starts, states: Array, out: Array) -> None:
+        lengths = np.diff(starts)
+        for k in range(lengths.max(initial=0)):
+            active = np.flatnonzero(lengths > k)
+            rows = starts[active] + k
+            values = evaluate(self._tape, states[active], y[rows], u[rows])
+            states[active] = values["next_state"]
+            out[rows] = np.concatenate([values[name] for name in self._names], axis=1)
+
+
+def _lay_out(tape: Tape, names: list[str]) -> tuple[bytes, Array, Array]:
+    """Return the interpreter's program, its matrices, and its registers with constants in place."""
+    code: list[tuple[int, ...]] = []
+    matrices: list[Array] = [np.empty(0)]
+    registers: list[float] = []
+    places: list[int] = []
+
+    def gather(operands: list[int]) -> None:
+        for index in operands:
+            width = tape.nodes[index].width
+            code.append((OPCODES.index("copy"), width, len(registers), places[index], 0, 0))
+            registers.extend([0.0] * width)
+
+    for node in tape.nodes:
+        at, operands = len(registers), [places[index] for index in node.args]
+        places.append(operands[0] + node.start if node.op == "slice" else at)
+        if node.op == "concat":
+            gather(list(node.args))
+        elif node.op != "slice":
+            registers.extend(node.data if node.op == "const" else [0.0] * node.width)
+        if node.op == "matmul":
+            operands += [sum(map(len, matrices)), len(node.data)]
+            matrices.append(node.data.ravel())
+        if node.op in OPCODES:
+            code.append((OPCODES.index(node.op), node.width, at, *[*operands, 0, 0][:3]))
+
+    out_at = len(registers)
+    gather([tape.outputs[name] for name in names])
+    ends = [*range(len(INPUTS)), tape.outputs["next_state"]]
+    header = [n for index in ends for n in (places[index], tape.nodes[index].width)]
+    header += [out_at, len(registers) - out_at]
+    program = np.array([*header, *(n for line in code for n in line)], dtype=np.int32)
+    return program.tobytes(), np.concatenate(matrices), np.array(registers)

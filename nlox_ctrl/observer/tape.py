@@ -1,0 +1,210 @@
+"""A recording of one step of the equations, from which every runtime and export is made.
+
+Each node is a row of `width` numbers. The operands of an element-wise node have its own width,
+so a backend never broadcasts.
+
+| op | value |
+|---|---|
+| `state`, `y`, `u_prev` | the step's inputs: always nodes 0, 1 and 2, and possibly of width 0 |
+| `const` | `data` |
+| `matmul` | `a @ data`, with `data` stored [in][out] |
+| `add`, `sub`, `mul`, `div`, `min`, `max` | of `a` and `b` |
+| `abs`, `tanh`, `sigmoid`, `exp` | of `a` |
+| `less` | 1 where `a < b`, else 0 (so 0 for NaN) |
+| `select` | `b` where `a` is not 0, else `c`; NaN in the other branch must not leak |
+| `slice` | `a[start : start + width]` |
+| `concat` | all operands, side by side |
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.shapes import Array
+
+INPUTS = ("state", "y", "u_prev")
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One operation on earlier nodes."""
+
+    op: str
+    width: int
+    args: tuple[int, ...] = ()
+    data: Any = None
+    start: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """Nodes in order of evaluation, and the node that holds each named output."""
+
+    nodes: tuple[Node, ...]
+    outputs: Mapping[str, int]
+
+    def width(self, name: str) -> int:
+        """Return the size of an input or output."""
+        return self.nodes[INPUTS.index(name) if name in INPUTS else self.outputs[name]].width
+
+    def keeping(self, *names: str) -> Tape:
+        """Return the tape with these outputs alone, in this order, and no unused nodes."""
+        needed = set(range(len(INPUTS))) | {self.outputs[name] for name in names}
+        for index in reversed(range(len(self.nodes))):
+            if index in needed:
+                needed.update(self.nodes[index].args)
+        moved = {old: new for new, old in enumerate(sorted(needed))}
+        kept = (self.nodes[old] for old in moved)
+        nodes = tuple(replace(node, args=tuple(moved[a] for a in node.args)) for node in kept)
+        return Tape(nodes, {name: moved[self.outputs[name]] for name in names})
+
+    def evaluate(self, operations: Mapping[str, Any], inputs: Sequence[Any]) -> dict[str, Any]:
+        """Play the tape on a backend, which maps each op to a function of (node, *operands)."""
+        values = list(inputs)
+        for node in self.nodes[len(INPUTS) :]:
+            values.append(operations[node.op](node, *[values[a] for a in node.args]))
+        return {name: values[index] for name, index in self.outputs.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A row of numbers in the equations. Arithmetic on it is recorded."""
+
+    recorder: Recorder
+    index: int
+    width: int
+
+    # Makes `array + value` come here instead of looping in numpy.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Operand) -> Value:
+        return self.recorder.apply("add", self, other)
+
+    def __sub__(self, other: Operand) -> Value:
+        return self.recorder.apply("sub", self, other)
+
+    def __rsub__(self, other: Operand) -> Value:
+        return self.recorder.apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Value:
+        return self.recorder.apply("mul", self, other)
+
+    def __truediv__(self, other: Operand) -> Value:
+        return self.recorder.apply("div", self, other)
+
+    def __matmul__(self, matrix: Array) -> Value:
+        return self.recorder.matmul(self, matrix)
+
+    def __getitem__(self, columns: slice) -> Value:
+        start, stop, _ = columns.indices(self.width)
+        if stop - start == self.width:
+            return self
+        return self.recorder.add(Node("slice", stop - start, (self.index,), start=start))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Operand = Value | Array | float
+
+
+class Recorder:
+    """The operations that equations are written in. An operand of width 1 is broadcast."""
+
+    def __init__(self, y_size: int, u_size: int) -> None:
+        self._nodes = [Node("state", 0), Node("y", y_size), Node("u_prev", u_size)]
+        self._stored: dict[Value, Value | None] = {}
+        self.y, self.u_prev = Value(self, 1, y_size), Value(self, 2, u_size)
+
+    def add(self, node: Node) -> Value:
+        """Append a node. Anything of width 0 becomes an empty constant that nothing reads."""
+        self._nodes.append(node if node.width else Node("const", 0, data=np.empty(0)))
+        return Value(self, len(self._nodes) - 1, node.width)
+
+    def memory(self, width: int) -> Value:
+        """Claim the next `width` entries of the state. They are zero at a cold start."""
+        used = self._nodes[0].width
+        self._nodes[0] = Node("state", used + width)
+        cell = self.add(Node("slice", width, (0,), start=used))
+        self._stored[cell] = None
+        return cell
+
+    def store(self, cell: Value, value: Value) -> Value:
+        """Make `value` what `cell` holds at the next step, and return it."""
+        if value.width != cell.width:
+            raise ValueError(f"cannot store {value.width} values in a cell of {cell.width}")
+        self._stored[cell] = value
+        return value
+
+    def finish(self, **outputs: Value) -> Tape:
+        """Return the tape, with `next_state` as its second output."""
+        following = self.concat([value or cell for cell, value in self._stored.items()])
+        first, *others = outputs
+        indices = {name: value.index for name, value in outputs.items()}
+        tape = Tape(tuple(self._nodes), indices | {"next_state": following.index})
+        return tape.keeping(first, "next_state", *others)
+
+    def apply(self, op: str, *operands: Operand) -> Value:
+        """Record an element-wise operation."""
+        widths = {o.width if isinstance(o, Value) else np.size(o) for o in operands}
+        wide = widths - {1}
+        if len(wide) > 1:
+            raise ValueError(f"{op} of rows with sizes {sorted(widths)}")
+        width = wide.pop() if wide else 1
+        return self.add(Node(op, width, tuple(self.widen(o, width).index for o in operands)))
+
+    def widen(self, operand: Operand, width: int) -> Value:
+        """Return `operand` as a value of `width` entries."""
+        if not isinstance(operand, Value):
+            data = np.array(np.broadcast_to(operand, width), dtype=np.float64)
+            return self.add(Node("const", width, data=data))
+        return operand if operand.width == width else operand @ np.ones((1, width))
+
+    def matmul(self, row: Value, matrix: Array) -> Value:
+        if matrix.ndim != 2 or len(matrix) != row.width:
+            raise ValueError(f"a row of {row.width} times a matrix of shape {matrix.shape}")
+        if not row.width:
+            return self.widen(0.0, matrix.shape[1])
+        data = np.ascontiguousarray(matrix, dtype=np.float64)
+        return self.add(Node("matmul", matrix.shape[1], (row.index,), data))
+
+    def concat(self, parts: Sequence[Value]) -> Value:
+        parts = [part for part in parts if part.width]
+        if len(parts) == 1:
+            return parts[0]
+        return self.add(Node("concat", sum(p.width for p in parts), tuple(p.index for p in parts)))
+
+    def tanh(self, a: Value) -> Value:
+        return self.apply("tanh", a)
+
+    def sigmoid(self, a: Value) -> Value:
+        return self.apply("sigmoid", a)
+
+    def exp(self, a: Value) -> Value:
+        return self.apply("exp", a)
+
+    def abs(self, a: Value) -> Value:
+        return self.apply("abs", a)
+
+    def less(self, a: Operand, b: Operand) -> Value:
+        return self.apply("less", a, b)
+
+    def select(self, condition: Value, if_true: Operand, if_false: Operand) -> Value:
+        return self.apply("select", condition, if_true, if_false)
+
+    def minimum(self, a: Operand, b: Operand) -> Value:
+        return self.apply("min", a, b)
+
+    def maximum(self, a: Operand, b: Operand) -> Value:
+        return self.apply("max", a, b)
+
+    def clip(self, a: Value, low: Operand, high: Operand) -> Value:
+        return self.minimum(self.maximum(a, low), high)
+
+    def finite(self, a: Value) -> Value:
+        """1 where `a` is a number. CasADi would simplify `a == a` away."""
+        return self.less(self.abs(a), np.inf)

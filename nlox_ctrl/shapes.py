@@ -1,0 +1,103 @@
+"""Checks on the arrays that users pass. Shapes are never guessed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nlox_ctrl.errors import NloxError
+
+Array = NDArray[np.float64]
+# Loggers round their clocks, so two sample times this close are the same rate.
+DT_TOLERANCE = 1e-3
+
+
+def same_dt(first: float, second: float) -> bool:
+    """Tell whether two sample times are the same rate."""
+    return math.isclose(first, second, rel_tol=DT_TOLERANCE)
+
+
+def as_floats(name: str, values: Any) -> Array:
+    """Return `values` as float64, with masked entries as NaN."""
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(float).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it holds {array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise NloxError(
+            f"{name} must be a rectangular array of real numbers, with NaN for a missing value "
+            f"({error})."
+        ) from None
+
+
+def _listed(names: Sequence[str]) -> str:
+    return f" ({', '.join(names)})" if 0 < len(names) <= 12 else ""
+
+
+def as_sample(name: str, values: ArrayLike | None, names: Sequence[str]) -> Array:
+    """Return one sample of the signals `names` as a flat array. A row or a column is accepted."""
+    array = np.empty(0) if values is None else as_floats(name, values)
+    if array.size != len(names) or array.size not in (0, 1, *array.shape):
+        given = "None" if values is None else f"shape {array.shape}"
+        raise NloxError(
+            f"{name} must hold {len(names)} values{_listed(names)}; got {given}. "
+            "Pass one sample here, or use run() for a whole series."
+        )
+    return array.ravel()
+
+
+def _as_signals(name: str, values: ArrayLike, names: Sequence[str]) -> Array:
+    array = as_floats(name, values)
+    if array.ndim == 1 and len(names) == 1:
+        array = array[:, None]
+    if array.ndim not in (2, 3) or array.shape[-1] != len(names):
+        transposed = array.ndim >= 2 and array.shape[-2] == len(names)
+        raise NloxError(
+            f"{name} must have shape (samples, {len(names)}) or (runs, samples, {len(names)}), "
+            f"a column for each signal{_listed(names)}; got {array.shape}."
+            + (f" It looks transposed: pass {name}.T." if transposed else "")
+        )
+    return array
+
+
+def as_series(
+    y: ArrayLike | None, u: ArrayLike | None, y_names: Sequence[str], u_names: Sequence[str]
+) -> tuple[Array, Array, bool]:
+    """Return `y` and `u_prev` as (runs, samples, channels), and whether they came as a batch.
+
+    `u_prev` is `u` one sample late, as `step` takes it; its first row is NaN.
+    """
+    for name, values, names in (("y", y, y_names), ("u", u, u_names)):
+        if values is None and names:
+            raise NloxError(f"{name} is missing: pass a column for each signal{_listed(names)}.")
+    outputs = None if y is None else _as_signals("y", y, y_names)
+    inputs = None if u is None else _as_signals("u", u, u_names)
+    given = outputs if outputs is not None else inputs
+    if given is None:
+        raise NloxError("Pass y or u: without either, the number of samples is unknown.")
+    empty = np.empty((*given.shape[:-1], 0))
+    outputs = empty if outputs is None else outputs
+    inputs = empty if inputs is None else inputs
+    if outputs.shape[:-1] != inputs.shape[:-1]:
+        raise NloxError(
+            f"y has shape {outputs.shape} and u has shape {inputs.shape}. They need the same "
+            "number of samples: row k holds y[k] and the input applied from then on."
+        )
+    batched = given.ndim == 3
+    if not batched:
+        outputs, inputs = outputs[None], inputs[None]
+    return outputs, delayed(inputs), batched
+
+
+def delayed(u: Array) -> Array:
+    """Return `u` (..., samples, channels) one sample late, with NaN in its first row."""
+    u_prev = np.full(u.shape, np.nan)
+    u_prev[..., 1:, :] = u[..., :-1, :]
+    return u_prev

@@ -1,0 +1,106 @@
+"""Seeded simulation of many runs."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, unknown_name, whole
+from nlox_ctrl.integration import flow
+from nlox_ctrl.plant import Plant
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.signals import InputSignal, MixedSteps
+from nlox_ctrl.threads import thread_count
+from nlox_ctrl.trajectory import Trajectory
+
+MAX_VALUES = 500_000_000
+_DIVERGED = 1e30
+
+
+def simulate(
+    plant: Plant,
+    runs: int = 200,
+    samples: int = 500,
+    *,
+    seed: int = 0,
+    inputs: InputSignal | Mapping[str, InputSignal] | None = None,
+) -> list[Trajectory]:
+    """Simulate `runs` runs, each with its own first state, parameters, inputs and noise.
+
+    `inputs` is one signal for all inputs, or a dict by name; the default is `MixedSteps()`.
+    A run depends on the seed and its own number alone, so asking for more runs only adds to them.
+    """
+    if not isinstance(plant, Plant):
+        raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
+    runs, samples = whole("runs", runs), whole("samples", samples, 2)
+    values = runs * samples * (len(plant.states) + len(plant.inputs) + len(plant.outputs))
+    if values > MAX_VALUES:
+        raise NloxError(
+            f"That is {values:,} values; the limit is {MAX_VALUES:,}. Ask for fewer runs or samples."
+        )
+    signals = _signals(plant, inputs)
+    advance, measure = flow(plant, samples - 1), plant.h.map(samples)
+    seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
+
+    def one_run(number: int) -> Trajectory:
+        rng = np.random.default_rng(seeds[number])
+        x0, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
+        u = _draw_inputs(plant, signals, rng, samples)
+        applied = u + rng.normal(size=u.shape) * [entry.disturbance for entry in plant.inputs]
+        try:
+            x = np.vstack([x0, advance(x0, applied[:-1].T, p).full().T])
+        except RuntimeError:
+            raise _diverged(plant, number, x0, "the integrator could not go on") from None
+        y = measure(x.T, p).full().T.reshape(samples, len(plant.outputs))
+        lost = np.argwhere(~(np.abs(np.hstack([x, y])) < _DIVERGED))
+        if len(lost):
+            name = (plant.x_names + plant.y_names)[lost[0, 1]]
+            raise _diverged(plant, number, x0, f"{name!r} blew up at sample {lost[0, 0]}")
+        y += rng.normal(size=y.shape) * [output.noise for output in plant.outputs]
+        names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
+        return Trajectory(y, u, x, plant.dt, units=plant.units, **names)
+
+    # CasADi prints a page of solver internals before it raises.
+    with contextlib.redirect_stderr(io.StringIO()), ThreadPoolExecutor(thread_count()) as pool:
+        return list(pool.map(one_run, range(runs)))
+
+
+def _signals(
+    plant: Plant, inputs: InputSignal | Mapping[str, InputSignal] | None
+) -> list[InputSignal]:
+    if not isinstance(inputs, Mapping):
+        inputs = {} if inputs is None else dict.fromkeys(plant.u_names, inputs)
+    for name, signal in inputs.items():
+        if name not in plant.u_names:
+            raise unknown_name("input", name, plant.u_names)
+        if not callable(signal):
+            raise NloxError(
+                f"The signal for {name!r} must be one such as nc.MixedSteps(), or a function "
+                f"(rng, samples, bounds) -> values; got {type(signal).__name__}."
+            )
+    return [inputs.get(name, MixedSteps()) for name in plant.u_names]
+
+
+def _draw_inputs(
+    plant: Plant, signals: list[InputSignal], rng: np.random.Generator, samples: int
+) -> Array:
+    u = np.empty((samples, len(signals)))
+    for column, (entry, signal) in enumerate(zip(plant.inputs, signals, strict=True)):
+        values = np.ravel(signal(rng, samples, entry.bounds))
+        if values.size != samples or not np.isfinite(values).all():
+            raise NloxError(f"The signal for {entry.name!r} must return {samples} finite values.")
+        u[:, column] = values
+    return u
+
+
+def _diverged(plant: Plant, number: int, x0: Array, reason: str) -> NloxError:
+    start = ", ".join(f"{name}={value:.4g}" for name, value in zip(plant.x_names, x0, strict=True))
+    return NloxError(
+        f"The simulation of {plant.name!r} diverged in run {number + 1} (from {start}): {reason}. "
+        "Check the equations, or narrow the input bounds and the initial states to where the "
+        "plant is stable."
+    )

@@ -1,0 +1,159 @@
+"""One recorded or simulated run."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.shapes import Array, as_floats, same_dt
+
+MAX_CHANNELS = 500
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Trajectory:
+    """Evenly sampled signals, each an array (samples, channels). NaN means "not measured".
+
+    Row `k` holds the state `x[k]`, the measurement `y[k]`, and the input `u[k]` that was applied
+    from sample `k` to sample `k + 1`. A group that is left out has zero columns. Names default to
+    a DataFrame's columns, or else to `y1, y2, ...`. `units` maps a signal's name to its unit.
+    `run[a:b]` gives a part of the run.
+    """
+
+    y: Array
+    u: Array
+    x: Array
+    dt: float
+    y_names: tuple[str, ...]
+    u_names: tuple[str, ...]
+    x_names: tuple[str, ...]
+    units: Mapping[str, str]
+
+    def __init__(
+        self,
+        y: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        x: ArrayLike | None = None,
+        dt: float = 1.0,
+        *,
+        y_names: Sequence[str] | None = None,
+        u_names: Sequence[str] | None = None,
+        x_names: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        given = {"y": y, "u": u, "x": x}
+        arrays = {key: _columns(key, value) for key, value in given.items() if value is not None}
+        if not any(arrays[key].shape[1] for key in "yu" if key in arrays):
+            raise NloxError("A trajectory needs measurements y, inputs u, or both.")
+        lengths = {len(array) for array in arrays.values()}
+        if len(lengths) > 1:
+            shapes = ", ".join(f"{key} {array.shape}" for key, array in arrays.items())
+            raise NloxError(
+                f"y, u and x need the same number of rows (samples); got {shapes}. "
+                "Each is (samples, channels): transpose or trim the one that differs."
+            )
+        absent = np.empty((lengths.pop(), 0))
+        for key, names in {"y": y_names, "u": u_names, "x": x_names}.items():
+            array = arrays.get(key, absent)
+            object.__setattr__(self, key, array)
+            object.__setattr__(self, f"{key}_names", _names(key, names, given[key], array.shape[1]))
+        object.__setattr__(self, "dt", positive("dt", dt))
+        object.__setattr__(self, "units", {str(k): str(v) for k, v in (units or {}).items()})
+
+    @property
+    def t(self) -> Array:
+        """The time of each sample, from zero."""
+        return np.arange(len(self), dtype=np.float64) * self.dt
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice) -> Trajectory:
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            raise NloxError("Index a trajectory with a plain slice of rows, such as run[100:500].")
+        # A short part of a checked run is not transposed, so it skips the checks.
+        part = object.__new__(Trajectory)
+        vars(part).update(vars(self), y=self.y[rows], u=self.u[rows], x=self.x[rows])
+        return part
+
+    def __repr__(self) -> str:
+        return (
+            f"Trajectory({len(self)} samples, dt={self.dt:g}, y={list(self.y_names)}, "
+            f"u={list(self.u_names)}, x={list(self.x_names)})"
+        )
+
+
+def _columns(key: str, values: ArrayLike) -> Array:
+    array = as_floats(key, values)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or not len(array):
+        raise NloxError(
+            f"{key} must have shape (samples, channels); got {array.shape}. "
+            "Make one Trajectory for each run."
+        )
+    samples, channels = array.shape
+    if channels > max(samples, 32):
+        raise NloxError(
+            f"{key} has {samples} samples of {channels} channels, so it looks transposed. "
+            f"Pass {key}.T: the shape is (samples, channels)."
+        )
+    if channels > MAX_CHANNELS:
+        raise NloxError(f"{key} has {channels} channels; the limit is {MAX_CHANNELS}. Pass fewer.")
+    if np.isinf(array).any():
+        row, column = np.argwhere(np.isinf(array))[0]
+        raise NloxError(
+            f"{key} is infinite in row {row}, column {column}. Use NaN for a missing value."
+        )
+    return array
+
+
+def _names(key: str, names: Sequence[str] | None, source: object, count: int) -> tuple[str, ...]:
+    if names is None:
+        columns = list(getattr(source, "columns", ()))
+        labelled = columns and all(isinstance(column, str) for column in columns)
+        names = columns if labelled else [f"{key}{i + 1}" for i in range(count)]
+    chosen = (names,) if isinstance(names, str) else tuple(names)
+    if len(chosen) != count:
+        raise NloxError(f"{key}_names has {len(chosen)} names for {count} columns. Give one each.")
+    check_names(f"{key}_names", chosen)
+    return chosen
+
+
+def check_names(group: str, names: Sequence[str]) -> None:
+    """Refuse names that are empty, not text, or repeated."""
+    if not all(isinstance(name, str) and name for name in names):
+        raise NloxError(f"Each name in {group} must be non-empty text; got {list(names)}.")
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise NloxError(f"{name!r} appears {count} times in {group}. Give each its own name.")
+
+
+def as_runs(runs: Trajectory | Iterable[Trajectory], name: str = "runs") -> list[Trajectory]:
+    """Return a non-empty list of runs that share their signals and sample time."""
+    listed = list(runs) if isinstance(runs, Iterable) else [runs]
+    if not listed or not all(isinstance(run, Trajectory) for run in listed):
+        raise NloxError(
+            f"{name} must be a Trajectory or a non-empty list of them. "
+            "Wrap arrays as nc.Trajectory(y=y, u=u, x=x, dt=dt)."
+        )
+    first = listed[0]
+    for number, run in enumerate(listed[1:], start=2):
+        if not same_dt(run.dt, first.dt):
+            raise NloxError(
+                f"Run {number} has dt = {run.dt:g} but run 1 has dt = {first.dt:g}. "
+                "Resample them to one sample time."
+            )
+        for group in ("y_names", "u_names", "x_names"):
+            if getattr(run, group) != getattr(first, group):
+                raise NloxError(
+                    f"Run {number} has {group[0]} = {list(getattr(run, group))} but run 1 has "
+                    f"{list(getattr(first, group))}. Give every run the same signals in the same "
+                    "order, with NaN where one was not recorded."
+                )
+    return listed

@@ -1,0 +1,13 @@
+"""Builds the tape interpreter. Without a C compiler the package still installs, and uses numpy."""
+
+from setuptools import Extension, setup
+
+interpreter = Extension(
+    "nlox_ctrl.observer._interpreter",
+    ["nlox_ctrl/observer/_interpreter.c"],
+    extra_compile_args=["-O3", "-fno-trapping-math", "-fno-math-errno"],
+    define_macros=[("Py_LIMITED_API", "0x030B0000")],
+    py_limited_api=True,
+    optional=True,
+)
+setup(ext_modules=[interpreter], options={"bdist_wheel": {"py_limited_api": "cp311"}})
