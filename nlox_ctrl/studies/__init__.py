@@ -1,0 +1,1 @@
+"""Experiments that put the parts together. Each returns plain data."""
