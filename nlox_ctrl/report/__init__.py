@@ -1,0 +1,1 @@
+"""Plots and the HTML report. What they show is computed in `nlox_ctrl.studies`."""

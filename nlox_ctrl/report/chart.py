@@ -1,0 +1,124 @@
+"""A chart is a few panels and one legend.
+
+From Python it becomes one matplotlib figure. In a page each panel is a picture of its own, so that
+the panels flow into one column on a phone.
+"""
+
+from __future__ import annotations
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from nlox_ctrl.report.styles import AREA_OPACITY, GREY, Style
+
+PANEL_WIDTH = 3.6  # inches
+_SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "nlox", "font.sans-serif": ["DejaVu Sans"]}
+
+
+def plain(text: str, longest: int = 42) -> str:
+    """Return a user's text so that matplotlib shows it as it is, cut to fit a panel."""
+    if len(text) > longest:
+        # Plant tags often differ only at their end, so the middle goes.
+        text = f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
+    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+
+
+def time_label(dt: float) -> str:
+    """Return the label of a time axis. The unit of `dt` is the user's own, and unknown here."""
+    return f"time (samples; dt = {dt:g})"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One pair of axes. `alt` says what it shows, for readers who cannot see it."""
+
+    draw: Callable[[Axes], object]
+    title: str
+    x_label: str
+    y_label: str
+    alt: str
+    height: float = 2.3
+
+    def draw_on(self, axes: Axes) -> None:
+        axes.set_title(plain(self.title), loc="left", fontsize=9.5, fontweight="bold", y=1.0)
+        axes.set_xlabel(plain(self.x_label, 50), fontsize=9)
+        axes.set_ylabel(plain(self.y_label, 28), fontsize=9)
+        axes.tick_params(which="both", labelsize=8.5, color=GREY)
+        axes.ticklabel_format(useOffset=False, scilimits=(-7, 8))
+        axes.locator_params(nbins=5)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(GREY)
+        axes.grid(color=GREY, alpha=0.2, linewidth=0.6)
+        axes.set_axisbelow(True)
+        self.draw(axes)
+
+    def data_url(self) -> str:
+        """Return the panel as an SVG picture, whatever the user's matplotlib settings are."""
+        with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():
+            # The browser draws the text, with fonts that matplotlib may lack.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            figure = Figure(figsize=(PANEL_WIDTH, self.height), layout="tight")
+            figure.get_layout_engine().set(pad=0.4)
+            self.draw_on(figure.add_subplot())
+            text = io.StringIO()
+            figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
+        svg = re.sub(r' d="[^"]*"', _shorten_path, text.getvalue())
+        return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Panels, and the `legend` that they share."""
+
+    panels: Sequence[Panel]
+    legend: Mapping[str, Style] = field(default_factory=dict)
+
+    def figure(self) -> Figure:
+        """Return one figure, which pyplot knows nothing of."""
+        columns = 2 if len(self.panels) == 4 else min(len(self.panels), 3)
+        rows = -(-len(self.panels) // columns)
+        height = rows * max(panel.height for panel in self.panels) + 0.4
+        figure = _NotebookFigure(figsize=(PANEL_WIDTH * columns, height), layout="constrained")
+        for number, panel in enumerate(self.panels, start=1):
+            panel.draw_on(figure.add_subplot(rows, columns, number))
+        if self.legend:
+            figure.legend(
+                [_handle(style) for style in self.legend.values()],
+                [plain(label) for label in self.legend],
+                loc="outside upper center",
+                ncols=2 * columns,
+                frameon=False,
+                fontsize=9,
+                handlelength=3,
+            )
+        return figure
+
+
+class _NotebookFigure(Figure):
+    """A notebook shows a plain figure only once pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def _handle(style: Style) -> Line2D | Patch:
+    if style.kind == "area":
+        return Patch(color=style.colour, alpha=AREA_OPACITY, linewidth=0)
+    return Line2D([], [], **style.options)
+
+
+def _shorten_path(path: re.Match[str]) -> str:
+    """Keep a tenth of a point, which makes the pictures less than half as large."""
+    return re.sub(r"(\.\d)\d+", r"\1", path[0]).replace(" \n", "")
