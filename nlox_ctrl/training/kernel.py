@@ -1,0 +1,223 @@
+"""The compiled forward pass and adjoint of observer/network.py, over windows of a table.
+
+A window is `lanes` stretches of consecutive rows, laid one after another. `known` holds a row's
+constant 1, its features and each stage's filters; each layer reads a leading block of its columns.
+The tests hold this second copy of the equations against PyTorch's autograd on the first.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.observer.network import RATE_FLOOR
+from nlox_ctrl.training.architecture import Architecture
+from nlox_ctrl.training.fastmath import Floats, f32, gemm, kernel, sigmoid, tanh
+
+Integers = NDArray[np.int64]
+
+
+class Work(NamedTuple):
+    """Scratch arrays for one thread, and the filters' state between windows."""
+
+    plan: Integers
+    carried: Floats
+    first: Floats
+    chosen: Integers
+    known: Floats
+    known_slope: Floats
+    hidden: Floats
+    hidden_slope: Floats
+    gates: Floats
+    drives: Floats
+    picked: Floats
+    picked_slope: Floats
+    layers: Floats
+    layer_slopes: Floats
+    out: Floats
+
+
+def workspace(shape: Architecture, lanes: int, length: int) -> Work:
+    rows, columns = lanes * length, 1 + shape.features + shape.stages * shape.filters
+    shapes = np.array(shape.shapes)
+    sizes = shapes.prod(axis=1)
+
+    def zeros(*size: int) -> Floats:
+        return np.zeros(size, f32)
+
+    return Work(
+        plan=np.column_stack([shapes, sizes.cumsum() - sizes]),
+        carried=zeros(shape.stages, lanes, shape.filters),
+        first=zeros(rows),
+        chosen=np.zeros(rows, np.int64),
+        known=np.ones((rows, columns), f32),
+        known_slope=zeros(rows, columns),
+        hidden=zeros(shape.stages, rows, shape.hidden),
+        hidden_slope=zeros(rows, shape.hidden),
+        gates=zeros(shape.stages, rows, shape.filters),
+        drives=zeros(shape.stages, rows, shape.filters),
+        picked=zeros(rows, columns),
+        picked_slope=zeros(rows, columns),
+        layers=zeros(shape.depth, rows, shape.width),
+        layer_slopes=zeros(2, rows, shape.width),
+        out=zeros(rows, shape.outputs),
+    )
+
+
+@kernel
+def _matrix(flat: Floats, plan: Integers, index: int) -> Floats:
+    rows, columns, at = plan[index, 0], plan[index, 1], plan[index, 2]
+    return flat[at : at + rows * columns].reshape(rows, columns)
+
+
+@kernel
+def _activate(block: Floats) -> None:
+    values = block.reshape(block.size)
+    for i in range(values.size):
+        values[i] = tanh(values[i])
+
+
+@kernel
+def _through_tanh(slope: Floats, activation: Floats) -> None:
+    slopes, values = slope.reshape(slope.size), activation.reshape(slope.size)
+    for i in range(slopes.size):
+        slopes[i] *= f32(1) - values[i] * values[i]
+
+
+@kernel
+def _scan(
+    gate: Floats, drive: Floats, first: Floats, carried: Floats, known: Floats, at: int
+) -> None:
+    """Run the filters into `known`. Leaves the sigmoids in `gate`, and drive - z in `drive`."""
+    opened = gate.reshape(gate.size)
+    for i in range(opened.size):
+        opened[i] = sigmoid(opened[i])
+    length, size = len(gate) // len(carried), gate.shape[1]
+    for row in range(len(gate)):
+        lane = row // length
+        floor = f32(1) if first[row] else f32(RATE_FLOOR)
+        out = known[row, at:]
+        for j in range(size):
+            gap = drive[row, j] - carried[lane, j]
+            z = carried[lane, j] + (floor + (f32(1) - floor) * gate[row, j]) * gap
+            drive[row, j], carried[lane, j], out[j] = gap, z, z
+
+
+@kernel
+def _scan_adjoint(
+    gate: Floats, drive: Floats, first: Floats, lanes: int, known_slope: Floats, at: int
+) -> None:
+    """Replace what `_scan` left by the slopes of the gate's and the drive's affine layers."""
+    length, size = len(gate) // lanes, gate.shape[1]
+    later = np.zeros((lanes, size), f32)
+    for row in range(len(gate) - 1, -1, -1):
+        lane = row // length
+        floor = f32(1) if first[row] else f32(RATE_FLOOR)
+        direct = known_slope[row, at:]
+        for j in range(size):
+            slope, opened = later[lane, j] + direct[j], gate[row, j]
+            rate = floor + (f32(1) - floor) * opened
+            gate[row, j] = slope * drive[row, j] * (f32(1) - floor) * opened * (f32(1) - opened)
+            drive[row, j] = slope * rate
+            # The small term keeps a fading slope out of the slow subnormal numbers.
+            later[lane, j] = slope * (f32(1) - rate) + f32(1e-18)
+
+
+@kernel
+def forward(
+    weights: Floats, features: Floats, first: Floats, rows: Integers, count: int, work: Work
+) -> None:
+    """Filter the table's `rows`, and decode the first `count` of `work.chosen` into `work.out`."""
+    known, plan, stages = work.known, work.plan, len(work.hidden)
+    for i in range(len(rows)):
+        work.first[i] = first[rows[i]]
+        for j in range(features.shape[1]):
+            known[i, 1 + j] = features[rows[i], j]
+    for stage in range(stages):
+        width, hidden = plan[3 * stage, 0], work.hidden[stage]
+        gate, drive = work.gates[stage], work.drives[stage]
+        gemm(known[:, :width], False, _matrix(weights, plan, 3 * stage), False, hidden, 0.0)
+        _activate(hidden)
+        for head in range(1, 3):
+            matrix, out = _matrix(weights, plan, 3 * stage + head), gate if head == 1 else drive
+            gemm(known[:, :width], False, matrix[:width], False, out, 0.0)
+            gemm(hidden, False, matrix[width:], False, out, 1.0)
+        _scan(gate, drive, work.first, work.carried[stage], known, width)
+
+    picked, width = work.picked[:count], known.shape[1]
+    for i in range(count):
+        row = work.chosen[i]
+        for j in range(width):
+            picked[i, j] = known[row, j]
+    for depth in range(len(work.layers)):
+        matrix, layer = _matrix(weights, plan, 3 * stages + depth), work.layers[depth, :count]
+        if depth == 0:
+            gemm(picked, False, matrix, False, layer, 0.0)
+        else:
+            for i in range(count):
+                for j in range(layer.shape[1]):
+                    layer[i, j] = matrix[0, j]
+            gemm(work.layers[depth - 1, :count], False, matrix[1:], False, layer, 1.0)
+        _activate(layer)
+    readout = _matrix(weights, plan, len(plan) - 1)
+    gemm(picked, False, readout[:width], False, work.out[:count], 0.0)
+    gemm(work.layers[-1, :count], False, readout[width:], False, work.out[:count], 1.0)
+
+
+@kernel
+def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
+    """Fill `gradient`, given the loss's slope in `work.out`, after `forward`."""
+    known, plan, stages = work.known, work.plan, len(work.hidden)
+    picked, picked_slope, out = work.picked[:count], work.picked_slope[:count], work.out[:count]
+    width, last = known.shape[1], len(plan) - 1
+    matrix, target = _matrix(weights, plan, last), _matrix(gradient, plan, last)
+    slope, spare = work.layer_slopes[0, :count], work.layer_slopes[1, :count]
+    gemm(picked, True, out, False, target[:width], 0.0)
+    gemm(work.layers[-1, :count], True, out, False, target[width:], 0.0)
+    gemm(out, False, matrix[:width], True, picked_slope, 0.0)
+    gemm(out, False, matrix[width:], True, slope, 0.0)
+    for depth in range(len(work.layers) - 1, -1, -1):
+        index = 3 * stages + depth
+        matrix, target = _matrix(weights, plan, index), _matrix(gradient, plan, index)
+        _through_tanh(slope, work.layers[depth, :count])
+        if depth == 0:
+            gemm(picked, True, slope, False, target, 0.0)
+            gemm(slope, False, matrix, True, picked_slope, 1.0)
+        else:
+            for j in range(slope.shape[1]):
+                target[0, j] = 0
+            for i in range(count):
+                for j in range(slope.shape[1]):
+                    target[0, j] += slope[i, j]
+            gemm(work.layers[depth - 1, :count], True, slope, False, target[1:], 0.0)
+            gemm(slope, False, matrix[1:], True, spare, 0.0)
+            slope, spare = spare, slope
+    if not stages:
+        return
+
+    known_slope, hidden_slope, filters_at = work.known_slope, work.hidden_slope, plan[0, 0]
+    known_slope.fill(0)
+    for i in range(count):
+        row = work.chosen[i]
+        for j in range(width):
+            known_slope[row, j] = picked_slope[i, j]
+    for stage in range(stages - 1, -1, -1):
+        width, hidden = plan[3 * stage, 0], work.hidden[stage]
+        gate, drive = work.gates[stage], work.drives[stage]
+        _scan_adjoint(gate, drive, work.first, work.carried.shape[1], known_slope, width)
+        for head in range(2, -1, -1):
+            index = 3 * stage + head
+            matrix, target = _matrix(weights, plan, index), _matrix(gradient, plan, index)
+            if head:
+                slope = gate if head == 1 else drive
+                gemm(hidden, True, slope, False, target[width:], 0.0)
+                gemm(slope, False, matrix[width:], True, hidden_slope, 2.0 - head)
+            else:
+                slope = hidden_slope
+                _through_tanh(slope, hidden)
+            gemm(known[:, :width], True, slope, False, target[:width], 0.0)
+            gemm(
+                slope, False, matrix[filters_at:width], True, known_slope[:, filters_at:width], 1.0
+            )

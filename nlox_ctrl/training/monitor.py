@@ -1,0 +1,102 @@
+"""The budget of a training, its curve, its progress bar, and Ctrl-C."""
+
+from __future__ import annotations
+
+import copy
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+
+
+class Monitor:
+    """Tells a training loop how much of its budget is spent: wall time, updates, or both."""
+
+    def __init__(self, seconds: float | None = None, steps: int | None = None) -> None:
+        self.seconds, self.steps = seconds, steps
+        self.curve: list[dict[str, float]] = []
+        self.steps_done = 0
+        self._whole = self
+        self._began = time.perf_counter()
+        self._stopped = False
+        self._bar: Any = None
+        self._recording = True
+
+    @property
+    def bounded(self) -> bool:
+        return self.seconds is not None or self.steps is not None
+
+    @property
+    def interrupted(self) -> bool:
+        return self._whole._stopped
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def plan(self, steps: int) -> None:
+        """Set the number of updates, where the user set no budget."""
+        self.steps = steps
+
+    def fraction(self, step: int) -> float:
+        """Return the share of the budget that is spent after `step` updates; stop at 1."""
+        if self.interrupted:
+            return 1.0
+        by_time = self.elapsed / self.seconds if self.seconds is not None else 0.0
+        return min(1.0, max(by_time, step / self.steps if self.steps else 0.0))
+
+    def share(self, part: float, *, until: float = 1.0, recording: bool = True) -> Monitor:
+        """Return a monitor for one phase, which gets this `part` of the budget.
+
+        A phase with a time budget also ends when the share `until` of this one is spent.
+        """
+        phase = copy.copy(self)
+        phase._began, phase._recording = time.perf_counter(), recording and self._recording
+        if self.seconds is not None:
+            phase.seconds = max(min(part * self.seconds, until * self.seconds - self.elapsed), 1e-3)
+        if self.steps is not None:
+            phase.steps = max(1, round(part * self.steps))
+        phase.steps_done = self._whole.steps_done
+        return phase
+
+    def record(self, step: int, training: float, validation: float) -> None:
+        """Add a point to the training curve, and show it."""
+        whole = self._whole
+        if self._recording and math.isfinite(training + validation):
+            whole.steps_done = step if self is whole else self.steps_done + step
+            point = {"step": whole.steps_done, "seconds": whole.elapsed}
+            self.curve.append(
+                point | {"training": float(training), "validation": float(validation)}
+            )
+        if whole._bar is not None:
+            done = whole.fraction(whole.steps_done) if whole.bounded else self.fraction(step)
+            error = f"validation error {self.curve[-1]['validation']:.3g}" if self.curve else ""
+            whole._bar.update(whole._bar.task_ids[0], completed=done, error=error)
+
+    @contextmanager
+    def watching(self, progress: bool | None) -> Iterator[None]:
+        """Show the bar (by default on a terminal only), and let a first Ctrl-C end the budget."""
+        with ExitStack() as cleanup:
+            if threading.current_thread() is threading.main_thread():
+                previous = signal.getsignal(signal.SIGINT) or signal.default_int_handler
+
+                def stop(*_: Any) -> None:
+                    self._stopped = True
+                    signal.signal(signal.SIGINT, previous)
+
+                signal.signal(signal.SIGINT, stop)
+                cleanup.callback(signal.signal, signal.SIGINT, previous)
+            console = Console(stderr=True)
+            if progress or (progress is None and (console.is_terminal or console.is_jupyter)):
+                columns: list[Any] = ["Training", bars.BarColumn(), bars.TimeElapsedColumn()]
+                self._bar = bars.Progress(*columns, "{task.fields[error]}", console=console)
+                self._bar.add_task("", total=1.0, error="")
+                cleanup.enter_context(self._bar)
+                cleanup.callback(self._bar.update, self._bar.task_ids[0], completed=1.0)
+            yield
