@@ -1,0 +1,54 @@
+"""The CasADi export."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nlox_ctrl.errors import NloxError, require, unknown_name
+from nlox_ctrl.export.check import verify
+from nlox_ctrl.export.estimators import CasadiEstimator
+from nlox_ctrl.export.recording import record
+from nlox_ctrl.files import PathLike, replacing
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+
+VARIANTS = ("step", "plain")
+
+
+def to_casadi(
+    observer: Observer,
+    path: PathLike | None = None,
+    *,
+    variant: str = "step",
+    level: float = DEFAULT_LEVEL,
+) -> Any:
+    """Return the step as a `casadi.Function` with exact derivatives, run against the observer.
+
+    Its inputs are the column vectors `state`, `y` and `u_prev`. Its outputs are `x_hat`,
+    `next_state`, `lower` and `upper` (if the observer has bands), and `status`.
+
+    Args:
+        observer: A learned observer.
+        path: Where to save the function as well, for `casadi.Function.load`.
+        variant: "plain" is smooth everywhere, which suits a prediction inside an NLP. It has no
+            bands and no status, and it does not handle missing values or outliers.
+        level: The share of the errors that the bands hold.
+    """
+    if variant not in VARIANTS:
+        raise unknown_name("CasADi variant", variant, VARIANTS)
+    tape = record(observer, level, plain=variant == "plain")
+    casadi = require("casadi", "Exporting to CasADi", "casadi")
+    from nlox_ctrl.observer.symbolic import casadi_function
+
+    function = casadi_function(tape, "observer")
+    verify("CasADi function", observer, tape, CasadiEstimator(function).play, double=True)
+    if path is not None:
+        with replacing(path) as scratch:
+            # CasADi does not say why it cannot open a file, and does not notice a full disk.
+            scratch.touch()
+            try:
+                function.save(str(scratch))
+                casadi.Function.load(str(scratch))
+            except RuntimeError:
+                raise NloxError(f"Cannot write {path} in full. Check the free space.") from None
+    return function

@@ -1,0 +1,103 @@
+"""Runs an export against the observer before it is handed over."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.runtime import Program
+from nlox_ctrl.observer.sample import Channels
+from nlox_ctrl.observer.tape import Tape
+from nlox_ctrl.shapes import Array
+
+# Takes y and u_prev as (runs, samples, channels), starts cold, and returns the outputs likewise.
+Player = Callable[[Array, Array], Mapping[str, Array]]
+
+_RUNS, _SAMPLES = 8, 100
+_FAULT_SHARE = 0.04
+# Rounding can tip a threshold, such as the outlier gate, and that run then differs for a while.
+# Every run holds every kind of fault, so a wrong export fails in the others as well.
+_TIPPED_RUNS = 2
+_TIPPED_STATUS_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """Differences, as shares of a state's range: past `promised` warn, past `refused` stop."""
+
+    promised: float
+    refused: float
+    advice: str
+
+
+FLOAT = Tolerance(
+    1e-4,
+    1e-2,
+    "Single precision is too coarse for this observer, as when a signal varies little around a "
+    "large value. Export it with double=True (--double).",
+)
+DOUBLE = Tolerance(
+    1e-9, 1e-6, "Subtract large offsets from the signals. If there are none, report this as a bug."
+)
+
+
+def probe(
+    observer: Observer, runs: int, samples: int, *, faults: bool = True
+) -> tuple[Array, Array]:
+    """Return `y` and `u_prev` that wander over the training range, with gaps and spikes."""
+    rng = np.random.default_rng(0)
+
+    def wander(channels: Channels) -> Array:
+        shape = (runs, samples, len(channels.names))
+        phase = rng.uniform(0, 2 * np.pi, (runs, 1, shape[2]))
+        share = 0.5 + 0.45 * np.sin(phase + np.cumsum(rng.normal(0, 0.05, shape), axis=1))
+        if faults:
+            share += (rng.random(shape) < _FAULT_SHARE) * rng.choice([-0.7, 0.7], shape)
+            share[rng.random(shape) < _FAULT_SHARE] = np.nan
+        return channels.low + share * channels.span
+
+    return wander(observer._model.y), wander(observer._model.u)
+
+
+def reference(tape: Tape, y: Array, u_prev: Array) -> dict[str, Array]:
+    """Play a tape as the observer itself does. It is a `Player`, given the tape."""
+    runs, samples = y.shape[:2]
+    y, u_prev = (table.reshape(runs * samples, table.shape[2]) for table in (y, u_prev))
+    out = Program(tape).run(y, u_prev, np.arange(runs + 1) * samples).reshape(runs, samples, -1)
+    names = [name for name in tape.outputs if name != "next_state"]
+    ends = np.cumsum([tape.width(name) for name in names])
+    return dict(zip(names, np.split(out, ends[:-1], axis=2), strict=True))
+
+
+def verify(what: str, observer: Observer, tape: Tape, play: Player, *, double: bool) -> None:
+    """Refuse an export that differs from the observer, and warn of one that rounds too coarsely."""
+    y, u_prev = probe(observer, _RUNS, _SAMPLES, faults="status" in tape.outputs)
+    errors = _errors(reference(tape, y, u_prev), play(y, u_prev), observer._model.x.span)
+    tolerance = DOUBLE if double else FLOAT
+    error = errors.max() if double else np.sort(errors)[-1 - _TIPPED_RUNS]
+    if error <= tolerance.promised:
+        return
+    size = f"by {error:.1e} of a state's range" if np.isfinite(error) else "in its status or by NaN"
+    message = f"The {what} differs from the observer {size}"
+    if error > tolerance.refused:
+        raise NloxError(f"{message}, so it was not written. {tolerance.advice}")
+    warnings.warn(f"{message}. {tolerance.advice}", NloxWarning, stacklevel=3)
+
+
+def _errors(expected: Mapping[str, Array], found: Mapping[str, Array], span: Array) -> Array:
+    """Return each run's largest difference; infinity for a NaN or a wrong status."""
+    errors = np.zeros(_RUNS)
+    for name, values in expected.items():
+        if name == "status":
+            wrong = (found[name] != values).mean(axis=(1, 2)) > _TIPPED_STATUS_SHARE
+            errors[wrong] = np.inf
+        else:
+            # No plant gives the probe's signals, so a band can be far wider than the range.
+            scale = np.maximum(span, np.abs(values - expected["x_hat"]))
+            errors = np.maximum(errors, (np.abs(found[name] - values) / scale).max(axis=(1, 2)))
+    return np.where(np.isnan(errors), np.inf, errors)

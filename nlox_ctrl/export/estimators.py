@@ -1,0 +1,193 @@
+"""Exported observers behind the common `step`, so that they can be compared or put in a loop."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlox_ctrl.errors import NloxError, require
+from nlox_ctrl.estimator import Estimator
+from nlox_ctrl.observer import load
+from nlox_ctrl.observer.tape import INPUTS
+from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series
+
+_DESCRIBED = ("dt", "x_names", "y_names", "u_names", "units")
+
+
+class Exported:
+    """An export in its own runtime. It has `dt`, names and `units` only if the export has them."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self._state_size = sizes[0]
+        self._y_names = getattr(self, "y_names", [f"y{n + 1}" for n in range(sizes[1])])
+        self._u_names = getattr(self, "u_names", [f"u{n + 1}" for n in range(sizes[2])])
+
+    def advance(self, state: Array, y: Array, u_prev: Array) -> dict[str, Array]:
+        """Return every output of one step. All arrays are (batch, size)."""
+        raise NotImplementedError
+
+    def initial_state(self) -> Array:
+        """Return the state for a cold start: all zeros."""
+        return np.zeros(self._state_size)
+
+    def step(
+        self, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
+        """Return the estimate and the next state, as `Observer.step` does."""
+        carried = as_floats("state", state).ravel()
+        if carried.size != self._state_size or not np.isfinite(carried).all():
+            raise NloxError(
+                f"state must be the {self._state_size} finite values that initial_state() or the "
+                f"last step() returned; got {carried.size} values."
+            )
+        cold = not carried.any()
+        if u_prev is None and cold:
+            u_prev = np.zeros(len(self._u_names))
+        y, u_prev = as_sample("y", y, self._y_names), as_sample("u_prev", u_prev, self._u_names)
+        # A cold start ignores u_prev, but NaN would get through a plain export.
+        u_prev = np.zeros_like(u_prev) if cold else u_prev
+        out = self.advance(carried[None], y[None], u_prev[None])
+        return _estimates(out)[0], out["next_state"][0].astype(float)
+
+    def run(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Array:
+        """Estimate a whole run or a batch of runs, as `Observer.run` does."""
+        outputs, inputs, batched = as_series(y, u, self._y_names, self._u_names)
+        if not inputs.shape[0] * inputs.shape[1]:
+            raise NloxError("There are no samples to estimate from. Pass at least one.")
+        inputs[:, 0] = 0
+        x_hat = _estimates(self.play(outputs, inputs))
+        return x_hat if batched else x_hat[0]
+
+    def play(self, y: Array, u_prev: Array) -> dict[str, Array]:
+        """Return every output but the state, from a cold start. All are (runs, samples, size)."""
+        state, steps = np.zeros((len(y), self._state_size)), []
+        for k in range(y.shape[1]):
+            steps.append(self.advance(state, y[:, k], u_prev[:, k]))
+            state = steps[-1].pop("next_state")
+        return {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
+
+
+class OnnxEstimator(Exported):
+    """An onnxruntime session of any variant."""
+
+    def __init__(self, session: Any) -> None:
+        inputs = session.get_inputs()
+        self._session = session
+        self._outputs = [port.name for port in session.get_outputs()]
+        _check_ports("ONNX graph", [port.name for port in inputs], self._outputs)
+        self._dtype = np.float64 if inputs[0].type == "tensor(double)" else np.float32
+        self._scans = len(inputs[1].shape) == 3
+        metadata = session.get_modelmeta().custom_metadata_map
+        for key in filter(metadata.__contains__, _DESCRIBED):
+            try:
+                value = json.loads(metadata[key])
+            except ValueError:
+                raise NloxError(f"The ONNX graph's {key} is damaged. Export it again.") from None
+            setattr(self, key, tuple(value) if isinstance(value, list) else value)
+        super().__init__([port.shape[-1] for port in inputs])
+
+    def advance(self, state: Array, y: Array, u_prev: Array) -> dict[str, Array]:
+        if not self._scans:
+            return self._call(state, y, u_prev)
+        out = self._call(state, y[:, None], u_prev[:, None])
+        return {name: values.reshape(len(state), -1) for name, values in out.items()}
+
+    def play(self, y: Array, u_prev: Array) -> dict[str, Array]:
+        if not self._scans:
+            return super().play(y, u_prev)
+        out = self._call(np.zeros((len(y), self._state_size)), y, u_prev)
+        return {name: values for name, values in out.items() if name != "next_state"}
+
+    def _call(self, *inputs: Array) -> dict[str, Array]:
+        feed = {
+            name: np.ascontiguousarray(values, self._dtype)
+            for name, values in zip(INPUTS, inputs, strict=True)
+        }
+        return dict(zip(self._outputs, self._session.run(None, feed), strict=True))
+
+
+class CasadiEstimator(Exported):
+    """A CasADi function, which holds no names and no `dt`."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self._outputs = function, function.name_out()
+        _check_ports("CasADi function", function.name_in(), self._outputs)
+        super().__init__([function.numel_in(name) for name in INPUTS])
+
+    def advance(self, state: Array, y: Array, u_prev: Array) -> dict[str, Array]:
+        columns = self._function(state.T, y.T, u_prev.T)
+        return {name: out.full().T for name, out in zip(self._outputs, columns, strict=True)}
+
+
+def _estimates(outputs: Mapping[str, Array]) -> Array:
+    if not np.isfinite(outputs["x_hat"]).all():
+        raise NloxError(
+            "The export's estimate is not finite. The plain variant cannot take missing values: "
+            "use the default one."
+        )
+    return outputs["x_hat"].astype(float)
+
+
+def _check_ports(what: str, inputs: list[str], outputs: list[str]) -> None:
+    if inputs != list(INPUTS) or outputs[:2] != ["x_hat", "next_state"]:
+        raise NloxError(
+            f"This {what} is not an exported observer: it maps {inputs} to {outputs}, not "
+            "state, y and u_prev to x_hat and next_state. Make one with `nlox export`."
+        )
+
+
+def open_session(model: str | bytes) -> Any:
+    """Load an ONNX file or its content in onnxruntime, on one thread: a step is too small to share."""
+    runtime = require("onnxruntime", "Running an ONNX graph", "onnxruntime")
+    options = runtime.SessionOptions()
+    options.intra_op_num_threads = 1
+    return runtime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+def as_estimator(source: Any) -> Estimator:
+    """Return an estimator for a file, an onnxruntime session, a CasADi function or an estimator.
+
+    A file is told by its ending: `.nlox`, `.onnx` or `.casadi`.
+    """
+    if isinstance(source, str | os.PathLike):
+        if Path(source).suffix.lower() not in (".onnx", ".casadi"):
+            return load(source)
+        source = _open(Path(source))
+    if _is_a(source, "onnxruntime", "InferenceSession"):
+        return OnnxEstimator(source)
+    if _is_a(source, "casadi", "Function"):
+        return CasadiEstimator(source)
+    if isinstance(source, Estimator) and not isinstance(source, type):
+        return source
+    raise NloxError(
+        "An estimator is an object with initial_state() and step(), a .nlox, .onnx or .casadi "
+        f"file, an onnxruntime session or a CasADi function; got {type(source).__name__}."
+    )
+
+
+def _is_a(value: Any, package: str, kind: str) -> bool:
+    """Test the type without importing a package that the caller does not use."""
+    return isinstance(value, getattr(sys.modules.get(package), kind, ()))
+
+
+def _open(path: Path) -> Any:
+    if not path.is_file():
+        raise NloxError(f"There is no file {path}. Check the path.")
+    try:
+        if path.suffix.lower() == ".onnx":
+            return open_session(str(path))
+        return require("casadi", "Loading a CasADi function", "casadi").Function.load(str(path))
+    except NloxError:
+        raise
+    except Exception:  # onnxruntime's errors have no base class of their own
+        raise NloxError(
+            f"Cannot load {path}: it is damaged, of another kind, or from a newer version of its "
+            "runtime. Export it again from the .nlox file."
+        ) from None

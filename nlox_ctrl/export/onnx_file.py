@@ -1,0 +1,93 @@
+"""The ONNX export."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from nlox_ctrl.errors import require, unknown_name
+from nlox_ctrl.estimator import Status
+from nlox_ctrl.export.check import verify
+from nlox_ctrl.export.estimators import OnnxEstimator, open_session
+from nlox_ctrl.export.recording import record
+from nlox_ctrl.files import PathLike, replacing
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.observer.tape import Tape
+from nlox_ctrl.version import VERSION
+
+VARIANTS = ("step", "trajectory", "plain")
+METADATA_VERSION = 1
+
+
+def to_onnx(
+    observer: Observer,
+    path: PathLike,
+    *,
+    variant: str = "step",
+    double: bool = False,
+    level: float = DEFAULT_LEVEL,
+) -> Path:
+    """Write an ONNX file, after running it against the observer in onnxruntime.
+
+    Its inputs are `state`, `y` and `u_prev`. Its outputs are `x_hat`, `next_state`, `lower` and
+    `upper` (if the observer has bands), and `status`. Each is (batch, size).
+
+    Args:
+        observer: A learned observer.
+        path: The file to write.
+        variant: "step" is one sample a call. "trajectory" takes and gives signals as (batch,
+            samples, size). "plain" is for importers with few operators: it has no bands and no
+            status, and it does not handle missing values or outliers.
+        double: Use float64 instead of float32.
+        level: The share of the errors that the bands hold.
+    """
+    if variant not in VARIANTS:
+        raise unknown_name("ONNX variant", variant, VARIANTS)
+    tape = record(observer, level, plain=variant == "plain")
+    with replacing(path) as scratch:
+        metadata = _metadata(observer, tape, level)
+        content = _model(tape, variant, double, metadata).SerializeToString()
+        play = OnnxEstimator(open_session(content)).play
+        verify("ONNX graph", observer, tape, play, double=double)
+        scratch.write_bytes(content)
+    return Path(path)
+
+
+def _model(tape: Tape, variant: str, double: bool, metadata: dict[str, Any]) -> Any:
+    onnx = require("onnx", "Exporting to ONNX", "onnx")
+    from nlox_ctrl.export import onnx_graph
+
+    if variant == "trajectory":
+        graph = onnx_graph.trajectory_graph(tape, double=double)
+    else:
+        graph = onnx_graph.step_graph(tape, double=double, plain=variant == "plain")
+    model = onnx.helper.make_model(
+        graph,
+        ir_version=onnx_graph.IR_VERSION,
+        opset_imports=[onnx.helper.make_opsetid("", onnx_graph.OPSET)],
+        producer_name="nlox_ctrl",
+        producer_version=VERSION,
+        doc_string="y is measured now, and u_prev was applied since the last sample. "
+        "Start with a state of zeros, and pass next_state back in.",
+    )
+    onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
+    onnx.checker.check_model(model)
+    return model
+
+
+def _metadata(observer: Observer, tape: Tape, level: float) -> dict[str, Any]:
+    metadata = {
+        "nlox_metadata_version": METADATA_VERSION,
+        "dt": observer.dt,
+        "x_names": observer.x_names,
+        "y_names": observer.y_names,
+        "u_names": observer.u_names,
+        "units": observer.units,
+    }
+    if "lower" in tape.outputs:
+        metadata["level"] = float(level)
+    if "status" in tape.outputs:
+        metadata["status_bits"] = {bit.name: bit.value for bit in Status}
+    return metadata

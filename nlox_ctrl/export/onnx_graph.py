@@ -1,0 +1,141 @@
+"""Turns a tape into an ONNX graph that old runtimes and small importers can read."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from onnx import TensorProto, helper, numpy_helper
+
+from nlox_ctrl.observer.tape import INPUTS, Node, Tape
+
+# What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
+IR_VERSION = 7
+OPSET = 13
+_DIRECT = "Add Sub Mul Div Min Max Abs Tanh Sigmoid Exp".split()
+
+
+class _Builder:
+    """Plays a tape on tensor names. Tensors are (batch, width), and constants (1, width)."""
+
+    def __init__(self, tape: Tape, double: bool, plain: bool, prefix: str = "") -> None:
+        self._tape, self._plain, self._prefix = tape, plain, prefix
+        self._dtype = np.float64 if double else np.float32
+        self._real = TensorProto.DOUBLE if double else TensorProto.FLOAT
+        self._nodes: list[Any] = []
+        self._constants: list[Any] = []
+        self._batched = {prefix + name for name in INPUTS}
+        self._conditions: dict[str, str] = {}
+
+    def graph(self, inputs: list[str], outputs: list[str]) -> Any:
+        """Return the graph of one step, with these of the tape's inputs and outputs."""
+        operations: dict[str, Any] = {op.lower(): partial(self._direct, op) for op in _DIRECT}
+        operations |= {
+            "const": lambda node: self._constant(node.data[None]),
+            "matmul": lambda node, a: self._add("MatMul", a, self._constant(node.data)),
+            "less": self._less,
+            "select": self._select,
+            "slice": self._slice,
+            "concat": self._concat,
+        }
+        values = self._tape.evaluate(operations, [self._prefix + name for name in INPUTS])
+        for name in outputs:
+            self._name_output(name, self._with_batch(values[name]))
+        nodes, used = [], {self._prefix + name for name in outputs}
+        for node in reversed(self._nodes):
+            if node.output[0] in used:
+                nodes.append(node)
+                used.update(node.input)
+        return helper.make_graph(
+            nodes[::-1],
+            f"{self._prefix}observer",
+            [self.port(name, self._prefix) for name in inputs],
+            [self.port(name, self._prefix) for name in outputs],
+            [constant for constant in self._constants if constant.name in used],
+        )
+
+    def port(self, name: str, prefix: str = "", axes: tuple[str, ...] = ("batch",)) -> Any:
+        """Declare one of the tape's inputs or outputs."""
+        kind = TensorProto.INT32 if name == "status" else self._real
+        return helper.make_tensor_value_info(prefix + name, kind, [*axes, self._tape.width(name)])
+
+    def _add(self, op: str, *operands: str, name: str = "", **attributes: Any) -> str:
+        name = name or f"{op.lower()}_{len(self._nodes)}"
+        self._nodes.append(helper.make_node(op, operands, [name], name, **attributes))
+        if self._batched.intersection(operands):
+            self._batched.add(name)
+        return name
+
+    def _constant(self, values: Any, dtype: Any = None) -> str:
+        name = f"constant_{len(self._constants)}"
+        with np.errstate(over="ignore"):
+            self._constants.append(
+                numpy_helper.from_array(np.array(values, dtype or self._dtype), name)
+            )
+        return name
+
+    def _name_output(self, name: str, value: str) -> None:
+        if name == "status":
+            self._add("Cast", value, name=self._prefix + name, to=TensorProto.INT32)
+        else:
+            # Identity is beyond some importers, and a Concat of one does the same.
+            self._add("Concat", value, name=self._prefix + name, axis=1)
+
+    def _with_batch(self, value: str) -> str:
+        """Give a constant the batch's number of rows, for operators that do not broadcast."""
+        if value in self._batched:
+            return value
+        zeros = self._constant(np.zeros((self._tape.width("state"), 1)))
+        return self._add("Add", self._add("MatMul", f"{self._prefix}state", zeros), value)
+
+    def _direct(self, op: str, _: Node, *operands: str) -> str:
+        return self._add(op, *operands)
+
+    def _less(self, _: Node, a: str, b: str) -> str:
+        condition = self._add("Less", a, b)
+        number = self._add("Cast", condition, to=self._real)
+        self._conditions[number] = condition
+        return number
+
+    def _select(self, _: Node, a: str, b: str, c: str) -> str:
+        condition = self._conditions.get(a) or self._add("Cast", a, to=TensorProto.BOOL)
+        return self._add("Where", condition, b, c)
+
+    def _slice(self, node: Node, a: str) -> str:
+        if self._plain:
+            # do-mpc reads Slice only in the form that it had before opset 10.
+            columns = np.eye(self._tape.nodes[node.args[0]].width, node.width, -node.start)
+            return self._add("MatMul", a, self._constant(columns))
+        start_end_axis = (node.start, node.start + node.width, 1)
+        return self._add("Slice", a, *(self._constant([n], np.int64) for n in start_end_axis))
+
+    def _concat(self, _: Node, *parts: str) -> str:
+        return self._add("Concat", *map(self._with_batch, parts), axis=1)
+
+
+def step_graph(tape: Tape, *, double: bool, plain: bool) -> Any:
+    """Return the graph of one step. A `plain` one has no Slice."""
+    return _Builder(tape, double, plain).graph(list(INPUTS), list(tape.outputs))
+
+
+def trajectory_graph(tape: Tape, *, double: bool) -> Any:
+    """Return a graph that scans the step over signals of shape (batch, samples, width)."""
+    builder = _Builder(tape, double, plain=False, prefix="step_")
+    read = [name for name in INPUTS[1:] if tape.width(name)]
+    written = [name for name in tape.outputs if name != "next_state"]
+    scan = helper.make_node(
+        "Scan",
+        ["state", *read],
+        ["next_state", *written],
+        body=builder.graph(["state", *read], ["next_state", *written]),
+        num_scan_inputs=len(read),
+        scan_input_axes=[1] * len(read),
+        scan_output_axes=[1] * len(written),
+    )
+
+    def port(name: str) -> Any:
+        carried = name in ("state", "next_state")
+        return builder.port(name, axes=("batch",) if carried else ("batch", "samples"))
+
+    return helper.make_graph([scan], "observer", [*map(port, INPUTS)], [*map(port, tape.outputs)])
