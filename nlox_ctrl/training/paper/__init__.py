@@ -1,0 +1,31 @@
+"""Training of the paper's structure. PyTorch and numba are imported only once it starts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from nlox_ctrl.training.paper.design import PaperDesign
+
+if TYPE_CHECKING:
+    from nlox_ctrl.files import PathLike
+    from nlox_ctrl.observer.paper import PaperObserver
+    from nlox_ctrl.observer.sample import Channels
+    from nlox_ctrl.training.monitor import Monitor
+    from nlox_ctrl.trajectory import Trajectory
+
+__all__ = ["PaperDesign", "fit_paper"]
+
+
+def fit_paper(
+    training: list[Trajectory],
+    validation: list[Trajectory],
+    channels: tuple[Channels, Channels, Channels],
+    design: PaperDesign,
+    monitor: Monitor,
+    seed: int,
+    checkpoint: PathLike | None,
+) -> PaperObserver:
+    """Train on runs with no gaps in `y` and `u`. `channels` describes `y`, `u` and `x`."""
+    from nlox_ctrl.training.paper.fit import Fit
+
+    return Fit(training, validation, channels, design, seed).run(monitor, checkpoint)
