@@ -33,3 +33,8 @@ plant = nc.Plant(
 )
 disturbed = plant.variant(disturbance={"u": 0.01}, name="bioreactor-disturbed")
 paper_inputs = {"u": nc.LogNormalSteps(mean=0.4, std=0.2)}
+task = nc.Task(
+    setpoints={"x2": (0.06, 0.03, 0.05, 0.035, 0.055)},
+    rate_limits={"u": 0.2},
+    disturbances={"u": (0.0, 0.12, -0.12)},
+)

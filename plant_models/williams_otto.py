@@ -63,3 +63,8 @@ paper_inputs = {
     "F_B": nc.NormalSteps(6.0, 1.0, hold=50),
     "T_R": nc.NormalSteps(100.0, 15.0, hold=50),
 }
+task = nc.Task(
+    setpoints={"G": (0.2, 0.1, 0.22, 0.12, 0.18)},
+    rate_limits={"F_B": 1.0, "T_R": 10.0},
+    disturbances={"T_R": (0.0, 6.0, -6.0)},
+)

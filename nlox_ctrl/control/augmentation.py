@@ -1,0 +1,75 @@
+"""Unknown constants as extra states, for offset-free control."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.plant import Plant
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.variables import Interval, State
+
+
+def offset_name(signal: str) -> str:
+    """Return the name of the state that holds the offset of an input or an output."""
+    return f"{signal}_offset"
+
+
+def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plant:
+    """Return `plant` with its unknown constants as further states, for an estimator to find.
+
+    Each parameter that has bounds becomes a state of the same name. `offsets` gives the range of
+    a constant that is added to an input or an output; its state is called `<name>_offset`.
+    """
+    if not isinstance(plant, Plant) or not isinstance(offsets, Mapping | None):
+        raise NloxError("augment needs an nc.Plant, and offsets as a dict of (low, high) by name.")
+    offsets, units = offsets or {}, plant.units
+    for name in offsets:
+        if name not in plant.u_names + plant.y_names:
+            raise unknown_name("input or output", name, plant.u_names + plant.y_names)
+    extra = [State(p.name, p.bounds, p.unit, p.bounds) for p in plant.parameters if p.bounds]
+    extra += [State(offset_name(name), r, units.get(name, "")) for name, r in offsets.items()]
+    if not extra:
+        raise NloxError(
+            f"{plant.name!r} has no unknown constant. Give a parameter a range, as in "
+            "plant.variant(parameters={name: (low, high)}), or pass offsets={name: (low, high)}."
+        )
+    fixed = [parameter for parameter in plant.parameters if not parameter.bounds]
+
+    symbol = ca.SX.sym if plant.f.is_a("SXFunction") and plant.h.is_a("SXFunction") else ca.MX.sym
+    nx = len(plant.states)
+    both, u, p = (
+        symbol("x", nx + len(extra)),
+        symbol("u", len(plant.inputs)),
+        symbol("p", len(fixed)),
+    )
+    x, constants = both[:nx], both[nx:]
+    named = {entry.name: constants[i] for i, entry in enumerate(extra)}
+    named |= {entry.name: p[i] for i, entry in enumerate(fixed)}
+    parameters = ca.vertcat(*(named[name] for name in plant.p_names))
+    u_offset, y_offset = (
+        ca.vertcat(*(named[offset_name(name)] if name in offsets else 0 for name in names))
+        for names in (plant.u_names, plant.y_names)
+    )
+    unchanged = constants if plant.discrete else ca.DM.zeros(len(extra))
+    dynamics = ca.vertcat(plant.f(x, u + u_offset, parameters), unchanged)
+
+    def initial(rng: np.random.Generator) -> Array:
+        drawn = [rng.uniform(*np.broadcast_to(state.initial, 2)) for state in extra]
+        return np.r_[plant.draw_initial_state(rng), drawn]
+
+    return Plant(
+        name=plant.name,
+        states=[*plant.states, *extra],
+        inputs=plant.inputs,
+        outputs=plant.outputs,
+        parameters=fixed,
+        dynamics=ca.Function("dynamics", [both, u, p], [dynamics]),
+        measure=ca.Function("measure", [both, p], [plant.h(x, parameters) + y_offset]),
+        initial=initial,
+        dt=plant.dt,
+        discrete=plant.discrete,
+    )

@@ -1,0 +1,36 @@
+"""Finds set-points that a plant can reach, by simulation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nlox_ctrl.discretisation import typical_sizes
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.metrics import state_ranges
+from nlox_ctrl.plant import Plant
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.simulation import simulate
+from nlox_ctrl.variables import Interval
+
+_RUNS = 48
+_SETTLING_SAMPLES = 50
+
+
+def reachable_setpoints(plant: Plant) -> tuple[str, tuple[float, ...]]:
+    """Return the state that held inputs steer best, unmeasured if possible, and three levels."""
+    if not isinstance(plant, Plant) or not plant.inputs:
+        raise NloxError(f"A control task needs an nc.Plant with inputs; got {plant!r}.")
+    runs = simulate(plant, _RUNS, _SETTLING_SAMPLES, inputs=_held)
+    ends = np.array([run.x[-_SETTLING_SAMPLES // 5 :].mean(axis=0) for run in runs])
+    inputs = np.array([run.u[0] for run in runs])
+    inputs = (inputs - inputs.mean(axis=0)) / typical_sizes(inputs.T)
+    steered = inputs @ np.linalg.lstsq(inputs, ends - ends.mean(axis=0), rcond=None)[0]
+    reach = steered.std(axis=0) / state_ranges(runs)
+    unmeasured = np.array([name not in plant.y_names for name in plant.x_names])
+    best = int(np.argmax(reach + unmeasured * (reach > 0.25 * reach.max())))
+    levels = np.quantile(ends[:, best], [0.35, 0.7, 0.5])
+    return plant.x_names[best], tuple(levels.tolist())
+
+
+def _held(rng: np.random.Generator, samples: int, bounds: Interval) -> Array:
+    return np.full(samples, rng.uniform(*bounds))

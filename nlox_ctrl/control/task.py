@@ -1,0 +1,121 @@
+"""What a controller is asked to do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.control.probing import reachable_setpoints
+from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.plant import Plant
+from nlox_ctrl.shapes import Array, as_floats
+from nlox_ctrl.variables import Interval, interval
+
+MAX_SAMPLES = 1_000_000
+Levels = float | Sequence[float]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Set-points, costs and limits by name, and the upsets that a closed-loop run tests them with.
+
+    A sample costs the sum of `(error / scale)²` over the set-points, `move_weight` times the sum
+    of `(move / range)²` over the inputs, and the economic cost.
+
+    Attributes:
+        setpoints: For a state or an output, one level, or a list of levels that share the run
+            equally.
+        samples: The length of a closed-loop run.
+        scales: The error that costs 1. The default is the spread of the set-point's levels; for
+            a single level, a tenth of it (1 for zero).
+        move_weight: The cost of moving an input over its whole range in one sample.
+        economic_cost: A further cost, `(x, u) -> expression`. `x` holds states and outputs.
+        limits: Soft limits (low, high) on states or outputs. A side may be infinite.
+        input_limits: Hard limits (low, high), inside the inputs' own bounds.
+        rate_limits: The largest move of an input in one sample.
+        initial_inputs: The inputs before the first sample; by default, midway between the limits.
+        disturbances: Levels, as for set-points, that are added to an input or a parameter of the
+            true plant. Neither the controller nor the estimator is told of them.
+    """
+
+    setpoints: Mapping[str, Levels] = field(default_factory=dict)
+    samples: int = 150
+    scales: Mapping[str, float] = field(default_factory=dict)
+    move_weight: float = 1.0
+    economic_cost: Callable[[Any, Any], Any] | None = None
+    limits: Mapping[str, Interval] = field(default_factory=dict)
+    input_limits: Mapping[str, Interval] = field(default_factory=dict)
+    rate_limits: Mapping[str, float] = field(default_factory=dict)
+    initial_inputs: Mapping[str, float] = field(default_factory=dict)
+    disturbances: Mapping[str, Levels] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        whole("samples", self.samples, 2, MAX_SAMPLES)
+        positive("move_weight", self.move_weight, or_zero=True)
+        checks: dict[str, Callable[[str, Any], Any]] = {
+            "setpoints": self._levels,
+            "scales": positive,
+            "limits": _limit,
+            "input_limits": _limit,
+            "rate_limits": positive,
+            "initial_inputs": _number,
+            "disturbances": self._levels,
+        }
+        for key, check in checks.items():
+            given = getattr(self, key)
+            if not isinstance(given, Mapping):
+                raise NloxError(f"{key} must be a dict by signal name; got {given!r}.")
+            checked = {name: check(f"{key}[{name!r}]", value) for name, value in given.items()}
+            object.__setattr__(self, key, checked)
+        for name in self.scales:
+            if name not in self.setpoints:
+                raise unknown_name("set-point in scales", name, self.setpoints)
+        if not self.setpoints and self.economic_cost is None:
+            raise NloxError("A task needs setpoints, an economic_cost, or both.")
+
+    @classmethod
+    def for_plant(cls, plant: Plant) -> Task:
+        """Make up a task: three reachable set-points, and a step disturbance on each input.
+
+        They are on the unmeasured state that the inputs steer best, if they steer any.
+        """
+        name, levels = reachable_setpoints(plant)
+        steps = {u.name: 0.05 * (u.bounds[1] - u.bounds[0]) for u in plant.inputs}
+        return cls({name: levels}, disturbances={u: (0.0, step) for u, step in steps.items()})
+
+    def _levels(self, what: str, value: Any) -> tuple[float, ...]:
+        levels = np.atleast_1d(as_floats(what, value))
+        if levels.ndim != 1 or not 0 < len(levels) <= self.samples or not np.isfinite(levels).all():
+            raise NloxError(
+                f"{what} must be a finite number, or a list of 1 to {self.samples} (samples) of "
+                f"them; got {np.array2string(levels, threshold=8)}."
+            )
+        return tuple(levels.tolist())
+
+
+def schedule(levels: Levels, samples: int) -> Array:
+    """Return the level at each sample, where the levels share the run equally."""
+    values = np.atleast_1d(levels)
+    return values[np.arange(samples) * len(values) // samples]
+
+
+def error_scale(task: Task, name: str) -> float:
+    """Return the error in the set-point `name` that costs 1."""
+    levels = np.atleast_1d(task.setpoints[name])
+    return float(task.scales.get(name) or np.ptp(levels) or 0.1 * abs(levels[0]) or 1.0)
+
+
+def _limit(what: str, value: Any) -> Interval:
+    if np.ndim(value) == 0:
+        raise NloxError(f"{what} must be (low, high), such as (-math.inf, {value}); got {value!r}.")
+    return interval(what, value, finite=False)
+
+
+def _number(what: str, value: Any) -> float:
+    number = as_floats(what, value)
+    if number.ndim or not np.isfinite(number):
+        raise NloxError(f"{what} must be one finite number; got {value!r}.")
+    return float(number)

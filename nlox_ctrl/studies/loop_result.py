@@ -1,0 +1,73 @@
+"""What a closed-loop run gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.trajectory import Trajectory
+from nlox_ctrl.variables import Interval
+
+# The solver rides an active limit to about this share of the signal's range.
+_ON_THE_LIMIT = 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopResult:
+    """One closed-loop run. Every array has a row for each sample.
+
+    Attributes:
+        run: The measurements, the commanded inputs and the true states; ready for `train`.
+        costs: The task's cost of each sample on the true plant. Passing a limit adds nothing.
+        estimates: What the controller was given, for each state of its model.
+        signals: The true, noise-free value of each state and output.
+        setpoints: The set-point of each tracked signal.
+        limits: The soft limits (low, high).
+        status: The controller's status: 0 solved, 1 no estimate, 2 solver failed.
+    """
+
+    run: Trajectory
+    costs: Array
+    estimates: Mapping[str, Array]
+    signals: Mapping[str, Array]
+    setpoints: Mapping[str, Array]
+    limits: Mapping[str, Interval]
+    status: NDArray[np.int64]
+
+    @property
+    def cost(self) -> float:
+        """The mean cost of a sample."""
+        return float(self.costs.mean())
+
+    @property
+    def failures(self) -> int:
+        """The number of samples at which the controller used its fallback."""
+        return int(np.count_nonzero(self.status))
+
+    @property
+    def violations(self) -> dict[str, dict[str, float]]:
+        """For each soft limit, the `share` of samples beyond it and the `largest` excess."""
+        found = {}
+        for name, (low, high) in self.limits.items():
+            values = self.signals[name]
+            excess = np.maximum(np.maximum(low - values, values - high), 0.0)
+            beyond = excess > _ON_THE_LIMIT * np.ptp(values)
+            found[name] = {"share": float(beyond.mean()), "largest": float(excess.max())}
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the cost, the failures and the violations, ready for JSON."""
+        return {"cost": self.cost, "failures": self.failures, "violations": self.violations}
+
+    def __repr__(self) -> str:
+        shares = {name: round(found["share"], 3) for name, found in self.violations.items()}
+        beyond = f", share beyond limits={shares}" if shares else ""
+        return (
+            f"LoopResult({len(self.run)} samples, cost={self.cost:.4g}, "
+            f"failures={self.failures}{beyond})"
+        )
