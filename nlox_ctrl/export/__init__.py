@@ -1,7 +1,9 @@
 """Exports, all generated from the observer's tape. They know operations, never structures."""
 
+from nlox_ctrl.export.c_files import to_c
 from nlox_ctrl.export.casadi_function import to_casadi
 from nlox_ctrl.export.estimators import as_estimator
+from nlox_ctrl.export.fmu import to_fmu
 from nlox_ctrl.export.onnx_file import to_onnx
 
-__all__ = ["as_estimator", "to_casadi", "to_onnx"]
+__all__ = ["as_estimator", "to_c", "to_casadi", "to_fmu", "to_onnx"]

@@ -1,0 +1,135 @@
+"""A `Plant` from a do-mpc model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import casadi as ca
+
+from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.plant import Plant
+from nlox_ctrl.variables import Input, Output, Parameter, State
+
+Variable = TypeVar("Variable", State, Input, Output, Parameter)
+
+
+class Signals:
+    """A do-mpc model's scalar signals, by name. The entries of a vector `v` are `v_0`, `v_1`, ...
+
+    `echoes` maps an input to the measurement that only repeats it, as do-mpc's MHE needs them.
+    """
+
+    def __init__(self, model: Any) -> None:
+        if not hasattr(model, "_meas_fun"):
+            raise NloxError(
+                "model must be a do_mpc.model.Model on which setup() has been called; "
+                f"got {type(model).__name__}."
+            )
+        self.x, self.u, self.tvp, self.p, self.y = (
+            _scalar_names(group) for group in (model.x, model.u, model.tvp, model.p, model.y)
+        )
+        self.symbols = {name: ca.SX.sym(name) for name in self.x + self.u + self.tvp + self.p}
+        x, u, tvp, p = map(self.column, (self.x, self.u, self.tvp, self.p))
+        z = ca.SX.sym("z", model.n_z)
+        self.dynamics = model._rhs_fun(x, u, z, tvp, p, ca.SX.zeros(model.n_w))
+        measured = model._meas_fun(x, u, z, tvp, p, ca.SX.zeros(model.n_v))
+        self.measurements = dict(zip(self.y, ca.vertsplit(ca.densify(measured)), strict=True))
+        self.echoes = {
+            name: measurement
+            for measurement, expression in self.measurements.items()
+            for name in self.u + self.tvp
+            if ca.is_equal(expression, self.symbols[name])
+        }
+
+    def column(self, names: Sequence[str]) -> Any:
+        """Return the symbols of these signals as a column."""
+        return ca.vertcat(ca.SX(0, 1), *(self.symbols[name] for name in names))
+
+
+def _scalar_names(group: Any) -> list[str]:
+    sizes = {key: group[key].numel() for key in group.keys()}  # noqa: SIM118 (not a dict)
+    return [key if size == 1 else f"{key}_{n}" for key, size in sizes.items() for n in range(size)]
+
+
+def from_do_mpc(
+    model: Any,
+    *,
+    dt: float,
+    states: Sequence[State],
+    inputs: Sequence[Input] = (),
+    parameters: Sequence[Parameter] = (),
+    outputs: Sequence[Output | str] | None = None,
+    name: str = "plant",
+) -> Plant:
+    """Return a do-mpc model as a `Plant`, with its signals in the model's own order.
+
+    The model gives the equations; the arguments give what it lacks, matched by name. The entries
+    of a vector variable `v` are named `v_0`, `v_1`, and so on.
+
+    Args:
+        model: A continuous or discrete `do_mpc.model.Model`, set up, with no algebraic states.
+        dt: The sample time.
+        states: Every state, with where simulated runs start.
+        inputs: Every input, with its bounds.
+        parameters: Every parameter, with its value. A time-varying one goes here if it is to be
+            held constant, and in `inputs` if it is a known signal.
+        outputs: The measurements to use, with their noise. The default is all of them, noise-free,
+            but for those that only repeat an input.
+        name: A title for reports.
+    """
+    signals = Signals(model)
+    if model.n_z:
+        raise NloxError(
+            "This model has algebraic states (_z), which a Plant cannot hold. "
+            "Solve for them, and write the result into the differential equations."
+        )
+    if outputs is None:
+        outputs = [key for key in signals.y if key not in signals.echoes.values()]
+    named = [outputs] if isinstance(outputs, str) else outputs
+    sensors = _ordered(
+        Output, [Output(o) if isinstance(o, str) else o for o in named], [], signals.y
+    )
+    states = _ordered(State, states, signals.x)
+    inputs = _ordered(Input, inputs, signals.u, signals.tvp)
+    constant = [key for key in signals.tvp if key not in _names(inputs)]
+    parameters = _ordered(Parameter, parameters, signals.p + constant)
+    x, u, p = (signals.column(_names(group)) for group in (states, inputs, parameters))
+    for sensor in sensors:
+        if u.numel() and ca.depends_on(signals.measurements[sensor.name], u):
+            raise NloxError(
+                f"The measurement {sensor.name!r} depends directly on an input, which a Plant's "
+                "cannot. Leave it out of outputs=[...]."
+            )
+    y = ca.vertcat(ca.SX(0, 1), *(signals.measurements[sensor.name] for sensor in sensors))
+    return Plant(
+        name=name,
+        states=states,
+        inputs=inputs,
+        outputs=sensors,
+        parameters=parameters,
+        dynamics=ca.Function("dynamics", [x, u, p], [ca.densify(signals.dynamics)]),
+        measure=ca.Function("measure", [x, p], [y]),
+        discrete=model.model_type == "discrete",
+        dt=dt,
+    )
+
+
+def _names(variables: Sequence[Any]) -> list[str]:
+    return [variable.name for variable in variables]
+
+
+def _ordered(
+    kind: type[Variable], given: Sequence[Variable], needed: list[str], optional: Sequence[str] = ()
+) -> list[Variable]:
+    """Return `given` in the model's order, refusing a name too many or too few."""
+    what, known = kind.__name__.lower(), [*needed, *optional]
+    if not isinstance(given, Sequence) or not all(isinstance(entry, kind) for entry in given):
+        raise NloxError(f"{what}s must be a list of nc.{kind.__name__}(...); got {given!r}.")
+    for name in _names(given):
+        if name not in known:
+            raise unknown_name(f"{what} of the do-mpc model", name, known)
+    lacking = [name for name in needed if name not in _names(given)]
+    if lacking:
+        raise NloxError(f"Add an nc.{kind.__name__}(...) to {what}s for each of {lacking}.")
+    return sorted(given, key=lambda entry: known.index(entry.name))

@@ -1,0 +1,53 @@
+"""An observer as a python-control I/O system."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, require
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.trajectory import check_names
+
+
+def to_control(observer: Observer, name: str = "observer") -> Any:
+    """Return a discrete-time `control.NonlinearIOSystem`. A state of zeros is a cold start.
+
+    Its inputs are the measurements and then the plant's inputs, under their own names, and its
+    outputs are `<state>_hat`. It delays the plant's inputs itself, so the estimate depends
+    directly on the measurements alone, and feeding it back makes no algebraic loop. In a name,
+    anything but a letter, a digit or an underscore becomes an underscore.
+    """
+    if not isinstance(observer, Observer):
+        raise NloxError(
+            "to_control needs a learned observer, from nc.train or nc.load; "
+            f"got {type(observer).__name__}."
+        )
+    control = require("control", "to_control", "control")
+    inputs = [_label(signal) for signal in observer.y_names + observer.u_names]
+    outputs = [f"{_label(signal)}_hat" for signal in observer.x_names]
+    check_names("the system's inputs and outputs", inputs + outputs)
+    size, measured = observer.initial_state().size, len(observer.y_names)
+
+    def step(state: Array, signals: Array) -> tuple[Array, Array]:
+        return observer.step(state[:size], signals[:measured], state[size:])
+
+    return control.nlsys(
+        lambda _t, state, signals, _p: np.concatenate(
+            [step(state, signals)[1], signals[measured:]]
+        ),
+        lambda _t, state, signals, _p: step(state, signals)[0],
+        inputs=inputs,
+        outputs=outputs,
+        states=size + len(observer.u_names),
+        dt=observer.dt,
+        name=name,
+    )
+
+
+def _label(name: str) -> str:
+    """python-control reads dots, brackets and signs in a name as its own syntax."""
+    return re.sub(r"\W", "_", name)

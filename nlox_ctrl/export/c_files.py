@@ -1,0 +1,87 @@
+"""The C export."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.export.c_source import c_sources
+from nlox_ctrl.export.c_statements import BANDS
+from nlox_ctrl.export.check import DOUBLE, FLOAT, verify
+from nlox_ctrl.export.compiler import built
+from nlox_ctrl.export.recording import record
+from nlox_ctrl.files import PathLike, replacing
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.observer.tape import Tape
+from nlox_ctrl.shapes import Array
+
+
+def to_c(
+    observer: Observer,
+    folder: PathLike,
+    name: str = "observer",
+    *,
+    double: bool = False,
+    level: float = DEFAULT_LEVEL,
+    compile: bool = True,
+) -> Path:
+    """Write `<name>.h` and `<name>.c` in C99, and return the path of the source.
+
+    The header declares `<name>_step`, `<name>_assess` (if the observer has bands) and
+    `<name>_self_test`, and states how much flash and RAM they need.
+
+    Args:
+        observer: A learned observer.
+        folder: Where the two files go.
+        name: The name of the files, and the prefix of every symbol.
+        double: Use double instead of float.
+        level: The share of the errors that the bands hold.
+        compile: Build the code with this machine's C compiler, and run it against the observer
+            before it is written. Without one, pass False, and call the self-test on the target.
+    """
+    tape = record(observer, level)
+    if os.path.exists(folder) and not os.path.isdir(folder):
+        raise NloxError(f"Cannot write into {folder}: it is a file. Give the name of a folder.")
+    sources = c_sources(observer, tape, name, double=double, level=level)
+    if compile:
+        with built(sources) as (library, _):
+            play = CompiledObserver(library, tape, name, double).play
+            verify("C code", observer, tape, play, double=double)
+            if library[f"{name}_self_test"]():
+                advice = (DOUBLE if double else FLOAT).advice
+                raise NloxError(f"The C code fails its self-test, so it was not written. {advice}")
+    # Neither file takes its place until both are written.
+    with ExitStack() as files:
+        for file, text in sources.items():
+            files.enter_context(replacing(Path(folder, file))).write_bytes(text.encode())
+    return Path(folder, f"{name}.c")
+
+
+class CompiledObserver:
+    """The generated functions in a loaded library."""
+
+    def __init__(self, library: ctypes.CDLL, tape: Tape, name: str, double: bool) -> None:
+        self._tape, self._real = tape, np.float64 if double else np.float32
+        self._estimates = [port for port in ("x_hat", *BANDS) if port in tape.outputs]
+        self._function = library[f"{name}_{'assess' if 'lower' in tape.outputs else 'step'}"]
+        self._function.argtypes = [ctypes.c_void_p] * (3 + len(self._estimates))
+
+    def play(self, y: Array, u_prev: Array) -> dict[str, Array]:
+        """Return every output but the state, from a cold start. All are (runs, samples, size)."""
+        runs, samples = y.shape[:2]
+        shape = (runs, samples, self._tape.width("x_hat"))
+        out: dict[str, Array] = {port: np.empty(shape, self._real) for port in self._estimates}
+        tables = [np.ascontiguousarray(t, self._real) for t in (y, u_prev, *out.values())]
+        status = np.empty((runs, samples, 1))
+        for run in range(runs):
+            state = np.zeros(self._tape.width("state"), self._real)
+            for k in range(samples):
+                rows = [table[run, k].ctypes.data for table in tables]
+                status[run, k] = self._function(state.ctypes.data, *rows)
+        return out | {"status": status}

@@ -1,0 +1,205 @@
+"""Turns a tape into C statements.
+
+An element-wise node with one reader stays an expression inside its reader's loop. The others get
+an array on the stack, which is used again once nothing reads it.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlox_ctrl.observer.tape import INPUTS, Node, Tape
+from nlox_ctrl.shapes import Array
+
+BANDS = ("lower", "upper")
+# Rows of a matrix are padded to the widest vector that the kernel uses.
+PACK_BYTES = 32
+_EXPRESSIONS = {
+    "add": "({0} + {1})",
+    "sub": "({0} - {1})",
+    "mul": "({0} * {1})",
+    "div": "({0} / {1})",
+    "less": "(({name}_real)({0} < {1}))",
+    "select": "({0} != 0 ? {1} : {2})",
+    "min": "{name}_min({0}, {1})",
+    "max": "{name}_max({0}, {1})",
+    "abs": "{name}_abs({0})",
+    "tanh": "{name}_tanh({0})",
+    "sigmoid": "{name}_sigmoid({0})",
+    "exp": "{name}_exp({0})",
+}
+# Longer expressions are hard to read, and compilers limit how deeply they nest.
+_LONGEST_EXPRESSION = 100
+_TEMPORARY = re.compile(r"@\d+")
+
+
+@dataclass(frozen=True)
+class Statements:
+    """The body of a step: `core` always runs, `bands` on request, and `results` last."""
+
+    tables: dict[str, Array]
+    arrays: dict[str, int]
+    core: list[str]
+    bands: list[str]
+    results: list[str]
+    status: str
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """Entries of an array, from `start` on."""
+
+    array: str
+    start: int = 0
+
+    def __call__(self, index: str) -> str:
+        if index.isdigit():
+            return f"{self.array}[{self.start + int(index)}]"
+        return f"{self.array}[{self.start} + {index}]" if self.start else f"{self.array}[{index}]"
+
+    @property
+    def pointer(self) -> str:
+        return f"{self.array} + {self.start}" if self.start else self.array
+
+
+# Gives the C expression for the entry at an index.
+_Row = Callable[[str], str]
+
+
+def literal(value: float, *, double: bool) -> str:
+    """Return the shortest C constant that reads back exactly."""
+    with np.errstate(over="ignore"):
+        number = np.float64(value) if double else np.float32(value)
+    if not np.isfinite(number):
+        return "NAN" if np.isnan(number) else "INFINITY" if number > 0 else "-INFINITY"
+    return str(number) + ("" if double else "f")
+
+
+class _Writer:
+    def __init__(self, tape: Tape, name: str, double: bool) -> None:
+        self._tape, self._name, self._double = tape, name, double
+        self._readers = Counter(index for node in tape.nodes for index in node.args)
+        self._rows: dict[int, _Row] = {i: _Stored(port) for i, port in enumerate(INPUTS)}
+        self.lines: list[str] = []
+        self.tables: dict[str, Array] = {}
+        self.sizes: dict[str, int] = {}
+
+    def output(self, name: str) -> _Stored:
+        """Write the statements that an output still lacks, and return where it lies."""
+        wanted = self._tape.outputs[name]
+        needed = {wanted}
+        for index in reversed(range(wanted + 1)):
+            if index in needed:
+                needed.update(self._tape.nodes[index].args)
+        for index in sorted(needed - self._rows.keys()):
+            self._rows[index] = self._row(index, self._tape.nodes[index])
+        return self._stored(wanted)
+
+    def _row(self, index: int, node: Node) -> _Row:
+        if node.op == "const":
+            return self._constant(node.data)
+        if node.op == "slice":
+            whole = self._stored(node.args[0])
+            return _Stored(whole.array, whole.start + node.start)
+        if node.op == "concat":
+            return self._concat(node)
+        row = self._matmul(node) if node.op == "matmul" else self._elementwise(node)
+        is_short = len(row("i").replace(self._name, "")) <= _LONGEST_EXPRESSION
+        if isinstance(row, _Stored) or (self._readers[index] <= 1 and is_short):
+            return row
+        return self._fill(self._temporary(node.width), row, node.width)
+
+    def _elementwise(self, node: Node) -> _Row:
+        form, operands = _EXPRESSIONS[node.op], [self._rows[index] for index in node.args]
+        return lambda i: form.format(*(row(i) for row in operands), name=self._name)
+
+    def _constant(self, values: Array) -> _Row:
+        if len(set(values)) == 1:
+            return lambda _: literal(values[0], double=self._double)
+        return _Stored(self._table(values))
+
+    def _matmul(self, node: Node) -> _Row:
+        given, rows = self._stored(node.args[0]), len(node.data)
+        if rows == 1:
+            weights = self._constant(node.data[0])
+            return lambda i: (
+                given("0") if (node.data == 1).all() else f"({given('0')} * {weights(i)})"
+            )
+        padding = -node.width % (PACK_BYTES // (8 if self._double else 4))
+        table = self._table(np.pad(node.data, ((0, 0), (0, padding))))
+        result = self._temporary(node.width + padding)
+        arguments = f"{result.array}, {given.pointer}, {table}, {rows}, {node.width + padding}"
+        self.lines.append(f"{self._name}_dense({arguments});")
+        return result
+
+    def _concat(self, node: Node) -> _Row:
+        result, start = self._temporary(node.width), 0
+        for index in node.args:
+            width = self._tape.nodes[index].width
+            self._fill(_Stored(result.array, start), self._rows[index], width)
+            start += width
+        return result
+
+    def _table(self, values: Array) -> str:
+        name = f"{self._name}_{'w' if values.ndim == 2 else 'c'}{len(self.tables)}"
+        self.tables[name] = values
+        return name
+
+    def _temporary(self, size: int) -> _Stored:
+        name = f"@{len(self.sizes)}"
+        self.sizes[name] = size
+        return _Stored(name)
+
+    def _stored(self, index: int) -> _Stored:
+        row, width = self._rows[index], self._tape.nodes[index].width
+        if not isinstance(row, _Stored):
+            row = self._rows[index] = self._fill(self._temporary(width), row, width)
+        return row
+
+    def _fill(self, target: _Stored, row: _Row, width: int) -> _Stored:
+        if width == 1:
+            self.lines.append(f"{target('0')} = {row('0')};")
+        elif isinstance(row, _Stored):
+            self.copy(target.pointer, row, width)
+        else:
+            self.lines.append(f"for (int i = 0; i < {width}; i++) {target('i')} = {row('i')};")
+        return target
+
+    def copy(self, pointer: str, source: _Stored, width: int) -> None:
+        self.lines.append(f"memcpy({pointer}, {source.pointer}, {width} * sizeof *state);")
+
+
+def statements(tape: Tape, name: str, *, double: bool) -> Statements:
+    """Return the statements of a step. `name` is the prefix of the functions and tables."""
+    writer = _Writer(tape, name, double)
+    core = {port: writer.output(port) for port in ("x_hat", "next_state", "status")}
+    bands_start = len(writer.lines)
+    for port in filter(tape.outputs.__contains__, BANDS):
+        writer.copy(port, writer.output(port), tape.width(port))
+    results_start = len(writer.lines)
+    writer.copy("x_hat", core["x_hat"], tape.width("x_hat"))
+    writer.copy("state", core["next_state"], tape.width("state"))
+    (*lines, status), arrays = _share_arrays([*writer.lines, core["status"]("0")], writer.sizes)
+    parts = lines[:bands_start], lines[bands_start:results_start], lines[results_start:]
+    return Statements(writer.tables, arrays, *parts, status)
+
+
+def _share_arrays(lines: list[str], sizes: dict[str, int]) -> tuple[list[str], dict[str, int]]:
+    """Give each temporary an array of its size that is free from its first line to its last."""
+    mentions = [_TEMPORARY.findall(line) for line in lines]
+    last = {name: number for number, names in enumerate(mentions) for name in names}
+    arrays: dict[str, int] = {}
+    busy_until: dict[str, int] = {}
+    placed: dict[str, str] = {}
+    for number, names in enumerate(mentions):
+        for name in names:
+            if name not in placed:
+                free = (a for a in arrays if arrays[a] == sizes[name] and busy_until[a] < number)
+                array = placed[name] = next(free, f"v{len(arrays)}")
+                arrays[array], busy_until[array] = sizes[name], last[name]
+    return [_TEMPORARY.sub(lambda match: placed[match[0]], line) for line in lines], arrays
