@@ -1,1 +1,1 @@
-"""Experiments that put the parts together. Each returns plain data."""
+"""Experiments that use the other parts together. Each returns plain data."""

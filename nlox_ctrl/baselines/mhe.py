@@ -1,0 +1,190 @@
+"""Moving-horizon estimation: Gauss-Newton steps on a window of states, within their bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl.baselines.ekf import EKF
+from nlox_ctrl.baselines.kalman import Gaussian, Kalman, masked, solve
+from nlox_ctrl.baselines.recursive import choose
+from nlox_ctrl.errors import whole
+from nlox_ctrl.shapes import Array
+
+MAX_HORIZON = 200
+# A step of this share of a state's range leaves an error of about its square.
+_CONVERGED = 3e-3
+_BOUNDED_SOLVER = {
+    "error_on_fail": False,
+    "max_iter": 50,
+    "print_header": False,
+    "print_iter": False,
+    "print_info": False,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    """The last samples, one a column, and the arrival cost: the belief before the oldest.
+
+    A sample is `linked` when it follows from the one before, under its column of `u`. Until the
+    window has filled, its old columns are not linked and hold no measurement.
+    """
+
+    arrival: Gaussian
+    z: ca.MX
+    u: ca.MX
+    y: ca.MX
+    present: ca.MX
+    linked: ca.MX
+
+    def flat(self) -> ca.MX:
+        parts = [*self.arrival, self.z, self.u, self.y, self.present, self.linked]
+        return ca.vertcat(*map(ca.vec, parts))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MHE(EKF):
+    """Moving-horizon estimation by multiple shooting, with bounds and an arrival cost.
+
+    Each solve starts from the last solution and an EKF step. Where it fails, that step stands.
+    It takes the settings of `Filter`, and:
+
+    Args:
+        horizon: The number of samples that the window reaches back.
+        iterations: The most Gauss-Newton steps at a sample.
+    """
+
+    horizon: int = 10
+    iterations: int = 5
+
+    def __post_init__(self) -> None:
+        whole("horizon", self.horizon, most=MAX_HORIZON)
+        whole("iterations", self.iterations, most=100)
+        super().__post_init__()
+
+    def _more(self, mean: Array, covariance: Array) -> Array:
+        columns = self.horizon + 1
+        inputs = np.tile([np.mean(entry.bounds) for entry in self.plant.inputs], columns)
+        blank = np.zeros((2 * len(self.y_names) + 1) * columns)
+        return np.concatenate([mean, covariance.ravel(), np.tile(mean, columns), inputs, blank])
+
+    def _window(self, flat: ca.MX) -> _Window:
+        size, outputs = self._kalman.size, len(self.y_names)
+        heights = [size, len(self.u_names), outputs, outputs, 1]
+        shapes = [(size, 1), (size, size), *((height, self.horizon + 1) for height in heights)]
+        edges = np.cumsum([0, *(rows * columns for rows, columns in shapes)]).tolist()
+        mean, covariance, *series = map(ca.reshape, ca.vertsplit(flat, edges), shapes)
+        return _Window(Gaussian(mean, covariance), *series)
+
+    def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:
+        gaussian, rejections, flat = self._split(super()._predict(belief, u))
+        old, kalman = self._window(flat), self._kalman
+        # The oldest sample passes into the arrival cost, linearised at its smoothed estimate.
+        leaving = old.z[:, 0]
+        arrival = kalman.correct(old.arrival, old.y[:, 0], old.present[:, 0], about=leaving)
+        arrival = kalman.predict(arrival, old.u[:, 1], about=leaving)
+        unmeasured = ca.MX.zeros(len(self.y_names), 1)
+        window = _Window(
+            Gaussian(*map(choose, [old.linked[1]] * 2, arrival, old.arrival)),
+            ca.horzcat(old.z[:, 1:], gaussian.mean),
+            ca.horzcat(old.u[:, 1:], u),
+            ca.horzcat(old.y[:, 1:], unmeasured),
+            ca.horzcat(old.present[:, 1:], unmeasured),
+            ca.horzcat(old.linked[:, 1:], 1),
+        )
+        return self._join(gaussian, rejections, window.flat())
+
+    def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
+        gaussian, rejections, flat = self._split(super()._correct(belief, y, present))
+        old = self._window(flat)
+        window = replace(
+            old,
+            z=ca.horzcat(old.z[:, :-1], gaussian.mean),
+            y=ca.horzcat(old.y[:, :-1], y),
+            present=ca.horzcat(old.present[:, :-1], present),
+        )
+        solved = self._solver(flat.numel())(window.flat())
+        newest = self._window(solved).z[:, -1]
+        return self._join(Gaussian(newest, gaussian.covariance), rejections, solved)
+
+    def _solver(self, length: int) -> ca.Function:
+        """Return the function that iterates on a flat window until its states stand still."""
+        flat = ca.MX.sym("window", length)
+        window = self._window(flat)
+        move = _gauss_newton(self._kalman, window)
+        distance = ca.mmax(ca.fabs(move) / ca.repmat(self._model.sizes, 1, move.size2()))
+        solved = ca.norm_1(move) < ca.inf
+        moved = replace(window, z=choose(solved, self._model.clip(window.z + move), window.z))
+        iterate = ca.Function("iterate", [flat], [moved.flat(), solved * (distance > _CONVERGED)])
+        stand = ca.Function("stand", [flat], [flat, ca.MX(0)])
+        either = ca.Function.if_else("either", iterate, stand)
+        result, unsettled = flat, ca.MX(1)
+        for _ in range(self.iterations):
+            result, unsettled = either(unsettled, result)
+        return ca.Function("solve", [flat], [result])
+
+
+def _gauss_newton(kalman: Kalman, window: _Window) -> ca.MX:
+    """Return the move of the window's states that is best for the linearised model."""
+    model, size, count = kalman.model, kalman.size, window.z.size2()
+    states = ca.horzsplit(window.z)
+    precision = ca.diag(ca.DM(kalman.measurement_noise**-2.0))
+    prior = solve(window.arrival.covariance, ca.MX.eye(size))
+    blocks = [[ca.MX(size, size) for _ in range(count)] for _ in range(count)]
+    gradients = []
+    for k, z in enumerate(states):
+        weight, error = prior, z - window.arrival.mean
+        if k:
+            linked, before, u = window.linked[k], states[k - 1], window.u[:, k]
+            slope, noise = kalman.linearise(before, u)
+            inverse = solve(noise, ca.MX.eye(size)) if noise.nnz() > size else _inverted(noise)
+            weight = choose(linked, inverse, prior)
+            error = choose(linked, z - model.advance(before, u), error)
+            pull = choose(linked, slope.T @ inverse, ca.MX(size, size))
+            blocks[k - 1][k - 1] += choose(linked, pull @ slope, ca.MX(size, size))
+            blocks[k - 1][k], blocks[k][k - 1] = -pull, -pull.T
+            gradients[k - 1] -= pull @ error
+        blocks[k][k] += weight
+        gradients.append(weight @ error)
+        if window.y.numel():
+            sensed = masked(window.present[:, k], model.measure_slope(z))
+            misfit = masked(window.present[:, k], model.measure(z) - window.y[:, k])
+            blocks[k][k] += sensed.T @ precision @ sensed
+            gradients[k] += sensed.T @ precision @ misfit
+    room = [ca.repmat(bound, count, 1) - ca.vec(window.z) for bound in (model.lower, model.upper)]
+    move = _minimise(ca.blockcat(blocks), ca.vertcat(*gradients), *room)
+    return ca.reshape(move, size, count)
+
+
+def _inverted(diagonal: ca.MX) -> ca.MX:
+    return ca.diag(1 / ca.diag(diagonal))
+
+
+def _minimise(hessian: ca.MX, gradient: ca.MX, lower: ca.MX, upper: ca.MX) -> ca.MX:
+    """Minimise a quadratic within bounds; NaN on failure. Only an active bound needs a QP."""
+    free = -solve(hessian, gradient)
+    problem = [hessian, gradient, lower, upper, free]
+    symbols = [ca.MX.sym("part", part.sparsity()) for part in problem]
+    bounded = ca.Function("bounded", symbols, [_quadratic_program(*symbols)])
+    unbounded = ca.Function("unbounded", symbols, symbols[-1:])
+    outside = ca.sum1((free < lower) + (free > upper)) > 0
+    return ca.Function.if_else("minimise", bounded, unbounded)(outside, *problem)
+
+
+def _quadratic_program(
+    hessian: ca.MX, gradient: ca.MX, lower: ca.MX, upper: ca.MX, free: ca.MX
+) -> ca.MX:
+    scale = 1 / ca.sqrt(ca.diag(hessian))
+    shape = {"h": hessian.sparsity(), "a": ca.Sparsity(0, free.numel())}
+    solution = ca.conic("bounded", "qrqp", shape, _BOUNDED_SOLVER)(
+        h=ca.diag(scale) @ hessian @ ca.diag(scale),
+        g=scale * gradient,
+        lbx=lower / scale,
+        ubx=upper / scale,
+        x0=ca.fmin(ca.fmax(free, lower), upper) / scale,
+        lam_x0=(free > upper) - (free < lower),
+    )
+    return scale * solution["x"]

@@ -1,0 +1,169 @@
+"""Choose a filter's noise settings by its error on validation runs."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.baselines.ekf import EKF
+from nlox_ctrl.baselines.filter import Filter
+from nlox_ctrl.baselines.matching import columns, labelled_states, readings
+from nlox_ctrl.baselines.mhe import MHE
+from nlox_ctrl.baselines.model import uncertain_parameters
+from nlox_ctrl.baselines.ukf import UKF
+from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name, whole
+from nlox_ctrl.metrics import score, state_ranges
+from nlox_ctrl.plant import Plant
+from nlox_ctrl.trajectory import Trajectory, as_runs
+
+KINDS: dict[str, type[Filter]] = {"ekf": EKF, "ukf": UKF, "mhe": MHE}
+
+# A point of the search gives each knob's power of ten. A knob is a setting, or one entry of it.
+_Knob = tuple[str, str | None]
+_Point = dict[_Knob, float]
+
+_SHORTEST_RUN = 200
+_STRIDES = (1.0, 0.5, 0.25)
+_WORTHWHILE = 0.005
+# An MHE costs some twenty EKFs a sample, so it starts from the EKF's result and tries less.
+_MHE_SHARE = 0.1
+
+
+def tune(
+    kind: type[Filter] | str,
+    plant: Plant,
+    runs: Trajectory | Iterable[Trajectory],
+    *,
+    trials: int = 40,
+    samples: int = 2000,
+    **fixed: Any,
+) -> Filter:
+    """Return the filter whose settings did best on `runs`, which must not be the test runs.
+
+    It makes the product of the whole and the settled RSSE small, by a repeatable search over
+    powers of ten.
+
+    Args:
+        kind: `nc.EKF`, `nc.UKF` or `nc.MHE`, or its name in lower case.
+        plant: The model.
+        runs: Validation runs with true states; some states, or a few labels, will do.
+        trials: The most settings to try.
+        samples: About how many samples each is tried on, taken from the starts of the runs.
+        fixed: Settings to keep as given, such as `estimate_parameters=True` or `horizon=20`.
+    """
+    make = _kind(kind)
+    known = [field.name for field in dataclasses.fields(make)[1:]]
+    for name in fixed:
+        if name not in known:
+            raise unknown_name(f"setting of {make.__name__}:", name, known)
+    whole("trials", trials)
+    untuned = make(plant, **fixed)
+    used = _first_samples(as_runs(runs), whole("samples", samples))
+    loss, knobs = _loss(untuned, used), _knobs(untuned, fixed)
+
+    def build(chosen: type[Filter], point: _Point) -> Filter:
+        allowed = {field.name for field in dataclasses.fields(chosen)}
+        settings = _settings(untuned, point) | fixed
+        return chosen(plant, **{name: v for name, v in settings.items() if name in allowed})
+
+    start = dict.fromkeys(knobs, 0.0)
+    if make is MHE:
+        start = _search(lambda point: loss(build(EKF, point)), start, trials)
+        trials = round(_MHE_SHARE * trials)
+    return build(make, _search(lambda point: loss(build(make, point)), start, trials))
+
+
+def _kind(kind: type[Filter] | str) -> type[Filter]:
+    for name, make in KINDS.items():
+        if kind is make or (isinstance(kind, str) and kind.casefold() == name):
+            return make
+    raise unknown_name("kind of filter", kind, KINDS)
+
+
+def _first_samples(runs: list[Trajectory], samples: int) -> list[Trajectory]:
+    length, chosen = max(_SHORTEST_RUN, samples // len(runs)), []
+    labelled_states(runs)
+    for run in runs:
+        labels = np.flatnonzero(~np.isnan(run.x).all(axis=1))
+        if len(labels) and sum(map(len, chosen)) < samples:
+            # Rare labels need a longer stretch: enough of it to hold a tenth as many.
+            chosen.append(run[: max(length, labels[: length // 10][-1] + 1)])
+    return chosen
+
+
+def _loss(untuned: Filter, runs: list[Trajectory]) -> Callable[[Filter], float]:
+    signals = readings(f"The plant {untuned.plant.name!r}", untuned, runs)
+    where = columns("x", runs[0].x_names, untuned.x_names)
+    if None in where:
+        raise NloxError(
+            f"The runs label {list(runs[0].x_names)} but the plant's states are "
+            f"{list(untuned.x_names)}. Give them the same names."
+        )
+    truths, ranges = [run.x for run in runs], state_ranges(runs)
+
+    def loss(candidate: Filter) -> float:
+        with warnings.catch_warnings():
+            # A restart shows in the error, and only the filter that is chosen matters.
+            warnings.simplefilter("ignore", NloxWarning)
+            estimates = [candidate.run(y, u)[:, where] for y, u in signals]
+        result = score(estimates, truths, ranges)
+        return float(np.nansum(np.log(np.add([result.rsse, result.rsse_settled], 1e-12))))
+
+    return loss
+
+
+def _knobs(untuned: Filter, fixed: dict[str, Any]) -> list[_Knob]:
+    settings = ["process_noise", "measurement_noise", "guess_error"]
+    if uncertain_parameters(untuned.plant):
+        settings.insert(1, "parameter_noise")
+    if isinstance(untuned, UKF):
+        settings.insert(0, "alpha")
+    knobs: list[_Knob] = [(setting, None) for setting in settings]
+    knobs += [("process_noise", name) for name in untuned.x_names]
+    return [knob for knob in knobs if knob[0] not in fixed]
+
+
+def _settings(untuned: Filter, point: _Point) -> dict[str, Any]:
+    def scaled(setting: str, value: float, name: str | None = None) -> float:
+        power = sum(point.get((setting, entry), 0.0) for entry in {None, name})
+        return float(f"{value * 10**power:.3g}")
+
+    settings: dict[str, Any] = {}
+    for setting in dict.fromkeys(knob[0] for knob in point):
+        if setting == "alpha":
+            settings[setting] = min(max(scaled(setting, 1.0), 0.01), 1.0)
+        elif setting == "parameter_noise":
+            settings[setting] = scaled(setting, untuned._noises[setting])
+        else:
+            names = untuned.y_names if setting == "measurement_noise" else untuned.x_names
+            usual = zip(names, untuned._noises[setting], strict=True)
+            settings[setting] = {name: scaled(setting, value, name) for name, value in usual}
+    return settings
+
+
+def _search(loss: Callable[[_Point], float], start: _Point, trials: int) -> _Point:
+    """Move one knob at a time for as long as that helps: whole settings first, then entries."""
+    if trials < 2:
+        return start
+    tried: dict[tuple[float, ...], float] = {}
+
+    def value(point: _Point) -> float:
+        key = tuple(point.values())
+        if key not in tried and len(tried) < trials:
+            tried[key] = loss(point)
+        return tried.get(key, math.inf)
+
+    best = start
+    whole_settings = [knob for knob in start if knob[1] is None]
+    rounds = [(_STRIDES[0], whole_settings), (_STRIDES[1], whole_settings)]
+    for stride, knobs in rounds + [(stride, list(start)) for stride in _STRIDES]:
+        for knob in knobs:
+            for move in (-stride, stride):
+                while value(best) - _WORTHWHILE > value(nearby := best | {knob: best[knob] + move}):
+                    best = nearby
+    return best
