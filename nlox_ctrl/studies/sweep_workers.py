@@ -41,7 +41,7 @@ def packed(trial: Callable[..., Any]) -> bytes:
 def on_processes(
     function: bytes, waiting: list[Settings], workers: int, isolate: bool
 ) -> Generator[Trial, None, None]:
-    """Yield trials as they finish. Each worker is a pool of one, so a crash costs no other trial."""
+    """Yield trials as they finish. Each worker is a pool of one, so a crash costs one trial."""
     queue, workers = deque(waiting), min(workers, len(waiting))
     idle: list[ProcessPoolExecutor] = []
     busy: dict[Future[Trial], tuple[ProcessPoolExecutor, Settings]] = {}

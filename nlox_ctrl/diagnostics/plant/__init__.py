@@ -1,0 +1,24 @@
+"""Checks a plant against the assumptions of the theory."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+
+from nlox_ctrl.diagnostics.findings import Diagnosis
+from nlox_ctrl.diagnostics.plant.affine import input_affine
+from nlox_ctrl.diagnostics.plant.observability import observability
+from nlox_ctrl.diagnostics.plant.stability import incremental_stability
+from nlox_ctrl.diagnostics.plant.survey import Survey
+from nlox_ctrl.plant import Plant
+
+
+def diagnose_plant(plant: Plant, seed: int) -> Diagnosis:
+    # CasADi prints a page of solver internals for each run that diverges.
+    with contextlib.redirect_stderr(io.StringIO()):
+        survey = Survey(plant, seed)
+        findings = [*observability(survey), input_affine(survey), incremental_stability(survey)]
+    time = "discrete" if plant.discrete else "continuous"
+    sizes = f"states: {len(plant.states)}, inputs: {len(plant.inputs)}"
+    subject = f"Plant {plant.name} ({time} time; {sizes}, outputs: {len(plant.outputs)})"
+    return Diagnosis(subject, findings)

@@ -1,0 +1,74 @@
+"""Where a plant goes, and how it responds to small changes there."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.integration import flow
+from nlox_ctrl.metrics import limits, span
+from nlox_ctrl.plant import Plant
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.simulation import simulate
+
+RUNS, SAMPLES = 6, 200
+
+
+class Survey:
+    """Simulated runs of the nominal, noise-free plant, and the scale of each signal.
+
+    Attributes:
+        visited: States on those runs. If the plant diverges, `runs` is empty, `divergence` says
+            why, and these are first states alone.
+    """
+
+    def __init__(self, plant: Plant, seed: int) -> None:
+        self.plant, self.p = plant, plant.nominal_parameters
+        self.rng = np.random.default_rng(seed)
+        nominal = plant.variant(
+            noise=dict.fromkeys(plant.y_names, 0.0),
+            disturbance=dict.fromkeys(plant.u_names, 0.0),
+            parameters={parameter.name: parameter.value for parameter in plant.parameters},
+        )
+        starts = np.array([plant.draw_initial_state(self.rng) for _ in range(50)])
+        self.divergence: str | None = None
+        try:
+            self.runs = simulate(nominal, RUNS, SAMPLES, seed=seed)
+        except NloxError as error:
+            self.runs, self.divergence = [], str(error)
+        self.visited = np.vstack([starts, *(run.x for run in self.runs)])
+        self.x_range = span(*limits([self.visited]))
+        self.u_low, self.u_high = np.reshape([entry.bounds for entry in plant.inputs], (-1, 2)).T
+
+    def draw_state(self) -> Array:
+        """Draw a visited state, moved a little so that no entry is zero or equal to another."""
+        state = self.rng.choice(self.visited)
+        nudge = self.rng.uniform(1e-4, 1e-3, len(state))
+        return state + nudge * np.where(state == 0, self.x_range, np.fmin(abs(state), self.x_range))
+
+    def draw_input(self) -> Array:
+        return self.rng.uniform(self.u_low, self.u_high)
+
+    @cached_property
+    def linearised(self) -> tuple[Array, Array]:
+        """The Jacobians of a step and of the outputs along a run, in units of the ranges."""
+        run, x = self.runs[0], ca.MX.sym("x", len(self.plant.states))
+        slope = ca.Function("slope", [x], [ca.jacobian(self.plant.h(x, self.p), x)])
+        y_range = span(*limits([run.y for run in self.runs]))
+        steps = step_jacobians(self.plant, run.x, run.u)[0] * self.x_range / self.x_range[:, None]
+        outputs = np.array([slope(state).full() for state in run.x])
+        return steps, outputs * self.x_range / y_range[:, None]
+
+
+def step_jacobians(plant: Plant, x: Array, u: Array) -> tuple[Array, Array]:
+    """Return the next state's Jacobians by the state and by the input, for each row of both."""
+    size = len(plant.states)
+    both = ca.MX.sym("both", size + len(plant.inputs))
+    state, held = ca.vertsplit(both, [0, size, both.numel()])
+    following = flow(plant)(state, held, plant.nominal_parameters)
+    slope = ca.Function("slope", [both], [ca.jacobian(following, both)])
+    slopes = np.array([slope(row).full() for row in np.hstack([x, u])])
+    return slopes[..., :size], slopes[..., size:]
