@@ -12,8 +12,10 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -22,6 +24,7 @@ from matplotlib.patches import Patch
 from nlox_ctrl.report.styles import AREA_OPACITY, GREY, Style
 
 PANEL_WIDTH = 3.6  # inches
+_MAX_DECADE = 4  # a diverged estimator leaves the picture, and the others stay readable
 _SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "nlox", "font.sans-serif": ["DejaVu Sans"]}
 
 
@@ -36,6 +39,20 @@ def plain(text: str, longest: int = 42) -> str:
 def time_label(dt: float) -> str:
     """Return the label of a time axis. The unit of `dt` is the user's own, and unknown here."""
     return f"time (samples; dt = {dt:g})"
+
+
+def log_scale(axes: Axes, which: Literal["x", "y"] = "y") -> None:
+    """Make a drawn axis logarithmic, over whole decades (six at most), with plain numbers."""
+    drawn = [getattr(line, f"get_{which}data")() for line in axes.lines]
+    values = np.concatenate([np.empty(0), *drawn])
+    decades = np.log10(values[np.isfinite(values) & (values > 0)])
+    if len(decades):
+        top = min(np.ceil(decades.max() + 0.05), _MAX_DECADE)
+        bottom = np.clip(np.floor(decades.min() - 0.05), top - 6, top - 1)
+        getattr(axes, f"set_{which}scale")("log")
+        getattr(axes, f"set_{which}lim")(10**bottom, 10**top)
+        getattr(axes, f"{which}axis").set_major_formatter("{x:g}")
+        getattr(axes, f"{which}axis").set_minor_formatter("")
 
 
 @dataclass(frozen=True)
@@ -78,10 +95,11 @@ class Panel:
 
 @dataclass(frozen=True)
 class Chart:
-    """Panels, and the `legend` that they share."""
+    """Panels, and the `legend` that they share; with `markers`, it shows those as well."""
 
     panels: Sequence[Panel]
     legend: Mapping[str, Style] = field(default_factory=dict)
+    markers: bool = False
 
     def figure(self) -> Figure:
         """Return one figure, which pyplot knows nothing of."""
@@ -93,7 +111,7 @@ class Chart:
             panel.draw_on(figure.add_subplot(rows, columns, number))
         if self.legend:
             figure.legend(
-                [_handle(style) for style in self.legend.values()],
+                [_handle(style, self.markers) for style in self.legend.values()],
                 [plain(label) for label in self.legend],
                 loc="outside upper center",
                 ncols=2 * columns,
@@ -113,10 +131,10 @@ class _NotebookFigure(Figure):
         return picture.getvalue()
 
 
-def _handle(style: Style) -> Line2D | Patch:
+def _handle(style: Style, marked: bool) -> Line2D | Patch:
     if style.kind == "area":
         return Patch(color=style.colour, alpha=AREA_OPACITY, linewidth=0)
-    return Line2D([], [], **style.options)
+    return Line2D([], [], **style.options | ({"marker": style.marker} if marked else {}))
 
 
 def _shorten_path(path: re.Match[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from nlox_ctrl.report.styles import AREA_OPACITY
+from nlox_ctrl.report.styles import AREA_OPACITY, MARKERS
 from nlox_ctrl.version import VERSION
 
 
@@ -32,5 +32,5 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["cell"] = cell
-    environment.globals.update(version=VERSION, area_opacity=AREA_OPACITY)
+    environment.globals.update(version=VERSION, area_opacity=AREA_OPACITY, markers=MARKERS)
     return environment.get_template(template).render(values)

@@ -18,11 +18,13 @@ BLUE, VERMILION, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 ORANGE, SKY = "#e69f00", "#56b4e9"
 AREA_OPACITY = 0.3
 MAX_POINTS = 600
+# Matplotlib's name for each marker, and the character that shows it in a page's legend.
+MARKERS = {"o": "●", "s": "■", "^": "▲", "D": "◆", "v": "▼", "P": "✚", "X": "✖"}
 
 
 @dataclass(frozen=True)
 class Style:
-    """`dashes` are lengths on and off, in line widths. A `marker` is used by dot plots."""
+    """`dashes` are lengths on and off, in line widths. `marker` is one of `MARKERS`."""
 
     colour: str
     dashes: tuple[float, ...] = ()
@@ -54,9 +56,12 @@ class Style:
 
 
 TRUTH = Style(INK, width=1.0)
+LABELS = Style(INK, kind="dots")
 LEARNED = Style(BLUE, (4, 1.2), width=1.7)
 BAND = Style(SKY, kind="area")
+CONTRAST = Style(VERMILION)
 REFERENCE = Style(GREY, (1, 1.5), width=1.1)
+LIMIT = Style(GREY, (6, 2), width=1.1)
 _OTHERS = (
     Style(VERMILION, (5, 1.5, 1, 1.5), "s"),
     Style(GREEN, (1.5, 1.2), "^"),

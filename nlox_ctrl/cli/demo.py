@@ -1,0 +1,84 @@
+"""`nlox demo`."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
+from nlox_ctrl.errors import NloxError, positive, whole
+from nlox_ctrl.files import write_file
+
+FILES = ("report.html", "results.json", "observer.nlox", "observer.onnx", "observer.casadi")
+DEFAULT_OUT = Path("nlox-demo")
+DEFAULT_SECONDS = 20.0
+# The settled error is counted from sample 50 on.
+FEWEST_SAMPLES = 100
+
+
+def command(
+    plant: Annotated[str, typer.Argument(help=PLANT_HELP)] = "williams-otto",
+    out: Annotated[Path, typer.Option("--out", "-o", help="The output folder.")] = DEFAULT_OUT,
+    seconds: Annotated[
+        float | None, typer.Option(help=f"The time to train for. [default: {DEFAULT_SECONDS:g}]")
+    ] = None,
+    steps: Annotated[
+        int | None, typer.Option(help="Train for this many updates instead, which repeats exactly.")
+    ] = None,
+    runs: Annotated[int, typer.Option(help="Training runs; an eighth as many are tests.")] = 240,
+    samples: Annotated[int, typer.Option(help="The length of each run.")] = 300,
+    loops: Annotated[int, typer.Option(help="Closed-loop runs for each estimator.")] = 3,
+    seed: Annotated[int, typer.Option(help="Fixes the data and the first weights.")] = 0,
+) -> None:
+    """Simulate a plant, train an observer, compare it, export it, close the loop, and report.
+
+    \b
+    Examples:
+      nlox demo
+      nlox demo my_plant.py:plant --out results --seconds 60
+    """
+    if seconds is not None and steps is not None:
+        raise NloxError("Give --seconds or --steps, not both.")
+    if steps is None:
+        seconds = positive("--seconds", DEFAULT_SECONDS if seconds is None else seconds)
+    sizes = {
+        "runs": whole("--runs", runs, 2),
+        "samples": whole("--samples", samples, FEWEST_SAMPLES),
+        "loops": whole("--loops", loops, 0, 100),
+        "seed": whole("--seed", seed, 0),
+    }
+    steps = None if steps is None else whole("--steps", steps)
+    model, module = find_plant(plant)
+    write_file(out / ".writable", "").unlink()
+
+    from nlox_ctrl.report import write_report
+    from nlox_ctrl.studies.demo import DemoSettings, run_demo
+
+    settings = DemoSettings(seconds=seconds, steps=steps, **sizes)
+    demo = run_demo(model, getattr(module, "task", None), out, settings, _announce)
+    _announce("Writing the report")
+    verdict = write_report(
+        out / "report.html",
+        observer=demo.observer,
+        runs=demo.runs,
+        test_runs=demo.test_runs,
+        comparison=demo.comparison,
+        loops=demo.loops,
+        title=f"Observer for {model.name}",
+    )
+    results = {"plant": model.name, "settings": dataclasses.asdict(settings)} | demo.to_dict()
+    results["verdict"] = dataclasses.asdict(verdict)
+    write_file(out / "results.json", json.dumps(results, indent=2, allow_nan=False) + "\n")
+
+    typer.echo(f"{demo}\n\nCan I deploy this? {verdict.answer} {verdict.reason}\n")
+    typer.echo(f"Open {out / FILES[0]}. Beside it: {', '.join(FILES[1:])}.")
+
+
+def _announce(stage: str) -> None:
+    if sys.stderr.isatty():
+        typer.echo(f"{stage} ...", err=True)

@@ -1,0 +1,114 @@
+"""The report that answers "can I deploy this?"."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.files import PathLike, write_file
+from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.report import arguments, observer_charts, study_charts, tables
+from nlox_ctrl.report.chart import Chart
+from nlox_ctrl.report.page import render
+from nlox_ctrl.studies.checks import Loops, listing
+from nlox_ctrl.studies.comparison import Comparison
+from nlox_ctrl.studies.evidence import Evidence, gather
+from nlox_ctrl.studies.loop_result import LoopResult
+from nlox_ctrl.studies.replay import matching_runs
+from nlox_ctrl.studies.verdict import Verdict, judge
+from nlox_ctrl.trajectory import Trajectory
+
+MAX_PANELS = 9
+
+
+def write_report(
+    path: PathLike,
+    *,
+    observer: Observer,
+    runs: Trajectory | Iterable[Trajectory] | None = None,
+    test_runs: Trajectory | Iterable[Trajectory] | None = None,
+    comparison: Comparison | None = None,
+    loops: Mapping[str, LoopResult | Sequence[LoopResult]] | None = None,
+    tolerances: Mapping[str, float] | None = None,
+    name: str = "learned",
+    title: str | None = None,
+) -> Verdict:
+    """Judge an observer, write the evidence as one offline HTML file, and return the verdict.
+
+    Args:
+        path: The file to write.
+        observer: From `train` or `load`.
+        runs: The runs that it was trained on.
+        test_runs: Runs that played no part in training. Without them the answer is never yes.
+        comparison: The result of `compare` on the test runs.
+        loops: Results of `closed_loop` by name, each one run or a list of runs with the same
+            seeds; an empty list is a loop that diverged. The yardstick is named "true_state".
+        tolerances: The RMS error that you can accept in a state, in its own unit.
+        name: The observer's name in `comparison` and `loops`.
+        title: The heading of the page.
+    """
+    arguments.checked_observer(observer)
+    if runs is None and test_runs is None:
+        raise NloxError("A report needs data: pass the training runs, test_runs, or both.")
+    seen = [] if runs is None else matching_runs(observer, runs)
+    tests = [] if test_runs is None else matching_runs(observer, test_runs, "test_runs")
+    arguments.check_held_out(seen, tests)
+    allowed = arguments.checked_tolerances(tolerances or {}, observer.x_names)
+    closed = arguments.checked_loops(loops or {})
+    compared = {} if comparison is None else arguments.checked_comparison(comparison).results
+    for where, names in (("comparison", compared), ("loops", closed)):
+        if names and name not in names:
+            error = unknown_name(f"estimator in {where}:", name, names)
+            raise NloxError(f"{error} Say which one is the observer, with name=.")
+
+    evidence = gather(observer, seen, tests)
+    verdict = judge(
+        observer, evidence, name=name, comparison=comparison, loops=closed, tolerances=allowed
+    )
+    page = render(
+        "deployment.html",
+        title=title or f"Observer for {listing(observer.x_names)}",
+        observer=observer,
+        evidence=evidence,
+        verdict=verdict,
+        comparison=comparison,
+        loops=closed,
+        name=name,
+        charts=_charts(observer, evidence, comparison, closed, name),
+        tables=tables,
+        listing=listing,
+        settled_from=SETTLED_FROM,
+    )
+    write_file(path, page)
+    return verdict
+
+
+def _charts(
+    observer: Observer, evidence: Evidence, comparison: Comparison | None, loops: Loops, name: str
+) -> dict[str, Chart]:
+    signals = [entry for entry in evidence.coverage if entry.role != "state"]
+    least_covered = [signals[i] for i in _largest([entry.outside for entry in signals])]
+    worst = _largest(evidence.score.nrmse_settled)
+    charts = {
+        "estimates": observer_charts.estimates_chart(observer, evidence.example, worst),
+        "cold_start": observer_charts.cold_start_chart(evidence.cold_start, observer.dt),
+        "coverage": observer_charts.coverage_chart(least_covered),
+    }
+    if len(observer.info.get("curve") or ()) > 1:
+        charts["training"] = observer_charts.training_chart(observer.info["curve"])
+    if comparison is not None:
+        worst = _largest(comparison[name].score.nrmse_settled)
+        charts["errors"] = study_charts.errors_chart(comparison, worst)
+    if any(loops.values()):
+        first = {key: runs[0] for key, runs in loops.items() if runs}
+        charts["loop"] = study_charts.loop_chart(first)
+    return charts
+
+
+def _largest(values: ArrayLike) -> list[int]:
+    """Return the places of as many of the largest values as a chart can show, in their order."""
+    return sorted(np.argsort(-np.asarray(values), kind="stable")[:MAX_PANELS].tolist())

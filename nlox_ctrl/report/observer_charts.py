@@ -1,0 +1,130 @@
+"""Charts of one observer: its estimates, its cold start, its data and its training."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.report.chart import Chart, Panel, log_scale, time_label
+from nlox_ctrl.report.styles import (
+    AREA_OPACITY,
+    BAND,
+    CONTRAST,
+    LABELS,
+    LEARNED,
+    REFERENCE,
+    TRUTH,
+    Style,
+)
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.studies.cold_start import SETTLED_GAP, ColdStart
+from nlox_ctrl.studies.coverage import Coverage
+from nlox_ctrl.studies.replay import Replay
+
+
+def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -> Chart:
+    """Each of these states: its estimate, its band and its labels."""
+    time = played.start + np.arange(len(played.x), dtype=float)
+    out = played.estimate
+
+    def draw(i: int, axes: Axes) -> None:
+        _label_style(played.x[:, i]).plot(axes, time, played.x[:, i], zorder=3)
+        LEARNED.plot(axes, time, out.x_hat[:, i])
+        if observer.has_bands:
+            # The band at a cold start can be so wide that it would flatten the curves.
+            low, high = axes.get_ylim()
+            BAND.fill(axes, time, out.lower[:, i], out.upper[:, i])
+            usual = np.median(out.upper[:, i] - out.x_hat[:, i])
+            axes.set_ylim(low - usual, high + usual)
+
+    panels, legend = [], {"estimate": LEARNED}
+    if observer.has_bands:
+        legend[f"{DEFAULT_LEVEL:.0%} band"] = BAND
+    for i in states:
+        name, labelled = observer.x_names[i], np.isfinite(played.x[:, i]).any()
+        alt = f"The estimate of {name} over time" + (
+            ", beside its true value." if labelled else "."
+        )
+        unit = observer.units.get(name, "")
+        panels.append(Panel(partial(draw, i), name, time_label(observer.dt), unit, alt))
+        if labelled:
+            style = _label_style(played.x[:, i])
+            legend["true value" if style is TRUTH else "labelled sample"] = style
+    return Chart(panels, legend)
+
+
+def _label_style(values: Array) -> Style:
+    return TRUTH if np.isfinite(values).mean() > 0.9 else LABELS
+
+
+def cold_start_chart(cold: ColdStart, dt: float) -> Chart:
+    """The error after a cold start, and the gap after a restart."""
+
+    def draw(shares: Array, axes: Axes) -> None:
+        style = LEARNED if np.isfinite(shares).all() else LABELS
+        style.plot(axes, np.arange(len(shares)), 100 * shares)
+        if shares is cold.gap:
+            axes.axhline(100 * SETTLED_GAP, **REFERENCE.options)
+        log_scale(axes)
+
+    def panel(shares: Array, title: str, alt: str) -> Panel:
+        return Panel(partial(draw, shares), title, time_label(dt), "% of training range", alt)
+
+    alt = "The gap between a restarted observer and one that kept running, over time."
+    panels = [panel(cold.gap, "Gap after a restart in mid-run", alt)]
+    if np.isfinite(cold.error).sum() > 1:
+        alt = "The worst state's error over the first samples of the runs."
+        panels.append(panel(cold.error, "Error from the start of a run", alt))
+    return Chart(panels, {"worst state": LEARNED, f"settled ({SETTLED_GAP:.0%})": REFERENCE})
+
+
+def coverage_chart(signals: Sequence[Coverage]) -> Chart:
+    """A histogram of each signal, in training and in the tests."""
+
+    def draw(entry: Coverage, axes: Axes) -> None:
+        if entry.training is not None:
+            shade = {"color": BAND.colour, "alpha": AREA_OPACITY}
+            axes.stairs(100 * entry.training, entry.edges, fill=True, **shade)
+        if entry.test is not None:
+            axes.stairs(100 * entry.test, entry.edges, **CONTRAST.options)
+        for limit in (entry.low, entry.high):
+            axes.axvline(limit, **REFERENCE.options)
+        axes.locator_params(axis="x", nbins=4)
+
+    legend = {"training limits": REFERENCE}
+    if any(entry.training is not None for entry in signals):
+        legend["training runs"] = BAND
+    if any(entry.test is not None for entry in signals):
+        legend["test runs"] = CONTRAST
+    panels = [
+        Panel(
+            partial(draw, entry),
+            entry.name,
+            f"{entry.role} ({entry.unit})" if entry.unit else entry.role,
+            "% of samples",
+            f"A histogram of {entry.name}, trained from {entry.low:.4g} to {entry.high:.4g}.",
+            height=1.9,
+        )
+        for entry in signals
+    ]
+    return Chart(panels, legend)
+
+
+def training_chart(curve: Sequence[dict[str, float]]) -> Chart:
+    """The training and validation errors, update by update."""
+    legend = {"training": LEARNED, "validation": CONTRAST}
+
+    def draw(axes: Axes) -> None:
+        steps = [point["step"] for point in curve]
+        for key, style in legend.items():
+            style.plot(axes, steps, [point[key] for point in curve])
+        log_scale(axes)
+
+    first, last = curve[0]["validation"], curve[-1]["validation"]
+    alt = f"The training curve. The validation error goes from {first:.3g} to {last:.3g}."
+    return Chart([Panel(draw, "Training curve", "updates", "error (scaled)", alt)], legend)

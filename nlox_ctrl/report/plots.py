@@ -1,0 +1,76 @@
+"""The report's plots, as matplotlib figures. None touches pyplot: show one in a notebook, or call
+its `savefig`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from matplotlib.figure import Figure
+
+from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.report import observer_charts, study_charts
+from nlox_ctrl.report.arguments import checked_comparison, checked_loops, checked_observer
+from nlox_ctrl.studies.cold_start import measure_cold_start
+from nlox_ctrl.studies.comparison import Comparison
+from nlox_ctrl.studies.coverage import measure_coverage
+from nlox_ctrl.studies.loop_result import LoopResult
+from nlox_ctrl.studies.replay import matching_runs, replay, typical
+from nlox_ctrl.trajectory import Trajectory
+
+__all__ = ["closed_loop", "cold_start", "coverage", "errors", "estimates", "training"]
+
+Runs = Trajectory | Iterable[Trajectory]
+
+
+def estimates(observer: Observer, runs: Runs, *, states: Sequence[str] | None = None) -> Figure:
+    """Plot estimates, bands and true values; of several runs, the one with the median error."""
+    listed = matching_runs(checked_observer(observer), runs)
+    chosen = _columns(states, observer.x_names)
+    played = typical(observer, replay(observer, listed))
+    return observer_charts.estimates_chart(observer, played, chosen).figure()
+
+
+def errors(comparison: Comparison, *, states: Sequence[str] | None = None) -> Figure:
+    """Plot the result of `compare`: the settled error by state, and the error over time."""
+    chosen = _columns(states, checked_comparison(comparison).x_names)
+    return study_charts.errors_chart(comparison, chosen).figure()
+
+
+def cold_start(observer: Observer, runs: Runs) -> Figure:
+    """Plot how fast the observer settles: after a restart in mid-run, and at the start of a run."""
+    replays = replay(observer, matching_runs(checked_observer(observer), runs))
+    cold = measure_cold_start(observer, replays)
+    return observer_charts.cold_start_chart(cold, observer.dt).figure()
+
+
+def coverage(observer: Observer, runs: Runs, test_runs: Runs | None = None) -> Figure:
+    """Plot a histogram of each input and measurement in the training `runs`, and in `test_runs`."""
+    seen = matching_runs(checked_observer(observer), runs)
+    tests = [] if test_runs is None else matching_runs(observer, test_runs, "test_runs")
+    signals = [entry for entry in measure_coverage(observer, seen, tests) if entry.role != "state"]
+    return observer_charts.coverage_chart(signals).figure()
+
+
+def training(observer: Observer) -> Figure:
+    """Plot the training and the validation error, update by update."""
+    curve = checked_observer(observer).info.get("curve")
+    if not curve:
+        raise NloxError("This observer has no training curve: a linear one is solved in one step.")
+    return observer_charts.training_chart(curve).figure()
+
+
+def closed_loop(loops: Mapping[str, LoopResult]) -> Figure:
+    """Plot results of `closed_loop` on one task, by name: signals, inputs and the running cost."""
+    first = {name: runs[0] for name, runs in checked_loops(loops).items() if runs}
+    if not first:
+        raise NloxError('There is no loop to plot. Pass one as {"learned": nc.closed_loop(...)}.')
+    return study_charts.loop_chart(first).figure()
+
+
+def _columns(states: Sequence[str] | None, names: Sequence[str]) -> list[int]:
+    chosen = [states] if isinstance(states, str) else list(states or names)
+    for name in chosen:
+        if name not in names:
+            raise unknown_name("state", name, names)
+    return [names.index(name) for name in chosen]

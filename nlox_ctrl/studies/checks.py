@@ -1,0 +1,207 @@
+"""The rules by which an observer is judged. Each check states its own rule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from nlox_ctrl.estimator import Status
+from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.studies.cold_start import SETTLED_GAP, ColdStart
+from nlox_ctrl.studies.evidence import ALARMS, MIN_LABELS, Evidence, held_out_rmse
+from nlox_ctrl.studies.loop_result import LoopResult
+
+Outcome = Literal["pass", "caution", "fail", "unchecked"]
+Loops = Mapping[str, Sequence[LoopResult]]
+
+# Each pair is the limit for a pass, and the limit past which the check fails.
+ERROR_OVER_SPREAD = 0.2, 0.5
+BAND_COVERAGE = 0.8, 0.5
+ALARM_SHARE = 0.05, 0.5
+EXTRA_COST = 0.1, 0.5
+TRUE_STATE = "true_state"
+
+
+@dataclass(frozen=True)
+class Check:
+    """What was found, and the rule that turned it into an outcome."""
+
+    title: str
+    rule: str
+    outcome: Outcome
+    finding: str
+
+
+def accuracy(observer: Observer, evidence: Evidence, tolerances: Mapping[str, float]) -> Check:
+    """Judge each state's settled error on held-out data, against its tolerance or its spread."""
+    good, bad = ERROR_OVER_SPREAD
+    check = partial(
+        Check,
+        "Accuracy",
+        f"Each state's held-out RMS error from sample {SETTLED_FROM} on is at most {good:.0%} of "
+        f"its standard deviation in training; above {bad:.0%} it fails. Always guessing the mean "
+        "scores 100%. A state with a tolerance passes within it, and fails outside it.",
+    )
+    names, rmse = observer.x_names, held_out_rmse(observer, evidence)
+    if np.isnan(rmse).all():
+        return check("unchecked", "There are too few held-out labels to measure the error.")
+    spread = observer._model.x.scale
+    allowed = np.array([tolerances.get(name, np.nan) for name in names])
+    over_good, over_bad = (rmse / np.where(allowed > 0, allowed, s * spread) for s in (good, bad))
+    outcome = _grade(np.nanmax(over_good) > 1, np.nanmax(over_bad) > 1)
+    worst = int(np.nanargmax(over_bad if outcome == "fail" else over_good))
+    name, unit = names[worst], observer.units.get(names[worst], "")
+    yardstick = (
+        f"against a tolerance of {_quantity(tolerances[name], unit)}"
+        if name in tolerances
+        else f"which is {percent(rmse[worst] / spread[worst])} of its standard deviation"
+    )
+    subject = f"The worst state, {name}," if len(names) > 1 else name
+    data = "the test runs" if evidence.held_out else "the data that training set aside"
+    finding = f"{subject} is off by {_quantity(rmse[worst], unit)} (RMS) on {data}, {yardstick}."
+    unlabelled = [name for name, error in zip(names, rmse, strict=True) if np.isnan(error)]
+    if unlabelled:
+        finding += f" There are too few labels to judge {listing(unlabelled)}."
+    return check("caution" if unlabelled and outcome == "pass" else outcome, finding)
+
+
+def bands(observer: Observer, evidence: Evidence) -> Check:
+    """Judge whether the bands hold as many true values as they claim."""
+    good, bad = BAND_COVERAGE
+    check = partial(
+        Check,
+        "Error bands",
+        f"The {DEFAULT_LEVEL:.0%} band holds at least {good:.0%} of each state's true values in "
+        f"the test runs; under {bad:.0%} it fails.",
+    )
+    if not observer.has_bands:
+        return check("caution", "This observer has none, so it cannot say how wrong it may be.")
+    held = np.where(evidence.labels >= MIN_LABELS, evidence.band_coverage, np.nan)
+    if not evidence.held_out or np.isnan(held).all():
+        return check("unchecked", "It takes labelled test runs to check them.")
+    worst = int(np.nanargmin(held))
+    return check(
+        _grade(held[worst] < good, held[worst] < bad),
+        f"The {DEFAULT_LEVEL:.0%} band holds {percent(held[worst])} of the true values of "
+        f"{observer.x_names[worst]}" + (", the lowest of any state." if len(held) > 1 else "."),
+    )
+
+
+def restart(cold: ColdStart) -> Check:
+    """Judge whether a restarted observer finds its way back."""
+    check = partial(
+        Check,
+        "Cold start",
+        f"Restarted in mid-run, it comes to within {SETTLED_GAP:.0%} of each state's range of a "
+        "copy that kept running, and stays there.",
+    )
+    if cold.settles_after is None:
+        return check(
+            "caution",
+            f"{len(cold.gap):,} samples after a restart it is still {percent(cold.gap[-1])} of "
+            "a state's range away. Keep its state across restarts.",
+        )
+    if cold.settles_after == 0:
+        return check("pass", "After a restart it is settled from the first sample on.")
+    return check("pass", f"After a restart it is settled from sample {cold.settles_after:,} on.")
+
+
+def alarms(evidence: Evidence) -> Check:
+    """Judge whether the observer itself finds the runs familiar."""
+    good, bad = ALARM_SHARE
+    raised = {flag: share for flag, share in evidence.flags.items() if flag in ALARMS and share}
+    data = "test" if evidence.held_out else "training"
+    finding = f"It raises an alarm on {percent(evidence.alarms)} of the {data} samples"
+    if raised:
+        finding += f"; most often: {flag_name(max(raised, key=lambda flag: raised[flag]))}"
+    return Check(
+        "Alarms",
+        f"At most {good:.0%} of the samples are flagged as rejected, stuck, out of the training "
+        f"range or from a changed plant; above {bad:.0%} it fails.",
+        _grade(evidence.alarms > good, evidence.alarms > bad),
+        finding + ".",
+    )
+
+
+def control(loops: Loops, name: str) -> Check:
+    """Judge the cost of feedback through the observer, against feedback of the true state."""
+    good, bad = EXTRA_COST
+    check = partial(
+        Check,
+        "Closed loop",
+        f"The controller's cost is at most {good:.0%} above its cost given the true state, with "
+        f"no more failed solves; above {bad:.0%} it fails.",
+    )
+    if not loops:
+        return check("unchecked", "It was not tried in a control loop.")
+    if not loops[name]:
+        return check("fail", "The loop diverged.")
+    if not loops.get(TRUE_STATE):
+        return check("unchecked", f"There is no loop named {TRUE_STATE!r} to compare it with.")
+    extra = extra_cost(loops, name)
+    failures, ideal = (sum(loop.failures for loop in loops[key]) for key in (name, TRUE_STATE))
+    finding = (
+        f"Control through it costs {percent(abs(extra))} {'less' if extra < 0 else 'more'} "
+        "than control with the true state."
+    )
+    if failures:
+        finding += f" {failures:,} solves failed, against {ideal:,} with the true state."
+    return check(_grade(extra > good or failures > ideal, extra > bad), finding)
+
+
+def training(observer: Observer) -> Check:
+    """Pass on what training had to say."""
+    notes = [str(note) for note in observer.info.get("warnings") or []]
+    if observer.info.get("interrupted"):
+        notes.append("Training was interrupted before its end.")
+    rule = "Training ran to its end and gave no warning."
+    return Check("Training", rule, _grade(bool(notes), False), " ".join(notes) or "No warnings.")
+
+
+def mean_cost(loops: Sequence[LoopResult]) -> float:
+    """Return the mean cost of several runs of one loop; none stands for a loop that diverged."""
+    return float(np.mean([loop.cost for loop in loops])) if loops else np.inf
+
+
+def extra_cost(loops: Loops, name: str) -> float:
+    """Return the cost above the true state's, as a share of that, which may be negative."""
+    if not loops.get(TRUE_STATE):
+        return np.nan
+    ideal = mean_cost(loops[TRUE_STATE])
+    return (mean_cost(loops[name]) - ideal) / max(abs(ideal), np.finfo(float).eps)
+
+
+def percent(share: float) -> str:
+    """Return a share as a percentage, to two significant digits."""
+    if not np.isfinite(share):
+        return "–"
+    if 0 < abs(share) < 1e-4:
+        return "<0.01%"
+    return f"{share:,.0%}" if abs(share) >= 0.0995 else f"{100 * share:.2g}%"
+
+
+def flag_name(flag: Status) -> str:
+    """Return a status bit in words."""
+    return str(flag.name).lower().replace("_", " ")
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Return "a, b and c", cut short after `most` names."""
+    *rest, last = listed = list(names)
+    if len(listed) > most:
+        rest, last = listed[: most - 1], f"{len(listed) - most + 1} more"
+    return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def _quantity(value: float, unit: str) -> str:
+    return f"{value:.3g} {unit}".strip()
+
+
+def _grade(doubtful: bool, failed: bool) -> Outcome:
+    return "fail" if failed else "caution" if doubtful else "pass"

@@ -1,0 +1,88 @@
+"""What the training data covers, and how much of the test data lies outside it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.sample import RANGE_MARGIN
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.studies.replay import signal, spread_out
+from nlox_ctrl.trajectory import Trajectory
+
+BINS = 30
+MAX_VALUES = 100_000
+MAX_RUNS = 500
+_ROLES = {"u": "input", "y": "measurement", "x": "state"}
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """One signal. `low` and `high` are its limits in training.
+
+    `training` and `test` are the shares of their recorded values between each two `edges`, or
+    None without such values. `outside` is the share of test values beyond the limits, or NaN.
+    """
+
+    name: str
+    unit: str
+    role: str
+    low: float
+    high: float
+    edges: Array
+    training: Array | None
+    test: Array | None
+    outside: float
+
+    @property
+    def digits(self) -> int:
+        """How many significant digits tell the limits well apart."""
+        size = max(abs(self.low), abs(self.high)) / (self.edges[-1] - self.edges[0])
+        return 4 + int(np.log10(max(size, 1.0)))
+
+
+def measure_coverage(
+    observer: Observer, runs: Sequence[Trajectory], test_runs: Sequence[Trajectory]
+) -> list[Coverage]:
+    """Describe each input, measurement and state. Either list of runs may be empty."""
+    described = []
+    for group, role in _ROLES.items():
+        channels = getattr(observer._model, group)
+        allowed, drawn = channels.widened(RANGE_MARGIN), channels.widened(1.0)
+        for i, name in enumerate(channels.names):
+            training, test = (_values(r, group, channels.names, name) for r in (runs, test_runs))
+            beyond = (test < allowed[0][i]) | (test > allowed[1][i])
+            # One wild value would otherwise squeeze all the rest into a single bin.
+            test = np.clip(test, drawn[0][i], drawn[1][i])
+            limits = test.min(initial=allowed[0][i]), test.max(initial=allowed[1][i])
+            edges = np.linspace(*limits, BINS + 1)
+            described.append(
+                Coverage(
+                    name=name,
+                    unit=channels.units[i],
+                    role=role,
+                    low=float(channels.low[i]),
+                    high=float(channels.high[i]),
+                    edges=edges,
+                    training=_shares(training, edges),
+                    test=_shares(test, edges),
+                    outside=float(beyond.mean()) if len(test) else np.nan,
+                )
+            )
+    return described
+
+
+def _values(runs: Sequence[Trajectory], group: str, names: Sequence[str], name: str) -> Array:
+    """Return the recorded values of one signal, or a seeded random sample of very many."""
+    columns = [signal(run, group, names, name) for run in spread_out(runs, MAX_RUNS)]
+    values = np.concatenate([np.empty(0), *(column[~np.isnan(column)] for column in columns)])
+    if len(values) > MAX_VALUES:
+        return np.random.default_rng(0).choice(values, MAX_VALUES)
+    return values
+
+
+def _shares(values: Array, edges: Array) -> Array | None:
+    return np.histogram(values, edges)[0] / len(values) if len(values) else None

@@ -1,0 +1,95 @@
+"""Plays an observer over recorded runs, with a cap on the work however long they are."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from nlox_ctrl.baselines.matching import columns, readings
+from nlox_ctrl.metrics import Score, score
+from nlox_ctrl.observer import Assessment, Observer
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.trajectory import Trajectory, as_runs
+
+MAX_SAMPLES = 400_000
+MAX_VALUES = 8_000_000
+MAX_PIECES = 500
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """A stretch of a run, from a cold start: its signals in the observer's order, and estimates.
+
+    `x` is NaN where a state has no label. `number` counts runs from 1, and `start` is the row of
+    that run at which the stretch begins.
+    """
+
+    y: Array
+    u: Array
+    x: Array
+    estimate: Assessment
+    number: int
+    start: int
+
+
+def matching_runs(
+    observer: Observer, runs: Trajectory | Iterable[Trajectory], name: str = "runs"
+) -> list[Trajectory]:
+    """Return `runs` as a list, refusing them unless they hold what `observer` reads."""
+    listed = as_runs(runs, name)
+    readings("The observer", observer, [listed[0][:1]])
+    return listed
+
+
+def signal(run: Trajectory, group: str, names: Sequence[str], name: str) -> Array:
+    """Return one of the observer's `names` in group y, u or x; all NaN if the run lacks it."""
+    column = columns(group, names, getattr(run, f"{group}_names"))[names.index(name)]
+    return np.full(len(run), np.nan) if column is None else getattr(run, group)[:, column]
+
+
+def replay(observer: Observer, runs: Sequence[Trajectory]) -> list[Replay]:
+    """Assess all of `runs`, or, past the caps, stretches spread evenly over them."""
+    widths = len(observer.y_names) + len(observer.u_names) + 4 * len(observer.x_names)
+    budget = min(MAX_SAMPLES, MAX_VALUES // widths)
+    pieces = [(number, 0, run) for number, run in enumerate(runs, start=1)]
+    if sum(map(len, runs)) > budget:
+        size = budget // 4
+        pieces = [
+            (number, start, run[start : start + size])
+            for number, _, run in pieces
+            for start in range(0, len(run), size)
+        ]
+        pieces = [piece for piece in pieces if np.isfinite(piece[2].x).any()] or pieces
+    pieces = spread_out(pieces, MAX_PIECES)
+    while sum(len(run) for *_, run in pieces) > budget:
+        pieces = spread_out(pieces, len(pieces) * 4 // 5)
+    return [_play(observer, *piece) for piece in pieces]
+
+
+def typical(observer: Observer, replays: Sequence[Replay]) -> Replay:
+    """Return the labelled stretch with the median error, so that the picture does not flatter."""
+    scored = [(score_replays(observer, [played]).rsse, played) for played in replays]
+    ranked = sorted((pair for pair in scored if not np.isnan(pair[0])), key=lambda pair: pair[0])
+    return ranked[len(ranked) // 2][1] if ranked else replays[0]
+
+
+def score_replays(observer: Observer, replays: Sequence[Replay]) -> Score:
+    """Score the estimates against the labels, over the observer's training ranges."""
+    estimates = [played.estimate.x_hat for played in replays]
+    return score(estimates, [played.x for played in replays], observer._model.x.span)
+
+
+def spread_out(items: Sequence[Item], most: int) -> list[Item]:
+    """Return at most `most` of the items, evenly spaced."""
+    return [items[i] for i in np.linspace(0, len(items) - 1, min(most, len(items)), dtype=int)]
+
+
+def _play(observer: Observer, number: int, start: int, run: Trajectory) -> Replay:
+    [(y, u)] = readings("The observer", observer, [run])
+    x = np.column_stack([signal(run, "x", observer.x_names, name) for name in observer.x_names])
+    return Replay(y, u, x, observer.assess(y, u), number, start)

@@ -1,0 +1,130 @@
+"""Answers "can I deploy this?", and says where another estimator does better."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.studies import checks
+from nlox_ctrl.studies.checks import Check, Loops, Outcome, listing, mean_cost
+from nlox_ctrl.studies.comparison import Comparison
+from nlox_ctrl.studies.evidence import Evidence
+
+# Errors, and closed-loop costs, that differ by less than these factors count as equal.
+ERROR_MARGIN = 1.1
+COST_MARGIN = 1.02
+_MODEL_BASED = ("ekf", "ukf", "mhe")
+_REMEDY = (
+    "More data from the conditions that you will meet, or longer training, may help; "
+    "if not, the sensors may say too little about the states."
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The answer in a few words, why, the checks behind it, and how the alternatives did."""
+
+    outcome: Outcome
+    answer: str
+    reason: str
+    checks: list[Check]
+    alternatives: list[str]
+
+
+def judge(
+    observer: Observer,
+    evidence: Evidence,
+    *,
+    name: str,
+    comparison: Comparison | None,
+    loops: Loops,
+    tolerances: Mapping[str, float],
+) -> Verdict:
+    """Apply every check. `name` is the observer's name in `comparison` and `loops`."""
+    accuracy, control = checks.accuracy(observer, evidence, tolerances), checks.control(loops, name)
+    results = [
+        accuracy,
+        checks.bands(observer, evidence),
+        checks.restart(evidence.cold_start),
+        checks.alarms(evidence),
+        control,
+        checks.training(observer),
+    ]
+    failed, doubtful = (
+        [check.title.lower() for check in results if check.outcome == outcome]
+        for outcome in ("fail", "caution")
+    )
+    outcome: Outcome
+    if failed:
+        outcome, answer = "fail", "No."
+        reason = f"It fails on {listing(failed)}. {_REMEDY}"
+    elif not observer._model.parts:
+        outcome, answer = "unchecked", "Not as an estimator of physical states."
+        reason = (
+            "It was trained with no state labels, so its latent states have no physical meaning. "
+            "It can predict the outputs. To attach physical states, train it on with lab samples."
+        )
+    elif not evidence.held_out or accuracy.outcome == "unchecked":
+        outcome, answer = "unchecked", "Not yet: test it on new data first."
+        reason = (
+            f"No check fails{f', but see {listing(doubtful)} below' if doubtful else ''}. "
+            "What is missing is a test on labelled runs that played no part in training."
+        )
+    elif doubtful:
+        outcome, answer = "caution", "Only with care."
+        reason = f"No check fails, but see {listing(doubtful)} below."
+    else:
+        outcome, answer = "pass", "Yes, in conditions like those tested."
+        reason = "It passes on runs that played no part in training, and in a closed loop."
+        if control.outcome != "pass":
+            reason = "It passes on runs that played no part in training. Next, try it in a loop."
+    if comparison is None:
+        alternatives = _from_training(observer)
+    else:
+        others = (other for other in comparison.results if other != name)
+        alternatives = [_from_comparison(comparison, loops, name, other) for other in others]
+    return Verdict(outcome, answer, reason, results, alternatives)
+
+
+def _from_training(observer: Observer) -> list[str]:
+    validation = observer.info.get("validation") or {}
+    ours, linear = validation.get("rsse_settled"), validation.get("linear_rsse_settled")
+    notes = ["No EKF was compared. If you have a good model of the plant, one may well do better."]
+    if ours and linear and observer.info.get("structure") != "linear":
+        figures = f"(settled RSSE {linear:.2g} against {ours:.2g} on the validation data)"
+        if linear <= ERROR_MARGIN * ours:
+            notes.insert(0, f"A linear observer does as well {figures}, and is simpler.")
+        else:
+            notes.insert(0, f"A linear observer does worse {figures}.")
+    return notes
+
+
+def _from_comparison(comparison: Comparison, loops: Loops, name: str, other: str) -> str:
+    ours, theirs = comparison.results[name].score, comparison.results[other].score
+    wins = [
+        f"{when} (RSSE {rival:.2g} against {own:.2g})"
+        for when, rival, own in (
+            ("once settled", theirs.rsse_settled, ours.rsse_settled),
+            ("over whole runs", theirs.rsse, ours.rsse),
+        )
+        if ERROR_MARGIN * rival < own
+    ]
+    better = np.flatnonzero(ERROR_MARGIN * theirs.rmse_settled < ours.rmse_settled)
+    if len(better) and not wins:
+        wins.append(f"on {listing(comparison.x_names[i] for i in better)}, though not overall")
+    if name in loops and other in loops:
+        own, rival = mean_cost(loops[name]), mean_cost(loops[other])
+        if own - rival > (COST_MARGIN - 1) * abs(rival):
+            wins.append(f"in the loop (cost {rival:.3g} against {own:.3g})")
+    if wins:
+        advice = " Prefer it if your model is as good as the one that it was given."
+        return f"{other} does better {listing(wins)}.{advice if other in _MODEL_BASED else ''}"
+    if not np.isfinite(theirs.rsse):
+        return f"{other} diverged."
+    settled = not np.isnan(ours.rsse_settled)
+    own, rival = (ours.rsse_settled, theirs.rsse_settled) if settled else (ours.rsse, theirs.rsse)
+    figures = f"({'settled ' * settled}RSSE {rival:.2g} against {own:.2g})"
+    return f"{other} does {'as well' if rival <= ERROR_MARGIN * own else 'worse'} {figures}."
