@@ -8,10 +8,18 @@ import numpy as np
 
 import nlox_ctrl as nc
 from nlox_ctrl.discretisation import survey
+from nlox_ctrl.metrics import score, state_ranges
 
-PLANTS = (
-    "bioreactor williams_otto quadruple_tank cstr duffing van_der_pol rossler distillation".split()
-)
+PLANTS = [
+    "bioreactor",
+    "williams_otto",
+    "quadruple_tank",
+    "cstr",
+    "duffing",
+    "van_der_pol",
+    "rossler",
+    "distillation",
+]
 SCENARIOS = ("clean", "noisy", "mismatch")
 NOISE = 0.01  # of each output's range
 DISTURBANCE = 0.05  # of each input's range
@@ -70,3 +78,10 @@ def simulate(name, scenario, training_runs=200, validation_runs=12, test_runs=16
 def cached(folder):
     """Return `simulate`, with its results kept in `folder`."""
     return joblib.Memory(folder, verbose=0).cache(simulate)
+
+
+def validation_error(estimator, data):
+    """Return the geometric mean of the whole and the settled RSSE on the validation runs."""
+    y, u, x = (np.array([getattr(run, key) for run in data.validation]) for key in "yux")
+    result = score(estimator.run(y, u), x, state_ranges(data.training))
+    return float(np.sqrt(result.rsse * result.rsse_settled))

@@ -116,8 +116,8 @@ class Filter(RecursiveEstimator, abc.ABC):
         return Gaussian(mean, ca.reshape(covariance, size, size)), rejections, more
 
     def _join(self, gaussian: Gaussian, rejections: ca.MX, more: ca.MX) -> ca.MX:
-        mean = self._model.clip(gaussian.mean)
-        return ca.vertcat(mean, ca.vec(gaussian.covariance), rejections, more)
+        mean, covariance = self._kalman.project(gaussian)
+        return ca.vertcat(mean, ca.vec(covariance), rejections, more)
 
     def _screen(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> tuple[ca.MX, ca.MX]:
         if self.outlier_limit is None or not self.y_names:
@@ -161,7 +161,7 @@ class Filter(RecursiveEstimator, abc.ABC):
             ("measurement_noise", self.y_names, sensors, outputs),
             ("guess_error", self.x_names, guess * sizes, sizes),
         ):
-            values = _per_signal(setting, getattr(self, setting), names, default)
+            values = per_signal(setting, getattr(self, setting), names, default)
             if (values < 0).any():
                 raise NloxError(f"{setting} holds standard deviations, so none may be negative.")
             noises[setting] = np.fmax(values, _LEAST_NOISE * ranges)
@@ -177,7 +177,7 @@ class Filter(RecursiveEstimator, abc.ABC):
     def _prior(self) -> tuple[Array, Array]:
         mean, covariance = self._model.mean.copy(), self._model.covariance.copy()
         count = len(self.x_names)
-        mean[:count] = _per_signal("first_guess", self.first_guess, self.x_names, mean[:count])
+        mean[:count] = per_signal("first_guess", self.first_guess, self.x_names, mean[:count])
         for state, guess in zip(self.plant.states, mean, strict=False):
             if not state.bounds[0] <= guess <= state.bounds[1]:
                 raise NloxError(
@@ -190,7 +190,8 @@ class Filter(RecursiveEstimator, abc.ABC):
         return mean, covariance
 
 
-def _per_signal(setting: str, given: PerSignal, names: Sequence[str], default: Array) -> Array:
+def per_signal(setting: str, given: PerSignal, names: Sequence[str], default: Array) -> Array:
+    """Return a setting that is a number, a list or a dict by name, as one value for each name."""
     if isinstance(given, Mapping):
         for name in given:
             if name not in names:

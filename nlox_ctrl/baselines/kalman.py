@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from nlox_ctrl.baselines.model import FilterModel
 from nlox_ctrl.baselines.recursive import choose
@@ -35,19 +35,19 @@ class Kalman:
     def sensor_covariance(self) -> ca.DM:
         return ca.diag(ca.DM(self.measurement_noise**2))
 
-    def linearise(self, z: ca.MX, u: ca.MX) -> tuple[ca.MX, ca.MX]:
-        """Return the slope of the next z in z, and the covariance of the noise that it gains."""
-        slope, by_inputs, by_parameters = self.model.slopes(z, u)
+    def noise(self, z: ca.MX, u: ca.MX) -> ca.MX:
+        """Return the covariance that z gains in one sample."""
+        by_inputs, by_parameters = self.model.noise_slopes(z, u)
         noise = ca.MX(ca.diag(ca.DM(self.process_noise**2)))
         for spread in (by_inputs, self.parameter_noise * by_parameters):
             noise = noise + spread @ spread.T if spread.size2() else noise
-        return slope, noise
+        return noise
 
     def predict(self, belief: Gaussian, u: ca.MX, about: ca.MX) -> Gaussian:
         """Return the belief one sample later, with the model linearised at `about`."""
-        reached, (slope, noise) = self.model.advance(about, u), self.linearise(about, u)
-        covariance = slope @ belief.covariance @ slope.T + noise
-        return Gaussian(reached + slope @ (belief.mean - about), symmetric(covariance))
+        slope = self.model.slope(about, u)
+        mean = self.model.advance(about, u) + slope @ (belief.mean - about)
+        return Gaussian(mean, symmetric(slope @ belief.covariance @ slope.T + self.noise(about, u)))
 
     def correct(self, belief: Gaussian, y: ca.MX, present: ca.MX, about: ca.MX) -> Gaussian:
         """Return the belief given the measurements that are present, in Joseph's form."""
@@ -63,6 +63,26 @@ class Kalman:
         covariance = kept - (kept @ slope.T - gain @ self.sensor_covariance) @ gain.T
         return Gaussian(belief.mean + gain @ masked(present, surprise), symmetric(covariance))
 
+    def project(self, belief: Gaussian) -> Gaussian:
+        """Return the belief with its mean within the bounds.
+
+        An entry that is moved onto its bound takes along those that are correlated with it.
+        """
+        if not np.isfinite([self.model.lower, self.model.upper]).any():
+            return belief
+        mean, covariance = ca.MX.sym("mean", self.size), ca.MX.sym("P", self.size, self.size)
+        move = self.model.clip(mean) - mean
+        outside = move != 0
+        among = covariance * (outside @ outside.T) + ca.diag(1 - outside)
+        moved = self.model.clip(mean + covariance @ solve(among, move))
+        either = ca.Function.if_else(
+            "project",
+            ca.Function("outside", [mean, covariance], [moved]),
+            ca.Function("inside", [mean, covariance], [mean]),
+        )
+        needed = ca.norm_1(self.model.clip(belief.mean) - belief.mean) > 0
+        return Gaussian(either(needed, *belief), belief.covariance)
+
 
 def masked(present: ca.MX, rows: ca.MX) -> ca.MX:
     """Return `rows` with zeros in those of the absent measurements."""
@@ -75,11 +95,4 @@ def symmetric(matrix: ca.MX) -> ca.MX:
 
 def solve(matrix: ca.MX, right: ca.MX) -> ca.MX:
     """Solve with a positive definite matrix. A singular one gives NaN rather than an exception."""
-    return _solver(matrix.sparsity().serialize(), right.size2())(matrix, right)
-
-
-@functools.lru_cache(maxsize=64)
-def _solver(pattern: str, columns: int) -> ca.Function:
-    matrix = ca.SX.sym("matrix", ca.Sparsity.deserialize(pattern))
-    right = ca.SX.sym("right", matrix.size1(), columns)
-    return ca.Function("solve", [matrix, right], [ca.ldl_solve(right, *ca.ldl(matrix, False))])
+    return ca.solve(matrix, ca.densify(right), "ldl")

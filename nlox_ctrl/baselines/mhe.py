@@ -132,15 +132,14 @@ def _gauss_newton(kalman: Kalman, window: _Window) -> ca.MX:
     model, size, count = kalman.model, kalman.size, window.z.size2()
     states = ca.horzsplit(window.z)
     precision = ca.diag(ca.DM(kalman.measurement_noise**-2.0))
-    prior = solve(window.arrival.covariance, ca.MX.eye(size))
+    prior = _inverse(window.arrival.covariance)
     blocks = [[ca.MX(size, size) for _ in range(count)] for _ in range(count)]
     gradients = []
     for k, z in enumerate(states):
         weight, error = prior, z - window.arrival.mean
         if k:
             linked, before, u = window.linked[k], states[k - 1], window.u[:, k]
-            slope, noise = kalman.linearise(before, u)
-            inverse = solve(noise, ca.MX.eye(size)) if noise.nnz() > size else _inverted(noise)
+            slope, inverse = model.slope(before, u), _inverse(kalman.noise(before, u))
             weight = choose(linked, inverse, prior)
             error = choose(linked, z - model.advance(before, u), error)
             pull = choose(linked, slope.T @ inverse, ca.MX(size, size))
@@ -159,8 +158,10 @@ def _gauss_newton(kalman: Kalman, window: _Window) -> ca.MX:
     return ca.reshape(move, size, count)
 
 
-def _inverted(diagonal: ca.MX) -> ca.MX:
-    return ca.diag(1 / ca.diag(diagonal))
+def _inverse(covariance: ca.MX) -> ca.MX:
+    if covariance.sparsity().is_diag():
+        return ca.diag(1 / ca.diag(covariance))
+    return solve(covariance, ca.MX.eye(covariance.size1()))
 
 
 def _minimise(hessian: ca.MX, gradient: ca.MX, lower: ca.MX, upper: ca.MX) -> ca.MX:

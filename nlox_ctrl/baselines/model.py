@@ -14,7 +14,7 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.variables import Parameter
 
 _PRIOR_DRAWS = 500
-# Past this many operations, slopes come from a coarser map. They shape the gain alone.
+# Past this many operations, slopes and spreads come from a coarser map: they only shape the gain.
 _COSTLY_SLOPES = 20_000
 _COARSE = 3e-3
 
@@ -25,9 +25,10 @@ class FilterModel:
 
     Attributes:
         advance: (z, u) -> the next z.
-        slopes: (z, u) -> the slopes of `advance` in z, in the disturbed inputs, and in the
-            uncertain parameters that are not estimated. The last two are scaled by their
-            standard deviations.
+        sketch: The same, but coarser if `advance` is costly. The slopes are taken from it.
+        slope: (z, u) -> the slope of the next z in z.
+        noise_slopes: (z, u) -> its slopes in the disturbed inputs, and in the uncertain parameters
+            that are not estimated, each times their standard deviations.
         measure: z -> y.
         measure_slope: z -> the slope of `measure`.
         mean: With `covariance`, the distribution of the first z.
@@ -36,7 +37,9 @@ class FilterModel:
 
     estimated: tuple[str, ...]
     advance: ca.Function
-    slopes: ca.Function
+    sketch: ca.Function
+    slope: ca.Function
+    noise_slopes: ca.Function
     measure: ca.Function
     measure_slope: ca.Function
     mean: Array
@@ -72,7 +75,7 @@ def filter_model(plant: Plant, estimate_parameters: bool) -> FilterModel:
     outputs = plant.h.map(seen.x.shape[1])(seen.x, seen.p).full().reshape(-1, seen.x.shape[1])
     return FilterModel(
         tuple(p.name for p in estimated),
-        *_equations(plant, estimated),
+        **_equations(plant, estimated),
         mean=mean,
         covariance=covariance,
         lower=lower,
@@ -88,9 +91,7 @@ def _deviation(parameter: Parameter) -> float:
     return (high - low) / np.sqrt(12)
 
 
-def _equations(
-    plant: Plant, estimated: list[Parameter]
-) -> tuple[ca.Function, ca.Function, ca.Function, ca.Function]:
+def _equations(plant: Plant, estimated: list[Parameter]) -> dict[str, ca.Function]:
     fine = rough = discretise(plant)
     scalar = fine.is_a("SXFunction") and plant.h.is_a("SXFunction")
     if scalar and fine.n_instructions() * len(plant.states) > _COSTLY_SLOPES:
@@ -114,12 +115,17 @@ def _equations(
         for nominal, spread, noise in zip((u, p), spreads, noises, strict=True)
     ]
     moved = ca.vertcat(rough(x, *shaken), constants)
-    slopes = [ca.densify(ca.jacobian(moved, variable)) for variable in (z, *noises)]
-    at_rest = ca.Function("slopes", [z, u, *noises], slopes)(z, u, *(0 * n for n in noises))
-    y = ca.densify(plant.h(x, p))
-    return (
-        ca.Function("advance", [z, u], [ca.densify(ca.vertcat(fine(x, u, p), constants))]),
-        ca.Function("slopes", [z, u], list(at_rest), {"cse": True}),
-        ca.Function("measure", [z], [y]),
-        ca.Function("measure_slope", [z], [ca.jacobian(y, z)]),
-    )
+    by_noise = ca.Function("by_noise", [z, u, *noises], [ca.jacobian(moved, n) for n in noises])
+    sketched, y = ca.vertcat(rough(x, u, p), constants), plant.h(x, p)
+    definitions = {
+        "advance": ([z, u], [ca.vertcat(fine(x, u, p), constants)]),
+        "sketch": ([z, u], [sketched]),
+        "slope": ([z, u], [ca.jacobian(sketched, z)]),
+        "noise_slopes": ([z, u], by_noise(z, u, *(0 * noise for noise in noises))),
+        "measure": ([z], [y]),
+        "measure_slope": ([z], [ca.jacobian(y, z)]),
+    }
+    return {
+        name: ca.Function(name, inputs, [ca.densify(output) for output in outputs])
+        for name, (inputs, outputs) in definitions.items()
+    }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Callable
 
@@ -183,7 +184,8 @@ def _evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
         buffer.set_arg(index, values.data)
     for index, values in enumerate(results):
         buffer.set_res(index, values.data)
-    trigger()
-    if buffer.ret():
-        raise NloxError("The plant's equations could not be evaluated. Check the signals' units.")
-    return results
+    with contextlib.suppress(RuntimeError):
+        trigger()
+        if not buffer.ret():
+            return results
+    raise NloxError("The plant's equations could not be evaluated. Check the signals' units.")

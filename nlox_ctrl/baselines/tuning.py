@@ -30,6 +30,8 @@ _Point = dict[_Knob, float]
 _SHORTEST_RUN = 200
 _STRIDES = (1.0, 0.5, 0.25)
 _WORTHWHILE = 0.005
+# A settled error below this share of the whole one is not worth a brittle filter.
+_NEGLIGIBLE = 1e-3
 # An MHE costs some twenty EKFs a sample, so it starts from the EKF's result and tries less.
 _MHE_SHARE = 0.1
 
@@ -112,7 +114,8 @@ def _loss(untuned: Filter, runs: list[Trajectory]) -> Callable[[Filter], float]:
             warnings.simplefilter("ignore", NloxWarning)
             estimates = [candidate.run(y, u)[:, where] for y, u in signals]
         result = score(estimates, truths, ranges)
-        return float(np.nansum(np.log(np.add([result.rsse, result.rsse_settled], 1e-12))))
+        errors = np.array([result.rsse, result.rsse_settled]) + _NEGLIGIBLE * result.rsse
+        return float(np.nansum(np.log(errors + np.finfo(float).tiny)))
 
     return loss
 

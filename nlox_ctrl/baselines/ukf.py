@@ -39,10 +39,11 @@ class UKF(Filter):
         def advance(points: ca.MX) -> ca.MX:
             # The equations may not hold past a bound, so the excess is carried over unchanged.
             inside = self._model.clip(points)
-            return self._model.advance.map(points.size2())(inside, u) + points - inside
+            return self._model.sketch.map(points.size2())(inside, u) + points - inside
 
-        mean, _, spread = self._transform(gaussian, advance)
-        _, noise = self._kalman.linearise(gaussian.mean, u)
+        shift, _, spread = self._transform(gaussian, advance)
+        mean = self._model.advance(gaussian.mean, u) + shift
+        noise = self._kalman.noise(gaussian.mean, u)
         return self._join(Gaussian(mean, symmetric(spread @ spread.T + noise)), *rest)
 
     def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
@@ -55,7 +56,8 @@ class UKF(Filter):
             excess = self._model.measure_slope(gaussian.mean) @ (points - inside)
             return self._model.measure.map(points.size2())(inside) + excess
 
-        expected, states, outputs = self._transform(gaussian, measure)
+        shift, states, outputs = self._transform(gaussian, measure)
+        expected = self._model.measure(gaussian.mean) + shift
         outputs, sensors = masked(present, outputs), self._kalman.sensor_covariance
         gain = solve(outputs @ outputs.T + sensors, outputs @ states.T).T
         # A sum of squares, like Joseph's form, so that rounding cannot make it indefinite.
@@ -67,7 +69,7 @@ class UKF(Filter):
     def _transform(
         self, gaussian: Gaussian, function: Callable[[ca.MX], ca.MX]
     ) -> tuple[ca.MX, ca.MX, ca.MX]:
-        """Return the mean of `function`, and factors X and Y: cov(z, f) = X Y', cov(f) = Y Y'."""
+        """Return mean(f) - f(mean), and X and Y such that cov(z, f) = X Y' and cov(f) = Y Y'."""
         size = self._kalman.size
         reach = self.alpha * math.sqrt(size)
         root = reach * _square_root(size)(gaussian.covariance)
@@ -77,7 +79,7 @@ class UKF(Filter):
         weight = 1 / (2 * reach**2)
         shift = weight * ca.sum2(moves)
         spread = ca.horzcat(math.sqrt(_BETA - self.alpha**2) * shift, math.sqrt(weight) * moves)
-        return values[:, 0] + shift, math.sqrt(weight) * offsets, spread
+        return shift, math.sqrt(weight) * offsets, spread
 
 
 @functools.lru_cache(maxsize=16)
