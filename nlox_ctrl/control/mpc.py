@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.control.actuators import Actuators
+from nlox_ctrl.control.interrupts import deferred_interrupt
 from nlox_ctrl.control.problem import MPCSettings, Problem
 from nlox_ctrl.control.solver import solver
 from nlox_ctrl.control.task import Task
@@ -92,13 +93,15 @@ class MPC:
             raise NloxError("state must be what this MPC's initial_state() or step() returned.")
         u_names = self.plant.u_names
         applied = np.full(len(u_names), np.nan) if u_prev is None else u_prev
-        u, following, status, plan = self.function(
+        arguments = (
             memory,
             as_sample("x_hat", x_hat, self.plant.x_names),
             as_sample("u_prev", applied, u_names),
             self._setpoints(setpoints),
             self._margins(margins),
         )
+        with deferred_interrupt():
+            u, following, status, plan = self.function(*arguments)
         move = Move(u.full().ravel(), Outcome(int(status)), plan.full().T)
         return move, following.full().ravel()
 
@@ -138,12 +141,13 @@ def _step_function(plant: Plant, task: Task, settings: MPCSettings) -> ca.Functi
     solve = solver(problem, settings.max_iterations, expand=scalar)
 
     nu, samples = len(plant.inputs), settings.horizon * settings.stride
-    sizes = [1, nu * samples, *(solve.numel_in(i) for i in range(3))]
+    sizes = [1, 1, nu * samples, *(solve.numel_in(i) for i in range(3))]
     widths = (sum(sizes), len(plant.states), nu, len(task.setpoints), len(task.limits))
     arguments = [ca.MX.sym(*entry) for entry in zip(_ARGUMENTS, widths, strict=True)]
     state, x_hat, u_prev, setpoints, margins = arguments
     # The plan is kept as a difference from the initial inputs, so that zeros are a cold start.
-    warm, stored, guess, lam_x, lam_g = ca.vertsplit(state, np.cumsum([0, *sizes]).tolist())
+    parts = ca.vertsplit(state, np.cumsum([0, *sizes]).tolist())
+    warm, has_plan, stored, guess, lam_x, lam_g = parts
     initial = ca.repmat(ca.DM(actuators.initial), 1, samples)
     last_plan = ca.reshape(stored, nu, samples) + initial
     u_prev = actuators.clip(ca.if_else(_finite(u_prev), u_prev, last_plan[:, 0]))
@@ -158,16 +162,14 @@ def _step_function(plant: Plant, task: Task, settings: MPCSettings) -> ca.Functi
 
     intervals = [ca.reshape(vector, -1, settings.horizon) for vector in found]
     new_plan = problem.inputs(intervals[0])[:, [k // settings.stride for k in range(samples)]]
-    # With no plan yet, the fallback holds the input that is applied.
-    planned = ca.mmax(ca.vertcat(warm, stored != 0))
-    fallback = ca.if_else(planned, _shifted(last_plan), ca.repmat(u_prev, 1, samples))
+    fallback = ca.if_else(has_plan, _shifted(last_plan), ca.repmat(u_prev, 1, samples))
     plan = ca.if_else(solved, new_plan, fallback)
     u = actuators.follow(plan[:, 0], u_prev)
     plan = ca.horzcat(u, plan[:, 1:])
 
     starts = [_shifted(part) if settings.stride == 1 else part for part in intervals]
     kept = ca.if_else(solved, ca.veccat(*starts), 0)
-    following = ca.vertcat(solved, ca.vec(plan - initial), kept)
+    following = ca.vertcat(solved, ca.fmax(solved, has_plan), ca.vec(plan - initial), kept)
     failure = ca.if_else(known, int(Outcome.SOLVER_FAILED), int(Outcome.NO_ESTIMATE))
     results = [u, following, (1 - solved) * failure, plan]
     return ca.Function("mpc", arguments, [ca.densify(r) for r in results], _ARGUMENTS, _RESULTS)

@@ -13,7 +13,7 @@ from nlox_ctrl.simulation import simulate
 from nlox_ctrl.variables import Interval
 
 _RUNS = 48
-_SETTLING_SAMPLES = 50
+_SETTLING_SAMPLES = 60
 
 
 def reachable_setpoints(plant: Plant) -> tuple[str, tuple[float, ...]]:
@@ -21,11 +21,13 @@ def reachable_setpoints(plant: Plant) -> tuple[str, tuple[float, ...]]:
     if not isinstance(plant, Plant) or not plant.inputs:
         raise NloxError(f"A control task needs an nc.Plant with inputs; got {plant!r}.")
     runs = simulate(plant, _RUNS, _SETTLING_SAMPLES, inputs=_held)
-    ends = np.array([run.x[-_SETTLING_SAMPLES // 5 :].mean(axis=0) for run in runs])
+    late = np.array([run.x[_SETTLING_SAMPLES // 2 :] for run in runs])
+    ends = late.mean(axis=1)
     inputs = np.array([run.u[0] for run in runs])
     inputs = (inputs - inputs.mean(axis=0)) / typical_sizes(inputs.T)
     steered = inputs @ np.linalg.lstsq(inputs, ends - ends.mean(axis=0), rcond=None)[0]
-    reach = steered.std(axis=0) / state_ranges(runs)
+    # A state that keeps moving under a held input, such as a velocity, cannot rest on a level.
+    reach = (steered.std(axis=0) - np.median(late.std(axis=1), axis=0)) / state_ranges(runs)
     unmeasured = np.array([name not in plant.y_names for name in plant.x_names])
     best = int(np.argmax(reach + unmeasured * (reach > 0.25 * reach.max())))
     levels = np.quantile(ends[:, best], [0.35, 0.7, 0.5])

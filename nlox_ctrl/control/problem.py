@@ -42,7 +42,8 @@ class MPCSettings:
 
     def __post_init__(self) -> None:
         whole("horizon", self.horizon, 1, 1000)
-        whole("stride", self.stride, 1, 1000)
+        whole("stride", self.stride)
+        whole("horizon times stride", self.horizon * self.stride, 1, 10_000)
         whole("degree", self.degree, 1, 9)
         positive("limit_weight", self.limit_weight)
         whole("max_iterations", self.max_iterations)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from nlox_ctrl.control import MPC, Task
 from nlox_ctrl.control.actuators import Actuators
 from nlox_ctrl.control.augmentation import offset_name
+from nlox_ctrl.control.interrupts import deferred_interrupt
 from nlox_ctrl.control.objective import signal_names, signals, stage_cost
 from nlox_ctrl.control.task import schedule
 from nlox_ctrl.errors import NloxError, unknown_name, whole
@@ -56,7 +57,7 @@ def closed_loop(
     to_model = columns(model.u_names, plant.u_names, "The controller sets", "input of the plant")
     to_plant = columns(plant.u_names, model.u_names, "The plant needs", "input of the controller")
     cost, advance = stage_cost(plant, task), flow(plant)
-    signals(plant, task.limits)
+    signals(plant, task.limits)  # refuses a limit on a signal that the plant lacks
     upsets = _Upsets.draw(plant, task, whole("seed", seed, 0), x0)
     if estimator is None:
         feedback, truth = None, _truth_columns(plant, model)
@@ -68,7 +69,8 @@ def closed_loop(
     setpoints = {name: schedule(levels, samples) for name, levels in task.setpoints.items()}
     x, u = np.empty((samples + 1, len(plant.states))), np.empty((samples + 1, len(plant.inputs)))
     y, x_hat = np.empty((samples, len(plant.outputs))), np.empty((samples, len(model.states)))
-    status, margins = np.empty(samples, dtype=np.int64), {}
+    status = np.empty(samples, dtype=np.int64)
+    margins: dict[str, float] = {}
     # Row k of `u` is the input that led to row k of `x`.
     x[0], u[0] = upsets.x0, Actuators.of(model, task).initial[to_plant]
     controller_state = controller.initial_state()
@@ -144,7 +146,8 @@ def _truth_columns(plant: Plant, model: Plant) -> Any:
 
 def _next_state(plant: Plant, advance: Any, x: Array, u: Array, p: Array, sample: int) -> Array:
     # CasADi prints a page of solver internals before it raises.
-    with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+    quiet = contextlib.redirect_stderr(io.StringIO())
+    with deferred_interrupt(), contextlib.suppress(RuntimeError), quiet:
         following = advance(x, u, p).full().ravel()
         if (np.abs(following) < _DIVERGED).all():
             return following

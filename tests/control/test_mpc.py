@@ -1,4 +1,7 @@
 import math
+import os
+import signal
+import threading
 
 import casadi as ca
 import numpy as np
@@ -112,7 +115,8 @@ def test_without_a_usable_estimate_it_follows_its_last_plan_and_recovers(
 
 def test_a_failure_before_any_plan_holds_the_input(limited):
     mpc = nc.MPC(limited.plant, limited.task, nc.MPCSettings(max_iterations=1))
-    held = first_move(mpc, [0.0, 0.0], [0.4])
+    held, state = mpc.step(mpc.initial_state(), [0.0, 0.0], [0.4])
+    assert mpc.step(state, [0.0, 0.0], [0.7])[0].u == 0.7
     assert (held.status.name, held.u.tolist()) == ("SOLVER_FAILED", [0.4])
     assert first_move(mpc, [0.0, 0.0]).u == pytest.approx(0.95)
 
@@ -155,6 +159,19 @@ def test_a_warm_start_saves_iterations(limited):
     x = nc.closed_loop(limited.plant, limited, x0=[0.0, 0.0]).run.x[1]
     assert hurried.step(state, x)[0].status == 0
     assert first_move(hurried, x, [1.15]).status == 2
+
+
+def test_ctrl_c_during_a_solve_is_not_taken_for_a_failure(limited):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for _ in range(3):
+            timer = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
+            with pytest.raises(KeyboardInterrupt):
+                timer.start()
+                while timer.is_alive():
+                    first_move(limited, [0.0, 0.0])
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def test_the_function_survives_a_file(limited, tmp_path):
