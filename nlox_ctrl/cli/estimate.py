@@ -1,0 +1,89 @@
+"""`nlox estimate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nlox_ctrl.cli import log_options
+from nlox_ctrl.errors import NloxError
+
+if TYPE_CHECKING:
+    from nlox_ctrl.logs.runs import Runs
+    from nlox_ctrl.observer import Observer
+
+
+@log_options.reads_logs
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE.nlox", help="A trained observer.")],
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help=log_options.LOGS_HELP)],
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="OUT.csv", help="Where to write.")],
+    level: Annotated[float, typer.Option(help="The share of errors inside the bands.")] = 0.9,
+    dt: Annotated[
+        float | None, typer.Option(metavar="S", help="With no time column: the time between rows.")
+    ] = None,
+    max_gap: log_options.MaxGap = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Run an observer over a log, and write the estimates with their bands and status.
+
+    A log at another rate is resampled to the observer's. After a long gap it starts afresh.
+
+    \b
+    Example:
+      nlox estimate battery.nlox drive.csv -o soc.csv
+    """
+    from nlox_ctrl.logs.writing import write_csv
+    from nlox_ctrl.observer import load
+
+    log_options.check_output(out, [file, *logs])
+    observer = load(file)
+    loaded = log_options.runs_for(observer, logs, reading, dt=dt, max_gap=max_gap, keep_short=True)
+    log_options.check_output(out, loaded.files)
+    columns = _columns(observer, loaded, level)
+    write_csv(out, columns.items())
+    notes = [] if observer.has_bands else ["This observer has no error bands, so none are written."]
+    log_options.tell(notes + _alarms(list(columns.values())[-1]))
+    typer.echo(f"Wrote {sum(map(len, loaded.runs)):,} rows to {out}.")
+
+
+def _columns(observer: Observer, loaded: Runs, level: float) -> dict[str, Any]:
+    import numpy as np
+
+    results = [observer.assess(run.y, run.u, level=level) for run in loaded.runs]
+    clock, columns = loaded.clocks[0], {}
+    if len({bool(other and other.written) for other in loaded.clocks}) > 1:
+        raise NloxError("Only some of the logs have dates. Estimate them one at a time.")
+
+    def add(name: str, parts: list[Any]) -> None:
+        # A state keeps its own name; any other column gives way.
+        while name in columns or name in observer.x_names:
+            name += "_"
+        columns[name] = np.concatenate(parts)
+
+    pairs = zip(loaded.clocks, loaded.times, strict=True)
+    add(clock.name if clock else "time", [own.cells(t) if own else t for own, t in pairs])
+    for j, name in enumerate(observer.x_names):
+        columns[name] = np.concatenate([result.x_hat[:, j] for result in results])
+    for j, name in enumerate(observer.x_names if observer.has_bands else ()):
+        add(f"{name}_lower", [result.lower[:, j] for result in results])
+        add(f"{name}_upper", [result.upper[:, j] for result in results])
+    if len(results) > 1:
+        add("run", [np.full(len(run), number) for number, run in enumerate(loaded.runs, start=1)])
+    add("status", [result.status for result in results])
+    return columns
+
+
+def _alarms(status: Any) -> list[str]:
+    from nlox_ctrl.estimator import Status
+
+    counts = {bit: int((status & bit > 0).sum()) for bit in Status if bit != Status.WARMING_UP}
+    raised = [
+        f"{str(bit.name).lower().replace('_', ' ')} in {count:,}"
+        for bit, count in counts.items()
+        if count
+    ]
+    return [f"Of {len(status):,} rows, the status says {', '.join(raised)}."] if raised else []

@@ -1,0 +1,125 @@
+"""The options that every command which reads logs shares."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nlox_ctrl.errors import NloxError
+
+if TYPE_CHECKING:
+    from nlox_ctrl.logs.runs import Runs
+    from nlox_ctrl.observer import Observer
+
+LOGS_HELP = "Log files, or a folder for each run. Files with different columns are joined by time."
+_MOST_NOTES = 20
+
+
+def _text(metavar: str, help: str) -> Any:
+    return Annotated[str | None, typer.Option(metavar=metavar, help=help)]
+
+
+Inputs = Annotated[str | None, typer.Option(metavar="A,B", help="Columns that drive the plant.")]
+Outputs = Annotated[str | None, typer.Option(metavar="A,B", help="Columns that are measured.")]
+States = Annotated[str | None, typer.Option(metavar="A,B", help="Columns to estimate.")]
+Dt = Annotated[
+    float | None,
+    typer.Option(metavar="S", help="Resample to this; with no time column, the time between rows."),
+]
+MaxGap = Annotated[
+    float | None,
+    typer.Option(metavar="S", help="A longer gap starts a new run.  [default: 50 samples]"),
+]
+StateTime = Annotated[
+    str | None,
+    typer.Option(metavar="COLUMN", help="When each state was sampled, if it was logged later."),
+]
+_READING = {
+    "time": _text("COLUMN", "The time column, if it is not evident; 'none' counts rows."),
+    "dates": _text("dmy|mdy|ymd", "The order in a date such as 01/02/24."),
+    "decimal": _text("point|comma", "The decimal mark."),
+    "separator": _text("MARK", "What separates cells: one character, 'tab' or 'blank'."),
+    "encoding": _text("NAME", "The text's encoding, such as cp1251."),
+    "header": Annotated[
+        int | None, typer.Option(metavar="ROW", help="The row with the names; 0 for none.")
+    ],
+    "names": _text("A,B", "A name for each column, for a file with no header."),
+    "sheet": _text("NAME", "The sheet of a workbook."),
+    "long": _text("TAG,VALUE", "For a row a tag and time: the columns of tags and of values."),
+    "missing": _text("A,B", "More words or numbers that mark a gap, such as -9999."),
+}
+
+
+def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags of `read_log`. It gets those in use as its argument `reading`."""
+
+    @functools.wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in _READING}
+        command(**arguments, reading={n: v for n, v in given.items() if v is not None})
+
+    own = inspect.signature(command, eval_str=True).parameters
+    parameters = [parameter for name, parameter in own.items() if name != "reading"] + [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _READING.items()
+    ]
+    vars(with_flags)["__signature__"] = inspect.Signature(parameters)
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_flags
+
+
+def printable(text: str) -> str:
+    """Return text from a log without the characters that would steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def tell(notes: Sequence[str]) -> None:
+    """Print notes to the error stream; one that many files share is printed once."""
+    by_sentence: dict[str, list[str]] = {}
+    for note in notes:
+        by_sentence.setdefault(note.partition(": ")[2] or note, []).append(note)
+    for first, *rest in list(by_sentence.values())[:_MOST_NOTES]:
+        more = f" (Likewise in {len(rest)} more.)" if rest else ""
+        typer.echo(f"Note: {printable(first)}{more}", err=True)
+    if len(by_sentence) > _MOST_NOTES:
+        typer.echo(f"Note: {len(by_sentence) - _MOST_NOTES} more; see nlox inspect.", err=True)
+
+
+def runs_for(
+    observer: Observer,
+    logs: Sequence[Path],
+    reading: dict[str, Any],
+    *,
+    states: Sequence[str] | str | None = None,
+    **sampling: Any,
+) -> Runs:
+    """Read the signals that an observer needs, at its rate, and print the notes.
+
+    `sampling` goes to `load_runs`.
+    """
+    from nlox_ctrl.logs.options import Options
+    from nlox_ctrl.logs.runs import load_runs
+
+    # Another time column of the same log may count in another unit than the one trained on.
+    options = Options(**reading, usual_time=observer.info.get("time_column"))
+    signals = observer.u_names, observer.y_names, states
+    loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)
+    tell(loaded.notes)
+    return loaded
+
+
+def check_output(path: Path, sources: Iterable[Path]) -> None:
+    """Refuse an output that cannot be written, or that is one of the files being read."""
+    if os.path.exists(path) and any(
+        os.path.exists(source) and path.samefile(source) for source in sources
+    ):
+        raise NloxError(f"{path} is read by this command and would be lost. Choose another name.")
+    folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
+    if os.path.isdir(path) or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise NloxError(f"Cannot write {path}. Give the name of a file in a writable folder.")

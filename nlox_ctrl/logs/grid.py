@@ -1,0 +1,124 @@
+"""Even sample times, and the causal rules that put a signal on them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlox_ctrl.shapes import Array
+
+# A logger that sleeps between samples runs a little slow, and still has the same rate.
+RATE_TOLERANCE = 0.02
+_JITTER = 0.35
+_SHARE_ON_TIME = 0.9
+
+
+def spacing(times: Array) -> tuple[float | None, bool]:
+    """Return the usual time between rows, and whether the rows keep to it, give or take jitter."""
+    steps = np.diff(times)
+    steps = steps[steps > 0]
+    if not len(steps):
+        return None, False
+    # The lower quartile finds the rate of a logger that drops many of its rows.
+    for guess in np.quantile(steps, [0.5, 0.25], method="lower"):
+        near = steps[np.abs(steps / guess - 1) < 0.5]
+        near = steps[np.abs(steps / near.mean() - 1) < 0.5]
+        mean = float(near.mean())
+        if keeps_to(steps, mean):
+            return _roundest(mean, min(max(near.std(), 1e-9 * mean), 0.01 * mean)), True
+    median = float(np.median(steps))
+    return _roundest(median, 0.1 * median), False
+
+
+def _roundest(value: float, tolerance: float) -> float:
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return next(number for number in rounded if abs(number - value) <= tolerance)
+
+
+def keeps_to(steps: Array, dt: float) -> bool:
+    """Tell whether nearly all steps are whole numbers of `dt`, and many are just one."""
+    ratios = steps / dt
+    counts = np.round(ratios)
+    on_time = (counts >= 1) & (np.abs(ratios - counts) < _JITTER)
+    single = ratios[counts == 1]
+    return bool(
+        len(single) >= max(0.2 * len(steps), 1)
+        and on_time.mean() >= _SHARE_ON_TIME
+        and abs(single.mean() - 1) <= RATE_TOLERANCE
+    )
+
+
+def sample_times(rows: Array, start: float, end: float, dt: float, *, follow: bool) -> Array:
+    """Return times `dt` apart from `start` to `end`.
+
+    With `follow` they are the logger's own `rows`, with a time added for each that it dropped.
+    So jitter never moves a measurement into the next sample.
+    """
+    if not follow or not len(rows):
+        return start + dt * np.arange(math.floor((end - start + _slack(dt, end)) / dt) + 1)
+    slots = np.concatenate([[0.0], np.cumsum(np.round(np.diff(rows) / dt))])
+    last_in_slot = np.append(np.diff(slots) > 0, True)
+    times = rows
+    if not last_in_slot.all() or slots[-1] + 1 != len(rows):
+        times = np.interp(np.arange(slots[-1] + 1), slots[last_in_slot], rows[last_in_slot])
+    before = rows[0] - dt * np.arange(math.floor((rows[0] - start) / dt), 0, -1)
+    after = rows[-1] + dt * np.arange(1, math.ceil((end - rows[-1]) / dt - 1e-6) + 1)
+    return np.concatenate([before, times, after]) if len(before) + len(after) else times
+
+
+def _slack(dt: float, time: float) -> float:
+    """Return how far apart two times may be through rounding alone."""
+    return max(1e-6 * dt, 2 * math.ulp(time))
+
+
+def _known(times: Array, values: Array) -> tuple[Array, Array]:
+    known = ~np.isnan(values)
+    return times[known], values[known]
+
+
+def latest(times: Array, values: Array, ticks: Array, dt: float) -> Array:
+    """Give each sample the newest measurement since the sample before, or else NaN."""
+    times, values = _known(times, values)
+    edges = np.concatenate([[ticks[0] - dt], ticks]) + _slack(dt, ticks[-1])
+    seen = np.searchsorted(times, edges, side="right")
+    return np.where(np.diff(seen) > 0, np.concatenate([[np.nan], values])[seen[1:]], np.nan)
+
+
+def held_mean(times: Array, values: Array, ticks: Array, dt: float) -> Array:
+    """Give each sample the input's mean until the next sample; a value holds until it changes.
+
+    An estimator reads `u[k]` only at sample `k + 1`, so this uses nothing from its future.
+    It is NaN before the first value, and where the log has rows but no value in them.
+    """
+    slack = _slack(dt, ticks[-1])
+    edges = np.append(ticks, ticks[-1] + dt)
+    rows = np.diff(np.searchsorted(times, edges - slack))
+    times, values = _known(times, values)
+    if not len(values):
+        return np.full(len(ticks), np.nan)
+    seen = np.searchsorted(times, edges - slack)
+    held = np.searchsorted(times, ticks + slack, side="right")
+    slots = np.searchsorted(edges - slack, times, side="right") - 1
+    inside = np.flatnonzero((slots >= 0) & (slots < len(ticks)))
+    inside = inside[times[inside] > ticks[slots[inside]] + slack]
+    slots, changes = slots[inside], np.diff(values, prepend=values[0])[inside]
+    shares = (edges[slots + 1] - times[inside]) / np.diff(edges)[slots]
+    mean = values[np.maximum(held - 1, 0)] + np.bincount(slots, changes * shares, len(ticks))
+    return np.where((seen[1:] == 0) | ((rows > 0) & (np.diff(seen) == 0)), np.nan, mean)
+
+
+def nearest(times: Array, values: Array, ticks: Array, dt: float) -> Array:
+    """Put each label at the sample nearest its time. Of several there, the nearest counts."""
+    times, values = _known(times, values)
+    edges = np.concatenate(
+        [[ticks[0] - dt / 2], (ticks[1:] + ticks[:-1]) / 2, [ticks[-1] + dt / 2]]
+    )
+    bounds = np.searchsorted(times, edges)
+    filled = np.flatnonzero(np.diff(bounds))
+    first, last, at = bounds[filled], bounds[filled + 1] - 1, ticks[filled]
+    after = np.clip(np.searchsorted(times, at), first, last)
+    before = np.maximum(after - 1, first)
+    placed = np.full(len(ticks), np.nan)
+    placed[filled] = values[np.where(at - times[before] <= times[after] - at, before, after)]
+    return placed

@@ -1,0 +1,201 @@
+"""Decides which logs make up each run, and which column gives each signal."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.logs.grid import RATE_TOLERANCE, spacing
+from nlox_ctrl.logs.log import Log
+from nlox_ctrl.logs.names import match, measured
+from nlox_ctrl.logs.sources import Sources
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A wanted signal. `role` is "y", "u" or "x"."""
+
+    role: str
+    name: str
+
+    def column(self, log: Log) -> str | None:
+        """Return the log's column for this signal, if it has one."""
+        names = [*log.columns, *log.text_columns]
+        reading = match(measured(self.name), names) if self.role == "y" else None
+        return reading or match(self.name, names)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One run's logs. `lead` has the first signal; `shared` ones also serve other runs."""
+
+    lead: Log
+    logs: dict[Signal, list[Log]]
+    shared: frozenset[Log] = frozenset()
+
+    @property
+    def files(self) -> list[Log]:
+        return list(dict.fromkeys(itertools.chain(*self.logs.values())))
+
+
+def recordings(sources: Sources, signals: Sequence[Signal], notes: list[str]) -> list[Recording]:
+    """Make a run of each log that has the first signal, and join the others to it by time."""
+    for signal in signals:
+        if not any(signal.column(log) for log in sources.logs):
+            raise _unknown(signal, sources.logs)
+    groups = {}
+    for folder, logs in sources.groups.items():
+        useful = [log for log in logs if any(signal.column(log) for signal in signals)]
+        idle = [log for log in logs if log not in useful]
+        if folder and not useful:
+            raise _unknown(signals[0], idle)
+        notes.extend(f"{log.source}: Not used; it has none of the signals." for log in idle)
+        parts = [part for log in useful for part in log.stretches()]
+        groups[folder] = parts if folder is None else _chained(parts)
+    # A lab file listed beside the folders serves them all.
+    loose = [log for log in groups.get(None, []) if not signals[0].column(log)]
+    found = []
+    for folder, logs in groups.items():
+        leads = [log for log in logs if signals[0].column(log)]
+        others = [log for log in logs if log not in leads] + (loose if folder else [])
+        found += [_joined(lead, leads, others, signals, notes) for lead in leads]
+    uses = Counter(log for recording in found for log in recording.files)
+    for log in itertools.chain(*groups.values()):
+        if not uses[log]:
+            _leave_out(log, signals, notes)
+    shared = frozenset(log for log, count in uses.items() if count > 1)
+    return [replace(recording, shared=shared) for recording in found]
+
+
+def _unknown(signal: Signal, logs: Sequence[Log]) -> NloxError:
+    known = dict.fromkeys(name for log in logs for name in log.columns)
+    where = logs[0].source + (f" and {len(logs) - 1} more" if len(logs) > 1 else "")
+    headerless = any(log.how.get("header") == "none" for log in logs)
+    advice = " It has no header: name its columns with --names." if headerless else ""
+    return NloxError(f"{where}: {unknown_name('column', signal.name, known)}{advice}")
+
+
+def _leave_out(log: Log, signals: Sequence[Signal], notes: list[str]) -> None:
+    if any(signal.column(log) for signal in signals if signal.role != "x"):
+        raise _unknown(signals[0], [log])
+    notes.append(f"{log.source}: Not used; its times match no run that lacks its signals.")
+
+
+def _span(log: Log) -> tuple[float, float]:
+    assert log.times is not None
+    return float(log.times[0]), float(log.times[-1])
+
+
+def _overlap(first: Log, second: Log) -> bool:
+    return _span(first)[0] <= _span(second)[1] and _span(second)[0] <= _span(first)[1]
+
+
+def _chained(logs: Sequence[Log]) -> list[Log]:
+    """Put together the files of one logger that follow each other without a break."""
+    if not all(log.clock and log.clock.dated and not log.clock.doubt for log in logs):
+        return list(logs)
+    chains: list[list[Log]] = []
+    for log in sorted(logs, key=_span):
+        chain = next((chain for chain in chains if _continues(chain[-1], log)), None)
+        if chain is None:
+            chains.append([log])
+        else:
+            chain.append(log)
+    return [_concatenated(chain) for chain in chains]
+
+
+def _continues(first: Log, second: Log) -> bool:
+    if first.columns.keys() != second.columns.keys() or first.times is None or second.times is None:
+        return False
+    if _overlap(first, second):
+        return False
+    before, after = spacing(first.times)[0] or 0, spacing(second.times)[0] or 0
+    same_rate = abs(after - before) <= RATE_TOLERANCE * before
+    return same_rate and second.times[0] - first.times[-1] < 5 * before
+
+
+def _concatenated(logs: Sequence[Log]) -> Log:
+    if len(logs) == 1:
+        return logs[0]
+    return replace(
+        logs[0],
+        source=f"{logs[0].source} and {len(logs) - 1} more",
+        times=np.concatenate([log.times for log in logs if log.times is not None]),
+        columns={n: np.concatenate([log.columns[n] for log in logs]) for n in logs[0].columns},
+        doubts={name: doubt for log in logs for name, doubt in log.doubts.items()},
+        notes=tuple(dict.fromkeys(note for log in logs for note in log.notes)),
+        column_notes={name: note for log in logs for name, note in log.column_notes.items()},
+    )
+
+
+def _joined(
+    lead: Log, leads: list[Log], others: list[Log], signals: Sequence[Signal], notes: list[str]
+) -> Recording:
+    logs = {}
+    for signal in signals:
+        holders = [lead] if signal.column(lead) else [log for log in others if signal.column(log)]
+        if holders and holders != [lead]:
+            holders = _partners(lead, leads, holders, signal, notes)
+        if holders:
+            logs[signal] = sorted(holders, key=_span) if len(holders) > 1 else holders
+        elif signal.role == "x":
+            notes.append(f"{lead.source}: There are no values of {signal.name!r} for this run.")
+        else:
+            raise _unknown(signal, [lead])
+    return Recording(lead, logs)
+
+
+def _partners(
+    lead: Log, leads: list[Log], holders: list[Log], signal: Signal, notes: list[str]
+) -> list[Log]:
+    """Return those of the logs that hold a signal which belong to the lead's run."""
+    for log in holders:
+        _check_joinable(lead, log, notes)
+    near = [log for log in holders if _overlap(lead, log)]
+    if not near and (signal.role != "x" or len(leads) == 1):
+        spans = [
+            f"{log.source} runs from {' to '.join(map(log.clock.moment, _span(log)))}"
+            for log in (lead, holders[0])
+            if log.clock
+        ]
+        raise NloxError(
+            f"The logs share no time: {', and '.join(spans)}. Check --dates and --time."
+        )
+    beside = [log for log in near if Path(log.source).parent == Path(lead.source).parent]
+    near = beside or near
+    if not any(_overlap(*pair) for pair in itertools.pairwise(sorted(near, key=_span))):
+        return near
+    if len(holders) != len(leads):
+        raise NloxError(
+            f"{near[0].source} and {near[1].source} both have {signal.name!r} for the times of "
+            f"{lead.source}. List only one, or put each run's files in a folder of its own."
+        )
+    partner = holders[leads.index(lead)]
+    notes.append(f"{lead.source}: Joined with {partner.source}, by the order of the files.")
+    return [partner]
+
+
+def _check_joinable(first: Log, second: Log, notes: list[str]) -> None:
+    cannot = f"{first.source} and {second.source} have different columns, but cannot be joined"
+    if first.clock is None or second.clock is None:
+        raise NloxError(f"{cannot}: each needs a time column. Name them with --time A,B.")
+    if first.clock.dated != second.clock.dated:
+        raise NloxError(f"{cannot}: only one has dates. Choose like columns with --time A,B.")
+    days = {time // 86_400 for log in (first, second) for time in _span(log)}
+    # One and the same ambiguous day lines up either way.
+    if not (first.clock.doubt and second.clock.doubt and len(days) == 1):
+        for log in (first, second):
+            if log.clock and log.clock.doubt:
+                raise NloxError(f"{log.source}: {log.clock.doubt}")
+    if first.clock.zoned != second.clock.zoned:
+        notes.append(
+            f"{first.source}: Times with no zone are taken as UTC, to join {second.source}."
+        )
+    if first.clock.scale != second.clock.scale and not (first.clock.unit and second.clock.unit):
+        raise NloxError(f"{cannot}: only one gives its unit of time. Add it, as in 'time [min]'.")

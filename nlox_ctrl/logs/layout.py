@@ -1,0 +1,207 @@
+"""Finds the names, the units and the first row of data among a table's first rows."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.logs.cells import Kind, is_stamp, kind, plain
+from nlox_ctrl.logs.limits import check_size
+from nlox_ctrl.logs.names import TIME_NAME, tidy
+from nlox_ctrl.logs.options import Options, as_list
+from nlox_ctrl.logs.table import Table
+
+Row = Sequence[str]
+HEAD_ROWS = 500
+_BODY_ROWS = 60
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[%°/].*|deg ?[CF]|-|units?|sec|min|hr?|rpm|pp[mb]|psi[ag]?|m?bar[ag]?"
+    r"|[kMmµu]?(?:[gmsAVWlLN]|Pa|Hz|mol|Wh|Ah)|[KCF]|m3|[yY]{4}.*|hh:mm.*"
+)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max|count):?|```", re.I)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`start` and `header` count rows from zero; `names` and `units` have one entry a column."""
+
+    start: int
+    header: int | None
+    names: list[str]
+    units: list[str]
+    doubt: str = ""
+
+    def table(self, frame: pd.DataFrame, how: dict[str, str]) -> Table:
+        """Name the columns of the rows from `start` on, and drop what is not part of the data."""
+        names = tidy(self.names)
+        frame = frame.reindex(columns=range(len(names))).set_axis(names, axis=1)
+        blank = [n for n, given in zip(names, self.names, strict=True) if not given]
+        frame = frame.drop(columns=[name for name in blank if frame[name].isna().all()])
+        where = "none" if self.header is None else f"row {self.header + 1}"
+        table = Table(frame, how | {"header": where, "data": f"from row {self.start + 1}"})
+        table.units = {name: unit for name, unit in zip(names, self.units, strict=True) if unit}
+        table.doubts = dict.fromkeys(names, self.doubt) if self.doubt else {}
+        for row, cells in enumerate(frame.tail(6).to_numpy(object)):
+            first = next((cell for cell in cells if not pd.isna(cell)), None)
+            if isinstance(first, str) and _SUMMARY.fullmatch(first.strip()):
+                end = max(len(frame) - 6, 0) + row
+                if not frame.iloc[:end].tail(100).isin([first]).any(axis=None):
+                    table.frame = frame.iloc[:end]
+                    table.notes.append(f"The rows from {first!r} on are not data; left out.")
+                break
+        return table
+
+
+def body_rows(rows: Sequence[Row]) -> list[Row]:
+    """Return some rows that are surely data: the last ones that are rich in values."""
+    last = [row for row in rows if any(row)][-_BODY_ROWS:]
+    counts = [sum(kind(cell) is Kind.VALUE for cell in row) for row in last]
+    typical = sorted(counts)[len(counts) * 3 // 4] or max(counts) if counts else 0
+    return [row for row, count in zip(last, counts, strict=True) if count > typical / 2]
+
+
+def find_layout(rows: Sequence[Row], options: Options) -> Layout:
+    """Work out the layout from the first rows, whose cells are stripped text."""
+    check_size("It", max(map(len, rows), default=0), "columns")
+    body = body_rows(rows)
+    if not body:
+        raise NloxError("It has no rows of numbers. Check that it is the log, and its --separator.")
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    start, header = _first_data_row(rows, body, width, options.header), None
+    if options.header is None:
+        header = _header_row(rows[:start], body, width)
+        if header is None and _has_numbers_as_names(rows[start], body):
+            start, header = start + 1, start
+    elif options.header:
+        header = options.header - 1
+    names = [] if header is None else _uncommented(rows[header])
+    below = [] if header is None else rows[header + 1 : start]
+    units = [cell.strip("[]() ") for cell in max(below, key=_unit_count, default=[])]
+    units = units if any(map(_unit_count, below)) else []
+    data = [row for row in rows[start:] if any(row)]
+    spare, doubt = _unnamed_columns(names, data, width) if names else ([], "")
+    for column in spare:
+        names.insert(column, "")
+        units.insert(column, "")
+    width = max(width, len(names)) if names else max(map(len, body))
+    if options.names is not None:
+        names, doubt = _given_names(as_list(options.names), data, width), ""
+    return Layout(start, header, _padded(names, width), _padded(units, width), doubt)
+
+
+def _padded(cells: Sequence[str], width: int) -> list[str]:
+    return [*cells, *[""] * width][:width]
+
+
+def _filled(rows: Sequence[Row], width: int) -> list[int]:
+    return [j for j in range(width) if any(row[j] for row in rows if j < len(row))]
+
+
+def _first_data_row(rows: Sequence[Row], body: Sequence[Row], width: int, skip: int | None) -> int:
+    kinds = [Counter(kind(row[j]) for row in body if j < len(row)) for j in range(width)]
+    numeric = [j for j in range(width) if kinds[j][Kind.VALUE] >= kinds[j][Kind.TEXT]]
+    typical = sum(count[Kind.VALUE] for count in kinds) / len(body)
+
+    def tally(row: Row) -> tuple[int, int, int]:
+        seen = Counter(kind(row[j]) for j in numeric if j < len(row))
+        return seen[Kind.VALUE], seen[Kind.TEXT], seen[Kind.MISSING]
+
+    for start in range(skip or 0, len(rows)):
+        values, words, _ = tally(rows[start])
+        if values > max(words, typical / 2) and not rows[start][0].startswith("#"):
+            break
+    else:
+        raise NloxError("It has no rows of numbers below its names. Check --header.")
+    # The first rows of a log are often thin, because not every sensor has reported yet.
+    for above in range(start - 1, (skip or 0) - 1, -1):
+        values, words, gaps = tally(rows[above])
+        if (words and values <= words + 1) or (any(rows[above]) and not values + gaps):
+            break
+        if values or (gaps and above and not _unit_count(rows[above])):
+            start = above
+    return start
+
+
+def _has_numbers_as_names(row: Row, body: Sequence[Row]) -> bool:
+    """Recognise `time,400,410` and the `0,1,2` that pandas writes for unnamed columns."""
+    counted = len(row) > 2 and list(row) == [str(j) for j in range(len(row))]
+    whole = all(cell.isdigit() for other in body for cell in other)
+    return (counted and not whole) or bool(TIME_NAME.fullmatch(row[0]) and len(body) > 1)
+
+
+def _unit_count(row: Row) -> int:
+    """Count the units in a row that is mostly units."""
+    count = sum(bool(_UNIT.fullmatch(cell)) for cell in row if len(cell) < 24)
+    return count if 2 * count >= sum(map(bool, row)) else 0
+
+
+def _uncommented(row: Row) -> list[str]:
+    cells = list(row[1:] if row[0] in ("#", "%", "//") else row)
+    return [re.sub(r"^(#|% |//)\s*", "", cell) for cell in cells[:1]] + cells[1:]
+
+
+def _header_row(above: Sequence[Row], body: Sequence[Row], width: int) -> int | None:
+    columns = len(_filled(body, width))
+    candidates: list[int] = []
+    for number in range(len(above) - 1, -1, -1):
+        if not any(above[number]):
+            if candidates:
+                break
+            continue
+        cells = _uncommented(above[number])
+        named = sum(map(bool, cells)) + (len(cells) == width and not cells[0])
+        if named > columns / 2 and any(character.isalnum() for character in "".join(cells)):
+            candidates.append(number)
+
+    def merit(number: int) -> tuple[float, ...]:
+        cells = [cell for cell in _uncommented(above[number]) if cell]
+        words = {c for c in cells if kind(c) is not Kind.VALUE and not c.endswith(":")}
+        timed = any(TIME_NAME.fullmatch(cell) for cell in cells)
+        is_units = number != candidates[-1] and _unit_count(cells) > 0 and not timed
+        fit = min(len(words), width) - max(len(cells) - width, 0)
+        return not is_units, fit, timed, -number
+
+    best = max(candidates, key=merit, default=None)
+    return None if best is not None and _is_title(above[best], body, width) else best
+
+
+def _is_title(row: Row, body: Sequence[Row], width: int) -> bool:
+    """Tell whether a row has too few cells to name the columns, as a sentence split at blanks."""
+    return len(_uncommented(row)) < len(_filled(body, width)) * 0.7 - 1e-9 and width > 3
+
+
+def _unnamed_columns(names: Row, data: Sequence[Row], width: int) -> tuple[list[int], str]:
+    """Return the columns that a short header skips, or else why the names are in doubt."""
+    filled = _filled(data, width)
+    shortfall = filled[-1] + 1 - len(names) if filled else 0
+    if shortfall <= 0:
+        return [], ""
+    empty = [j for j in range(filled[-1]) if j not in filled]
+    if len(empty) == shortfall:
+        return empty, ""
+    first = data[0]
+    for j in range(1, len(first)) if shortfall == 1 else ():
+        if ":" in first[j] and is_stamp(plain(f"{first[j - 1]} {first[j]}")):
+            return [j], ""
+    counted = [row[0] for row in data] == [str(k + 1) for k in range(len(data))]
+    if shortfall == 1 and counted and not TIME_NAME.fullmatch(names[0]):
+        return [0], ""
+    return [], (
+        f"Its header has {len(names)} names for {filled[-1] + 1} columns, so they may not line "
+        "up. Name each column with --names, or give the --separator."
+    )
+
+
+def _given_names(names: Sequence[str], data: Sequence[Row], width: int) -> list[str]:
+    filled = _filled(data, width)
+    if len(names) == width:
+        return list(names)
+    if len(names) != len(filled):
+        raise NloxError(f"--names has {len(names)} names for {len(filled)} columns. Give one each.")
+    by_column = dict(zip(filled, names, strict=True))
+    return [by_column.get(j, "") for j in range(width)]

@@ -1,0 +1,116 @@
+"""One log as it was read."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.logs.clock import Clock
+from nlox_ctrl.logs.grid import spacing
+from nlox_ctrl.logs.names import find
+from nlox_ctrl.shapes import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """A table of numbers from `read_log`. `log["flow"]` gives a column, `len(log)` the rows.
+
+    Attributes:
+        source: Where it came from.
+        columns: Each column that holds numbers, with NaN for a gap. Dates are seconds since 1970.
+        units: The unit of each column that states one.
+        times: The time of each row, in seconds if the log gives dates or a unit; or None.
+        how: The form of the file: its format, encoding, separator, header and so on.
+        notes: What the reader concluded or left out.
+    """
+
+    source: str
+    columns: dict[str, Array]
+    units: dict[str, str]
+    how: dict[str, str]
+    times: Array | None = None
+    clock: Clock | None = None
+    notes: tuple[str, ...] = ()
+    column_notes: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    text_columns: tuple[str, ...] = ()
+    restarts: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __getitem__(self, name: str) -> Array:
+        """Return a column, despite case, spaces and a unit. An ambiguous one is refused."""
+        found = find(str(name), [*self.columns, *self.text_columns])
+        if found in self.text_columns:
+            raise NloxError(
+                f"{self.source}: column {found!r} holds words, not numbers. Choose another, "
+                "or list its words for a gap with --missing."
+            )
+        if found in self.doubts:
+            raise NloxError(f"{self.source}, column {found!r}: {self.doubts[found]}")
+        return self.columns[found]
+
+    def __repr__(self) -> str:
+        return f"Log({self.source!r}, {len(self)} rows, columns={list(self.columns)})"
+
+    def summary(self) -> dict[str, Any]:
+        """Return what `nlox inspect --json` prints, as plain data."""
+        doubts = [self.clock.doubt] if self.clock and self.clock.doubt else []
+        for doubt in dict.fromkeys(self.doubts.values()):
+            names = [name for name in self.columns if self.doubts.get(name) == doubt]
+            doubts.append(doubt if len(names) != 1 else f"{names[0]}: {doubt}")
+        return {
+            "rows": len(self),
+            "columns": {
+                name: _statistics(values) | {"unit": self.units.get(name, "")}
+                for name, values in self.columns.items()
+            },
+            "text_columns": list(self.text_columns),
+            "time": self._time_summary(),
+            "how": self.how,
+            "notes": [*self.notes, *(f"{n}: {note}" for n, note in self.column_notes.items())],
+            "ambiguous": doubts,
+        }
+
+    def _time_summary(self) -> dict[str, Any] | None:
+        if self.clock is None or self.times is None:
+            return None
+        step, even = spacing(self.times)
+        return {
+            "column": self.clock.name,
+            "start": self.clock.moment(self.times.min()),
+            "end": self.clock.moment(self.times.max()),
+            "dt": step,
+            "unit": self.clock.unit,
+            "even": even,
+        }
+
+    def rows(self, index: Any) -> Log:
+        """Return the rows that a numpy index picks."""
+        times = None if self.times is None else self.times[index]
+        columns = {name: values[index] for name, values in self.columns.items()}
+        return replace(self, times=times, columns=columns, restarts=())
+
+    def stretches(self) -> list[Log]:
+        """Return the parts between the rows at which the time starts again."""
+        edges = [0, *self.restarts, len(self)]
+        return [self.rows(slice(*pair)) for pair in itertools.pairwise(edges)]
+
+    def noting(self, note: str) -> Log:
+        """Return the log with one more note."""
+        return replace(self, notes=(*self.notes, note))
+
+
+def _statistics(values: Array) -> dict[str, Any]:
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return {"count": 0, "min": None, "max": None, "mean": None}
+    low, high = float(known.min()), float(known.max())
+    # Dividing by a power of two is exact, and keeps the sum of huge values finite.
+    mean = float((known / 2**32).mean()) * 2**32
+    return {"count": len(known), "min": low, "max": high, "mean": min(max(mean, low), high)}

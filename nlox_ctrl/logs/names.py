@@ -1,0 +1,81 @@
+"""Column names: their units, and how a name that a user types finds its column."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from nlox_ctrl.errors import NloxError, unknown_name
+
+# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+TIME_NAME = re.compile(
+    r"(?:(?:elapsed|run|sample|test|total|rel|relative|unix|epoch|utc|local|date)[ _.]?)?"
+    r"(?:time[ _]?stamp|time|date|(?-i:t)|ts|tout|epoch|elapsed|zeit|datum|temps|tiempo|时间|время"
+    r"|seconds|secs|minutes|hours|millis)"
+    r"(?: ?[\[(].*[\])]|(?:[ _/]+|[ _]in[ _])"
+    r"(?:[mun]?s|secs?|seconds|min|minutes|hr?|hours|d|days|utc))?",
+    re.IGNORECASE,
+)
+_UNIT_SUFFIX = re.compile(r"(.*?\S)(?: ?\[([^\[\]]*)\]| ?\(([^()]*)\)| / (\S+))")
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """Split `Flow [kg/s]`, `Flow (kg/s)` or `Flow / kg/s` into the name and the unit."""
+    match = _UNIT_SUFFIX.fullmatch(name)
+    unit = match[match.lastindex or 0].strip() if match else ""
+    # x[0] and x(1) are elements of a vector.
+    if not match or (unit.isdigit() and name[len(match[1])] != " "):
+        return name, ""
+    return match[1], unit
+
+
+def tidy(cells: Sequence[object]) -> list[str]:
+    """Return one distinct name a column. One with no name is `column3`; twins are numbered."""
+    names = [" ".join(str(cell).split()) for cell in cells]
+    names = [n[1:] if n[:1] == "'" and n[1:].startswith(FORMULA_STARTS) else n for n in names]
+    names = [name or f"column{number}" for number, name in enumerate(names, start=1)]
+    while twins := {name for name, count in Counter(names).items() if count > 1}:
+        names = [f"{n} #{number}" if n in twins else n for number, n in enumerate(names, start=1)]
+    return names
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def match(wanted: str, names: Iterable[str]) -> str | None:
+    """Return the name that `wanted` means, despite case, spaces and a unit, or else None."""
+    names = list(names)
+    bare = [split_unit(name)[0] for name in names]
+    attempts = [
+        (wanted, names),
+        (wanted, bare),
+        (_folded(wanted), map(_folded, names)),
+        (_folded(wanted), map(_folded, bare)),
+        # Only against names with no unit: a column in another unit is another signal.
+        (_folded(split_unit(wanted)[0]), map(_folded, names)),
+    ]
+    for key, spellings in attempts:
+        found = [name for name, spelling in zip(names, spellings, strict=True) if spelling == key]
+        if len(found) > 1:
+            raise NloxError(f"{wanted!r} could be any of {found}. Spell it as the log does.")
+        if found:
+            return found[0]
+    return f"column{wanted}" if f"column{wanted}" in names else None
+
+
+def find(wanted: str, names: Iterable[str]) -> str:
+    """Return the name that `wanted` means, or refuse and suggest the nearest."""
+    names = list(names)
+    found = match(wanted, names)
+    if found is None:
+        raise unknown_name("column", wanted, names)
+    return found
+
+
+def measured(name: str) -> str:
+    """Return the column that holds a sensor's reading when a state has the same name."""
+    return f"{name} measured"

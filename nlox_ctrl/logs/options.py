@@ -1,0 +1,85 @@
+"""The settings that settle what a file leaves open. Each is also a flag of the command line."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nlox_ctrl.errors import NloxError, unknown_name, whole
+
+DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}
+_MARKS = {"point": ".", "comma": ","}
+
+Names = str | Iterable[str] | None
+
+
+def as_list(names: Names) -> list[str]:
+    """Return names given as a list, or as one text with commas between them."""
+    if names is None:
+        return []
+    listed = names if isinstance(names, Iterable) and not isinstance(names, str) else None
+    parts = str(names).split(",") if listed is None else listed
+    return [str(name).strip() for name in parts if str(name).strip()]
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `read_log`. `usual_time` stands in for `time`, but a log need not have that column."""
+
+    time: str | None = None
+    dates: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    names: Names = None
+    sheet: str | None = None
+    long: Names = None
+    missing: Names = None
+    usual_time: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.dates not in (None, *DATE_ORDERS):
+            raise unknown_name("order of dates", self.dates, DATE_ORDERS)
+        if self.decimal not in (None, *_MARKS, *_MARKS.values()):
+            raise unknown_name("decimal mark", self.decimal, _MARKS)
+        separator = (SEPARATORS | {"\\t": "\t"}).get(str(self.separator), self.separator)
+        if separator is not None and not _can_separate(separator):
+            raise NloxError(
+                f"The separator must be one punctuation mark, or one of {', '.join(SEPARATORS)}; "
+                f"got {separator!r}."
+            )
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                known = ["utf-8", "utf-16", "cp1252", "cp1251", "shift_jis", "gb18030"]
+                raise unknown_name("encoding", self.encoding, known) from None
+        if self.header is not None:
+            whole("header", self.header, 0)
+        if self.long is not None and len(as_list(self.long)) != 2:
+            raise NloxError(f"--long needs two columns, as TAG,VALUE; got {self.long!r}.")
+        object.__setattr__(self, "separator", separator)
+        object.__setattr__(self, "decimal", _MARKS.get(str(self.decimal), self.decimal))
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Options:
+        """Build the settings from keyword arguments, refusing an unknown one."""
+        known = [field.name for field in dataclasses.fields(cls) if field.name != "usual_time"]
+        for name in given:
+            if name not in known:
+                raise unknown_name("option", name, known)
+        return cls(**given)
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether any time column is to be passed over."""
+        return (self.time or self.usual_time) == "none"
+
+
+def _can_separate(mark: object) -> bool:
+    one_character = isinstance(mark, str) and len(mark) == 1 and mark.isascii()
+    return one_character and not str(mark).isalnum() and mark not in ('"', ".", "\r", "\n", "\0")

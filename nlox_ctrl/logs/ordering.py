@@ -1,0 +1,74 @@
+"""Puts a log's rows in the order of their times."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from nlox_ctrl.logs.log import Log
+
+# Rows out of place cross the others a few times. Runs that overlap cross at every row.
+_CROSSINGS_OF_A_RESTART = 8
+
+
+def in_order(log: Log) -> Log:
+    """Sort the rows and merge those that share a time, unless the clock starts again."""
+    if log.clock is None or log.times is None:
+        return _without_empty_end(log)
+    if (untimed := np.isnan(log.times)).any():
+        filled = np.any([~np.isnan(column[untimed]) for column in log.columns.values()], axis=0)
+        log = log.rows(~untimed)
+        if filled.any():
+            log = log.noting(f"{filled.sum():,} rows with no readable time are left out.")
+    return _sorted(log)
+
+
+def _without_empty_end(log: Log) -> Log:
+    empty = np.ones(len(log), dtype=bool)
+    for column in log.columns.values():
+        empty &= np.isnan(column)
+    end = len(log) - int(np.argmin(empty[::-1]))
+    if count := np.count_nonzero(empty[:end]):
+        log = log.noting(f"{count:,} empty rows count as samples that were missed.")
+    return log.rows(slice(end))
+
+
+def _sorted(log: Log) -> Log:
+    assert log.clock is not None and log.times is not None
+    times, clock = log.times, log.clock
+    if (np.diff(times) > 0).all():
+        return log
+    shared = np.flatnonzero(pd.Series(times).duplicated(keep=False))
+    twins = pd.DataFrame(dict(enumerate(v[shared] for v in (times, *log.columns.values()))))
+    fresh = np.ones(len(times), dtype=bool)
+    fresh[shared[twins.duplicated()]] = False
+    backward = np.diff(times[fresh], prepend=times[0]) < 0
+    stretch = np.cumsum(backward)[np.argsort(times[fresh], kind="stable")]
+    if np.count_nonzero(np.diff(stretch)) > _CROSSINGS_OF_A_RESTART * backward.sum():
+        restarts = np.flatnonzero(np.diff(times) < 0) + 1
+        log = replace(log, restarts=tuple(restarts.tolist()))
+        return log.noting(f"The time goes back {len(restarts):,} times; each starts a new run.")
+    values = twins[fresh[shared]].groupby(0).count().drop(columns=_own_column(log))
+    clashes = int((values.max(axis=1) - 1).clip(lower=0).sum()) if values.size else 0
+    if clashes > max(0.4 * len(times), 5):
+        doubt = (
+            f"{clashes:,} rows share a time in {clock.name!r} but differ, so it is too coarse. "
+            "Choose another with --time, count rows with --time none --dt S, or, if each row "
+            "belongs to a tag, pass --long TAG,VALUE."
+        )
+        return replace(log, clock=replace(clock, doubt=doubt, steps_in_doubt=True))
+    if backward.any():
+        log = log.noting("The rows were not in the order of their times, and are sorted.")
+    if not len(shared):
+        return log.rows(np.argsort(times))
+    merged = pd.DataFrame(log.columns).groupby(times).last()
+    columns = {name: merged[name].to_numpy() for name in log.columns}
+    return replace(log, times=merged.index.to_numpy(), columns=columns).noting(
+        f"{len(times) - len(merged):,} rows repeat a time; the last value of each signal counts."
+    )
+
+
+def _own_column(log: Log) -> list[int]:
+    return [j for j, name in enumerate(log.columns, 1) if log.clock and name == log.clock.name]

@@ -1,0 +1,233 @@
+"""From logs to trajectories."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, NloxWarning, positive
+from nlox_ctrl.logs.clock import Clock
+from nlox_ctrl.logs.grid import RATE_TOLERANCE
+from nlox_ctrl.logs.joining import Recording, Signal, recordings
+from nlox_ctrl.logs.log import Log
+from nlox_ctrl.logs.names import match
+from nlox_ctrl.logs.options import Names, Options, as_list
+from nlox_ctrl.logs.sampling import Piece, Timeline
+from nlox_ctrl.logs.sources import read_sources
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.trajectory import Trajectory
+
+_SHORTEST_RUN = 5
+_UNEVEN_RATE_TOLERANCE = 0.3
+_MOST_SAMPLES_A_ROW = 20
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Trajectories, each with the log's own time of its samples, and what was done to them."""
+
+    runs: list[Trajectory]
+    times: list[Array]
+    clocks: list[Clock | None]
+    notes: list[str]
+    files: list[Path]
+
+
+def read_runs(
+    sources: Any,
+    *,
+    inputs: Names = None,
+    outputs: Names = None,
+    states: Names = None,
+    time: str | None = None,
+    dt: float | None = None,
+    max_gap: float | None = None,
+    state_time: str | None = None,
+    **reading: Any,
+) -> list[Trajectory]:
+    """Read logs as evenly sampled runs, ready for `train`. A warning says what had to be done.
+
+    Logs with the same signals are separate runs. Logs with different ones are joined by time.
+
+    Args:
+        sources: A path, a folder of one run's files, a DataFrame or a `Log`; or a list of them.
+        inputs: The columns that drive the plant, as a list or as "A,B".
+        outputs: The measured columns.
+        states: The columns to estimate. They may be rare lab values.
+        time: The time column, if it is not evident; or "none" to count rows.
+        dt: The sample time to resample to, or the time between rows if there is no time column.
+            It is in seconds if the log has dates or gives its unit of time.
+        max_gap: A longer time with no rows starts a new run. The default is 50 samples.
+        state_time: A column with the time at which each state was sampled, for late lab values.
+        **reading: The other options of `read_log`.
+    """
+    options = Options.of(reading | {"time": time})
+    loaded = load_runs(
+        sources, options, inputs, outputs, states, dt=dt, max_gap=max_gap, state_time=state_time
+    )
+    if loaded.notes:
+        warnings.warn("\n".join(loaded.notes), NloxWarning, stacklevel=2)
+    return loaded.runs
+
+
+def load_runs(
+    sources: Any,
+    options: Options,
+    inputs: Names,
+    outputs: Names,
+    states: Names,
+    *,
+    dt: float | None = None,
+    max_gap: float | None = None,
+    state_time: str | None = None,
+    observer_dt: float | None = None,
+    keep_short: bool = False,
+) -> Runs:
+    """Do the work of `read_runs`. With `observer_dt`, the runs must come out at that rate."""
+    dt = None if dt is None else positive("dt", dt)
+    max_gap = None if max_gap is None else positive("max_gap", max_gap)
+    read = read_sources(sources, options)
+    groups = {"y": outputs, "u": inputs, "x": states}
+    signals = [Signal(r, n) for r, names in groups.items() for n in _listed(names, read.logs)]
+    if all(signal.role == "x" for signal in signals):
+        raise NloxError(
+            "Name the measured columns with --outputs, the inputs with --inputs, or both. "
+            f"{read.logs[0].source} has: {', '.join(list(read.logs[0].columns)[:30])}."
+        )
+    result = Runs([], [], [], read.notes, [])
+    found = recordings(read, signals, result.notes)
+    units = _units(found)
+    timelines = [Timeline(recording, state_time, result.notes) for recording in found]
+    if observer_dt is None:
+        step = dt = _training_step(timelines, dt, options, result.notes)
+    for timeline in timelines:
+        if observer_dt is not None:
+            step = _observer_step(timeline, observer_dt, dt, result.notes)
+        pieces = timeline.pieces(step, max_gap)
+        for piece in pieces if keep_short else _long_enough(timeline, pieces, result.notes):
+            result.runs.append(_trajectory(piece, signals, observer_dt or step, units))
+            result.times.append(piece.times)
+            result.clocks.append(timeline.clock)
+    used = [log for log in read.logs if any(signal.column(log) for signal in signals)]
+    result.files.extend(Path(log.source) for log in used)
+    result.notes[:] = dict.fromkeys(result.notes)
+    return result
+
+
+def _listed(names: Names, logs: Sequence[Log]) -> list[str]:
+    """Split "A,B" into names, except where a column's own name has the comma."""
+    parts = as_list(names)
+    known = [name for log in logs for name in log.columns if "," in name]
+    for start in range(len(parts) if isinstance(names, str) and known else 0):
+        for end in range(len(parts), start + 1, -1):
+            if whole := match(",".join(parts[start:end]), set(known)):
+                parts[start:end] = [whole]
+                break
+    return parts
+
+
+def _units(found: Sequence[Recording]) -> dict[str, str]:
+    first: dict[Signal, tuple[str, str]] = {}
+    for recording in found:
+        for signal, logs in recording.logs.items():
+            for log in logs:
+                if unit := log.units.get(signal.column(log) or ""):
+                    known, source = first.setdefault(signal, (unit, log.source))
+                    if _spelling(unit) != _spelling(known):
+                        raise NloxError(
+                            f"{signal.name!r} is in {known} in {source} but in {unit} in "
+                            f"{log.source}. Convert one, or spell the unit the same in both."
+                        )
+    return {signal.name: unit for signal, (unit, _) in first.items()}
+
+
+def _spelling(unit: str) -> str:
+    return "".join(filter(str.isalnum, unit.casefold().replace("deg", "")))
+
+
+def _training_step(
+    timelines: Sequence[Timeline], dt: float | None, options: Options, notes: list[str]
+) -> float:
+    timed = [(timeline, timeline.step) for timeline in timelines if timeline.step]
+    if dt is not None:
+        unitless = all(t.clock and not t.clock.unit for t, _ in timed)
+        if timed and unitless and not options.time and all(s > 1.9 * dt for _, s in timed):
+            timeline, step = timed[0]
+            name = timeline.clock and timeline.clock.name
+            raise NloxError(
+                f"{timeline.source}: Its column {name!r} steps by {step:g}, but dt is {dt:g}. Add "
+                f"--time none if its rows are {dt:g} apart, or --time {name} to resample it."
+            )
+        return dt
+    first, step = max(timed, key=lambda entry: entry[0].even, default=(None, 1.0))
+    for timeline, other in timed:
+        tolerance = RATE_TOLERANCE if timeline.even else _UNEVEN_RATE_TOLERANCE
+        if first and not math.isclose(other, step, rel_tol=tolerance):
+            raise NloxError(
+                f"The logs have different sample times: dt = {step:g} in {first.source} but "
+                f"{other:g} in {timeline.source}. Pass --dt {max(s for _, s in timed):g} to "
+                "resample them to one."
+            )
+    notes.extend(
+        f"{timeline.source}: It has no time column, so its rows are taken as dt = {step:g} apart; "
+        "see --time and --dt."
+        for timeline in timelines
+        if timeline.clock is None
+    )
+    return step
+
+
+def _observer_step(timeline: Timeline, wanted: float, dt: float | None, notes: list[str]) -> float:
+    """Return an observer's sample time in the unit of this log's times."""
+    clock, step = timeline.clock, timeline.step
+    if dt is not None and not math.isclose(dt, wanted, rel_tol=RATE_TOLERANCE):
+        raise NloxError(f"The observer runs at dt = {wanted:g}, not {dt:g}. Leave out --dt.")
+    if clock is None and dt is None:
+        notes.append(
+            f"{timeline.source}: With no time column, its rows are taken as the observer's "
+            f"dt = {wanted:g} apart."
+        )
+    if clock is None or step is None:
+        return wanted
+    if clock.scale != 1 and math.isclose(step, wanted * clock.scale, rel_tol=RATE_TOLERANCE):
+        notes.append(
+            f"{timeline.source}: The observer's dt is taken in the unit of {clock.name!r}."
+        )
+        return wanted * clock.scale
+    if step > _MOST_SAMPLES_A_ROW * wanted:
+        raise NloxError(
+            f"{timeline.source}: It has a row every {clock.duration(step)}, but the observer runs "
+            f"at dt = {wanted:g}; that is too slow to resample. If the two count time in "
+            "different units and each row is one sample, pass --time none."
+        )
+    return wanted
+
+
+def _long_enough(timeline: Timeline, pieces: list[Piece], notes: list[str]) -> list[Piece]:
+    """Drop the scraps that a wrong time stamp leaves."""
+    kept = [piece for piece in pieces if len(piece.times) >= _SHORTEST_RUN] or pieces
+    if len(kept) < len(pieces):
+        notes.append(
+            f"{timeline.source}: {len(pieces) - len(kept):,} stretches of under {_SHORTEST_RUN} "
+            "samples are left out."
+        )
+    return kept
+
+
+def _trajectory(
+    piece: Piece, signals: Sequence[Signal], dt: float, units: dict[str, str]
+) -> Trajectory:
+    groups: dict[str, Any] = {}
+    for role in "yux":
+        chosen = [signal for signal in signals if signal.role == role]
+        groups[f"{role}_names"] = [signal.name for signal in chosen]
+        groups[role] = np.empty((len(piece.times), len(chosen)))
+        for column, signal in enumerate(chosen):
+            groups[role][:, column] = piece.values.get(signal, np.nan)
+    return Trajectory(dt=dt, units=units, **groups)

@@ -1,0 +1,46 @@
+"""Writes CSV files that are safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from nlox_ctrl.files import PathLike, replacing
+from nlox_ctrl.logs.names import FORMULA_STARTS, measured
+from nlox_ctrl.trajectory import Trajectory
+
+
+def as_text(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = isinstance(cell, str) and (cell.lstrip(" ").startswith(FORMULA_STARTS))
+    return f"'{cell}" if risky else cell
+
+
+def write_csv(path: PathLike, columns: Iterable[tuple[str, Any]]) -> None:
+    """Write (name, values) pairs as columns, atomically. NaN is an empty cell."""
+    names, values = zip(*columns, strict=True)
+    frame = pd.DataFrame(dict(enumerate(values)))
+    for label in frame.select_dtypes(exclude="number"):
+        frame[label] = frame[label].map(as_text)
+    header = [as_text(name) for name in names]
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell at a bare one.
+    quoting = 2 if any(";" in name or "\t" in name for name in header) else 0
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        pd.DataFrame([header]).to_csv(file, header=False, index=False, quoting=quoting)
+        frame.to_csv(file, header=False, index=False, float_format="%.15g")
+
+
+def write_run(path: PathLike, run: Trajectory) -> None:
+    """Write a run as a log that `read_runs` reads back."""
+
+    def titled(name: str, signal: str) -> str:
+        return f"{name} [{run.units[signal]}]" if signal in run.units else name
+
+    taken = run.u_names + run.x_names
+    titles = [titled(name, name) for name in run.u_names]
+    titles += [titled(measured(name) if name in taken else name, name) for name in run.y_names]
+    titles += [titled(name, name) for name in run.x_names]
+    time = "timestamp" if "time" in taken + run.y_names else "time"
+    write_csv(path, [(time, run.t), *zip(titles, [*run.u.T, *run.y.T, *run.x.T], strict=True)])
