@@ -5,9 +5,11 @@ from __future__ import annotations
 import dataclasses
 import json
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from nlox_ctrl.studies.text_table import aligned
 
 Settings = dict[str, Any]
 
@@ -29,7 +31,7 @@ class Trial:
     peak_memory_mb: float | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SweepResult:
     """The `trials` in the grid's order, of which `reused` were found in the folder."""
 
@@ -57,6 +59,39 @@ class SweepResult:
         """Return the trials and the summary over seeds as JSON data."""
         trials = [dataclasses.asdict(trial) for trial in self.trials]
         return {"trials": trials, "summary": self.summary()}
+
+    def __repr__(self) -> str:
+        rows = self.summary()
+        return table(rows, list(dict.fromkeys(path for row in rows for path in row["values"])))
+
+
+def table(
+    rows: Sequence[Mapping[str, Any]],
+    paths: Sequence[str],
+    beside: Sequence[Mapping[str, float]] = (),
+) -> str:
+    """Lay out a summary as mean ± std. `beside` gives each row figures to show in brackets."""
+    names = list(dict.fromkeys(name for row in rows for name in row["settings"]))
+    lines = [[*names, "trials", *paths]]
+    for row, others in zip(rows, beside or [{}] * len(rows), strict=True):
+        failed = f" ({row['failed']} failed)" if row["failed"] else ""
+        line = [
+            *(str(row["settings"].get(name, "-")) for name in names),
+            f"{row['trials']}{failed}",
+        ]
+        for path in paths:
+            other = f" [{others[path]:.3g}]" if path in others else ""
+            line.append(_cell(row["values"].get(path), row["trials"] - row["failed"]) + other)
+        lines.append(line)
+    return aligned(lines, left=len(names))
+
+
+def _cell(spread: Mapping[str, Any] | None, finished: int) -> str:
+    if spread is None:
+        return "-"
+    text = f"{spread['mean']:.3g}" + ("" if spread["std"] is None else f" ± {spread['std']:.2g}")
+    # A mean that leaves out trials, such as those that gave infinity, must not pass for all.
+    return text if spread["count"] == finished else f"{text} (of {spread['count']})"
 
 
 def _row(settings: Settings, trials: list[Trial]) -> dict[str, Any]:
