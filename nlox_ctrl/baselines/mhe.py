@@ -14,8 +14,8 @@ from nlox_ctrl.errors import whole
 from nlox_ctrl.shapes import Array
 
 MAX_HORIZON = 200
-# A step of this share of a state's range leaves an error of about its square.
-_CONVERGED = 3e-3
+# The iterations end with a step below this share of each state's range.
+_CONVERGED = 1e-3
 _BOUNDED_SOLVER = {
     "error_on_fail": False,
     "max_iter": 50,
@@ -188,4 +188,6 @@ def _quadratic_program(
         x0=ca.fmin(ca.fmax(free, lower), upper) / scale,
         lam_x0=(free > upper) - (free < lower),
     )
-    return scale * solution["x"]
+    move = ca.fmin(ca.fmax(scale * solution["x"], lower), upper)
+    # The solver may stop early, so its answer must at least be better than standing still.
+    return choose(ca.dot(move, gradient + hessian @ move / 2) <= 0, move, move * np.nan)
