@@ -25,7 +25,7 @@ _HOMES = {
     "export": "to_c to_casadi to_fmu to_onnx",
     "baselines": "EKF MHE UKF tune",
     "baselines.paper": "AnalyticKKL RiccatiEKF SlidingMode",
-    "control": "MPC MPCSettings Task",
+    "control": "MPC MPCSettings Task augment",
     "diagnostics": "diagnose",
     "studies.comparison": "compare",
     "studies.closed_loop": "closed_loop",
@@ -34,10 +34,12 @@ _HOMES = {
     "report": "write_report",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_MODULES)
+__all__ = sorted([*_MODULES, "plots"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("nlox_ctrl.report.plots")
     if name not in _MODULES:
         raise AttributeError(f"module 'nlox_ctrl' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"nlox_ctrl.{_MODULES[name]}"), name)

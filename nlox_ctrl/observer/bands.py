@@ -11,17 +11,22 @@ from nlox_ctrl.observer.tape import Recorder, Value
 from nlox_ctrl.shapes import Array
 
 DEFAULT_LEVEL = 0.9
+# Each regime has its own factors: ordinary, a short gap, a long gap, and the first samples.
+REGIMES = 4
+COLD_SAMPLES = 10
+# A sensor is this stale after 7 samples without a value.
+LONG_GAP = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """`layers` give the log of the spread. `factors` is [level][state], for each of `levels`."""
+    """`layers` give the log of the spread. `factors` is [regime][state][each of `levels`]."""
 
     layers: tuple[Dense, ...]
     levels: Array
     factors: Array
 
-    def half_width(self, ops: Recorder, conditions: Value, level: float) -> Value:
+    def half_width(self, ops: Recorder, conditions: Value, regime: Value, level: float) -> Value:
         """Return the standardised half-width of the band that holds a share `level` of errors."""
-        factor = np.array([np.interp(level, self.levels, column) for column in self.factors.T])
-        return ops.exp(perceptron(ops, self.layers, conditions)) * factor
+        table = np.array([[np.interp(level, self.levels, f) for f in row] for row in self.factors])
+        return ops.exp(perceptron(ops, self.layers, conditions)) * (regime @ table)

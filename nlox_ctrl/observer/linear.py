@@ -15,13 +15,17 @@ from nlox_ctrl.shapes import Array
 def filter_bank(ops: Recorder, sample: Sample, rates: Array) -> Value:
     """Return each signal filtered at each rate, as [rate][signal].
 
-    The filters start at rest on the first measurement, and on the inputs' training mean.
+    The filters start at rest on the first measurement, and one step later on the first input.
     """
     signals = ops.concat([sample.y, sample.u])
     rate = np.repeat(rates, signals.width)
     z = ops.memory(len(rate))
     drive = ops.concat([signals] * len(rates))
-    return ops.store(z, advance(z, sample.first * (1 - rate) + rate, drive))
+    second = ops.memory(1)
+    ops.store(second, sample.first)
+    is_input = np.tile(np.arange(signals.width) >= sample.y.width, len(rates)).astype(float)
+    starting = sample.first + second * is_input
+    return ops.store(z, advance(z, starting * (1 - rate) + rate, drive))
 
 
 @dataclass(frozen=True, eq=False)

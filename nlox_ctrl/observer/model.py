@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL, Bands
+from nlox_ctrl.observer.bands import COLD_SAMPLES, DEFAULT_LEVEL, LONG_GAP, Bands
 from nlox_ctrl.observer.guard import Checked, Guard
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.network import advance
-from nlox_ctrl.observer.sample import Channels, Part, Sample, tick
+from nlox_ctrl.observer.sample import CLOCK_RATES, Channels, Part, Sample, tick
 from nlox_ctrl.observer.tape import Recorder, Tape, Value
 from nlox_ctrl.shapes import Array
 
@@ -54,8 +54,8 @@ class Model:
         front, estimate = self.front_and_estimate(ops)
         outputs = {"x_hat": estimate * self.x.scale + self.x.mean}
         if self.bands is not None:
-            conditions = self.conditions(ops, front, estimate)
-            half = self.bands.half_width(ops, conditions, level) * self.x.scale
+            conditions, regime = self.conditions(ops, front, estimate)
+            half = self.bands.half_width(ops, conditions, regime, level) * self.x.scale
             outputs |= {"lower": outputs["x_hat"] - half, "upper": outputs["x_hat"] + half}
         return ops.finish(**outputs, status=self._status(ops, front))
 
@@ -64,23 +64,18 @@ class Model:
         ops = self.recorder()
         cold = tick(ops)
         u = self.u.standardise(ops.u_prev) * (1 - cold[:1])
-        sample = _sample(ops, self.y.standardise(ops.y), u, cold)
-        if self.latent is not None:
-            sample = replace(sample, latent=self.latent.encoder.estimate(ops, sample))
+        sample = self._sample(ops, self.y.standardise(ops.y), u, cold)
         return ops.finish(x_hat=self._estimate(ops, sample) * self.x.scale + self.x.mean)
 
     def front_and_estimate(self, ops: Recorder) -> tuple[Front, Value]:
         """Record all that leads to the standardised estimate."""
-        # The latent state leads the state vector, where `Observer.predict` reads it.
-        kept = ops.memory(self.latent.size if self.latent else 0)
         front = self.front(ops)
-        if self.latent is not None:
-            latent = ops.store(kept, self.latent.encoder.estimate(ops, front.sample))
-            front = replace(front, sample=replace(front.sample, latent=latent))
         return front, self._estimate(ops, front.sample)
 
     def front(self, ops: Recorder) -> Front:
-        """Record scaling, the hold of missing inputs, and the guard."""
+        """Record scaling, the hold of missing inputs, the guard, and the latent state."""
+        # The latent state leads the state vector, where `Observer.predict` reads it.
+        kept = ops.memory(self.latent.size if self.latent else 0)
         cold = tick(ops)
         started = 1 - cold[:1]
         u, u_present, u_outside = self.u.admit(ops, ops.u_prev)
@@ -97,19 +92,37 @@ class Model:
             flags[Status.MEASUREMENT_REJECTED] = checked.rejected
             flags[Status.SENSOR_STUCK] = checked.stuck
         flags[Status.OUT_OF_RANGE] = ops.concat([y_outside, u_outside * started])
-        return Front(_sample(ops, y, u, cold), checked, input_missing, flags)
+        sample = self._sample(ops, y, u, cold)
+        ops.store(kept, sample.latent or kept)
+        return Front(sample, checked, input_missing, flags)
 
-    def conditions(self, ops: Recorder, front: Front, estimate: Value) -> Value:
-        """Record what the width of the bands depends on."""
+    def conditions(self, ops: Recorder, front: Front, estimate: Value) -> tuple[Value, Value]:
+        """Record what the width of the bands depends on, and their regime (one-hot)."""
         gaps, health = [front.input_missing], []
+        stale = ops.widen(0.0, 1)
         if self.guard is not None and front.checked is not None:
             gaps.append(1 - front.checked.accepted)
-            health = [front.checked.stale, front.checked.unrest * (1 / self.guard.unrest_limit)]
+            stale = front.checked.stale
+            health = [stale, front.checked.unrest * (1 / self.guard.unrest_limit)]
         now = ops.concat(gaps)
         recent = ops.memory(now.width)
         # The small offset keeps this mean from decaying into slow subnormal numbers.
         recent = ops.store(recent, advance(recent, GAP_MEMORY_RATE, now + 1e-9))
-        return ops.concat([estimate, front.sample.features(ops), now, recent, *health])
+        cold = ops.less((1 - CLOCK_RATES[-1]) ** (COLD_SAMPLES - 0.5), front.sample.cold[-1:])
+        gap, long = (
+            ops.minimum(flags @ np.ones((flags.width, 1)), 1 - cold)
+            for flags in (now, ops.less(LONG_GAP, stale))
+        )
+        conditions = ops.concat([estimate, front.sample.features(ops), now, recent, *health])
+        return conditions, ops.concat([1 - gap - cold, gap - long, long, cold])
+
+    def _sample(self, ops: Recorder, y: Value, u: Value, cold: Value) -> Sample:
+        previous = ops.memory(y.width)
+        ops.store(previous, y)
+        sample = Sample(y, (y - previous) * (1 - cold[:1]), u, cold)
+        if self.latent is None:
+            return sample
+        return replace(sample, latent=self.latent.encoder.estimate(ops, sample))
 
     def _estimate(self, ops: Recorder, sample: Sample) -> Value:
         if not self.parts and sample.latent is not None:
@@ -127,9 +140,3 @@ class Model:
         owner = np.repeat(np.eye(len(flags)), [value.width for value in flags.values()], axis=0)
         raised = ops.minimum(ops.concat(list(flags.values())) @ owner, 1.0)
         return raised @ np.array([[float(bit)] for bit in flags])
-
-
-def _sample(ops: Recorder, y: Value, u: Value, cold: Value) -> Sample:
-    previous = ops.memory(y.width)
-    ops.store(previous, y)
-    return Sample(y, (y - previous) * (1 - cold[:1]), u, cold)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -33,6 +34,10 @@ class Assessment:
     lower: Array
     upper: Array
     status: NDArray[np.int64]
+
+    def __repr__(self) -> str:
+        flagged = f"{np.count_nonzero(self.status)} of {np.size(self.status)} samples flagged"
+        return f"Assessment(x_hat, lower and upper of shape {self.x_hat.shape}; {flagged})"
 
 
 class Observer:
@@ -138,6 +143,20 @@ class Observer:
             f"Observer(x={list(self.x_names)} from y={list(self.y_names)}, "
             f"u={list(self.u_names)}, dt={self.dt:g}, {bands})"
         )
+
+    def _repr_html_(self) -> str:
+        errors = self.info.get("validation", {}).get("nrmse", {})
+        rows = [["signal", "role", "unit", "settled held-out error / range"]]
+        for role, names in (("estimated", self.x_names), ("measured", self.y_names)):
+            shown = errors if role == "estimated" else {}
+            for name in names:
+                error = "" if shown.get(name) is None else f"{shown[name]:.2%}"
+                rows.append([name, role, self.units.get(name, ""), error])
+        rows += [[name, "input", self.units.get(name, ""), ""] for name in self.u_names]
+        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows)
+        notes = [repr(self), *self.info.get("warnings", [])]
+        table = "<table>" + "".join(f"<tr>{row}</tr>" for row in cells) + "</table>"
+        return "".join(f"<p>{html.escape(str(note))}</p>" for note in notes) + table
 
     @cached_property
     def _predictions(self) -> Program:

@@ -82,6 +82,17 @@ class Architecture:
         stages = tuple(Stage(*layers[3 * s : 3 * s + 3]) for s in range(self.stages))
         return Network(stages, tuple(layers[3 * self.stages : -1]), layers[-1])
 
+    def finished(self, flat: Floats, features: Floats) -> Network:
+        """Return the network in float64, blind to the features that were zero all along.
+
+        Their weights were never trained, so they would add noise if such a signal ever moved.
+        """
+        network, idle = self.network(flat.astype(np.float64)), np.flatnonzero(~features.any(axis=0))
+        layers = layers_of(network)
+        for layer in (*layers[: 3 * self.stages + 1], layers[-1]):
+            layer.weight[idle] = 0
+        return network
+
     def initial(self, rng: np.random.Generator, memory: float) -> Floats:
         """Return random weights, with time constants spread from one sample to `memory`."""
         gains = [0.7, 0.1, 0.7] * self.stages + [0.7] * self.depth + [0.0]

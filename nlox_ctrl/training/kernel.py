@@ -194,8 +194,6 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
             gemm(work.layers[depth - 1, :count], True, slope, False, target[1:], 0.0)
             gemm(slope, False, matrix[1:], True, spare, 0.0)
             slope, spare = spare, slope
-    if not stages:
-        return
 
     known_slope, hidden_slope, filters_at = work.known_slope, work.hidden_slope, plan[0, 0]
     known_slope.fill(0)

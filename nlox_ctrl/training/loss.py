@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.training.fastmath import Floats, f32, kernel
+from nlox_ctrl.training.fastmath import Floats, kernel
 from nlox_ctrl.training.kernel import Integers
 
 
@@ -34,10 +34,9 @@ def slopes(
     targets: Floats,
     groups: NDArray[np.uint8],
     emphasis: Floats,
-    quantile: float,
     totals: NDArray[np.float64],
 ) -> None:
-    """Replace `out` by the slope of the squared error, or of the pinball loss at a `quantile`.
+    """Replace `out` by the slope of the squared error.
 
     `emphasis` weighs each [group][output]. `totals` gathers their squared errors and counts.
     """
@@ -50,6 +49,4 @@ def slopes(
                 continue
             totals[0, group, j] += error * error
             totals[1, group, j] += 1
-            if quantile:
-                error = f32(1 - quantile) if error > 0 else f32(-quantile)
             out[i, j] = error * emphasis[group, j]

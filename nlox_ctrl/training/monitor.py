@@ -14,6 +14,8 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
+TYPICAL_STEPS_A_SECOND = 800
+
 
 class Monitor:
     """Tells a training loop how much of its budget is spent: wall time, updates, or both."""
@@ -39,6 +41,11 @@ class Monitor:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
+
+    @property
+    def expected_steps(self) -> float:
+        """About how many updates the budget allows. Network sizes are chosen from it."""
+        return min(self.steps or math.inf, (self.seconds or math.inf) * TYPICAL_STEPS_A_SECOND)
 
     def plan(self, steps: int) -> None:
         """Set the number of updates, where the user set no budget."""

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,31 +33,39 @@ class Soap:
         self._moments = np.zeros((2, parameters.size), f32)
         self._covariances = np.zeros(extents[:, 1].sum(), f32)
         self._bases = np.concatenate([np.eye(n, dtype=f32).ravel() for n in sizes.ravel()])
-        self._steps, self._next_refresh, self._usual_norm = 0, 1, 0.0
+        # Updates so far, the update of the next refresh, and the recent norm of the gradient.
+        self._counters = np.array([0.0, 1.0, 0.0])
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Return the live arrays, for a checkpoint. Writing into them restores one."""
+        names = ("moments", "covariances", "bases", "counters")
+        return {name: getattr(self, f"_{name}") for name in names}
 
     def update(self, gradient: Floats, learning_rate: float, decay: float = 0.0) -> None:
         """Take one step. A gradient that is zero or not finite is passed over."""
         norm = math.sqrt(gradient.dot(gradient))
         if not 0 < norm < math.inf:
             return
-        kept = min(norm, CLIP * self._usual_norm) if self._steps else norm
-        self._steps += 1
-        self._usual_norm += (kept - self._usual_norm) * max(0.05, 1 / self._steps)
-        correction = math.sqrt(1 - VARIANCE_DECAY**self._steps) / (1 - MOMENTUM**self._steps)
+        steps, next_refresh, usual_norm = self._counters.tolist()
+        kept = min(norm, CLIP * usual_norm) if steps else norm
+        steps += 1
+        usual_norm += (kept - usual_norm) * max(0.05, 1 / steps)
+        correction = math.sqrt(1 - VARIANCE_DECAY**steps) / (1 - MOMENTUM**steps)
         _update(
             self._plan,
             self._parameters,
-            gradient * f32(kept / norm / self._usual_norm),
+            gradient * f32(kept / norm / usual_norm),
             self._moments,
             self._covariances,
             self._bases,
             learning_rate * correction,
             1 - learning_rate * decay,
         )
-        if self._steps == self._next_refresh:
-            self._next_refresh += min(2 + self._steps // 8, 40)
+        if steps == next_refresh:
+            next_refresh += min(2 + steps // 8, 40)
             for rows, columns, at, bases_at in self._plan:
                 self._refresh(rows, columns, at, bases_at)
+        self._counters[:] = steps, next_refresh, usual_norm
 
     def _refresh(self, rows: int, columns: int, at: int, bases_at: int) -> None:
         """Move both bases on by one power iteration, and carry the moments over to them."""

@@ -1,0 +1,136 @@
+"""Error bands: a spread learned by quantile regression, scaled on held-out rows.
+
+The factor for a level is that quantile of held-out error over spread, in each regime apart
+(split conformal prediction).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL, REGIMES, Bands
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import Dense, perceptron
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.architecture import flatten, random_layer, unflatten
+from nlox_ctrl.training.episodes import Rows, with_gaps
+from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.folds import Fold
+from nlox_ctrl.training.soap import Soap
+
+LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99])
+# Errors this many samples apart count as independent.
+INDEPENDENT_AFTER = 50
+_ROWS, _MOST_ROWS = 20_000, 400_000
+_HIDDEN, _STEPS, _BATCH = 16, 300, 512
+_SMALLEST_ERROR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """For each labelled row: what the spread reads, and the log of each state's error.
+
+    Rows in different `cells` count as independent.
+    """
+
+    conditions: Floats
+    logs: Floats
+    regimes: NDArray[np.intp]
+    from_start: NDArray[np.bool_]
+    cells: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, pairs: Sequence[tuple[Model, Rows]]) -> _Errors:
+        *columns, fresh = (
+            np.concatenate(c) for c in zip(*(_measure(*p) for p in pairs), strict=True)
+        )
+        kept = ~np.isnan(columns[1]).all(axis=1)
+        return cls(*(column[kept] for column in (*columns, fresh.cumsum())))
+
+
+def _measure(model: Model, rows: Rows) -> tuple[NDArray[np.generic], ...]:
+    ops = model.recorder()
+    conditions, regime = model.conditions(ops, *model.front_and_estimate(ops))
+    played = rows.play(ops.finish(conditions=conditions, regime=regime))
+    truth = rows.targets("x", model.x.mean, model.x.scale)
+    logs = np.log(np.abs(played[:, : truth.shape[1]] - truth) + f32(_SMALLEST_ERROR))
+    regimes, fresh = played[:, -REGIMES:].argmax(axis=1), rows.age % INDEPENDENT_AFTER == 0
+    return played[:, :-REGIMES], logs, regimes, rows.from_start, fresh
+
+
+def fit_bands(
+    models: Sequence[Model], folds: Sequence[Fold], plentiful: bool, rng: np.random.Generator
+) -> Bands:
+    """Return bands for an observer whose twins, one for each fold, are `models`."""
+    pairs, model = list(zip(models, folds, strict=False)), models[0]
+    held = _Errors.of([(twin, _half_gapped(fold.validation, rng)) for twin, fold in pairs])
+    read = np.ones(held.conditions.shape[1], f32)
+    if plentiful:
+        share = np.mean([episode.labelled.mean() for episode in folds[0].training.episodes[:20]])
+        rows = folds[0].training.within(min(int(_ROWS / 2 / share), _MOST_ROWS))
+        seen = _Errors.of([(model, _half_gapped(rows, rng))])
+    else:
+        # With little data the errors on training rows say nothing about new ones, and a spread
+        # that read the signals would memorise the few held-out stretches.
+        seen = held
+        read[: len(model.x.names) + 2 * len(model.y.names) + len(model.u.names)] = 0
+    layers = _fit_spread(seen, read, rng)
+    scores = held.logs - perceptron(SimpleNamespace(tanh=np.tanh), layers, held.conditions)
+    factors = [[_factors(held, s, regime) for s in scores.T] for regime in range(REGIMES)]
+    return Bands(layers, LEVELS, np.array(factors))
+
+
+def _half_gapped(rows: Rows, rng: np.random.Generator) -> Rows:
+    """Return the episodes, and copies of about half their rows with gaps."""
+    copied = rows.within(int(rows.starts[-1]) // 2).episodes
+    return Rows([*rows.episodes, *(with_gaps(episode, rng, inputs_too=True) for episode in copied)])
+
+
+def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tuple[Dense, ...]:
+    """Fit the default level's quantile of the log errors, with the pinball loss."""
+    inputs = errors.conditions * read
+    mean, gain = inputs.mean(axis=0), read / np.maximum(inputs.std(axis=0), 0.1)
+    inputs = (inputs - mean) * gain
+    shapes = [(1 + len(read), _HIDDEN), (1 + _HIDDEN, errors.logs.shape[1])]
+    weights = flatten([random_layer(rng, shapes[0], 0.3), random_layer(rng, shapes[1], 0.0)])
+    hidden, last = unflatten(weights, shapes)
+    last.bias[:] = np.nan_to_num(np.nanmedian(np.vstack([errors.logs, last.bias - 5]), axis=0)) + 1
+    # Each regime gets a like share of the batches, however rare it is.
+    odds = np.cumsum(np.bincount(errors.regimes)[errors.regimes] ** -0.7)
+    optimiser = Soap(shapes, weights)
+    for step in range(_STEPS):
+        rows = np.searchsorted(odds, np.sort(rng.uniform(0, odds[-1], _BATCH)))
+        given, logs = inputs[rows], errors.logs[rows]
+        activation = np.tanh(hidden(given))
+        slope = (((last(activation) > logs) - DEFAULT_LEVEL) * ~np.isnan(logs)).astype(f32)
+        inner = (slope @ last.weight.T) * (1 - activation**2)
+        slopes = [
+            Dense(given.T @ inner, inner.sum(axis=0)),
+            Dense(activation.T @ slope, slope.sum(axis=0)),
+        ]
+        optimiser.update(flatten(slopes), 0.04 * (1 - step / _STEPS))
+    hidden, last = unflatten(weights.astype(np.float64), shapes)
+    return Dense(hidden.weight * gain[:, None], hidden.bias - (mean * gain) @ hidden.weight), last
+
+
+def _factors(held: _Errors, scores: Array, regime: int) -> Array:
+    """Return one state's factor for each level. Both kinds of cold start must be covered."""
+    known = ~np.isnan(scores)
+    inside = known & (held.regimes == regime)
+    subsets = [rows for rows in (inside, inside & held.from_start) if _count(held, rows) >= 5]
+    quantiles = [
+        np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))
+        for rows in (subsets if regime else subsets[:1]) or [known]
+        if rows.any()
+    ]
+    # With no held-out label at all, the band is as wide as the state's own spread.
+    return np.exp(np.max(quantiles, axis=0)) if quantiles else np.full(len(LEVELS), 100.0)
+
+
+def _count(held: _Errors, rows: NDArray[np.bool_]) -> int:
+    return len(np.unique(held.cells[rows]))

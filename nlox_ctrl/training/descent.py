@@ -1,0 +1,73 @@
+"""The optimisation loop: SOAP with a decaying rate, keeping the weights that validate best."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.soap import Soap
+
+WARM_UP_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """An update reads `lanes` windows of `length` rows, and scores every `stride`-th label.
+
+    `balance` is how far each group's error is weighed by its own inverse size (0: not at all).
+    With `patience`, training stops once the best weights are that many times older than new.
+    """
+
+    lanes: int = 16
+    length: int = 32
+    stride: int = 1
+    rate: float = 3e-3
+    decay: float = 0.0
+    balance: float = 0.5
+    checks: int = 20
+    patience: float = math.inf
+
+
+class Problem(Protocol):
+    shapes: list[tuple[int, int]]
+
+    def gradient(self, weights: Floats) -> Floats: ...
+
+    def training_error(self) -> float:
+        """Return the error of the recent updates."""
+
+    def validation_error(self, weights: Floats) -> float: ...
+
+
+def descend(
+    problem: Problem, start: Floats, recipe: Recipe, monitor: Monitor, tuned: bool = False
+) -> Floats:
+    """Return the weights that validate best. If `tuned`, `start` itself is in the running."""
+    weights, average = start.copy(), start.copy()
+    optimiser = Soap(problem.shapes, weights)
+    best, best_step = start, 0
+    least = problem.validation_error(start) if tuned else math.inf
+    step, spent, due_step, due_share = 0, 0.0, 25, 1 / recipe.checks
+    while spent < 1:
+        step += 1
+        rate = recipe.rate * min(step / WARM_UP_STEPS, 1.0) * (1.002 - spent)
+        optimiser.update(problem.gradient(weights), rate, recipe.decay)
+        # The running mean of the weights is as good as they will be once the rate has fallen.
+        average += (weights - average) * f32(max(10 / (step + 9), 0.01))
+        spent = monitor.fraction(step)
+        if spent < min(due_share, 1) and step < due_step:
+            continue
+        due_step = int(step * (3 if recipe.patience == math.inf else 1.3))
+        due_share = spent + 1 / recipe.checks
+        error = problem.validation_error(average)
+        monitor.record(step, problem.training_error(), error)
+        if error < least or not math.isfinite(least):
+            best, least, best_step = average.copy(), error, step
+        elif step > recipe.patience * max(best_step, 100):
+            break
+    return best if np.isfinite(best).all() else start

@@ -1,0 +1,127 @@
+"""Cold starts: runs cut into episodes, with gaps added on request, and laid end to end."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.observer.runtime import Program, Starts
+from nlox_ctrl.observer.tape import Tape
+from nlox_ctrl.shapes import Array, delayed
+from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.records import MANY_RUNS, Record
+
+LONGEST_EPISODE = 12_000
+OPENING = 16
+_ROWS_AT_ONCE = 100_000
+
+
+def draw_episodes(
+    records: Sequence[Record], rng: np.random.Generator, least: int = 0, most: int = 10**9
+) -> list[Record]:
+    """Return the runs themselves and stretches that start in mid-run, in random order.
+
+    An observer is switched on at any time, so it has to learn both. Few runs are repeated up to
+    `least` rows, each time with new stretches; of many, some `most` rows are taken.
+    """
+    pieces = [
+        record.cut(start, start + LONGEST_EPISODE)
+        for record in records
+        for start in range(0, len(record), LONGEST_EPISODE)
+    ]
+    lengths = np.array([len(piece) for piece in pieces])
+    many = len(pieces) >= MANY_RUNS
+    extra = lengths.sum() * (0.15 if many else 2.0)
+    episodes: list[Record] = []
+    for _ in range(max(1, round(least / (lengths.sum() + extra)))):
+        episodes += pieces
+        left = extra
+        while left > 0:
+            piece = pieces[rng.choice(len(pieces), p=lengths / lengths.sum())]
+            length = int(len(piece) * (rng.uniform(0.1, 0.3) if many else rng.uniform(0.05, 0.5)))
+            length = max(length, min(len(piece) - 1, 80), 1)
+            start = int(rng.integers(min(1, len(piece) - length), len(piece) - length + 1))
+            episodes.append(piece.cut(start, start + length, from_start=False))
+            left -= length
+    shuffled = [episodes[i] for i in rng.permutation(len(episodes)) if episodes[i].labelled.any()]
+    return shuffled[: 1 + int(np.searchsorted(np.cumsum([len(e) for e in shuffled]), most))]
+
+
+def with_openings(episodes: list[Record], rng: np.random.Generator) -> list[Record]:
+    """Repeat the first rows of each run: they are few, hard, and most of the whole-run error."""
+    openings = [e.cut(0, OPENING) for e in episodes if e.from_start and e.labelled[:OPENING].any()]
+    if len(openings) < MANY_RUNS:
+        return episodes
+    repeats = round(0.1 * sum(map(len, episodes)) / (OPENING * len(openings)))
+    together = episodes + openings * repeats
+    return [together[i] for i in rng.permutation(len(together))]
+
+
+def with_gaps(episode: Record, rng: np.random.Generator, inputs_too: bool = False) -> Record:
+    """Blank measurements as plants do: scattered, in bursts, or at a slower rate."""
+    y, u = episode.y.copy(), episode.u.copy()
+    for start in range(0, len(y), 200):
+        for block in (y[start : start + 200], u[start : start + 200])[: 1 + inputs_too]:
+            kind = rng.uniform() * (1 if block.base is y else 4)
+            if kind < 0.3:
+                block[rng.uniform(size=block.shape) < rng.uniform(0.05, 0.6)] = np.nan
+            elif kind < 0.65:
+                hit = rng.uniform(size=block.shape[1]) < 0.6
+                first = int(rng.integers(-20, len(block)))
+                block[max(first, 0) : max(first + int(200 ** rng.uniform(0.4, 1)), 0), hit] = np.nan
+            elif kind < 0.72 and block.size:
+                skipped = np.arange(len(block)) % rng.integers(2, 12) > 0
+                block[skipped, rng.integers(block.shape[1])] = np.nan
+    return replace(episode, y=y, u=u)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Episodes laid end to end."""
+
+    episodes: Sequence[Record]
+
+    @property
+    def starts(self) -> Starts:
+        return np.cumsum([0, *map(len, self.episodes)])
+
+    @property
+    def age(self) -> NDArray[np.int32]:
+        """Samples since each row's cold start."""
+        return np.concatenate([np.arange(len(e), dtype=np.int32) for e in self.episodes])
+
+    @property
+    def from_start(self) -> NDArray[np.bool_]:
+        return np.concatenate([np.full(len(e), e.from_start) for e in self.episodes])
+
+    def targets(self, signal: str, mean: Array, scale: Array) -> Floats:
+        """Return "x" or "y", standardised, with NaN in the rows that are not scored."""
+        masked = (np.where(e.scored[:, None], getattr(e, signal), np.nan) for e in self.episodes)
+        return np.concatenate([((values - mean) / scale).astype(f32) for values in masked])
+
+    def batches(self, size: int) -> Iterator[Rows]:
+        """Yield the episodes in groups of about `size` rows."""
+        starts, first = self.starts, 0
+        while first < len(self.episodes):
+            last = max(int(np.searchsorted(starts, starts[first] + size)), first + 1)
+            yield Rows(self.episodes[first:last])
+            first = last
+
+    def within(self, size: int) -> Rows:
+        """Return the first episodes, with about `size` rows."""
+        return next(self.batches(size))
+
+    def play(self, tape: Tape, dtype: type = f32) -> Any:
+        """Return a tape's outputs for every row, a batch at a time to bound the memory."""
+        program, at = Program(tape), 0
+        out: NDArray[Any] = np.empty((self.starts[-1], program.width), dtype)
+        for batch in self.batches(_ROWS_AT_ONCE):
+            y = np.concatenate([episode.y for episode in batch.episodes])
+            u_prev = np.concatenate([delayed(episode.u) for episode in batch.episodes])
+            out[at : at + len(y)] = program.run(y, u_prev, batch.starts)
+            at += len(y)
+        return out

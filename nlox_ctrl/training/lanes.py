@@ -1,0 +1,83 @@
+"""Walks a network over a table in windows, with the filters' state carried from one to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.training import kernel
+from nlox_ctrl.training.architecture import Architecture
+from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.loss import next_window
+
+_PREDICTION_ROWS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows of episodes. `first` is 1 at a cold start; errors are balanced between `groups`."""
+
+    features: Floats
+    targets: Floats
+    first: Floats
+    groups: NDArray[np.uint8]
+
+    @cached_property
+    def labelled(self) -> NDArray[np.bool_]:
+        return np.asarray(~np.isnan(self.targets).all(axis=1))
+
+
+class Lanes:
+    """`count` places in a table, each moving on by `length` rows at a time."""
+
+    def __init__(
+        self,
+        shape: Architecture,
+        table: Table,
+        count: int,
+        length: int,
+        rng: np.random.Generator,
+        device: str = "cpu",
+    ) -> None:
+        self._table, self._work = table, kernel.workspace(shape, count, length)
+        starts = np.flatnonzero(table.first)
+        self._positions = rng.choice(starts, count, replace=len(starts) < count)
+        self._rows, self._chosen = np.zeros(count * length, np.int64), 0
+        self._engine: Any = kernel
+        if device != "cpu":
+            from nlox_ctrl.training.autograd import TorchEngine
+
+            self._engine = TorchEngine(shape, device)
+
+    def forward(self, weights: Floats, stride: int) -> tuple[Floats, kernel.Integers]:
+        """Move on; return the outputs at every `stride`-th labelled row, and those rows."""
+        table, work = self._table, self._work
+        self._chosen = n = next_window(
+            self._positions, table.labelled, stride, self._rows, work.chosen
+        )
+        self._engine.forward(weights, table.features, table.first, self._rows, n, work)
+        return work.out[:n], self._rows[work.chosen[:n]]
+
+    def backward(self, weights: Floats, gradient: Floats) -> None:
+        """Fill `gradient`, once the outputs have been overwritten with the loss's slopes."""
+        self._engine.backward(weights, gradient, self._chosen, self._work)
+
+
+def predict(shape: Architecture, weights: Floats, table: Table) -> Floats:
+    """Return the network's output at each labelled row, and NaN at the others."""
+    size = len(table.first)
+    work, out = (
+        kernel.workspace(shape, 1, _PREDICTION_ROWS),
+        np.full((size, shape.outputs), np.nan, f32),
+    )
+    for start in range(0, size, _PREDICTION_ROWS):
+        rows = np.arange(start, start + _PREDICTION_ROWS) % size
+        chosen = np.flatnonzero(table.labelled[start : start + _PREDICTION_ROWS])
+        work.chosen[: len(chosen)] = chosen
+        kernel.forward(weights, table.features, table.first, rows, len(chosen), work)
+        out[start + chosen] = work.out[: len(chosen)]
+    return out

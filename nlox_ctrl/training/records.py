@@ -1,0 +1,138 @@
+"""Training runs: their statistics, and splits that do not leak between neighbouring samples."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.metrics import limits, span
+from nlox_ctrl.observer.sample import Channels
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.trajectory import Trajectory
+
+Mask = NDArray[np.bool_]
+FOLDS = 5
+HELD_OUT_ONE_IN = 10
+# With this many runs, the way they start is taken to be the way that the plant starts.
+MANY_RUNS = 20
+# A held-out block is run from this many rows earlier, so that the filters have settled.
+LEAD_IN = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A stretch of a run. Filters read all of it; only the `scored` rows serve as targets.
+
+    `from_start` is false for a stretch that was cut out to teach cold starts in mid-run.
+    """
+
+    y: Array
+    u: Array
+    x: Array
+    scored: Mask
+    from_start: bool = True
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def cut(self, start: int, stop: int, from_start: bool = True) -> Record:
+        rows = slice(start, stop)
+        return Record(self.y[rows], self.u[rows], self.x[rows], self.scored[rows], from_start)
+
+    @property
+    def labelled(self) -> Mask:
+        """The scored rows that hold a target: a state, or a measurement if there are no states."""
+        return self.scored & ~np.isnan(self.x if self.x.shape[1] else self.y).all(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    training: list[Record]
+    validation: list[Record]
+
+
+def as_records(runs: Sequence[Trajectory]) -> list[Record]:
+    return [Record(despiked(run.y), run.u, run.x, np.ones(len(run), bool)) for run in runs]
+
+
+def count_labels(records: Sequence[Record]) -> int:
+    return sum(int(record.labelled.sum()) for record in records)
+
+
+def despiked(y: Array) -> Array:
+    """Blank lone samples that leap away and back, by far more than the signal otherwise moves."""
+    cleaned = y
+    for column in range(y.shape[1]):
+        rows = np.flatnonzero(~np.isnan(y[:, column]))
+        if len(rows) < 30:
+            continue
+        values = y[rows, column]
+        change, thinned = np.diff(values), slice(None, None, 1 + len(rows) // 20_000)
+        steps, levels = np.sort(np.abs(change[thinned])), np.sort(values[thinned])
+        usual, tail = steps[len(steps) * 9 // 10], len(levels) // 50
+        limit = max(8 * usual, 0.2 * (levels[-1 - tail] - levels[tail]))
+        there, back = change[:-1], change[1:]
+        spikes = (there * back < 0) & (np.minimum(np.abs(there), np.abs(back)) > limit)
+        # A signal that only ever moves in pulses has no usual step to judge them by.
+        if usual > 0 and spikes.any():
+            cleaned = y.copy() if cleaned is y else cleaned
+            cleaned[rows[1:-1][spikes], column] = np.nan
+    return cleaned
+
+
+def describe(names: tuple[str, ...], units: dict[str, str], arrays: Sequence[Array]) -> Channels:
+    """Return the statistics of a group of signals, each of which has at least one value."""
+    low, high = limits(arrays)
+    count = sum((~np.isnan(array)).sum(axis=0) for array in arrays)
+    mean = low + sum(np.nansum(array - low, axis=0) for array in arrays) / count
+    spread = np.sqrt(sum(np.nansum((array - mean) ** 2, axis=0) for array in arrays) / count)
+    scale = np.maximum(spread, 0.02 * span(low, high))
+    return Channels(names, tuple(units.get(name, "") for name in names), low, high, mean, scale)
+
+
+def constant(channels: Channels) -> Mask:
+    return channels.high - channels.low < channels.span
+
+
+def plentiful(records: Sequence[Record]) -> bool:
+    """Tell whether one held-out tenth is enough to judge by, or every row must take its turn."""
+    labels = count_labels(records)
+    return labels >= 100_000 or (len(records) >= MANY_RUNS and labels >= 1000)
+
+
+def split(records: list[Record], folds: int, wanted: int) -> list[Split]:
+    """Deal the records into `folds`, and return the first `wanted` ways to hold one out.
+
+    Whole runs are dealt where there are enough, else blocks with an unscored gap on each side.
+    """
+    labels = np.array([record.labelled.sum() for record in records])
+    if np.count_nonzero(labels) >= 3 and labels.max() <= 0.5 * labels.sum():
+        folds = min(folds, int(np.count_nonzero(labels)))
+        rank = np.argsort(np.argsort(-labels, kind="stable"), kind="stable")
+        # Counting from the far end keeps the largest runs for training.
+        owners = [np.full(len(r), (-1 - n) % folds) for r, n in zip(records, rank, strict=True)]
+    else:
+        blocks, ends = folds * (2 if labels.sum() < 20_000 else 8), np.cumsum(labels) - labels
+        counted = (end + r.labelled.cumsum() - 1 for r, end in zip(records, ends, strict=True))
+        owners = [(count.clip(0) * blocks // labels.sum() - 2) % folds for count in counted]
+    return [_hold_out(records, [o == fold for o in owners]) for fold in range(min(folds, wanted))]
+
+
+def _hold_out(records: list[Record], held: list[Mask]) -> Split:
+    training, validation = [], []
+    for record, mask in zip(records, held, strict=True):
+        kept = record.scored.copy()
+        for start, stop in np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(
+            -1, 2
+        ):
+            gap = min(max((stop - start) // 10, 2), 200)
+            kept[max(start - gap, 0) : stop + gap] = False
+            lead_in = min(start, LEAD_IN)
+            block = record.cut(start - lead_in, stop)
+            validation.append(replace(block, scored=np.arange(len(block)) >= lead_in))
+        if kept.any():
+            training.append(replace(record, scored=kept))
+    return Split(training, validation)

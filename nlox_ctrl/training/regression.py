@@ -1,0 +1,124 @@
+"""Fitting a network to a table's targets."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.architecture import Architecture
+from nlox_ctrl.training.descent import Recipe
+from nlox_ctrl.training.episodes import Rows
+from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.lanes import Lanes, Table, predict
+from nlox_ctrl.training.loss import slopes
+from nlox_ctrl.training.monitor import Monitor
+
+# Group 0 holds the settled rows. The others hold the rows since a cold start, by age: first for
+# runs from their real start, then for those started in mid-run.
+_AGES = np.array([1, 3, 8, 20, SETTLED_FROM])
+GROUPS = 1 + 2 * len(_AGES)
+# The gradient is always summed from this many parts, so that it does not depend on the cores.
+SHARDS = 2
+_REBALANCE_EVERY = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What every phase of one training shares. `pool` is a second thread, if a core is free."""
+
+    rng: np.random.Generator
+    monitor: Monitor
+    device: str
+    pool: ThreadPoolExecutor | None
+
+    def phase(self, part: float, *, until: float = 1.0, recording: bool = True) -> Context:
+        return replace(self, monitor=self.monitor.share(part, until=until, recording=recording))
+
+
+def age_groups(rows: Rows) -> NDArray[np.uint8]:
+    age = rows.age
+    cold = 1 + np.searchsorted(_AGES, age, side="right") + len(_AGES) * ~rows.from_start
+    return np.where(age < SETTLED_FROM, cold, 0).astype(np.uint8)
+
+
+def group_priority(mid_run: float) -> Array:
+    """Return a weight for each group: 1, but `mid_run` for cold starts in mid-run."""
+    return np.repeat([1.0, mid_run], [1 + len(_AGES), len(_AGES)])
+
+
+class Regression:
+    """Least squares. `units` turns each output's error into a share of its range."""
+
+    def __init__(
+        self,
+        shape: Architecture,
+        tables: tuple[Table, Table],
+        units: Array,
+        priority: Array,
+        recipe: Recipe,
+        context: Context,
+    ) -> None:
+        self.shapes = shape.shapes
+        self._shape, (self._training, self._validation) = shape, tables
+        self._units, self._priority, self._recipe = units**2, priority, recipe
+        self._pool = context.pool
+        lanes = (shape, self._training, recipe.lanes // SHARDS, recipe.length)
+        self._lanes = [Lanes(*lanes, context.rng, context.device) for _ in range(SHARDS)]
+        self._gradients = np.zeros((SHARDS, sum(a * b for a, b in self.shapes)), f32)
+        self._totals = np.zeros((SHARDS, 2, len(priority), shape.outputs))
+        self._emphasis = np.outer(priority, self._units / self._units.max()).astype(f32)
+        self._updates = 0
+
+    def gradient(self, weights: Floats) -> Floats:
+        if self._pool is None:
+            self._shard(weights, 1)
+            self._shard(weights, 0)
+        else:
+            other = self._pool.submit(self._shard, weights, 1)
+            self._shard(weights, 0)
+            other.result()
+        self._updates += 1
+        if self._updates % _REBALANCE_EVERY == 0:
+            self._rebalance()
+        return self._gradients[0] + self._gradients[1]
+
+    def _shard(self, weights: Floats, shard: int) -> None:
+        table, recipe = self._training, self._recipe
+        out, rows = self._lanes[shard].forward(weights, recipe.stride)
+        totals = self._totals[shard]
+        slopes(out, rows, table.targets, table.groups, self._emphasis, totals)
+        self._lanes[shard].backward(weights, self._gradients[shard])
+
+    def _rebalance(self) -> None:
+        # Errors just after a cold start are large whatever the weights are. Left at full weight,
+        # their noise would drown the gradient of the small, settled errors.
+        squares, counts = self._totals.sum(axis=0)
+        errors = (squares / np.maximum(counts, 1e-9)) @ self._units
+        usual = max(errors[counts.sum(axis=1).argmax()], 1e-14)
+        weight = self._priority * np.maximum(errors / usual, 1) ** -self._recipe.balance
+        # A state with few labels counts as much as one with many.
+        labels = counts.sum(axis=0)
+        rarity = np.minimum(labels.max() / np.maximum(labels, 1e-9), 100)
+        self._emphasis[:] = np.outer(weight, rarity * self._units / self._units.max())
+        self._totals *= 0.8
+
+    def training_error(self) -> float:
+        return self._error(*self._totals.sum(axis=0))
+
+    def validation_error(self, weights: Floats) -> float:
+        table = self._validation
+        out = predict(self._shape, weights, table)
+        totals, rows = np.zeros(self._totals.shape[1:]), np.arange(len(out))
+        slopes(out, rows, table.targets, table.groups, self._emphasis, totals)
+        return self._error(*totals)
+
+    def _error(self, squares: Array, counts: Array) -> float:
+        """Return the geometric mean of the whole and the settled RSSE."""
+        whole = (self._priority @ squares) / np.maximum(self._priority @ counts, 1e-9)
+        settled = np.where(counts[0] > 0, squares[0] / np.maximum(counts[0], 1e-9), whole)
+        return float(((whole @ self._units) * (settled @ self._units)) ** 0.25)

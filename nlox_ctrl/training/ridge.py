@@ -1,0 +1,81 @@
+"""Ridge read-outs, with the penalty and the features chosen on the held-out rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlox_ctrl.observer.network import Dense
+from nlox_ctrl.shapes import Array
+
+PENALTIES = np.geomspace(1e-10, 1e2, 25)
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Weighted sums of products of [1, features, target], for each target over its own rows."""
+
+    grams: list[Array]
+    gram_of: list[int]
+    cross: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, features: Array, targets: Array, weights: Array) -> Sums:
+        known, root = ~np.isnan(targets), np.sqrt(weights)[:, None]
+        design = np.column_stack([np.ones(len(features)), features]) * root
+        patterns: dict[bytes, int] = {}
+        gram_of = [patterns.setdefault(column.tobytes(), len(patterns)) for column in known.T]
+        parts = (design[known[:, gram_of.index(i)]] for i in range(len(patterns)))
+        values = np.where(known, targets, 0.0) * root
+        return cls([p.T @ p for p in parts], gram_of, design.T @ values, (values**2).sum(axis=0))
+
+    def solve(self, size: int) -> Array:
+        """Return [penalty][bias, then the first `size` features][target]. The bias is free."""
+        solutions = np.zeros((len(PENALTIES), 1 + size, len(self.gram_of)))
+        for index, gram in enumerate(self.grams):
+            columns, count = np.flatnonzero(np.equal(self.gram_of, index)), max(gram[0, 0], 1e-12)
+            mean, cross = gram[0, 1 : 1 + size] / count, self.cross[: 1 + size, columns] / count
+            covariance = gram[1 : 1 + size, 1 : 1 + size] / count - np.outer(mean, mean)
+            values, vectors = np.linalg.eigh(covariance)
+            turned = vectors.T @ (cross[1:] - np.outer(mean, cross[0]))
+            weights = vectors @ (turned / (values.clip(0) + PENALTIES[:, None])[:, :, None])
+            solutions[:, 1:, columns], solutions[:, 0, columns] = weights, cross[0] - mean @ weights
+        return solutions
+
+    def errors(self, solutions: Array) -> Array:
+        """Return the summed squared error of each [penalty][target]."""
+        size = solutions.shape[1]
+        errors = self.squares - 2 * np.einsum("pft,ft->pt", solutions, self.cross[:size])
+        for target, index in enumerate(self.gram_of):
+            weights = solutions[:, :, target]
+            errors[:, target] += ((weights @ self.grams[index][:size, :size]) * weights).sum(axis=1)
+        return errors
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """How many features to use, each target's penalty, and the held-out error of that."""
+
+    size: int
+    penalties: Sequence[int]
+    error: float
+
+    def readout(self, sums: Sums) -> Dense:
+        solutions = sums.solve(self.size)
+        chosen = np.column_stack([solutions[p, :, t] for t, p in enumerate(self.penalties)])
+        return Dense(chosen[1:], chosen[0])
+
+
+def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Array) -> Choice:
+    """Return the best choice over (training, validation) folds; `units` weighs the targets."""
+    choices = []
+    for size in sizes:
+        errors = np.sum([held.errors(fitted.solve(size)) for fitted, held in folds], axis=0)
+        # Of penalties that do equally well, the strongest is the safest.
+        good = errors <= errors.min(axis=0) + 1e-3 * np.abs(errors.min(axis=0))
+        penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
+        choices.append(Choice(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
+    return min(choices, key=lambda choice: choice.error)

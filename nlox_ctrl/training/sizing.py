@@ -1,0 +1,89 @@
+"""Sizes and settings, chosen from the data and the budget alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.architecture import Architecture
+from nlox_ctrl.training.descent import Recipe
+from nlox_ctrl.training.records import Record, count_labels
+
+_SAMPLED_RUNS = 20
+_SAMPLED_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What the choices rest on. `pace` is how many samples the targets take to change."""
+
+    plentiful: bool
+    label_share: float
+    pace: float
+    run_length: float
+
+    @classmethod
+    def of(cls, records: Sequence[Record], plentiful: bool) -> Profile:
+        lengths = np.array([len(record) for record in records])
+        sampled = [(r.x if r.x.shape[1] else r.y)[:_SAMPLED_ROWS] for r in records[:_SAMPLED_RUNS]]
+        paces = [_pace([run[:, j] for run in sampled]) for j in range(sampled[0].shape[1])]
+        run_length = float(lengths @ lengths / lengths.sum())
+        share = count_labels(records) / lengths.sum()
+        return cls(plentiful, share, float(np.median(paces)), run_length)
+
+    @property
+    def memory(self) -> float:
+        """The longest time constant that the filters start with, in samples."""
+        return float(np.clip(5 * self.pace, 100, 2000))
+
+
+def _pace(columns: list[Array]) -> float:
+    """Return the first lag at which a signal has lost half its correlation."""
+    known = [(np.flatnonzero(~np.isnan(column)), column) for column in columns]
+    filled = [np.interp(np.arange(len(c)), at, c[at]) for at, c in known if len(at)]
+    variance, lag = np.var(np.concatenate(filled)) if filled else 0.0, 1
+    while variance > 0 and 2 * lag < max(map(len, filled)):
+        if np.mean(np.concatenate([(c[lag:] - c[:-lag]) ** 2 for c in filled])) > variance:
+            break
+        lag = math.ceil(lag * 1.5)
+    return lag
+
+
+def default_steps(rows: int, labelled: bool) -> int:
+    """Return the number of updates when no budget is given. A latent model's are dearer."""
+    return int(np.clip(rows / 4, 8000, 16_000)) // (1 if labelled else 5)
+
+
+def _grown(size: int, at_least: float) -> int:
+    return max(size, min(8 * math.ceil(at_least / 8), 256))
+
+
+def observer_shape(features: int, states: int, profile: Profile, steps: float) -> Architecture:
+    """A larger network pays only when there are updates enough to train it."""
+    if not profile.plentiful:
+        stages, filters, hidden, depth, width = 1, 16, 16, 2, 32
+    elif steps < 20_000:
+        stages, filters, hidden, depth, width = 2, 16, 16, 3, 32
+    else:
+        stages, filters, hidden, depth, width = 2, 24, 32, 3, 48
+    filters = _grown(filters, min(features, 64))
+    return Architecture(features, states, stages, filters, hidden, depth, _grown(width, states))
+
+
+def predictor_shape(features: int, outputs: int) -> Architecture:
+    filters, width = _grown(16, 3 * outputs), _grown(32, 2 * outputs)
+    return Architecture(features, outputs, 1, filters, 16, 2, width)
+
+
+def recipe(profile: Profile) -> Recipe:
+    """Slow targets and rare labels get longer windows, of which fewer rows are decoded."""
+    wanted = max(profile.pace, 4 / profile.label_share)
+    length = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
+    stride = max(1, int(length * profile.label_share / 32))
+    if profile.plentiful:
+        return Recipe(length=length, stride=stride, rate=1e-2, decay=0.01)
+    return Recipe(length=length, stride=stride, rate=5e-3, decay=0.1, checks=10, patience=4)

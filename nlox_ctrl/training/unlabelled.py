@@ -1,0 +1,151 @@
+"""Training with no state labels: a latent observer, and a model that predicts the outputs from it.
+
+The observer gives a latent state at some rows. From each, the model is run forward on the
+recorded inputs, and both learn from the error of the outputs that it predicts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from nlox_ctrl.observer.latent import Latent
+from nlox_ctrl.observer.latent_plant import latent_names
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import Network
+from nlox_ctrl.training import sizing, summary
+from nlox_ctrl.training.architecture import flatten, random_layer, unflatten
+from nlox_ctrl.training.autograd import TORCH_OPS
+from nlox_ctrl.training.descent import Recipe, descend
+from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.folds import Fold
+from nlox_ctrl.training.kernel import Integers
+from nlox_ctrl.training.lanes import Lanes, predict
+from nlox_ctrl.training.networks import feature_table
+from nlox_ctrl.training.records import describe
+from nlox_ctrl.training.regression import Context
+
+_WIDTH, _DEPTH = 32, 2
+_STRIDE = 6
+_VALIDATION_ORIGINS = 2000
+
+
+class Prediction:
+    """The problem. Its weights are the observer's, then the model's."""
+
+    def __init__(self, model: Model, fold: Fold, profile: sizing.Profile, context: Context) -> None:
+        self._rows = fold.training, fold.validation
+        self._tables = [feature_table(model, rows, "y") for rows in self._rows]
+        self._episodes = [np.cumsum(table.first, dtype=np.int64) for table in self._tables]
+        ny, nu = len(model.y.names), len(model.u.names)
+        self._inputs, self._device = slice(2 * ny, 2 * ny + nu), context.device
+        self._units = torch.tensor(model.y.scale / model.y.span, dtype=torch.float32)
+        self.horizon = int(np.clip(min(2 * profile.pace, profile.run_length / 4), 24, 64))
+        size = int(np.clip(2 * (ny + nu) + 2, 6, max(16, 2 * ny)))
+        features = self._tables[0].features.shape[1]
+        self.encoder = sizing.observer_shape(features, size, profile, steps=0)
+        given = 1 + size + nu
+        hidden = [(given, _WIDTH), *[(1 + _WIDTH, _WIDTH)] * (_DEPTH - 1)]
+        self._dynamics = [*hidden, *[(given + _WIDTH, size)] * 2, (1 + size, ny)]
+        self.shapes = self.encoder.shapes + self._dynamics
+        self._border = sum(rows * columns for rows, columns in self.encoder.shapes)
+        self._lanes = Lanes(self.encoder, self._tables[0], 32, 32, context.rng, context.device)
+        self._recent = 0.0
+
+    def initial(self, rng: np.random.Generator, profile: sizing.Profile) -> Floats:
+        gains = [0.7] * _DEPTH + [0.1, 0.2, 0.7]
+        layers = [random_layer(rng, *entry) for entry in zip(self._dynamics, gains, strict=True)]
+        layers[_DEPTH].bias[:] = -np.log(np.geomspace(1, 3 * profile.pace, self.encoder.outputs))
+        return np.concatenate([self.encoder.initial(rng, profile.memory), flatten(layers)])
+
+    def _latent(self, encoder: Network, weights: Any) -> Latent:
+        *hidden, gate, drive, output = unflatten(weights, self._dynamics)
+        return Latent(encoder, tuple(hidden), gate, drive, output)
+
+    def finished(self, weights: Floats) -> Latent:
+        encoder = self.encoder.finished(weights[: self._border], self._tables[0].features)
+        return self._latent(encoder, weights[self._border :].astype(np.float64))
+
+    def _errors(self, part: int, rows: Integers, start: Any, weights: Floats, tail: Any) -> Any:
+        """Return the errors [step ahead][origin][output] as shares of the range, and which count."""
+        table, episodes = self._tables[part], self._episodes[part]
+        ahead = rows + np.arange(self.horizon + 1)[:, None]
+        inside = np.minimum(ahead, len(episodes) - 1)
+        targets = table.targets[inside]
+        valid = (episodes[inside] == episodes[rows]) & (ahead == inside)
+        valid = torch.tensor(valid[..., None] & ~np.isnan(targets), device=self._device)
+        inputs = torch.tensor(table.features[inside[1:], self._inputs], device=self._device)
+        latent, path = self._latent(self.encoder.network(weights), tail), [start]
+        for u in inputs:
+            path.append(latent.transition(TORCH_OPS, path[-1], u))
+        wanted = torch.tensor(np.nan_to_num(targets), device=self._device)
+        return (latent.output(torch.stack(path)) - wanted) * valid * self._units.to(
+            valid.device
+        ), valid
+
+    def gradient(self, weights: Floats) -> Floats:
+        out, rows = self._lanes.forward(weights, _STRIDE)
+        start, tail = (
+            torch.tensor(values, device=self._device, requires_grad=True)
+            for values in (out, weights[self._border :])
+        )
+        errors, valid = self._errors(0, rows, start, weights, tail)
+        # Just after a cold start the state is unknown, and the errors would drown the others.
+        trust = np.where(np.isin(self._tables[0].groups[rows], (1, 2, 6, 7)), 0.05, 1.0)
+        squares = (errors**2).sum(dim=(0, 2)) @ torch.tensor(trust.astype(f32), device=self._device)
+        squares.backward()
+        self._recent += 0.05 * (
+            squares.item() * len(self._units) / max(int(valid.sum()), 1) - self._recent
+        )
+        gradient = np.empty_like(weights)
+        out[:], gradient[self._border :] = start.grad.cpu().numpy(), tail.grad.cpu().numpy()
+        self._lanes.backward(weights, gradient)
+        return gradient
+
+    def training_error(self) -> float:
+        return float(np.sqrt(self._recent))
+
+    def held_out(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the latent states of the held-out rows, and each output's prediction error."""
+        table = self._tables[1]
+        latent = predict(self.encoder, weights, table)
+        settled = np.flatnonzero(table.labelled & (table.groups == 0))
+        rows = settled if len(settled) else np.flatnonzero(table.labelled)
+        rows = rows[:: 1 + len(rows) // _VALIDATION_ORIGINS]
+        start, tail = (
+            torch.tensor(v, device=self._device) for v in (latent[rows], weights[self._border :])
+        )
+        errors, valid = self._errors(1, rows, start, weights, tail)
+        mean = (errors**2).sum(dim=(0, 1)) / valid.sum(dim=(0, 1)).clamp(min=1)
+        return latent, mean.sqrt().cpu().numpy()
+
+    def validation_error(self, weights: Floats) -> float:
+        return float(np.linalg.norm(self.held_out(weights)[1]))
+
+
+def fit_latent(
+    model: Model, fold: Fold, profile: sizing.Profile, context: Context
+) -> tuple[Model, dict[str, Any]]:
+    """Return the model with its latent part, and what is known of its errors."""
+    problem = Prediction(model, fold, profile, context)
+    decay, patience = (0.01, np.inf) if profile.plentiful else (0.1, 5)
+    recipe = Recipe(rate=8e-3, decay=decay, patience=patience)
+    threads = torch.get_num_threads()
+    # Products this small run slower on several threads.
+    torch.set_num_threads(1)
+    try:
+        with torch.enable_grad():
+            weights = descend(
+                problem, problem.initial(context.rng, profile), recipe, context.monitor
+            )
+        latent, errors = problem.held_out(weights)
+    finally:
+        torch.set_num_threads(threads)
+    x = describe(latent_names(latent.shape[1]), {}, [latent.astype(np.float64)])
+    x = replace(x, mean=np.zeros_like(x.mean), scale=np.ones_like(x.scale))
+    by_output = dict(zip(model.y.names, map(summary.plain, errors), strict=True))
+    facts = {"prediction": {"horizon": problem.horizon, "nrmse": by_output}}
+    return replace(model, x=x, latent=problem.finished(weights), warmup=problem.horizon), facts
