@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from nlox_ctrl.cli.log_options import check_output
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.errors import NloxError, positive, whole
 from nlox_ctrl.files import write_file
@@ -54,7 +55,8 @@ def command(
     }
     steps = None if steps is None else whole("--steps", steps)
     model, module = find_plant(plant)
-    write_file(out / ".writable", "").unlink()
+    for file in FILES:
+        check_output(out / file, [])
 
     from nlox_ctrl.report import write_report
     from nlox_ctrl.studies.demo import DemoSettings, run_demo

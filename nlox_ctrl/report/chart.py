@@ -42,13 +42,13 @@ def time_label(dt: float) -> str:
 
 
 def log_scale(axes: Axes, which: Literal["x", "y"] = "y") -> None:
-    """Make a drawn axis logarithmic, over whole decades (six at most), with plain numbers."""
+    """Make a drawn axis logarithmic, over whole decades (eight at most), with plain numbers."""
     drawn = [getattr(line, f"get_{which}data")() for line in axes.lines]
     values = np.concatenate([np.empty(0), *drawn])
     decades = np.log10(values[np.isfinite(values) & (values > 0)])
     if len(decades):
         top = min(np.ceil(decades.max() + 0.05), _MAX_DECADE)
-        bottom = np.clip(np.floor(decades.min() - 0.05), top - 6, top - 1)
+        bottom = np.clip(np.floor(decades.min() - 0.05), top - 8, top - 1)
         getattr(axes, f"set_{which}scale")("log")
         getattr(axes, f"set_{which}lim")(10**bottom, 10**top)
         getattr(axes, f"{which}axis").set_major_formatter("{x:g}")

@@ -23,6 +23,7 @@ from nlox_ctrl.studies.verdict import Verdict, judge
 from nlox_ctrl.trajectory import Trajectory
 
 MAX_PANELS = 9
+MAX_BAND_PANELS = 3
 
 
 def write_report(
@@ -98,6 +99,10 @@ def _charts(
         "cold_start": observer_charts.cold_start_chart(evidence.cold_start, observer.dt),
         "coverage": observer_charts.coverage_chart(least_covered),
     }
+    labelled = np.isfinite(evidence.example.x).any(axis=0)
+    worst = [i for i in _largest(evidence.score.nrmse_settled, MAX_BAND_PANELS) if labelled[i]]
+    if observer.has_bands and worst:
+        charts["bands"] = observer_charts.bands_chart(observer, evidence.example, worst)
     if len(observer.info.get("curve") or ()) > 1:
         charts["training"] = observer_charts.training_chart(observer.info["curve"])
     if comparison is not None:
@@ -109,6 +114,6 @@ def _charts(
     return charts
 
 
-def _largest(values: ArrayLike) -> list[int]:
-    """Return the places of as many of the largest values as a chart can show, in their order."""
-    return sorted(np.argsort(-np.asarray(values), kind="stable")[:MAX_PANELS].tolist())
+def _largest(values: ArrayLike, most: int = MAX_PANELS) -> list[int]:
+    """Return the places of the largest values, in their own order. NaN counts as least."""
+    return sorted(np.argsort(-np.asarray(values), kind="stable")[:most].tolist())

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.report.chart import Chart, Panel, log_scale, time_label
@@ -25,6 +26,8 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.studies.cold_start import SETTLED_GAP, ColdStart
 from nlox_ctrl.studies.coverage import Coverage
 from nlox_ctrl.studies.replay import Replay
+
+_BAND_LABEL = f"{DEFAULT_LEVEL:.0%} band"
 
 
 def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -> Chart:
@@ -44,7 +47,7 @@ def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -
 
     panels, legend = [], {"estimate": LEARNED}
     if observer.has_bands:
-        legend[f"{DEFAULT_LEVEL:.0%} band"] = BAND
+        legend[_BAND_LABEL] = BAND
     for i in states:
         name, labelled = observer.x_names[i], np.isfinite(played.x[:, i]).any()
         alt = f"The estimate of {name} over time" + (
@@ -56,6 +59,35 @@ def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -
             style = _label_style(played.x[:, i])
             legend["true value" if style is TRUTH else "labelled sample"] = style
     return Chart(panels, legend)
+
+
+def bands_chart(observer: Observer, played: Replay, states: Sequence[int]) -> Chart:
+    """Each of these states' error beside its band, which a plot of the estimates often hides."""
+    time = played.start + np.arange(len(played.x), dtype=float)
+    errors = played.estimate.x_hat - played.x
+    widths = played.estimate.upper - played.estimate.x_hat
+
+    def draw(i: int, axes: Axes) -> None:
+        BAND.fill(axes, time, -widths[:, i], widths[:, i])
+        _label_style(errors[:, i]).plot(axes, time, errors[:, i])
+        sizes = np.fmax(widths[:, i], np.abs(errors[:, i]))
+        # The cold start may leave the picture; every later error stays in it.
+        reach = 1.3 * sizes[min(SETTLED_FROM, len(sizes) // 2) :].max()
+        if reach > 0:
+            axes.set_ylim(-reach, reach)
+
+    panels = [
+        Panel(
+            partial(draw, i),
+            f"Error in {name}",
+            time_label(observer.dt),
+            observer.units.get(name, ""),
+            f"The error of the estimate of {name} over time, and its band.",
+        )
+        for i, name in ((i, observer.x_names[i]) for i in states)
+    ]
+    error_style = _label_style(errors[:, list(states)])
+    return Chart(panels, {"estimate − true value": error_style, _BAND_LABEL: BAND})
 
 
 def _label_style(values: Array) -> Style:

@@ -18,7 +18,7 @@ from nlox_ctrl.studies.loop_result import LoopResult
 from nlox_ctrl.studies.replay import matching_runs, replay, typical
 from nlox_ctrl.trajectory import Trajectory
 
-__all__ = ["closed_loop", "cold_start", "coverage", "errors", "estimates", "training"]
+__all__ = ["bands", "closed_loop", "cold_start", "coverage", "errors", "estimates", "training"]
 
 Runs = Trajectory | Iterable[Trajectory]
 
@@ -29,6 +29,16 @@ def estimates(observer: Observer, runs: Runs, *, states: Sequence[str] | None = 
     chosen = _columns(states, observer.x_names)
     played = typical(observer, replay(observer, listed))
     return observer_charts.estimates_chart(observer, played, chosen).figure()
+
+
+def bands(observer: Observer, runs: Runs, *, states: Sequence[str] | None = None) -> Figure:
+    """Plot the errors of the run that `estimates` shows, beside the bands."""
+    listed = matching_runs(checked_observer(observer), runs)
+    if not observer.has_bands:
+        raise NloxError("This observer has no bands. Train it again, on more labelled data.")
+    chosen = _columns(states, observer.x_names)
+    played = typical(observer, replay(observer, listed))
+    return observer_charts.bands_chart(observer, played, chosen).figure()
 
 
 def errors(comparison: Comparison, *, states: Sequence[str] | None = None) -> Figure:

@@ -16,7 +16,8 @@ from nlox_ctrl.studies.evidence import Evidence
 # Errors, and closed-loop costs, that differ by less than these factors count as equal.
 ERROR_MARGIN = 1.1
 COST_MARGIN = 1.02
-_MODEL_BASED = ("ekf", "ukf", "mhe")
+_MODEL_BASED = {"ekf": "The EKF", "ukf": "The UKF", "mhe": "MHE"}
+_SPOKEN = _MODEL_BASED | {"linear": "The linear observer"}
 _REMEDY = (
     "More data from the conditions that you will meet, or longer training, may help; "
     "if not, the sensors may say too little about the states."
@@ -104,6 +105,7 @@ def _from_training(observer: Observer) -> list[str]:
 
 def _from_comparison(comparison: Comparison, loops: Loops, name: str, other: str) -> str:
     ours, theirs = comparison.results[name].score, comparison.results[other].score
+    rival_name = _SPOKEN.get(other, f"“{other}”")
     wins = [
         f"{when} (RSSE {rival:.2g} against {own:.2g})"
         for when, rival, own in (
@@ -120,11 +122,11 @@ def _from_comparison(comparison: Comparison, loops: Loops, name: str, other: str
         if own - rival > (COST_MARGIN - 1) * abs(rival):
             wins.append(f"in the loop (cost {rival:.3g} against {own:.3g})")
     if wins:
-        advice = " Prefer it if your model is as good as the one that it was given."
-        return f"{other} does better {listing(wins)}.{advice if other in _MODEL_BASED else ''}"
+        caveat = " It relies on a model of the plant, and is only as good as that model."
+        return f"{rival_name} does better {listing(wins)}.{caveat * (other in _MODEL_BASED)}"
     if not np.isfinite(theirs.rsse):
-        return f"{other} diverged."
+        return f"{rival_name} diverged."
     settled = not np.isnan(ours.rsse_settled)
     own, rival = (ours.rsse_settled, theirs.rsse_settled) if settled else (ours.rsse, theirs.rsse)
     figures = f"({'settled ' * settled}RSSE {rival:.2g} against {own:.2g})"
-    return f"{other} does {'as well' if rival <= ERROR_MARGIN * own else 'worse'} {figures}."
+    return f"{rival_name} does {'as well' if rival <= ERROR_MARGIN * own else 'worse'} {figures}."
