@@ -75,8 +75,10 @@ def literal(value: float, *, double: bool) -> str:
     """Return the shortest C constant that reads back exactly."""
     with np.errstate(over="ignore"):
         number = np.float64(value) if double else np.float32(value)
-    if not np.isfinite(number):
-        return "NAN" if np.isnan(number) else "INFINITY" if number > 0 else "-INFINITY"
+    if np.isnan(number):
+        return "NAN"
+    if np.isinf(number):
+        return ("-" if number < 0 else "") + ("HUGE_VAL" if double else "INFINITY")
     return str(number) + ("" if double else "f")
 
 

@@ -144,7 +144,7 @@ def _check_ports(what: str, inputs: list[str], outputs: list[str]) -> None:
 
 
 def open_session(model: str | bytes) -> Any:
-    """Load an ONNX file or its content in onnxruntime, on one thread: a step is too small to share."""
+    """Load an ONNX file or its content, on one thread: a step is too small to share."""
     runtime = require("onnxruntime", "Running an ONNX graph", "onnxruntime")
     options = runtime.SessionOptions()
     options.intra_op_num_threads = 1

@@ -13,7 +13,7 @@ from nlox_ctrl.observer.tape import INPUTS, Node, Tape
 # What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
 IR_VERSION = 7
 OPSET = 13
-_DIRECT = "Add Sub Mul Div Min Max Abs Tanh Sigmoid Exp".split()
+_DIRECT = ["Add", "Sub", "Mul", "Div", "Min", "Max", "Abs", "Tanh", "Sigmoid", "Exp"]
 
 
 class _Builder:
