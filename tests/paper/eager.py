@@ -22,13 +22,22 @@ class Eager(torch.nn.Module):
         self.decoders = torch.nn.ModuleList(perceptron(len(a), width, n) for n in outputs)
 
     def forward(self, y, u):
-        z, history = self.a.new_zeros(len(self.a)), []
+        """Filter the whole run, then decode it at once."""
+        return self.decode(torch.stack(list(self.filtered(y, u))))
+
+    def stepwise(self, y, u):
+        """Estimate one sample after another, as the equations are written."""
+        return torch.stack([self.decode(z) for z in self.filtered(y, u)])
+
+    def filtered(self, y, u):
+        z = self.a.new_zeros(len(self.a))
         for y_k, u_k in zip(y, u, strict=True):
-            history.append(z)
+            yield z
             omega = self.omega(z).reshape(len(z), len(u_k))
             z = z + self.ts * (self.a @ z + self.b @ y_k + omega @ u_k)
-        stacked = torch.stack(history)
-        return torch.cat([decoder(stacked) for decoder in self.decoders], dim=1)
+
+    def decode(self, z):
+        return torch.cat([decoder(z) for decoder in self.decoders], dim=-1)
 
     def load_flat(self, flat):
         """Take the kernel's parameters, whose weights are stored [in][out]."""

@@ -152,8 +152,11 @@ def _controllable(a: Array, given: Any) -> Array:
             f"B must be finite, with {len(a)} rows like A and a column for each output; "
             f"got shape {b.shape}."
         )
+    # Rounding scatters a repeated pole, but leaves the mean of the cluster where it belongs.
+    poles = np.linalg.eigvals(a)
+    centres = [poles[np.isclose(poles, pole, rtol=1e-2, atol=0)].mean() for pole in poles]
     # Hautus's test: Kalman's matrix is too ill-conditioned for as few as the paper's 14 poles.
-    for pole in np.unique(np.linalg.eigvals(a)):
+    for pole in np.unique([*poles, *centres]):
         shifted = (a - pole * np.eye(len(a))) / np.abs(a).max()
         pencil = np.hstack([shifted, b / (np.abs(b).max() or 1.0)])
         if np.linalg.matrix_rank(pencil, tol=1e-10) < len(a):

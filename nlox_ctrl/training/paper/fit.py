@@ -63,7 +63,11 @@ class Fit:
             monitor.plan(self._design.epochs * self._recipe.updates_per_epoch)
         checkpoint = None if path is None else self._resume(path, monitor)
         # The products are too small to gain from threads, which would also change their rounding.
-        with threadpool_limits(1), torch.enable_grad():
+        with (
+            threadpool_limits(1),
+            torch.enable_grad(),
+            np.errstate(over="ignore", invalid="ignore"),
+        ):
             self._train(monitor, checkpoint)
             steps = int(self._progress["step"])
             if not self._progress["points"] or self._curve["step"].max() < steps:

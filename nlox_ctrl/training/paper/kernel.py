@@ -21,7 +21,8 @@ from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.paper import loops
 
 Layers = list[tuple[Floats, Floats]]
-HIDDEN_LAYERS = 3
+_DEPTH = 4  # three tanh layers and a linear one
+_CACHE_LINE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +46,28 @@ class Kernel:
     ) -> None:
         self.a, self.b, self.ts, self.size = a, b, ts, len(a)
         self._sizes = [
-            [self.size, *[width] * HIDDEN_LAYERS, last] for last in (self.size * inputs, *outputs)
+            [self.size, width, width, width, last] for last in (self.size * inputs, *outputs)
         ]
         self.shapes = [
             shape for sizes in self._sizes for n, m in pairwise(sizes) for shape in ((n, m), (m,))
         ]
         self._spans = list(pairwise(np.cumsum([0, *map(math.prod, self.shapes)]).tolist()))
         self._columns = [slice(*span) for span in pairwise(np.cumsum([0, *outputs]).tolist())]
-        self._transition = np.eye(self.size) + ts * a
-        self._buffers: dict[str, Floats] = {}
+        # Views and arrays are made once: made in each update, they would take a third of its time.
+        self._parameters, self._gradient = (_aligned(self._spans[-1][1]) for _ in range(2))
+        self._omega, *self._decoders = self.networks(self._parameters)
+        self._by_omega, *self._by_decoders = self.networks(self._gradient)
+        transition = np.eye(self.size) + ts * a
+        weights, biases = zip(*self._omega, strict=True)
+        self._forward = _Padded([transition, *(weight.T for weight in weights), *biases])
+        self._backward = _Padded([transition.T, *weights])
+        self._gain = (ts * b.T).astype(f32)
+        self._omega_widths = [_whole_vectors(size) for size in (*self._sizes[0], self.size)]
+        self._scratch: dict[str, tuple[Floats, ...]] = {}
 
     def initial_parameters(self, rng: np.random.Generator) -> Floats:
         """Draw weights and biases as `torch.nn.Linear` does."""
-        parameters = np.empty(self._spans[-1][1], f32)
+        parameters = np.empty_like(self._parameters)
         for layers in self.networks(parameters):
             for weight, bias in layers:
                 for values in (weight, bias):
@@ -67,81 +77,88 @@ class Kernel:
     def networks(self, flat: Floats) -> list[Layers]:
         """Return views of `flat` as each network's layers: (weight [in][out], bias)."""
         views = [flat[i:j].reshape(s) for (i, j), s in zip(self._spans, self.shapes, strict=True)]
-        layers, depth = list(zip(views[::2], views[1::2], strict=True)), HIDDEN_LAYERS + 1
-        return [layers[start : start + depth] for start in range(0, len(layers), depth)]
+        layers = list(zip(views[::2], views[1::2], strict=True))
+        return [layers[start : start + _DEPTH] for start in range(0, len(layers), _DEPTH)]
 
     def estimate(self, parameters: Floats, batch: Batch) -> Floats:
         """Return the scaled estimates, in the shape of `batch.x`."""
-        omega, *decoders = self.networks(parameters)
-        z = self._roll_out(omega, batch)[0][:, : self.size]
-        return np.hstack([self._decode(layers, z)[1] for layers in decoders]).reshape(batch.x.shape)
+        self._parameters[:] = parameters
+        z = self._roll_out(batch)[0][:, : self.size]
+        estimates = [self._decode(layers, z)[1] for layers in self._decoders]
+        return np.hstack(estimates).reshape(batch.x.shape)
 
     def loss_and_gradient(self, parameters: Floats, batch: Batch) -> tuple[float, Floats]:
         """Return the mean of |x - x_hat|^2 over the labelled samples, and its gradient."""
-        gradient = np.empty_like(parameters)
-        (omega, *decoders), (by_omega, *by_decoders) = map(self.networks, (parameters, gradient))
-        rows = self._roll_out(omega, batch)
+        self._parameters[:] = parameters
+        rows = self._roll_out(batch)
         z, x = rows[0][:, : self.size], _flat(batch.x)
         unlabelled = np.isnan(x)
         share = x.shape[1] / max(x.size - int(np.count_nonzero(unlabelled)), 1)
         loss, by_z = 0.0, np.zeros(z.shape, f32)
         # Each decoder goes forward and back at once, while its layers are still in the cache.
-        for layers, by_layers, columns in zip(decoders, by_decoders, self._columns, strict=True):
-            sources, x_hat = self._decode(layers, z)
+        for number, columns in enumerate(self._columns):
+            sources, x_hat = self._decode(self._decoders[number], z)
             error = np.where(unlabelled[:, columns], f32(0), x_hat - x[:, columns])
             loss += share * float(np.vdot(error, error))
-            by_z += self._decode_back(layers, by_layers, sources, 2 * share * error)
-        self._roll_back(omega, by_omega, batch, rows, by_z)
-        return loss, gradient
+            by_z += self._decode_back(number, sources, 2 * share * error)
+        self._roll_back(batch, rows, by_z)
+        return loss, self._gradient.copy()
 
-    def _buffer(self, name: str, rows: int, columns: int) -> Floats:
-        # Fresh arrays of this size would cost a page fault for every 4 kB, in every update.
-        if name not in self._buffers or self._buffers[name].size < rows * columns:
-            self._buffers[name] = np.empty(rows * columns, f32)
-        return self._buffers[name][: rows * columns].reshape(rows, columns)
+    def _arrays(self, name: str, rows: int, widths: Sequence[int]) -> tuple[Floats, ...]:
+        """Return scratch arrays of these widths, which the next call with this name reuses."""
+        if name not in self._scratch or len(self._scratch[name][0]) < rows:
+            self._scratch[name] = tuple(_aligned(rows, width) for width in widths)
+        arrays = self._scratch[name]
+        return arrays if len(arrays[0]) == rows else tuple(array[:rows] for array in arrays)
 
-    def _omega_buffers(self, name: str, count: int) -> tuple[Floats, ...]:
-        sizes = enumerate([*self._sizes[0], self.size])
-        return tuple(self._buffer(f"{name} {i}", count, _whole_vectors(n)) for i, n in sizes)
-
-    def _roll_out(self, omega: Layers, batch: Batch) -> tuple[Floats, ...]:
+    def _roll_out(self, batch: Batch) -> tuple[Floats, ...]:
         y, u = _flat(batch.y), _flat(batch.u) * f32(self.ts)
-        rows = self._omega_buffers("omega", len(y))
-        weights = tuple(_padded(weight.T) for weight, _ in omega)
-        biases = tuple(_padded(bias) for _, bias in omega)
-        drive = np.dot(y, (self.ts * self.b.T).astype(f32))
-        loops.roll_out(weights, biases, _padded(self._transition), drive, u, batch.z, rows)
+        rows = self._arrays("omega", len(y), self._omega_widths)
+        transition, *layers = self._forward.refreshed()
+        weights, biases = tuple(layers[:_DEPTH]), tuple(layers[_DEPTH:])
+        loops.roll_out(weights, biases, transition, np.dot(y, self._gain), u, batch.z, rows)
         return rows
 
-    def _roll_back(
-        self, omega: Layers, by_omega: Layers, batch: Batch, rows: tuple[Floats, ...], by_z: Floats
-    ) -> None:
-        weights, transition = tuple(_padded(w) for w, _ in omega), _padded(self._transition.T)
-        u, deltas = _flat(batch.u) * f32(self.ts), self._omega_buffers("delta", len(by_z))
-        loops.roll_back(weights, transition, u, by_z, len(batch.z), rows, deltas)
-        for (by_weight, by_bias), source, delta in zip(by_omega, rows, deltas[1:], strict=False):
-            inputs, outputs = by_weight.shape
-            _layer_gradient(source[:, :inputs], delta[:, :outputs], by_weight, by_bias)
+    def _roll_back(self, batch: Batch, rows: tuple[Floats, ...], by_z: Floats) -> None:
+        transition, *weights = self._backward.refreshed()
+        u = _flat(batch.u) * f32(self.ts)
+        deltas = self._arrays("by omega", len(by_z), self._omega_widths)
+        loops.roll_back(tuple(weights), transition, u, by_z, len(batch.z), rows, deltas)
+        for by_layer, source, delta in zip(self._by_omega, rows, deltas[1:], strict=False):
+            inputs, outputs = by_layer[0].shape
+            _layer_gradient(source[:, :inputs], delta[:, :outputs], *by_layer)
 
     def _decode(self, layers: Layers, z: Floats) -> tuple[list[Floats], Floats]:
-        sources = [z]
-        for number, (weight, bias) in enumerate(layers[:-1]):
-            hidden = self._buffer(f"hidden {number}", len(z), len(bias))
-            loops.activate(np.matmul(sources[-1], weight, out=hidden), bias)
-            sources.append(hidden)
+        sources = [z, *self._arrays("hidden", len(z), self._sizes[0][1:-1])]
+        for (weight, bias), (source, hidden) in zip(layers, pairwise(sources), strict=False):
+            loops.activate(np.matmul(source, weight, out=hidden), bias)
         return sources, sources[-1] @ layers[-1][0] + layers[-1][1]
 
-    def _decode_back(
-        self, layers: Layers, by_layers: Layers, sources: list[Floats], delta: Floats
-    ) -> Floats:
-        for number in reversed(range(len(layers))):
-            source = sources[number]
-            _layer_gradient(source, delta, *by_layers[number])
-            earlier = self._buffer(f"back {number % 2}", *source.shape)
-            delta = np.dot(delta, layers[number][0].T, out=earlier)
+    def _decode_back(self, decoder: int, sources: list[Floats], delta: Floats) -> Floats:
+        by_z, *in_turn = self._arrays("by hidden", len(delta), self._sizes[0][:3])
+        for number in reversed(range(_DEPTH)):
+            _layer_gradient(sources[number], delta, *self._by_decoders[decoder][number])
+            weight = self._decoders[decoder][number][0]
+            delta = np.dot(delta, weight.T, out=in_turn[number % 2] if number else by_z)
             if number:
-                loops.through_tanh(delta, source)
+                loops.through_tanh(delta, sources[number])
         return delta
+
+
+class _Padded:
+    """Copies of live arrays, padded with zeros to whole vectors."""
+
+    def __init__(self, sources: Sequence[NDArray[Any]]) -> None:
+        self._copies = [_aligned(*map(_whole_vectors, source.shape)) for source in sources]
+        self._pairs = [
+            (copy[tuple(map(slice, source.shape))], source)
+            for copy, source in zip(self._copies, sources, strict=True)
+        ]
+
+    def refreshed(self) -> list[Floats]:
+        for corner, source in self._pairs:
+            corner[...] = source
+        return self._copies
 
 
 class SquaredError(torch.autograd.Function):
@@ -167,10 +184,11 @@ def _whole_vectors(size: int) -> int:
     return -(-size // loops.VECTOR) * loops.VECTOR
 
 
-def _padded(values: NDArray[Any]) -> Floats:
-    padded = np.zeros([_whole_vectors(size) for size in values.shape], f32)
-    padded[tuple(map(slice, values.shape))] = values
-    return padded
+def _aligned(*shape: int) -> Floats:
+    """Return zeros that begin at a cache line, so that no vector is split over two."""
+    size = math.prod(shape)
+    spare = np.zeros(size + _CACHE_LINE // 4, f32)
+    return spare[-spare.ctypes.data % _CACHE_LINE // 4 :][:size].reshape(shape)
 
 
 def _layer_gradient(source: Floats, delta: Floats, by_weight: Floats, by_bias: Floats) -> None:

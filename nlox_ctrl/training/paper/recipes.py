@@ -6,6 +6,7 @@ changes in the arrays of `state()`. So a training resumes from those arrays to t
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,7 +50,7 @@ class PaperRecipe:
     def update(self, step: int, spent: float, learning_rate: float) -> float:
         """Make one update, and return the squared error before it."""
         epoch, place = divmod(step, len(self._runs))
-        order = np.random.default_rng([self._seed, 1, epoch]).permutation(len(self._runs))
+        order = _shuffled(len(self._runs), self._seed, epoch)
         batch = whole_run(self._runs[order[place]], self._kernel.size)
         loss = SquaredError.apply(self._tensor, self._kernel, batch)
         (gradient,) = torch.autograd.grad(loss, self._tensor)
@@ -98,6 +99,11 @@ class DefaultRecipe:
         self._positions[:] = np.where(ended, fresh, self._positions + 1)
         self._z[ended] = 0
         return float(loss.item())
+
+
+@functools.lru_cache(maxsize=1)
+def _shuffled(count: int, seed: int, epoch: int) -> NDArray[np.int64]:
+    return np.random.default_rng([seed, 1, epoch]).permutation(count)
 
 
 def _in_windows(signals: Floats, filler: float) -> Floats:

@@ -1,0 +1,50 @@
+"""One sample of a stiff equation by CVODES, as a CasADi function that cannot raise."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+_CVODES = {
+    "reltol": 1e-6,
+    "abstol": 1e-9,
+    "max_num_steps": 20_000,
+    "disable_internal_warnings": True,
+    "show_eval_warnings": False,
+}
+
+
+class StiffStep(ca.Callback):
+    """(state, signals) -> the state `dt` later, given `slope(state, t, signals)`.
+
+    A wild measurement can defeat the solver. That gives NaN, on which the estimator starts again.
+    """
+
+    def __init__(self, slope: ca.Function, dt: float) -> None:
+        super().__init__()
+        state, t, signals = slope.sx_in()
+        problem = {"x": state, "t": t, "p": signals, "ode": slope(state, t, signals)}
+        integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, dt, _CVODES)
+        self._solve = integrator.factory("sample", ["x0", "p"], ["xf"])
+        self.construct("stiff_step", {})
+
+    def get_n_in(self) -> int:
+        return 2
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return self._solve.sparsity_in(index)
+
+    def get_sparsity_out(self, index: int) -> ca.Sparsity:
+        return self._solve.sparsity_out(index)
+
+    def eval(self, arguments: list[Any]) -> list[Any]:
+        try:
+            # CasADi prints a page of solver internals before it raises.
+            with contextlib.redirect_stderr(io.StringIO()):
+                return self._solve.call(arguments)
+        except RuntimeError:
+            return [np.full(self._solve.numel_out(0), np.nan)]
