@@ -30,7 +30,7 @@ def as_floats(name: str, values: Any) -> Array:
         if array.dtype.kind in "cmM":
             raise TypeError(f"it holds {array.dtype}")
         return array.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise NloxError(
             f"{name} must be a rectangular array of real numbers, with NaN for a missing value "
             f"({error})."

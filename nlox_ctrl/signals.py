@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.errors import positive, whole
+from nlox_ctrl.errors import NloxError, positive, whole
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.variables import Interval
 
@@ -49,6 +50,8 @@ class NormalSteps:
     hold: int = 1
 
     def __post_init__(self) -> None:
+        if not isinstance(self.mean, numbers.Real) or not math.isfinite(self.mean):
+            raise NloxError(f"mean must be a finite number; got {self.mean!r}.")
         positive("std", self.std, or_zero=True)
         whole("hold", self.hold)
 

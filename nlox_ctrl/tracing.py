@@ -59,6 +59,11 @@ def trace(
                 f"one column of {len(results)} values; got {equations}."
             )
         return equations
+    if not callable(equations):
+        raise NloxError(
+            f"{what} must be a function of ({', '.join(arguments)}), not its result; "
+            f"got {type(equations).__name__}."
+        )
     vectors = [ca.SX.sym(kind, size) for kind, size in zip(arguments, sizes, strict=True)]
     symbols = [Symbols(*entry, v) for entry, v in zip(arguments.items(), vectors, strict=True)]
     try:
@@ -91,7 +96,9 @@ def _column(what: str, returned: Any, names: Sequence[str]) -> ca.SX:
         for name in returned:
             if name not in names:
                 raise unknown_name(f"name returned by {what}", name, names)
-        returned = [returned[name] for name in names if name in returned]
+        if missing := [name for name in names if name not in returned]:
+            raise NloxError(f"{what} returned no expression for {missing}. Return one for each.")
+        returned = [returned[name] for name in names]
     parts = returned if isinstance(returned, list | tuple) else [returned]
     column = ca.densify(ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(part)) for part in parts)))
     if column.numel() != len(names):

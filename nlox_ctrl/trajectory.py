@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +64,10 @@ class Trajectory:
             object.__setattr__(self, key, array)
             object.__setattr__(self, f"{key}_names", _names(key, names, given[key], array.shape[1]))
         object.__setattr__(self, "dt", positive("dt", dt))
+        if not isinstance(units, Mapping | None):
+            raise NloxError(
+                f"units must be a dict from a signal's name to its unit; got {units!r}."
+            )
         object.__setattr__(self, "units", {str(k): str(v) for k, v in (units or {}).items()})
 
     @property
@@ -118,7 +123,8 @@ def _names(key: str, names: Sequence[str] | None, source: object, count: int) ->
         columns = list(getattr(source, "columns", ()))
         labelled = columns and all(isinstance(column, str) for column in columns)
         names = columns if labelled else [f"{key}{i + 1}" for i in range(count)]
-    chosen = (names,) if isinstance(names, str) else tuple(names)
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    chosen: tuple[Any, ...] = tuple(names) if several else (names,)
     if len(chosen) != count:
         raise NloxError(f"{key}_names has {len(chosen)} names for {count} columns. Give one each.")
     check_names(f"{key}_names", chosen)
@@ -142,6 +148,8 @@ def as_runs(runs: Trajectory | Iterable[Trajectory], name: str = "runs") -> list
             f"{name} must be a Trajectory or a non-empty list of them. "
             "Wrap arrays as nc.Trajectory(y=y, u=u, x=x, dt=dt)."
         )
+    if not all(map(len, listed)):
+        raise NloxError(f"A run in {name} has no samples. Check the slice that made it.")
     first = listed[0]
     for number, run in enumerate(listed[1:], start=2):
         if not same_dt(run.dt, first.dt):

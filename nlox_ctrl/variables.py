@@ -18,7 +18,7 @@ def interval(what: str, value: Any, *, finite: bool = True) -> Interval:
         low, high = map(float, (value, value) if isinstance(value, numbers.Real) else value)
     except (TypeError, ValueError):
         low = high = math.nan
-    if not low <= high or (finite and not math.isfinite(high - low)):
+    if isinstance(value, str) or not low <= high or (finite and not math.isfinite(high - low)):
         kind = "finite numbers" if finite else "numbers"
         raise NloxError(f"{what} must be (low, high), two {kind} with low <= high; got {value!r}.")
     return low, high

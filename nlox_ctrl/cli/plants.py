@@ -55,7 +55,7 @@ def _run_file(path: Path) -> ModuleType:
     sys.path.insert(0, str(path.resolve().parent))
     try:
         spec.loader.exec_module(module)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == spec.origin]
         where = f"{path}, line {frames[-1].lineno}" if frames else str(path)
         kind = "" if isinstance(error, NloxError) else f"{type(error).__name__}: "

@@ -7,13 +7,16 @@ format: renaming one needs a new FORMAT_VERSION and a migration.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 import io
 import json
 import math
+import os
 import zipfile
 from collections.abc import Mapping
-from typing import Any
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -27,7 +30,7 @@ from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, Network, Stage
 from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.observer.sample import Channels
+from nlox_ctrl.observer.sample import Channels, Part
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import MAX_CHANNELS, check_names
 
@@ -37,6 +40,8 @@ MANIFEST = "manifest.json"
 MAX_UNPACKED_BYTES = 256 * 2**20
 MAX_MANIFEST_BYTES = 8 * 2**20
 MAX_MEMBERS = 10_000
+# An empty array takes no room in the file, whatever its other side claims to be.
+MAX_SIDE = 50_000
 
 KINDS: dict[str, type] = {
     "model": Model,
@@ -52,6 +57,7 @@ KINDS: dict[str, type] = {
     "latent_readout": LatentReadout,
 }
 _KIND_NAMES = {kind: name for name, kind in KINDS.items()}
+_field_types = functools.cache(get_type_hints)
 
 
 def write(path: PathLike, model: Model, dt: float, info: Mapping[str, Any]) -> None:
@@ -69,6 +75,10 @@ def write(path: PathLike, model: Model, dt: float, info: Mapping[str, Any]) -> N
 
 
 def read(path: PathLike) -> tuple[Model, float, dict[str, Any]]:
+    if not isinstance(path, str | os.PathLike):
+        raise NloxError(f"Give the path of a .nlox file; got {type(path).__name__}.")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise NloxError(f"Cannot read {path}: it is not a file. Give the path of a .nlox file.")
     try:
         with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
             manifest = _manifest(archive, path)
@@ -78,7 +88,7 @@ def read(path: PathLike) -> tuple[Model, float, dict[str, Any]]:
         return model, dt, dict(manifest["info"])
     except _Refused as refusal:
         raise NloxError(str(refusal)) from None
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
         raise NloxError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except Exception as error:
         # Damage can surface as nearly any error, in zipfile, zlib, json, numpy or the equations.
@@ -140,7 +150,11 @@ def _decode(tree: Any, archive: zipfile.ZipFile, used: set[str]) -> Any:
         return tree
     if "array" not in tree:
         fields = {key: _decode(entry, archive, used) for key, entry in tree.items()}
-        return KINDS[fields.pop("kind")](**fields)
+        kind = KINDS[fields.pop("kind")]
+        for key, value in fields.items():
+            if not _fits(value, _field_types(kind)[key]):
+                raise ValueError(f"the {key} of a {tree['kind']} is of the wrong type")
+        return kind(**fields)
     if tree["array"] in used:
         raise ValueError(f"{tree['array']} is used twice")
     used.add(tree["array"])
@@ -150,12 +164,27 @@ def _decode(tree: Any, archive: zipfile.ZipFile, used: set[str]) -> Any:
     return _array(content)
 
 
+def _fits(value: Any, annotation: Any) -> bool:
+    """Tell whether a decoded value suits a field. numpy would take None for NaN, silently."""
+    if annotation == Array:
+        return isinstance(value, np.ndarray)
+    if get_origin(annotation) is UnionType:
+        return any(_fits(value, option) for option in get_args(annotation))
+    if get_origin(annotation) is tuple:
+        return isinstance(value, tuple) and all(_fits(v, get_args(annotation)[0]) for v in value)
+    if annotation is float:
+        return isinstance(value, int | float) and math.isfinite(value)
+    return hasattr(value, "estimate") if annotation is Part else isinstance(value, annotation)
+
+
 def _array(content: bytes) -> Array:
     stream = io.BytesIO(content)
     np.lib.format.read_magic(stream)
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype != np.dtype("<f8") or fortran_order:
         raise ValueError("an array is not plain float64")
+    if not all(0 <= side <= MAX_SIDE for side in shape):
+        raise ValueError(f"an array of shape {shape} is over {MAX_SIDE:,} on a side")
     array = np.frombuffer(content, "<f8", math.prod(shape), stream.tell()).reshape(shape)
     if not np.isfinite(array).all():
         raise ValueError("an array holds NaN or infinity")
