@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.errors import NloxError, NloxWarning, positive, unknown_name, whole
 from nlox_ctrl.metrics import score, state_ranges
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.signals import InputSignal, MixedSteps
@@ -64,15 +65,16 @@ def training_trial(plant: Plant, paper_inputs: Signals, /, **settings: Any) -> d
     recipe, plant, inputs, design = _prepared(plant, paper_inputs, settings)
     runs = simulate(plant, recipe.runs, recipe.samples, seed=recipe.seed, inputs=inputs)
     tests = simulate(plant, recipe.test_runs, recipe.samples, seed=TEST_SEED, inputs=inputs)
-    observer = train(
-        runs,
-        seed=recipe.seed,
-        steps=recipe.steps,
-        seconds=recipe.seconds,
-        structure=recipe.structure,
-        design=design,
-        progress=False,
-    )
+    with warnings.catch_warnings(action="ignore", category=NloxWarning):
+        observer = train(
+            runs,
+            seed=recipe.seed,
+            steps=recipe.steps,
+            seconds=recipe.seconds,
+            structure=recipe.structure,
+            design=design,
+            progress=False,
+        )
     estimates = [observer.run(run.y, run.u) for run in tests]
     scored = score(estimates, [run.x for run in tests], state_ranges(runs))
     return {
@@ -81,6 +83,7 @@ def training_trial(plant: Plant, paper_inputs: Signals, /, **settings: Any) -> d
         "nrmse": dict(zip(plant.x_names, scored.nrmse, strict=True)),
         "steps": observer.info["steps"],
         "training_seconds": observer.info["seconds"],
+        "warnings": observer.info["warnings"],
     }
 
 

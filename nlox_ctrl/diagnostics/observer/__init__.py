@@ -37,9 +37,7 @@ def diagnose_observer(
         _checked(observer, training, "training_runs"),
     )
     filters = Filters(observer._model)
-    rollouts = Rollouts(
-        observer._model, filters.size, tests or training, np.random.default_rng(seed)
-    )
+    rollouts = Rollouts(filters, tests or training, np.random.default_rng(seed))
     euler = discretisation(filters, rollouts)
     findings = [
         forgetting(filters, rollouts),

@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 
 def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
     always, in_range = (max(p.factor for p in filters.prove(flag)) for flag in (False, True))
-    measured = _measured_factor(rollouts)
+    measured = _measured_factor(filters, rollouts)
     if in_range >= 1:
         verdict = (
             "Nothing proves that two copies of this observer converge: z feeds back through ω, "
@@ -27,7 +27,7 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
     else:
         verdict = (
             f"A gap in z between two copies of the observer shrinks at least {_pace(in_range)} "
-            "while the signals stay in the training range. Outside it, "
+            "while the filters' signals stay in the training range. Outside it, "
         ) + (f"at least {_pace(always)}." if always < 1 else "nothing is proved.")
         if filters.paper is None:
             verdict += " A stage that reads an earlier one lags behind it, at the same final rate."
@@ -59,13 +59,13 @@ def _finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _measured_factor(rollouts: Rollouts) -> float:
+def _measured_factor(filters: Filters, rollouts: Rollouts) -> float:
     """Knock z aside in mid-run, and return the worst mean factor by which the gap then changes."""
     start, z = rollouts.length // 5, rollouts.signals["z"]
     size = z.std() or 1.0
     knock = rollouts.rng.normal(0, size, z[:, 0].shape)
     states = rollouts.signals["state"][:, start - 1].copy()
-    states[:, -rollouts.z_size :] += knock
+    states[:, filters.columns] += knock
     gaps = np.linalg.norm(rollouts.play(start, states)["z"] - z[:, start:], axis=2)
     factors = []
     for gap in np.column_stack([np.linalg.norm(knock, axis=1), gaps]):
@@ -82,13 +82,15 @@ def restart(model: Model, rollouts: Rollouts) -> Finding:
         axis=(0, 2)
     )
     samples = int(np.flatnonzero(gaps > LEFT).max(initial=-1)) + 1
-    verdict = f"Restarted cold in mid-run {rollouts.source}, every estimate "
+    verdict = f"Restarted cold in mid-run {rollouts.source}, "
     if samples < len(gaps):
-        verdict += f"was back within {LEFT:.0%} of its range after {samples} samples."
+        verdict += (
+            f"every estimate was back within {LEFT:.0%} of its range after {samples} samples."
+        )
         return Finding("restart", "estimated", verdict, True, {"samples": samples})
-    verdict = (
-        f"Restarted cold in mid-run {rollouts.source}, an estimate still differed by "
-        f"{gaps[-1]:.1%} of its range {len(gaps)} samples later, where the runs end."
+    verdict += (
+        f"an estimate still differed by {gaps[-1]:.1%} of its range {len(gaps)} samples later, "
+        "where the runs end."
     )
     return Finding("restart", "estimated", verdict, None, {"samples": None})
 

@@ -32,6 +32,7 @@ class Filters:
     """The parts that have a state, in the order in which the observer keeps them.
 
     Attributes:
+        columns: Where z lies in the state, counted from the end of the last part's.
         paper: The paper's filter, where the observer is that alone.
     """
 
@@ -52,7 +53,8 @@ class Filters:
         if model.latent is not None:
             weight = np.ones(model.latent.size) if model.parts else model.x.scale / model.x.span
             self.parts.insert(0, NetworkFilter("latent", model.latent.encoder, weight, readouts))
-        self.size = sum(part.size for part in self.parts)
+        is_z = np.concatenate([np.arange(p.size + p.flags) < p.size for p in self.parts])
+        self.columns = np.flatnonzero(is_z) - len(is_z)
         only = self.parts[0] if len(self.parts) == 1 else None
         self.paper = only if isinstance(only, PaperFilter) else None
 

@@ -25,11 +25,12 @@ from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.simulation import simulate
 from nlox_ctrl.trajectory import Trajectory
 
 NAME = "generalisation"
 DELTA = 0.05
-PLANT_POINTS = 200
+PLANT_RUNS, PLANT_SAMPLES = 20, 100
 _TERMS = ("complexity", "confidence", "discretisation")
 _PROVED = ("MN", "C_W_omega", "C_b_omega", "C_W_T", "C_b_T", "L_T")
 
@@ -57,7 +58,7 @@ def generalisation(
         constants["Upsilon"] = math.sqrt(max(square.mean() for square in squares))
         constants["c"] = float(max(square.max() for square in squares))
     if plant is not None and plant.x_names == observer.x_names:
-        constants |= _plant_constants(observer, plant, tests)
+        constants |= _plant_constants(observer, plant)
     terms, obstacle = bound_terms(constants)
     # Guessing the middle of each range never has a larger risk, so no larger gap is news.
     trivial = len(observer.x_names) / 4
@@ -171,17 +172,12 @@ def _filter_gains(part: PaperFilter, rollouts: Rollouts) -> dict[str, float]:
     }
 
 
-def _plant_constants(observer: Observer, plant: Plant, runs: list[Trajectory]) -> dict[str, float]:
+def _plant_constants(observer: Observer, plant: Plant) -> dict[str, float]:
     states, inputs = observer._model.x, observer._model.u
-    if runs[0].x.shape[1] != len(plant.states):
-        return {}
-    rows = np.vstack([np.hstack([run.x, run.u]) for run in runs])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    if not len(rows):
-        return {}
-    x, u = np.hsplit(rows[:: -(-len(rows) // PLANT_POINTS)], [len(plant.states)])
+    runs = simulate(plant, PLANT_RUNS, PLANT_SAMPLES)
+    x, u = (np.vstack([getattr(run, group)[::10] for run in runs]) for group in "xu")
     by_state, by_input = (slopes / states.span[:, None] for slopes in step_jacobians(plant, x, u))
-    starts = np.array([plant.draw_initial_state(np.random.default_rng(i)) for i in range(100)])
+    starts = np.array([run.x[0] for run in runs])
     return {
         "X": float(abs((starts - states.low) / states.span).max()),
         "L_beta": max(map(norm, by_state * states.span)),

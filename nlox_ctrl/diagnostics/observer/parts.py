@@ -19,22 +19,24 @@ from nlox_ctrl.shapes import Array
 
 @dataclass(frozen=True)
 class Proof:
-    """A gap in z shrinks by `factor` or better each sample, and from a cold start ‖z‖ ≤ `radius`."""
+    """Each sample multiplies a gap in z by at most `factor`. From a cold start, ‖z‖ ≤ `radius`."""
 
     factor: float
     radius: float
 
 
 class Filter(Protocol):
-    """A part of an observer. `weight` scales its standardised estimate to shares of the range."""
+    """A part of an observer. Its state is z, of `size` entries, and then some start-up `flags`."""
 
     name: str
     size: int
+    flags: int
 
     def prove(self, sample: Any) -> Proof:
         """`sample` is a Sample of boxes."""
 
-    def decode(self, features: Array, z: Array) -> Array: ...
+    def decode(self, features: Array, z: Array) -> Array:
+        """Return its share of the estimates, each over its state's range."""
 
     def lipschitz(self) -> float:
         """An upper bound on the gain of `decode` from z."""
@@ -45,7 +47,7 @@ def norm(matrix: Array) -> float:
 
 
 def chain_gain(layers: Sequence[Dense], weight: Array | float = 1.0) -> float:
-    """Bound the gain of a tanh network whose outputs are scaled by `weight`: tanh's slope is ≤ 1."""
+    """Bound the gain of a tanh network, its outputs scaled by `weight`: tanh's slope is ≤ 1."""
     return math.prod(norm(layer.weight) for layer in layers[:-1]) * norm(layers[-1].weight * weight)
 
 
@@ -64,6 +66,8 @@ def network_bounds(network: Network, features: Box) -> tuple[float, Box, Box]:
 
 class NetworkFilter:
     """The default structure. A latent encoder has `readouts`, each with its own weight."""
+
+    flags = 0
 
     def __init__(
         self,
@@ -96,7 +100,7 @@ class NetworkFilter:
 class LinearFilter:
     """The bank of fixed first-order filters."""
 
-    name = "linear"
+    name, flags = "linear", 1
 
     def __init__(self, linear: Linear, weight: Array) -> None:
         self.size, self._linear, self._weight = len(linear.readout.weight), linear, weight
@@ -115,7 +119,7 @@ class LinearFilter:
 class PaperFilter:
     """z' = F z + ts d, where F = I + ts A and the drive is d = B y + ω(z) u."""
 
-    name = "paper"
+    name, flags = "paper", 0
 
     def __init__(self, paper: PaperObserver, weight: Array) -> None:
         self.size, self.paper, self._weight = len(paper.a), paper, weight

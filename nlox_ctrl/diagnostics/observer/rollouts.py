@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlox_ctrl.diagnostics.observer.filters import Filters
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.runtime import Program
@@ -30,10 +31,8 @@ class Rollouts:
         source: Words for where the signals came from.
     """
 
-    def __init__(
-        self, model: Model, z_size: int, runs: list[Trajectory], rng: np.random.Generator
-    ) -> None:
-        self.rng, self.z_size = rng, z_size
+    def __init__(self, filters: Filters, runs: list[Trajectory], rng: np.random.Generator) -> None:
+        self.rng, self._z, model = rng, filters.columns, filters.model
         if runs:
             y, u = _pieces(runs)
             self.source = "on the runs"
@@ -56,7 +55,7 @@ class Rollouts:
         cuts = np.cumsum([self._tape.nodes[self._tape.outputs[name]].width for name in names])
         columns = np.split(out.reshape(runs, samples, -1), cuts[:-1], axis=2)
         signals = dict(zip(names, columns, strict=True))
-        return signals | {"z": signals["state"][..., -self.z_size :]}
+        return signals | {"z": signals["state"][..., self._z]}
 
     def points(self, *names: str) -> list[Array]:
         """Return these signals as rows, at samples spread evenly over all runs."""
@@ -66,7 +65,7 @@ class Rollouts:
 
 
 def _opened(model: Model) -> Tape:
-    """Record a step up to the estimate, so that the state ends with the filters' z."""
+    """Record a step up to the estimate, so that the state ends with the filters' own."""
     ops = model.recorder()
     front, estimate = model.front_and_estimate(ops)
     sample = front.sample

@@ -29,7 +29,7 @@ MAX_COEFFICIENTS = 50_000_000
 class Rank:
     """`order` is the last derivative that added to the rank. `hidden` marks states by position.
 
-    `rational` says that no function value had to be rounded on the way.
+    `rational` says that the states met no branch and no function whose value had to be rounded.
     """
 
     rank: int

@@ -14,7 +14,7 @@ from nlox_ctrl.diagnostics.plant.stability import convergence
 from nlox_ctrl.diagnostics.plant.survey import Survey
 from nlox_ctrl.shapes import Array
 
-POINTS = 4
+POINTS = 8
 # A direction is faint if a whole range of it moves the outputs by less than this share of theirs.
 FAINT = 1e-4
 _NOISE = 1e-6
@@ -22,9 +22,8 @@ _NOISE = 1e-6
 
 def observability(survey: Survey) -> list[Finding]:
     """Return the findings `observable`, `detectable` and `visibility`."""
-    unlinked, exact = cut_off(survey.plant), _exact_rank(survey)
-    directions = _directions(survey)
-    rank = exact
+    unlinked, exact, directions = cut_off(survey.plant), _exact_ranks(survey), _directions(survey)
+    rank = max(exact, key=lambda found: found.rank, default=None)
     if rank is None and directions is not None:
         lost = directions[0] < _NOISE
         rank = Rank(int((~lost).sum()), 0, _involved(directions[1][lost]) | unlinked, False)
@@ -33,25 +32,25 @@ def observability(survey: Survey) -> list[Finding]:
         names = ("observable", "detectable", "visibility")
         return [Finding(name, "not applicable", verdict) for name in names]
     return [
-        _observable(survey, rank, unlinked, exact is not None),
+        _observable(survey, rank, unlinked, exact),
         _detectable(survey, rank, unlinked, directions is not None),
         _visibility(survey, rank, directions),
     ]
 
 
-def _exact_rank(survey: Survey) -> Rank | None:
+def _exact_ranks(survey: Survey) -> list[Rank]:
     found = []
     with contextlib.suppress(Unsupported):
         test = LieTest(survey.plant)
         for _ in range(POINTS):
             with contextlib.suppress(ArithmeticError):
                 found.append(test.rank_at(survey.draw_state(), survey.draw_input()))
-                if not found[-1].hidden.any():
+                if found[-1].rational and not found[-1].hidden.any():
                     break
-    return max(found, key=lambda rank: rank.rank, default=None)
+    return found
 
 
-def _observable(survey: Survey, rank: Rank, unlinked: Array, exact: bool) -> Finding:
+def _observable(survey: Survey, rank: Rank, unlinked: Array, exact: list[Rank]) -> Finding:
     plant, size = survey.plant, len(unlinked)
     hidden = list(compress(plant.x_names, rank.hidden))
     later = "later samples" if plant.discrete else "Lie derivatives"
@@ -71,6 +70,8 @@ def _observable(survey: Survey, rank: Rank, unlinked: Array, exact: bool) -> Fin
             verdict += f" No chain of equations leads from {names} to an output."
         if size - rank.rank < len(hidden):
             verdict += " The outputs fix only some combinations of these states."
+    if lower := sum(other.rank < rank.rank for other in exact):
+        verdict += f" But at {lower} of {len(exact)} sampled points the rank was lower."
     # Full rank at one point carries over to nearly all. A lack of it needs a structural reason.
     proved = bool(unlinked.any()) if hidden else rank.rational
     values = {"rank": rank.rank, "states": size, "hidden_states": hidden}
@@ -99,7 +100,7 @@ def _detectable(survey: Survey, rank: Rank, unlinked: Array, linearised: bool) -
     else:
         return Finding(name, "not applicable", "The plant has no bounded run to linearise along.")
     verdict += {
-        True: f" So an observer can still estimate {hidden}, but only as fast as the plant forgets.",
+        True: f" So an observer can still estimate {hidden}, as fast as the plant forgets.",
         None: " That is too slow for this test to decide.",
         False: f" So an error in {hidden} can last for ever. Add a sensor that responds to it.",
     }[holds]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,18 +28,11 @@ def _sqrt(a: Series) -> Series:
     return a.through(math.sqrt(a.real), lambda w: 0.5 / w)
 
 
-def _tan(a: Series) -> Series:
-    return a.through(math.tan(a.real), lambda w: w * w + 1)
-
-
-def _sin(a: Series) -> Series:
-    half = _tan(a * 0.5)
-    return half * 2 / (half * half + 1)
-
-
-def _cos(a: Series) -> Series:
-    half = _tan(a * 0.5)
-    return 2 / (half * half + 1) - 1
+def _sin_and_cos(a: Series) -> tuple[Series, Series]:
+    """Both come from one rounded value, the tangent of half the angle, so sin² + cos² stays 1."""
+    half = (a * 0.5).through(math.tan(a.real / 2), lambda w: w * w + 1)
+    scale = 2 / (half * half + 1)
+    return half * scale, scale - 1
 
 
 def _power(a: Series, b: Series) -> Series:
@@ -68,9 +62,9 @@ _SMOOTH: dict[int, Callable[..., Series]] = {
     ca.OP_HYPOT: lambda a, b: _sqrt(a * a + b * b),
     ca.OP_POW: _power,
     ca.OP_CONSTPOW: _power,
-    ca.OP_SIN: _sin,
-    ca.OP_COS: _cos,
-    ca.OP_TAN: _tan,
+    ca.OP_SIN: lambda a: _sin_and_cos(a)[0],
+    ca.OP_COS: lambda a: _sin_and_cos(a)[1],
+    ca.OP_TAN: lambda a: operator.truediv(*_sin_and_cos(a)),
     ca.OP_SINH: lambda a: (_exp(a) - 1 / _exp(a)) * 0.5,
     ca.OP_COSH: lambda a: (_exp(a) + 1 / _exp(a)) * 0.5,
     ca.OP_TANH: lambda a: a.through(math.tanh(a.real), lambda w: 1 - w * w),
@@ -84,14 +78,18 @@ _SMOOTH: dict[int, Callable[..., Series]] = {
     ca.OP_ERF: lambda a: a.through(
         math.erf(a.real), lambda _: _exp(a * a * -1) * (2 / math.sqrt(math.pi))
     ),
-    # Near a point, a function with branches is the branch that the point is on.
+}
+# Near a point, a function with branches is the branch that the point is on.
+_BRANCHED: dict[int, Callable[..., Series]] = {
     ca.OP_FABS: lambda a: a * math.copysign(1, a.real),
     ca.OP_COPYSIGN: lambda a, b: a * (math.copysign(1, a.real) * math.copysign(1, b.real)),
     ca.OP_FMIN: lambda a, b: a if a.real <= b.real else b,
     ca.OP_FMAX: lambda a, b: a if a.real >= b.real else b,
     ca.OP_FMOD: lambda a, b: a - b * float(math.trunc(a.real / b.real)),
 }
-_STEPS = {getattr(ca, f"OP_{name}") for name in "LT LE EQ NE NOT AND OR SIGN FLOOR CEIL".split()}
+_LOGIC = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
+_STEPS = _LOGIC | {ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
+_RULES = _SMOOTH | _BRANCHED
 
 
 def expanded(function: ca.Function) -> ca.Function:
@@ -119,7 +117,7 @@ def play(function: ca.Function, *arguments: Sequence[Series]) -> list[Series]:
         elif op == ca.OP_CONST:
             number = function.instruction_constant(index)
             work[target[0]] = constant(number) if math.isfinite(number) else None
-        elif op in _SMOOTH or op in _STEPS or op == ca.OP_IF_ELSE_ZERO:
+        elif op in _RULES or op in _STEPS or op == ca.OP_IF_ELSE_ZERO:
             work[target[0]] = _apply(op, [work[source] for source in sources])
         else:
             raise Unsupported
@@ -134,11 +132,13 @@ def _apply(op: int, operands: list[Any]) -> Series | None:
         return operands[1] if first.real else first.expansion.constant(0.0)
     if None in operands:
         return None
+    if op not in _SMOOTH and any(operand.varies for operand in operands):
+        first.expansion.rational = False
     if op in _STEPS:
         reals = [ca.DM(operand.real) for operand in operands]
         step = ca.DM.unary(op, *reals) if len(reals) == 1 else ca.DM.binary(op, *reals)
         return first.expansion.constant(float(step))
     try:
-        return _SMOOTH[op](*operands)
+        return _RULES[op](*operands)
     except (ArithmeticError, ValueError):
         return None

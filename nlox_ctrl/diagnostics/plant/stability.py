@@ -131,7 +131,7 @@ def _follow(survey: Survey, advance: Callable, states: Array, u: Array, label: s
         if gaps[-1] < MET:
             return Convergence("meet", label, end, gaps[-1])
     quarters = np.reshape(gaps, (4, -1)).max(axis=1)
-    falling = (quarters[1:] < 0.995 * quarters[:-1]).all()
+    falling = (quarters[1:] < 0.999 * quarters[:-1]).all()
     return Convergence("slow" if falling else "apart", label, HORIZON, gaps[-1])
 
 

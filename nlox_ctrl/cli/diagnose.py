@@ -1,0 +1,69 @@
+"""`nlox diagnose`."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
+from nlox_ctrl.errors import NloxError
+
+
+@log_options.reads_logs
+def command(
+    subject: Annotated[
+        str, typer.Argument(metavar="PLANT|FILE.nlox", help=f"{PLANT_HELP} Or a trained observer.")
+    ],
+    logs: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[LOG...]", help="For an observer: test logs to measure on."),
+    ] = None,
+    plant: Annotated[
+        str | None,
+        typer.Option(help="For an observer: its plant, which is simulated if there are no logs."),
+    ] = None,
+    labelled: Annotated[
+        bool, typer.Option("--labelled", help="The logs hold the states too: measure the error.")
+    ] = False,
+    seed: Annotated[int, typer.Option(help="Seeds all that is sampled.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print every number, as JSON.")] = False,
+    dt: Annotated[
+        float | None, typer.Option(metavar="S", help="With no time column: the time between rows.")
+    ] = None,
+    max_gap: log_options.MaxGap = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Check a plant's observability and stability, or work out an observer's bounds.
+
+    Each verdict is marked proved, estimated, vacuous or not applicable.
+
+    \b
+    Examples:
+      nlox diagnose williams-otto
+      nlox diagnose reactor.nlox --plant williams-otto --json
+    """
+    from nlox_ctrl.diagnostics import diagnose
+    from nlox_ctrl.observer import load
+
+    if not logs and (labelled or reading or dt is not None or max_gap is not None):
+        raise NloxError("The flags for reading logs need a log. Name one after FILE.nlox.")
+    if subject.lower().endswith(".nlox"):
+        observer = load(subject)
+        runs, states = None, observer.x_names if labelled else None
+        if logs:
+            sampling = {"dt": dt, "max_gap": max_gap}
+            runs = log_options.runs_for(observer, logs, reading, states=states, **sampling).runs
+        found = diagnose(observer, runs, plant=find_plant(plant)[0] if plant else None, seed=seed)
+    elif logs or plant:
+        raise NloxError("Logs and --plant go with an observer. Give its .nlox file first.")
+    else:
+        found = diagnose(find_plant(subject)[0], seed=seed)
+    if as_json:
+        typer.echo(json.dumps(found.to_dict(), indent=1))
+    else:
+        typer.echo("\n".join(map(log_options.printable, str(found).split("\n"))))
