@@ -46,6 +46,8 @@ def command(
     columns = _columns(observer, loaded, level)
     write_csv(out, columns.items())
     notes = [] if observer.has_bands else ["This observer has no error bands, so none are written."]
+    if observer._model.parts == ():
+        notes.append("This is a latent observer, so its states have no physical meaning.")
     log_options.tell(notes + _alarms(list(columns.values())[-1]))
     typer.echo(f"Wrote {sum(map(len, loaded.runs)):,} rows to {out}.")
 

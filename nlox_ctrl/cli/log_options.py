@@ -96,6 +96,8 @@ def runs_for(
     logs: Sequence[Path],
     reading: dict[str, Any],
     *,
+    inputs: str | None = None,
+    outputs: str | None = None,
     states: Sequence[str] | str | None = None,
     **sampling: Any,
 ) -> Runs:
@@ -108,7 +110,7 @@ def runs_for(
 
     # Another time column of the same log may count in another unit than the one trained on.
     options = Options(**reading, usual_time=observer.info.get("time_column"))
-    signals = observer.u_names, observer.y_names, states
+    signals = inputs or observer.u_names, outputs or observer.y_names, states
     loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)
     tell(loaded.notes)
     return loaded

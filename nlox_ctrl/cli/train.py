@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +11,7 @@ import typer
 from nlox_ctrl.cli import log_options
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.cli.simulate import RUNS, SAMPLES
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.errors import NloxError, positive, unknown_name
 
 if TYPE_CHECKING:
     from nlox_ctrl.logs.runs import Runs
@@ -42,9 +43,14 @@ def command(
         typer.Option(metavar="FILE", help="Fine-tune this observer, or attach states to it."),
     ] = None,
     checkpoint: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Keep progress here, and resume from it.")
+        Path | None,
+        typer.Option(metavar="FILE", help="With --structure paper: save here, and resume."),
     ] = None,
     report: Annotated[bool, typer.Option(help="Write an HTML report beside the file.")] = True,
+    tolerance: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STATE=ERROR", help="An RMS error that the report may accept."),
+    ] = None,
     dt: log_options.Dt = None,
     max_gap: log_options.MaxGap = None,
     state_time: log_options.StateTime = None,
@@ -57,7 +63,7 @@ def command(
     and keeps the best weights.
 
     \b
-    Examples:
+    Example:
       nlox train cycle_*.csv --inputs current --outputs voltage --states soc -o battery.nlox
       nlox train --plant williams-otto --seconds 30 -o reactor.nlox
     """
@@ -65,30 +71,23 @@ def command(
 
     if bool(logs) == bool(plant):
         raise NloxError("Give either log files or --plant NAME. See nlox train --help.")
-    page = (
-        out.with_name(f"{out.stem}{'.report' * (out.suffix == '.html')}.html") if out.name else out
-    )
-    written = [out, *([page] if report else []), *([checkpoint] if checkpoint else [])]
-    for path in written:
-        log_options.check_output(
-            path, [*(logs or []), *([Path(plant.split(".py")[0] + ".py")] if plant else [])]
-        )
     first = None if start is None else load(start)
-    signals, sampling = (
-        (inputs, outputs, states),
-        {"dt": dt, "max_gap": max_gap, "state_time": state_time},
-    )
-    provenance = {}
+    signals = {"inputs": inputs, "outputs": outputs, "states": states}
+    sampling = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
     if plant:
-        if reading or any(value is not None for value in (*signals, *sampling.values())):
+        if reading or any(value is not None for value in (signals | sampling).values()):
             raise NloxError("A plant names its own signals and dt. Leave out the options for logs.")
-        runs = _simulated(plant, seed)
+        runs, read = _simulated(plant, seed)
+        time_column = None
     else:
         loaded = _read(logs or [], first, signals, reading, sampling)
-        for path in written:
-            log_options.check_output(path, loaded.files)
-        runs, clock = loaded.runs, loaded.clocks[0]
-        provenance = {"time_column": clock.name if clock else reading.get("time")}
+        runs, read, clock = loaded.runs, [*(logs or []), *loaded.files], loaded.clocks[0]
+        time_column = clock.name if clock else reading.get("time")
+    tolerances = _tolerances(tolerance or [], runs[0].x_names)
+    log_options.check_output(out, read)
+    page = out.with_suffix(".report.html" if out.suffix == ".html" else ".html")
+    for path in filter(None, [page if report else None, checkpoint]):
+        log_options.check_output(path, read)
 
     from nlox_ctrl.training import train
 
@@ -102,40 +101,56 @@ def command(
         device=device,
         checkpoint=checkpoint,
     )
-    observer.info |= provenance
+    observer.info["time_column"] = time_column
     observer.save(out)
     _print_result(observer, runs, out)
     if report:
         from nlox_ctrl.report import write_report
 
-        write_report(page, observer=observer, runs=runs)
-        typer.echo(f"Report: {page}")
+        verdict = write_report(page, observer=observer, runs=runs, tolerances=tolerances)
+        typer.echo(log_options.printable(f"Report: {page}. {verdict.answer} {verdict.reason}"))
 
 
-def _simulated(plant: str, seed: int) -> list[Trajectory]:
+def _simulated(plant: str, seed: int) -> tuple[list[Trajectory], list[Path]]:
+    """Return the runs, and the file that the plant came from."""
     from nlox_ctrl.simulation import simulate
 
-    return simulate(find_plant(plant)[0], RUNS, SAMPLES, seed=seed)
+    model, module = find_plant(plant)
+    return simulate(model, RUNS, SAMPLES, seed=seed), [Path(module.__file__ or "")]
 
 
 def _read(
     logs: list[Path],
     first: Observer | None,
-    signals: tuple[str | None, str | None, str | None],
+    signals: dict[str, Any],
     reading: dict[str, Any],
     sampling: dict[str, Any],
 ) -> Runs:
     from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import load_runs
 
-    inputs, outputs, states = signals
-    if first is not None and inputs is None and outputs is None:
-        known = states or (None if _is_latent(first) else first.x_names)
-        return log_options.runs_for(first, logs, reading, states=known, **sampling)
-    rate = None if first is None else first.dt
-    loaded = load_runs(logs, Options.of(reading), *signals, observer_dt=rate, **sampling)
+    if first is not None:
+        if signals["states"] is None and not _is_latent(first):
+            signals = signals | {"states": first.x_names}
+        return log_options.runs_for(first, logs, reading, **signals, **sampling)
+    loaded = load_runs(logs, Options(**reading), **signals, **sampling)
     log_options.tell(loaded.notes)
     return loaded
+
+
+def _tolerances(entries: list[str], states: tuple[str, ...]) -> dict[str, float]:
+    tolerances = {}
+    for entry in entries:
+        name, _, text = entry.rpartition("=")
+        try:
+            tolerances[name] = positive("--tolerance", float(text))
+        except ValueError:
+            raise NloxError(
+                f"--tolerance needs STATE=ERROR, with an error above zero; got {entry!r}."
+            ) from None
+        if name not in states:
+            raise unknown_name("state", name, states)
+    return tolerances
 
 
 def _is_latent(observer: Observer) -> bool:
@@ -144,16 +159,17 @@ def _is_latent(observer: Observer) -> bool:
 
 def _print_result(observer: Observer, runs: list[Trajectory], out: Path) -> None:
     info = observer.info
-    early = ", stopped early" if info.get("interrupted") else ""
+    early = ", stopped early" if info["interrupted"] else ""
     typer.echo(
-        f"Saved {out}: {sum(map(len, runs)):,} samples in {len(runs):,} runs at "
-        f"dt = {observer.dt:g}; {info['steps']:,} updates in {info['seconds']:.0f} s{early}."
+        f"Saved {out}: {sum(map(len, runs)):,} samples in {len(runs):,} run{'s' * (len(runs) > 1)} "
+        f"at dt = {observer.dt:g}; {info['steps']:,} updates in {info['seconds']:.0f} s{early}."
     )
-    errors = (info.get("validation") or {}).get("nrmse") or {}
+    errors = info.get("validation", {}).get("nrmse", {})
     if errors:
-        typer.echo("Held-out error (RMSE as a share of the range):")
+        what = "prediction error" if _is_latent(observer) else "error once settled"
+        typer.echo(f"Held-out {what} (RMS, as a share of the range):")
     for name, error in errors.items():
-        shown = "no held-out values" if error is None or error != error else f"{error:.2%}"
+        shown = "no held-out values" if error is None or math.isnan(error) else f"{error:.2%}"
         typer.echo(f"  {log_options.printable(name)}: {shown}")
     if _is_latent(observer):
         typer.echo(

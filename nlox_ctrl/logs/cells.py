@@ -31,6 +31,7 @@ def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_SIMPLE = re.compile(r"-?[0-9]+([.,][0-9]+)?([eE][+-]?[0-9]+)?")
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "ee.", ". '")}
 _SIGNS = str.maketrans("−–—’", "---'")
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d_]{1,4}(?:/\w{1,4})?|%|°\w?)")
@@ -40,7 +41,7 @@ _STAMP = re.compile(
     r"(?:(?:\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?\d{1,4}[日.]?|\d{8}(?=[t_ ]\d)"
     rf"|\d{{1,4}}\.?[-/ ]?(?:{MONTHS})[a-z]*\.?[-/ ,]*\d{{1,4}}"
     rf"|(?:{MONTHS})[a-z]*\.?[-/ ]+\d{{1,2}}(?:st|nd|rd|th)?(?:[-/, ]+\d{{2,4}})?|\d+ days?)"
-    r"(?:[t_, :-]+\d[\d:.,]*)?"
+    r"(?:[t_, :-]+\d[\d:.,-]*)?"
     r"|\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?(?: ?[ap]m)?(?:,? \d{1,4}[-/.]\d{1,2}[-/.]\d{1,4})?)"
     r"(?: ?[ap]\.?m\.?)?(?: ?[a-z]{1,4})?(?: ?[+-]\d\d(?::?\d\d)?)?(?: \d{4})?",
     re.IGNORECASE,
@@ -90,6 +91,8 @@ def _is_number(text: str) -> bool:
 
 
 def kind(cell: str) -> Kind:
+    if _SIMPLE.fullmatch(cell):
+        return Kind.VALUE
     text = plain(cell)
     if is_missing(text) or text.casefold().lstrip("+-") in ("inf", "infinity"):
         return Kind.MISSING if text else Kind.EMPTY
@@ -100,6 +103,8 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
     """Return the decimal marks that some cell proves. `1,234` proves neither; `0,234` does."""
     marks = set()
     for cell in cells:
+        if "." in marks and "," not in cell:
+            continue
         text = split_suffix(plain(cell))[0]
         fitting = [mark for mark in ".," if not math.isnan(number(text, mark))]
         if len(fitting) == 1:

@@ -19,11 +19,12 @@ from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs.cells import MISSING_WORDS, Kind, kind, proven_marks
 from nlox_ctrl.logs.layout import HEAD_ROWS, Row, body_rows, find_layout
 from nlox_ctrl.logs.limits import check_shape, check_size
+from nlox_ctrl.logs.names import QUALITY_NAME
 from nlox_ctrl.logs.options import SEPARATORS, Options
 from nlox_ctrl.logs.table import Table
 
 GZIP = b"\x1f\x8b"
-_HEAD_BYTES = 1 << 20
+_HEAD_BYTES = 1 << 21
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -53,7 +54,11 @@ class _CleanText(io.TextIOBase):
 
 
 def _cleaned(text: str) -> str:
-    return text.replace("\ufeff", "").replace("\0", "").replace("\x1a", "")
+    for stray in "\ufeff\0\x1a":
+        # Looking is many times faster than replacing nothing.
+        if stray in text:
+            text = text.replace(stray, "")
+    return text
 
 
 def read_delimited(path: Path, options: Options, *, zipped: bool) -> Table:
@@ -69,13 +74,14 @@ def read_delimited(path: Path, options: Options, *, zipped: bool) -> Table:
     data, width = rows[layout.start :], len(layout.names)
     marks = proven_marks(cell for row in data[:50] + data[50::10] for cell in row)
     decimal = options.decimal or (marks.pop() if len(marks) == 1 else None)
-    if decimal is None and not marks and separator in ",":
+    if decimal is None and not marks and separator == ",":
         decimal = None if any("," in cell for row in data for cell in row) else "."
     with opener(path, "rt", encoding=encoding, errors="replace") as stream:
         for _ in range(first_lines[layout.start]):
             stream.readline()
         fields = max(width, *map(len, data))
-        frame, skipped = _parse(_CleanText(stream, fields), separator, decimal, fields)
+        names = layout.names + [""] * (fields - width)
+        frame, skipped = _parse(_CleanText(stream, fields), separator, decimal, names)
     # A number past the last column means that the row's cells have shifted.
     extra = frame.iloc[:, width:].dropna(how="all").map(lambda cell: kind(str(cell)) is Kind.VALUE)
     garbled = extra.index[extra.any(axis=1)]
@@ -103,7 +109,7 @@ def _encoding(head: bytes) -> str:
     except UnicodeDecodeError:
         # A detector needs words to go on. Lone signs such as ° and µ mean Western Europe.
         wordy = [line for line in head.splitlines()[:200] if re.search(rb"[\x80-\xff]{3}", line)]
-        common = ["cp1251", "cp932", "gb18030", "cp949", "cp1253", "cp1250", "cp1252"]
+        common = ["cp1251", "cp932", "gb18030", "cp949", "cp1253"]
         guess = charset_normalizer.from_bytes(b"\n".join(wordy), cp_isolation=common).best()
         return guess.encoding if wordy and guess else "cp1252"
     return "utf-8"
@@ -141,19 +147,23 @@ def _separator(lines: Sequence[str]) -> str:
     last = [line for line in lines if line.strip()][-20:]
     shares = {}
     for separator in SEPARATORS.values():
+        if not any(separator in line for line in last):
+            continue
         rows = [row for line in last for row in _split([line], separator)[0]]
         split = [cell for row in rows if len(row) > 1 for cell in row]
         in_values = sum(len(cell) for cell in split if kind(cell) in (Kind.VALUE, Kind.MISSING))
         shares[separator] = in_values / max(sum(len("".join(row)) for row in rows), 1)
     # Blanks and commas also occur inside cells, so the others win a near tie.
-    best = max(shares.values())
+    best = max(shares.values(), default=0)
     return next(mark for mark, share in shares.items() if share >= 0.8 * best) if best else ";"
 
 
 def _parse(
-    text: _CleanText, separator: str, decimal: str | None, fields: int
+    text: _CleanText, separator: str, decimal: str | None, names: Sequence[str]
 ) -> tuple[pd.DataFrame, int]:
-    """Return the cells, and how many lines were skipped for having more than `fields`."""
+    """Return the cells, and how many lines were skipped for having more cells than `names`."""
+    # In a column of qualities, "Bad" is what the cell says and not a gap.
+    gaps = {j: {""} if QUALITY_NAME.fullmatch(name) else _GAPS for j, name in enumerate(names)}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         frame = pd.read_csv(
@@ -161,8 +171,8 @@ def _parse(
             sep=r"\s+" if separator == " " else separator,
             decimal=_UNDECIDED if decimal in (None, separator) else decimal,
             header=None,
-            names=range(fields),
-            na_values=_GAPS,
+            names=range(len(names)),
+            na_values=gaps,
             keep_default_na=False,
             skipinitialspace=True,
             on_bad_lines="warn",

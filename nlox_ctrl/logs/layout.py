@@ -38,13 +38,13 @@ class Layout:
 
     def table(self, frame: pd.DataFrame, how: dict[str, str]) -> Table:
         """Name the columns of the rows from `start` on, and drop what is not part of the data."""
-        names = tidy(self.names)
-        frame = frame.reindex(columns=range(len(names))).set_axis(names, axis=1)
-        blank = [n for n, given in zip(names, self.names, strict=True) if not given]
-        frame = frame.drop(columns=[name for name in blank if frame[name].isna().all()])
+        frame = frame.reindex(columns=range(len(self.names)))
+        kept = [j for j, name in enumerate(self.names) if name or frame[j].notna().any()]
+        names = tidy([self.names[j] for j in kept])
+        frame = frame[kept].set_axis(names, axis=1)
         where = "none" if self.header is None else f"row {self.header + 1}"
         table = Table(frame, how | {"header": where, "data": f"from row {self.start + 1}"})
-        table.units = {name: unit for name, unit in zip(names, self.units, strict=True) if unit}
+        table.units = {name: self.units[j] for name, j in zip(names, kept, strict=True)}
         table.doubts = dict.fromkeys(names, self.doubt) if self.doubt else {}
         for row, cells in enumerate(frame.tail(6).to_numpy(object)):
             first = next((cell for cell in cells if not pd.isna(cell)), None)
@@ -79,6 +79,9 @@ def find_layout(rows: Sequence[Row], options: Options) -> Layout:
             start, header = start + 1, start
     elif options.header:
         header = options.header - 1
+    if header is not None:
+        # Below the names, a row with a value is data, however many of its cells are words.
+        start = next((k for k in range(header + 1, start) if _holds_data(rows[k])), start)
     names = [] if header is None else _uncommented(rows[header])
     below = [] if header is None else rows[header + 1 : start]
     units = [cell.strip("[]() ") for cell in max(below, key=_unit_count, default=[])]
@@ -127,6 +130,10 @@ def _first_data_row(rows: Sequence[Row], body: Sequence[Row], width: int, skip: 
     return start
 
 
+def _holds_data(row: Row) -> bool:
+    return any(kind(cell) is Kind.VALUE for cell in row) and not _unit_count(row)
+
+
 def _has_numbers_as_names(row: Row, body: Sequence[Row]) -> bool:
     """Recognise `time,400,410` and the `0,1,2` that pandas writes for unnamed columns."""
     counted = len(row) > 2 and list(row) == [str(j) for j in range(len(row))]
@@ -172,7 +179,7 @@ def _header_row(above: Sequence[Row], body: Sequence[Row], width: int) -> int | 
 
 def _is_title(row: Row, body: Sequence[Row], width: int) -> bool:
     """Tell whether a row has too few cells to name the columns, as a sentence split at blanks."""
-    return len(_uncommented(row)) < len(_filled(body, width)) * 0.7 - 1e-9 and width > 3
+    return len(_uncommented(row)) < len(_filled(body, width)) * 0.7 and width > 3
 
 
 def _unnamed_columns(names: Row, data: Sequence[Row], width: int) -> tuple[list[int], str]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs.limits import check_shape
-from nlox_ctrl.logs.names import find, split_unit, tidy
+from nlox_ctrl.logs.names import QUALITY_NAME, find, split_unit, tidy
 from nlox_ctrl.logs.options import Names, as_list
 from nlox_ctrl.shapes import Array
 
@@ -21,7 +21,6 @@ _TAG = re.compile(
 )
 _VALUE = re.compile(r"(var|tag|_)?[ _]?(value|val|wert|reading|result)", re.IGNORECASE)
 _RUN = re.compile(r"run|batch|lot|cycle|experiment|trial", re.IGNORECASE)
-_QUALITY = re.compile(r".*(quality|status|validity)", re.IGNORECASE)
 _UNITS = re.compile(r"(eng[ _]?)?units?|uom", re.IGNORECASE)
 # WinCC writes its own events among the tags.
 _SYSTEM_TAG = re.compile(r"\$RT_\w+\$")
@@ -44,12 +43,12 @@ def tag_and_value(
         tag, value = as_list(given)
         return find(tag, frame.columns), find(value, numeric)
     values = [name for name in numeric if _VALUE.fullmatch(split_unit(name)[0])]
-    values = values or [name for name in numeric if not _QUALITY.fullmatch(name)]
+    values = values or [name for name in numeric if not QUALITY_NAME.fullmatch(name)]
     if len(values) != 1:
         return None
     tags = [name for name in words if _TAG.fullmatch(name)]
     if not tags and words and len(np.unique(times)) <= 0.6 * len(times):
-        other = (_RUN, _QUALITY, _UNITS)
+        other = (_RUN, QUALITY_NAME, _UNITS)
         tags = [name for name in words if not any(pattern.match(name) for pattern in other)]
     tags = [name for name in tags if frame[name].nunique() <= max(len(frame) / 2, 1)]
     tag = max(tags, key=lambda name: frame[name].nunique(), default=None)
@@ -63,7 +62,7 @@ def widen(frame: pd.DataFrame, tag: str, values: Array, times: Array) -> Wide:
     kept = kept & ~np.isnan(times)
     if not kept.any():
         raise NloxError(f"No row has both a time and a tag in {tag!r}. Check --long and --time.")
-    for name in filter(_QUALITY.fullmatch, frame.columns):
+    for name in filter(QUALITY_NAME.fullmatch, frame.columns):
         bad = frame[name].astype("str").str.match(r"\s*bad", case=False).to_numpy(bool)
         values = np.where(bad, np.nan, values)
     codes, tags = pd.factorize(labels[kept], sort=True)

@@ -19,6 +19,7 @@ TIME_NAME = re.compile(
     r"(?:[mun]?s|secs?|seconds|min|minutes|hr?|hours|d|days|utc))?",
     re.IGNORECASE,
 )
+QUALITY_NAME = re.compile(r".*(quality|status|validity)", re.IGNORECASE)
 _UNIT_SUFFIX = re.compile(r"(.*?\S)(?: ?\[([^\[\]]*)\]| ?\(([^()]*)\)| / (\S+))")
 
 

@@ -114,6 +114,12 @@ class Timeline:
         count = sum((end - start) / dt + 1 for start, end in spans)
         fix = "Check its time stamps, or use a longer --dt or a shorter --max-gap."
         check_shape(f"At dt = {dt:g}, {self.source}", count, len(self._series), fix)
+        if not follow and len(rows) > 2 and rows[-1] - rows[0] < dt:
+            raise NloxError(
+                f"{self.source}: It lasts {self.clock.duration(rows[-1] - rows[0])}, less than one "
+                f"dt = {dt:g}. If its time has another unit and each row is one sample, pass "
+                "--time none."
+            )
         pieces = []
         for start, end in spans:
             own = rows[np.searchsorted(rows, start) : np.searchsorted(rows, end, side="right")]
@@ -150,7 +156,9 @@ class Timeline:
         rows, files = self._fastest[0], len(self._recording.files)
         said = []
         if not follow:
-            had = f"a row every {clock.duration(self.step or 0)}" if self.even else "uneven times"
+            had = (
+                f"a sample every {clock.duration(self.step or 0)}" if self.even else "uneven times"
+            )
             said.append(f"It has {had}, and is resampled to dt = {step}: {_RULES_TOLD}.")
         elif files > 1 or samples != len(rows) or any(len(t) != samples for t in self._clocks):
             done = f"{files} files are joined" if files > 1 else "Its rows are uneven"

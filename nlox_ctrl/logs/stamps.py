@@ -18,6 +18,8 @@ from nlox_ctrl.shapes import Array
 DAY = 86_400.0
 SPREADSHEET_EPOCH = -25_569 * DAY
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?")
+# SAS writes 14MAR2024:10:30:00.
+_COLON_AFTER_YEAR = r"([A-Za-z][-/]?\d{4}):"
 _CLOCK = re.compile(
     r"\s*(\d+)[:.](\d\d)(?:[:.](\d\d)(?![\d]))?(?:[.,:](\d+))?(?: ?([ap])\.?m\b\.?)?"
     r" ?(Z\b|UTC|GMT)? ?(?:([+-])(\d\d):?(\d\d)?)?(.*)",
@@ -55,6 +57,8 @@ def to_stamps(column: pd.Series, order: str | None) -> Stamps | None:
         seconds = _since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
         if np.count_nonzero(~np.isnan(seconds)) == len(present):
             return Stamps(seconds, zoned=any(match and match["zone"] for match in iso))
+    if any(re.search(_COLON_AFTER_YEAR, text) for text in sample):
+        texts = texts.str.replace(_COLON_AFTER_YEAR, r"\1 ", regex=True)
     return _parse(texts, order)
 
 
@@ -75,7 +79,7 @@ def _parse(texts: pd.Series, order: str | None) -> Stamps:
     codes, pairs = pd.factorize(head_codes * len(distinct) + rest_codes[tail_codes])
     dates = [plain(f"{heads[p // len(distinct)]} {distinct[p % len(distinct)]}") for p in pairs]
     clock = np.array(clocks)[tail_codes]
-    elapsed = np.array([_elapsed(date) for date in dates])[codes]
+    elapsed = np.array([_elapsed(date) for date in dates], dtype=np.float64)[codes]
     elapsed[colon < 0] = np.nan
     if np.count_nonzero(~np.isnan(elapsed)) > np.count_nonzero(strings != "") / 2:
         return Stamps(_past_midnight(elapsed + clock), dated=False)
@@ -173,8 +177,8 @@ def settled(stamps: Stamps, witnesses: Iterable[tuple[str, Array]]) -> Stamps:
     """Choose between two readings by a column that holds the same times in another form."""
     if stamps.other is None:
         return stamps
-    row = np.flatnonzero(~np.isnan(stamps.seconds))[0]
     for name, values in witnesses:
+        row = np.argmax(~np.isnan(stamps.seconds + values))
         value = float(values[row])
         # Unix seconds and milliseconds, and spreadsheet days, which WinCC multiplies by a million.
         times = [value, value / 1e3, *(value * s + SPREADSHEET_EPOCH for s in (DAY, DAY / 1e6))]

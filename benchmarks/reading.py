@@ -1,0 +1,113 @@
+"""Time and memory to read large logs, beside pandas when it is told the file's form.
+
+python -m benchmarks.reading [--rows 10000000] [--quick]
+"""
+
+import argparse
+import multiprocessing
+import resource
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import nlox_ctrl as nc
+from benchmarks.table import Targets
+
+SIGNALS = [f"s{number}" for number in range(1, 20)]
+BLOCK = 10_000
+# Each form: what pandas is told, how a time is written, and what stands in one cell of 200.
+FORMS = {
+    "numbers alone": ({}, None, None),
+    "ISO dates": ({}, "%Y-%m-%d %H:%M:%S", None),
+    "semicolons, decimal commas, day-first dates, Bad cells": (
+        {"sep": ";", "decimal": ","},
+        "%d.%m.%Y %H:%M:%S",
+        "Bad",
+    ),
+}
+
+
+def write_log(path, rows, form):
+    """Write a row a second. One block of values is repeated, as formatting is slow."""
+    style, stamp, gap = FORMS[form]
+    rng = np.random.default_rng(0)
+    values = pd.DataFrame(rng.normal(50, 20, (BLOCK, len(SIGNALS))).round(4))
+    values = values.mask(rng.random(values.shape) < (0.005 if gap else 0))
+    lines = values.to_csv(header=False, index=False, na_rep=gap or "", **style).splitlines()
+    separator = style.get("sep", ",")
+    with open(path, "w") as file:
+        print("time", *SIGNALS, sep=separator, file=file)
+        for start in range(0, rows, BLOCK):
+            times = np.arange(start, start + BLOCK)
+            if stamp:
+                times = pd.to_datetime(times, unit="s", origin="2024-03-13").strftime(stamp)
+            pairs = zip(times.tolist(), lines, strict=True)
+            file.writelines(f"{when}{separator}{line}\n" for when, line in pairs)
+
+
+def with_pandas(path, form):
+    style, stamp, gap = FORMS[form]
+    dates = {"parse_dates": ["time"], "date_format": stamp} if stamp else {}
+    return len(pd.read_csv(path, na_values=gap, **style, **dates))
+
+
+def as_log(path, form):
+    return len(nc.read_log(path))
+
+
+def as_runs(path, form):
+    return len(
+        nc.read_runs(path, inputs=SIGNALS[:4], outputs=SIGNALS[4:15], states=SIGNALS[15:])[0]
+    )
+
+
+def _measure(reader, path, small, form):
+    reader(small, form)
+    memory, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    rows = reader(path, form)
+    seconds = time.process_time() - start
+    return rows, seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) / 1024
+
+
+def measure(reader, path, rows, form):
+    """Return CPU seconds and the peak megabytes added, in a new process that is warmed up."""
+    small = path.with_name("small.csv")
+    write_log(small, BLOCK, form)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        read, *figures = pool.submit(_measure, reader, path, small, form).result()
+    if read != rows:
+        raise SystemExit(f"{reader.__name__} gave {read} of {rows} rows")
+    return figures
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=2_000_000, help="the largest log for scaling")
+    parser.add_argument("--quick", action="store_true", help="a smoke run on small logs")
+    arguments = parser.parse_args()
+    rows, largest = (50_000, 100_000) if arguments.quick else (1_000_000, arguments.rows)
+    largest -= largest % (10 * BLOCK)
+    targets = Targets()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "log.csv"
+        for form in FORMS:
+            write_log(path, rows, form)
+            ours, theirs = (measure(how, path, rows, form)[0] for how in (as_log, with_pandas))
+            what = f"{rows:,} × 20, {form}: {ours:.2f} s over pandas' {theirs:.2f} s"
+            targets.check(what, ours / theirs, "≤", 2, "×")
+        figures = []
+        for size in (largest // 10, largest):
+            write_log(path, size, "numbers alone")
+            figures.append(measure(as_runs, path, size, "numbers alone"))
+        for what, unit, few, many in zip(("time", "memory"), ("s", "MB"), *figures, strict=True):
+            what = f"{what} of read_runs, {largest:,} rows ({many:.4g} {unit}) over a tenth of them"
+            # Linear growth is 10; the rest allows for caches and for noise.
+            targets.check(what, many / max(few, 1e-3), "≤", 12, "×")
+
+
+if __name__ == "__main__":
+    main()
