@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.control.disturbed_runs import disturbed_runs
 from nlox_ctrl.control.probing import reachable_setpoints
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array, as_floats
+from nlox_ctrl.trajectory import Trajectory
 from nlox_ctrl.variables import Interval, interval
 
 MAX_SAMPLES = 1_000_000
@@ -86,6 +88,15 @@ class Task:
         steps = {u.name: 0.05 * (u.bounds[1] - u.bounds[0]) for u in plant.inputs}
         return cls({name: levels}, disturbances={u: (0.0, step) for u, step in steps.items()})
 
+    def simulate(
+        self, plant: Plant, runs: int = 200, samples: int = 500, *, seed: int = 0
+    ) -> list[Trajectory]:
+        """Do what `nc.simulate` does, with disturbances of this task's sizes at random times.
+
+        An estimator that is trained or tuned on these runs learns not to be misled by them.
+        """
+        return disturbed_runs(plant, self.disturbances, runs, samples, seed)
+
     def _levels(self, what: str, value: Any) -> tuple[float, ...]:
         levels = np.atleast_1d(as_floats(what, value))
         if levels.ndim != 1 or not 0 < len(levels) <= self.samples or not np.isfinite(levels).all():
@@ -96,10 +107,10 @@ class Task:
         return tuple(levels.tolist())
 
 
-def schedule(levels: Levels, samples: int) -> Array:
-    """Return the level at each sample, where the levels share the run equally."""
-    values = np.atleast_1d(levels)
-    return values[np.arange(samples) * len(values) // samples]
+def schedule(levels: Mapping[str, Levels], samples: int) -> Array:
+    """Return a row for each signal: its level at each sample. Levels share the run equally."""
+    rows = [np.take(v, np.arange(samples) * np.size(v) // samples) for v in levels.values()]
+    return np.reshape(rows, (len(rows), samples))
 
 
 def error_scale(task: Task, name: str) -> float:

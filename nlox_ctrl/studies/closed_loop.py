@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from nlox_ctrl.control import MPC, Task
 from nlox_ctrl.control.actuators import Actuators
 from nlox_ctrl.control.augmentation import offset_name
+from nlox_ctrl.control.disturbed_runs import placement
 from nlox_ctrl.control.interrupts import deferred_interrupt
 from nlox_ctrl.control.objective import signal_names, signals, stage_cost
 from nlox_ctrl.control.task import schedule
-from nlox_ctrl.errors import NloxError, unknown_name, whole
+from nlox_ctrl.errors import NloxError, whole
 from nlox_ctrl.integration import flow
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array, as_sample
@@ -66,7 +67,8 @@ def closed_loop(
         estimator_state = feedback.initial_state()
 
     samples = task.samples
-    setpoints = {name: schedule(levels, samples) for name, levels in task.setpoints.items()}
+    targets = schedule(task.setpoints, samples)
+    setpoints = dict(zip(task.setpoints, targets, strict=True))
     x, u = np.empty((samples + 1, len(plant.states))), np.empty((samples + 1, len(plant.inputs)))
     y, x_hat = np.empty((samples, len(plant.outputs))), np.empty((samples, len(model.states)))
     status = np.empty(samples, dtype=np.int64)
@@ -88,7 +90,6 @@ def closed_loop(
         applied = u[k + 1] + upsets.input_steps[k] + upsets.input_noise[k]
         x[k + 1] = _next_state(plant, advance, x[k], applied, upsets.p[k], k)
 
-    targets = np.reshape(list(setpoints.values()), (len(setpoints), samples))
     costs = cost.map(samples)(x[1:].T, u[1:].T, np.diff(u, axis=0).T, targets, upsets.p.T)
     values = signals(plant, signal_names(plant)).map(samples)(x[:-1].T, upsets.p.T).full()
     names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
@@ -120,12 +121,9 @@ class _Upsets:
         first = first if x0 is None else as_sample("x0", x0, plant.x_names)
         if not np.isfinite(first).all():
             raise NloxError(f"x0 must be finite; got {first}.")
-        known = plant.u_names + plant.p_names
-        steps = np.zeros((task.samples, len(known)))
-        for name, levels in task.disturbances.items():
-            if name not in known:
-                raise unknown_name("input or parameter to disturb", name, known)
-            steps[:, known.index(name)] = schedule(levels, task.samples)
+        steps = (
+            placement(plant, list(task.disturbances)) @ schedule(task.disturbances, task.samples)
+        ).T
         sizes = [entry.disturbance for entry in plant.inputs] + [o.noise for o in plant.outputs]
         noise = rng.normal(size=(task.samples, len(sizes))) * sizes
         return cls(first, p + steps[:, nu:], steps[:, :nu], noise[:, :nu], noise[:, nu:])

@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.control import augment
 from tests.control.plants import A, B, lags, linear
 
 
 def test_unknown_constants_become_states():
     plant = lags().variant(parameters={"gain": (0.5, 1.5)})
-    model = augment(plant, {"drive": (-0.1, 0.1), "twice": (-1, 1)})
+    model = nc.augment(plant, {"drive": (-0.1, 0.1), "twice": (-1, 1)})
     assert model.x_names == ("inner", "outer", "gain", "drive_offset", "twice_offset")
     x = [0.2, 0.3, 1.4, 0.05, 0.7]
     np.testing.assert_allclose(
@@ -21,7 +20,7 @@ def test_unknown_constants_become_states():
 
 
 def test_a_discrete_plant_keeps_its_constants():
-    following = augment(linear(), {"w": (-1, 1)}).f([1, 2, 0.5], [3, 4], []).full().ravel()
+    following = nc.augment(linear(), {"w": (-1, 1)}).f([1, 2, 0.5], [3, 4], []).full().ravel()
     np.testing.assert_allclose(following, [*(A @ [1, 2] + B @ [3, 4.5]), 0.5])
 
 
@@ -29,9 +28,9 @@ def test_a_discrete_plant_keeps_its_constants():
 def test_estimating_the_unknown_removes_the_offset(unknown):
     task = nc.Task({"outer": 1.0}, samples=80, move_weight=30, disturbances={unknown: -0.2})
     if unknown == "gain":
-        model = augment(lags().variant(parameters={"gain": (0.5, 1.5)}))
+        model = nc.augment(lags().variant(parameters={"gain": (0.5, 1.5)}))
     else:
-        model = augment(lags(), {"drive": (-0.5, 0.5)})
+        model = nc.augment(lags(), {"drive": (-0.5, 0.5)})
     controller = nc.MPC(model, task)
     nominal = nc.closed_loop(lags(), nc.MPC(lags(), task))
     assert abs(nominal.signals["outer"][-1] - 1) > 0.02
@@ -42,6 +41,6 @@ def test_estimating_the_unknown_removes_the_offset(unknown):
 
 def test_there_must_be_something_to_estimate():
     with pytest.raises(nc.NloxError, match="no unknown constant"):
-        augment(lags())
+        nc.augment(lags())
     with pytest.raises(nc.NloxError, match="Did you mean 'drive'"):
-        augment(lags(), {"driv": (0, 1)})
+        nc.augment(lags(), {"driv": (0, 1)})

@@ -145,6 +145,34 @@ def test_a_made_up_task_is_reachable_and_on_an_unmeasured_state():
     assert np.abs(error).max() < 0.2 * np.ptp(task.setpoints["x2"])
 
 
+def test_a_task_s_training_runs_hold_its_disturbances_unrecorded():
+    task = nc.Task({"a": 0.0}, disturbances={"w": (0, 0.5, -0.2)})
+    runs = task.simulate(linear(), 20, 200)
+    pushes = np.array([run.x[1:] - run.x[:-1] @ A.T - run.u[:-1] @ B.T for run in runs])
+    steps = pushes[..., 1].round(9) / B[1, 1]
+    assert runs[0].u_names == ("v", "w")
+    assert not pushes[..., 0].round(9).any()
+    assert not steps[:, :20].any()
+    assert -0.2 <= steps.min() < -0.1 < 0.4 < steps.max() <= 0.5
+
+
+def test_a_disturbed_parameter_reaches_the_sensor():
+    plant = nc.Plant(
+        states=[nc.State("x", 1.0)],
+        outputs=["reading"],
+        parameters=[nc.Parameter("bias", 2.0)],
+        dynamics=lambda x, u, p: [p.bias],
+        measure=lambda x, p: [p.bias],
+        discrete=True,
+        dt=1.0,
+    )
+    run = nc.Task({"x": 0.0}, disturbances={"bias": 1.0}).simulate(plant, 1, 1000)[0]
+    assert np.ptp(run.y) > 0.1
+    np.testing.assert_allclose(run.y[:-1], run.x[1:])
+    with pytest.raises(nc.NloxError, match="Did you mean 'bias'"):
+        nc.Task({"x": 0.0}, disturbances={"bais": 1.0}).simulate(plant)
+
+
 @pytest.mark.parametrize("case", [bioreactor, williams_otto])
 def test_the_case_studies_need_feedback(case):
     controller = nc.MPC(case.plant, case.task)
