@@ -1,0 +1,92 @@
+"""The trials of `benchmarks.peers`. Each runs in a single-threaded worker of the sweep."""
+
+import functools
+import time
+import warnings
+
+import nlox_ctrl as nc
+from benchmarks.peers_data import cached, model, validation_error
+
+LEARNERS = {
+    "learned": {},
+    "nlox": {"structure": "paper"},
+    "linear": {"structure": "linear"},
+}
+FILTERS = ("ekf", "ekf_parameters", "ukf", "mhe")
+# A sample costs these plants' filters ten times as much, so their tuning gets less.
+MANY_STATES = 10
+# Ours may keep only its small linear part, which must not shrink the GRU.
+SMALLEST_GRU = 5000
+SHARES_OF_THE_GRUS_TIME = (1 / 40, 1 / 20, 1 / 10.5, 1 / 5, 1 / 2, 1)
+
+
+def filter_trial(folder, sizes, *, plant, scenario, estimator):
+    """Where parameters are uncertain, only the plain EKF keeps to their nominal values."""
+    data, told = cached(folder)(plant, scenario, **sizes), model(plant, scenario)
+    effort = {"trials": 20, "samples": 800} if len(told.states) > MANY_STATES else {}
+    adaptive = scenario == "mismatch" and estimator != "ekf"
+    began = time.process_time()
+    tuned = nc.tune(estimator[:3], told, data.validation, estimate_parameters=adaptive, **effort)
+    return _scores(tuned, data, time.process_time() - began) | {"tuned": repr(tuned)}
+
+
+def learner_trial(folder, sizes, *, plant, scenario, estimator, seed, seconds, parameters=None):
+    """The GRU is sized by `parameters`."""
+    data = cached(folder)(plant, scenario, **sizes)
+    if estimator == "gru":
+        return _scores(_trained_gru(data, parameters, seconds, seed)[0], data, seconds)
+    options = LEARNERS[estimator]
+    if estimator == "nlox":
+        options = options | {"design": nc.PaperDesign(recipe="default")}
+    observer, spent = _timed_training(data, seed=seed, seconds=seconds, **options)
+    return _scores(observer, data, spent) | {"parameters": observer.info["parameters"]}
+
+
+def race_trial(folder, sizes, *, plant, scenario, seconds, parameters):
+    """Train ours afresh for ever longer, until it is as good as the GRU at its best.
+
+    Both are judged by one metric on the same validation runs. Our time is a whole `nc.train`.
+    """
+    data = cached(folder)(plant, scenario, **sizes)
+    _, goal, gru_seconds = _trained_gru(data, parameters, seconds, seed=0)
+    for share in SHARES_OF_THE_GRUS_TIME:
+        ours, spent = _timed_training(data, seconds=share * gru_seconds, validation=data.validation)
+        error = validation_error(ours, data)
+        if error <= goal:
+            break
+    return {"gru_error": goal, "gru_seconds": gru_seconds, "error": error, "seconds": spent}
+
+
+def _trained_gru(data, parameters, seconds, seed):
+    from benchmarks.gru import train_gru
+
+    parameters = max(parameters, SMALLEST_GRU)
+    # One update first, so that PyTorch's start is not charged to it.
+    train_gru(data, parameters, 1e-6, seed)
+    return train_gru(data, parameters, seconds, seed)
+
+
+def _timed_training(data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nc.NloxWarning)
+        _load_kernels(options.get("structure", "default"), options.get("design"))
+        began = time.perf_counter()
+        observer = nc.train(data.training, progress=False, **options)
+    return observer, time.perf_counter() - began
+
+
+@functools.cache
+def _load_kernels(structure, design):
+    """Imports and compilation happen once a process, and are charged to no learner."""
+    runs = nc.simulate(model("duffing", "clean"), 10, 100)
+    nc.train(runs, steps=2, structure=structure, design=design, progress=False)
+
+
+def _scores(estimator, data, seconds):
+    result = nc.compare({"it": estimator}, data.test, training=data.training)["it"]
+    return {
+        "whole": result.score.rsse,
+        "settled": result.score.rsse_settled,
+        "training_seconds": seconds,
+        "step_seconds": result.step_seconds,
+    }
