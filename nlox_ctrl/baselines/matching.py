@@ -18,9 +18,15 @@ def columns(key: str, wanted: Sequence[str] | None, held: Sequence[str]) -> list
         return list(range(len(held)))
     numbered = tuple(f"{key}{i + 1}" for i in range(len(held)))
     unnamed = numbered in (tuple(held), tuple(wanted)) and set(held) != set(wanted)
-    if unnamed and len(wanted) == len(held):
-        return list(range(len(held)))
-    return [held.index(name) if name in held else None for name in wanted]
+    by_name = [held.index(name) if name in held else None for name in wanted]
+    if not unnamed or len(wanted) != len(held):
+        return by_name
+    if any(found not in (None, place) for place, found in enumerate(by_name)):
+        raise NloxError(
+            f"{list(wanted)} and {list(held)} could be matched by name or in order, with different "
+            f"results. Give nc.Trajectory the estimator's names, as {key}_names."
+        )
+    return list(range(len(held)))
 
 
 def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple[Array, Array]]:

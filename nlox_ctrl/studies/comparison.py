@@ -20,10 +20,11 @@ from nlox_ctrl.export import as_estimator
 from nlox_ctrl.metrics import Score, score, state_ranges
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array, as_floats, delayed
+from nlox_ctrl.studies.text_table import aligned
 from nlox_ctrl.trajectory import Trajectory, as_runs, check_names
 
 _TIMED_STEPS = 100
-_HEADER = ("estimator", "RSSE whole", "RSSE settled", "settled, by run", "µs a step")
+_HEADER = ("estimator", "RSSE whole", "RSSE settled", "settled, by run", "us a step")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,11 +80,7 @@ class Comparison:
         return {"estimators": estimators, "runs": self.runs, "ranges": self._by_state(self.ranges)}
 
     def __repr__(self) -> str:
-        rows = [_HEADER, *self._rows()]
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        return "\n".join(
-            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-        )
+        return aligned([_HEADER, *self._rows()])
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:

@@ -1,0 +1,184 @@
+"""`nlox compare`."""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
+from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.files import write_file
+
+if TYPE_CHECKING:
+    from nlox_ctrl.plant import Plant
+    from nlox_ctrl.studies.comparison import Comparison
+    from nlox_ctrl.trajectory import Trajectory
+
+RIVALS = ("linear", "ekf", "ukf", "mhe")
+DEFAULT_RIVALS = "linear,ekf,ukf"
+DEFAULT_SECONDS = 20.0
+_VALIDATION_RUNS = 10
+# A saved observer may have been trained on the runs of any everyday seed.
+_TEST_SEEDS = 2**40
+_FILES = ("results.json", "report.html")
+
+
+@log_options.reads_logs
+def command(
+    source: Annotated[
+        str, typer.Argument(metavar="PLANT|FILE.nlox", help=f"{PLANT_HELP} With logs: an observer.")
+    ],
+    logs: Annotated[
+        list[Path] | None, typer.Argument(metavar="[LOG]...", help="Logs with the true states.")
+    ] = None,
+    observer: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A .nlox, .onnx or .casadi file to score; may repeat."),
+    ] = None,
+    against: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B", help=f"Of {', '.join(RIVALS)}.  [default with a plant: {DEFAULT_RIVALS}]"
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", metavar="DIR", help=f"Write {' and '.join(_FILES)} here."),
+    ] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help=f"The time to train for.  [default: {DEFAULT_SECONDS:g}]")
+    ] = None,
+    runs: Annotated[int, typer.Option(help="Simulated runs to train and tune on.")] = 200,
+    test_runs: Annotated[int, typer.Option(help="Simulated runs to score on.")] = 20,
+    samples: Annotated[int, typer.Option(help="The length of each simulated run.")] = 300,
+    seed: Annotated[int, typer.Option(help="Fixes the runs and the first weights.")] = 0,
+    states: log_options.States = None,
+    dt: log_options.Dt = None,
+    max_gap: log_options.MaxGap = None,
+    state_time: log_options.StateTime = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Score a learned observer: beside tuned filters on a simulated plant, or on labelled logs.
+
+    With a plant and no --observer, one is trained first.
+
+    \b
+    Examples:
+      nlox compare cstr --against ekf,ukf,mhe --out comparison
+      nlox compare my_plant.py:plant --observer reactor.nlox
+      nlox compare battery.nlox us06.csv hwfta.csv --observer older.nlox
+    """
+    from nlox_ctrl.observer import load
+    from nlox_ctrl.studies.comparison import compare
+
+    files, sampling = observer or [], {"dt": dt, "max_gap": max_gap, "state_time": state_time}
+    for name in _FILES if out else ():
+        log_options.check_output(Path(out or "", name), [*files, *(logs or [])])
+    if seconds is not None and (files or logs):
+        raise NloxError("A saved observer is not trained again. Leave out --seconds.")
+    if logs:
+        if against is not None:
+            raise NloxError("--against needs a plant. To add a saved observer, use --observer.")
+        first, training = load(source), None
+        estimators = _saved([Path(source), *files])
+        labels = states or first.x_names
+        tests = log_options.runs_for(first, logs, reading, states=labels, **sampling).runs
+    else:
+        if source.endswith(".nlox"):
+            raise NloxError(f"Name the logs to score {source} on, or a plant and --observer.")
+        if reading or any(value is not None for value in (states, *sampling.values())):
+            raise NloxError("A plant names its own signals and dt. Leave out the options for logs.")
+        rivals, plant, estimators = _rivals(against), find_plant(source)[0], _saved(files)
+        seconds = positive("--seconds", DEFAULT_SECONDS if seconds is None else seconds)
+        sizes = whole("--runs", runs, 2), whole("--test-runs", test_runs)
+        training, tests = _simulated(plant, estimators, *sizes, samples, whole("--seed", seed, 0))
+        for name in rivals if estimators else ["learned", *rivals]:
+            estimators[name] = _prepared(name, plant, training, seconds, seed)
+
+    comparison = compare(estimators, tests, training=training)
+    typer.echo(f"{comparison}\n\n{_errors_by_state(comparison)}")
+    if out is not None:
+        # A saved observer's own training runs are unknown.
+        _write(out, comparison, estimators["learned"], None if files else training, tests)
+
+
+def _rivals(against: str | None) -> list[str]:
+    listed = DEFAULT_RIVALS if against is None else against
+    names = [name.strip().lower() for name in listed.split(",") if name.strip()]
+    for name in names:
+        if name not in RIVALS:
+            raise unknown_name("estimator", name, RIVALS)
+    return list(dict.fromkeys(names))
+
+
+def _saved(files: list[Path]) -> dict[str, Any]:
+    from nlox_ctrl.export import as_estimator
+
+    names = ["learned", *(log_options.printable(str(file)) for file in files[1:])]
+    return {name: as_estimator(file) for name, file in zip(names, files, strict=False)}
+
+
+def _simulated(
+    plant: Plant, saved: dict[str, Any], runs: int, test_runs: int, samples: int, seed: int
+) -> tuple[list[Trajectory], list[Trajectory]]:
+    from nlox_ctrl.simulation import simulate
+    from nlox_ctrl.studies.comparison import compare
+
+    tests = simulate(plant, test_runs, whole("--samples", samples, 2), seed=_TEST_SEEDS + seed)
+    if saved:
+        # An observer of another plant is refused before the long work.
+        compare(saved, tests[0][:2])
+    return simulate(plant, runs, samples, seed=seed), tests
+
+
+def _prepared(name: str, plant: Plant, runs: list[Trajectory], seconds: float, seed: int) -> Any:
+    if sys.stderr.isatty():
+        typer.echo(f"Preparing {name} ...", err=True)
+    if name in ("learned", "linear"):
+        from nlox_ctrl.training import train
+
+        if name == "linear":
+            return train(runs, seed=seed, structure="linear", progress=False)
+        return train(runs, seed=seed, seconds=seconds)
+    from nlox_ctrl.baselines import tune
+    from nlox_ctrl.baselines.model import uncertain_parameters
+
+    adaptive = bool(uncertain_parameters(plant))
+    return tune(name, plant, runs[:_VALIDATION_RUNS], estimate_parameters=adaptive)
+
+
+def _errors_by_state(comparison: Comparison) -> str:
+    from nlox_ctrl.studies.text_table import aligned
+
+    rows = [["RMSE, whole / settled", *comparison.results]]
+    for column, name in enumerate(comparison.x_names):
+        unit = f" ({comparison.units[name]})" if name in comparison.units else ""
+        scores = [result.score for result in comparison.results.values()]
+        errors = [f"{s.rmse[column]:.3g} / {s.rmse_settled[column]:.3g}" for s in scores]
+        rows.append([log_options.printable(name + unit), *(e.replace("nan", "-") for e in errors)])
+    return aligned(rows)
+
+
+def _write(
+    folder: Path,
+    comparison: Comparison,
+    observer: Any,
+    training: list[Trajectory] | None,
+    tests: list[Trajectory],
+) -> None:
+    from nlox_ctrl.observer import Observer
+    from nlox_ctrl.report import write_report
+
+    results, page = (folder / name for name in _FILES)
+    write_file(results, json.dumps(comparison.to_dict(), indent=2, allow_nan=False) + "\n")
+    if isinstance(observer, Observer):
+        write_report(page, observer=observer, runs=training, test_runs=tests, comparison=comparison)
+        typer.echo(f"\nWrote {results} and {page}.")
+    else:
+        typer.echo(f"\nWrote {results}. For a report, give a .nlox file as the first --observer.")
