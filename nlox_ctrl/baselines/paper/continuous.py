@@ -49,7 +49,7 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
         outputs, inputs = len(self.y_names), len(self.u_names)
         # CasADi does not keep a Python callback alive.
         advance = vars(self)["_advance"] = self._one_sample(self._slope_function(len(inner)))
-        # The belief: the inner state, the last y and which of it was there, u, and whether time ran.
+        # The belief: the inner state, the last y and what of it was there, u, and if time has run.
         edges = np.cumsum([0, len(inner), outputs, outputs, inputs, 1]).tolist()
 
         def correct(belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
@@ -137,7 +137,7 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
     def _scorer(self, runs: list[Trajectory]) -> Callable[[Self], float]:
         labelled_states(runs)
         signals = readings(f"The plant {self.plant.name!r}", self, runs)
-        where = columns("x", runs[0].x_names, self.x_names)
+        where: list[Any] = columns("x", runs[0].x_names, self.x_names)
         if None in where:
             raise unknown_name("state", runs[0].x_names[where.index(None)], self.x_names)
         truths, ranges = [run.x for run in runs], state_ranges(runs)

@@ -174,5 +174,5 @@ def _check_schur(a: Array, ts: float) -> None:
         longest = (-2 * poles.real / np.abs(poles) ** 2).min()
         raise NloxError(
             f"I + ts A is not Schur stable: at ts = {ts:g} its spectral radius is {radius:.4g}, so "
-            f"forward Euler would not converge. Use slower poles, or sample with dt < {longest:.4g}."
+            f"forward Euler would not converge. Use slower poles, or sample at dt < {longest:.4g}."
         )

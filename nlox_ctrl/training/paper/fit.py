@@ -58,7 +58,7 @@ class Fit:
         self._progress = np.array((0, 0.0, 0.0, 0, np.inf), _PROGRESS)
 
     def run(self, monitor: Monitor, path: PathLike | None) -> PaperObserver:
-        """Train until the budget is spent, going on from the checkpoint at `path` if it is there."""
+        """Train until the budget is spent, going on from any checkpoint at `path`."""
         if not monitor.bounded:
             monitor.plan(self._design.epochs * self._recipe.updates_per_epoch)
         checkpoint = None if path is None else self._resume(path, monitor)

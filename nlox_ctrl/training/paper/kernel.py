@@ -162,7 +162,7 @@ class _Padded:
 
 
 class SquaredError(torch.autograd.Function):
-    """`SquaredError.apply(parameters, kernel, batch)`: the kernel's loss, for PyTorch's autograd."""
+    """The kernel's loss in PyTorch: `SquaredError.apply(parameters, kernel, batch)`."""
 
     @staticmethod
     def forward(ctx: Any, parameters: torch.Tensor, kernel: Kernel, batch: Batch) -> torch.Tensor:
