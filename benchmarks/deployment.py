@@ -270,8 +270,7 @@ def agreement(targets, observer, folder, clean, long):
     y[rng.random(y.shape) < 0.1] = u[rng.random(u.shape) < 0.01] = np.nan
     y[np.arange(len(y)) % 1000 >= 950] = np.nan
     exports |= {
-        "ONNX, float64": (onnx(double=True), True),
-        "ONNX whole-trajectory, float32": (onnx(variant="trajectory"), False),
+        "ONNX whole-trajectory, float64": (onnx(variant="trajectory", double=True), True),
         "C, float": (lambda y, u: c_run(observer, False, y, u), False),
         "C, double": (lambda y, u: c_run(observer, True, y, u), True),
         "FMU": (lambda y, u: fmu_run(observer, folder, y, u), True),

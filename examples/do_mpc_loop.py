@@ -25,7 +25,7 @@ plant = nc.from_do_mpc(
     states=[nc.State("biomass", initial=(0.05, 0.1)), nc.State("substrate", initial=(0.05, 0.1))],
     inputs=[nc.Input("feed", bounds=(0.05, 0.8))],
 )
-observer = nc.train(nc.simulate(plant, runs=60, samples=250), steps=2000)
+observer = nc.train(nc.simulate(plant, runs=120, samples=125), steps=2000)
 estimator = nc.to_do_mpc(observer, model)
 
 simulator = do_mpc.simulator.Simulator(model)

@@ -8,7 +8,7 @@ import onnxruntime
 import nlox_ctrl as nc
 from plant_models.bioreactor import plant
 
-observer = nc.train(nc.simulate(plant, runs=60, samples=250), steps=2000)
+observer = nc.train(nc.simulate(plant, runs=120, samples=125), steps=2000)
 nc.to_onnx(observer, "bioreactor.onnx")
 
 (run,) = nc.simulate(plant, runs=1, samples=100, seed=1)

@@ -11,12 +11,12 @@ import numpy as np
 
 import nlox_ctrl as nc
 from benchmarks.table import markdown
+from nlox_ctrl.metrics import SETTLED_FROM, score, state_ranges
 from plant_models import bioreactor, williams_otto
 
 FOLDER = Path(__file__).parent
 STEPS = 30_000
 RUNS, TEST_RUNS, SAMPLES = 400, 20, 500
-SETTLED_FROM = 50
 # Sensor noise is 1 % of each output's range.
 PLANTS = {
     "bioreactor": bioreactor.plant.variant(noise={"x1": 0.0007}),
@@ -50,11 +50,8 @@ def unseen_runs(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def accuracy(x_hat: np.ndarray, x: np.ndarray, ranges: Any) -> dict[str, float]:
     """Return the whole and the settled RSSE."""
-    squares = (((x_hat - x) / ranges) ** 2).sum(axis=2)
-    return {
-        "rsse": float(np.sqrt(squares.mean())),
-        "rsse_settled": float(np.sqrt(squares[:, SETTLED_FROM:].mean())),
-    }
+    errors = score(list(x_hat), list(x), np.asarray(ranges))
+    return {"rsse": errors.rsse, "rsse_settled": errors.rsse_settled}
 
 
 def rebuild(name: str, folder: Path, steps: int) -> dict[str, Any]:
@@ -66,7 +63,7 @@ def rebuild(name: str, folder: Path, steps: int) -> dict[str, Any]:
     nc.to_casadi(observer, folder / f"{name}.casadi")
     nc.to_c(observer, folder, name)
     y, u, x = unseen_runs(name)
-    ranges = np.ptp(np.concatenate([run.x for run in runs]), axis=0)
+    ranges = state_ranges(runs)
     return accuracy(observer.run(y, u), x, ranges) | {"ranges": ranges.tolist()}
 
 
