@@ -31,12 +31,19 @@ def command(
     steps: Annotated[
         int | None, typer.Option(help="Train for this many updates instead, which repeats exactly.")
     ] = None,
-    runs: Annotated[int, typer.Option(help="Training runs; an eighth as many are tests.")] = 240,
+    runs: Annotated[
+        int | None,
+        typer.Option(help="Training runs; an eighth as many more are tests. [default: 240]"),
+    ] = None,
     samples: Annotated[int, typer.Option(help="The length of each run.")] = 300,
-    loops: Annotated[int, typer.Option(help="Closed-loop runs for each estimator.")] = 3,
+    loops: Annotated[
+        int | None, typer.Option(help="Closed-loop runs for each estimator. [default: 3]")
+    ] = None,
     seed: Annotated[int, typer.Option(help="Fixes the data and the first weights.")] = 0,
 ) -> None:
     """Simulate a plant, train an observer, compare it, export it, close the loop, and report.
+
+    A plant with more than 12 states gets 60 runs and one loop by default.
 
     \b
     Examples:
@@ -47,21 +54,24 @@ def command(
         raise NloxError("Give --seconds or --steps, not both.")
     if steps is None:
         seconds = positive("--seconds", DEFAULT_SECONDS if seconds is None else seconds)
-    sizes = {
-        "runs": whole("--runs", runs, 2),
-        "samples": whole("--samples", samples, FEWEST_SAMPLES),
-        "loops": whole("--loops", loops, 0, 100),
-        "seed": whole("--seed", seed, 0),
-    }
-    steps = None if steps is None else whole("--steps", steps)
+    else:
+        whole("--steps", steps)
     model, module = find_plant(plant)
     for file in FILES:
         check_output(out / file, [])
 
     from nlox_ctrl.report import write_report
-    from nlox_ctrl.studies.demo import DemoSettings, run_demo
+    from nlox_ctrl.studies.demo import DemoSettings, is_large, run_demo
 
-    settings = DemoSettings(seconds=seconds, steps=steps, **sizes)
+    usual_runs, usual_loops = (60, 1) if is_large(model) else (240, 3)
+    settings = DemoSettings(
+        runs=whole("--runs", usual_runs if runs is None else runs, 2),
+        samples=whole("--samples", samples, FEWEST_SAMPLES),
+        loops=whole("--loops", usual_loops if loops is None else loops, 0, 100),
+        seed=whole("--seed", seed, 0),
+        seconds=seconds,
+        steps=steps,
+    )
     demo = run_demo(model, getattr(module, "task", None), out, settings, _announce)
     _announce("Writing the report")
     verdict = write_report(
@@ -72,8 +82,9 @@ def command(
         comparison=demo.comparison,
         loops=demo.loops,
         title=f"Observer for {model.name}",
+        note=demo.note,
     )
-    results = {"plant": model.name, "settings": dataclasses.asdict(settings)} | demo.to_dict()
+    results = demo.to_dict() | {"plant": model.name, "settings": dataclasses.asdict(settings)}
     results["verdict"] = dataclasses.asdict(verdict)
     write_file(out / "results.json", json.dumps(results, indent=2, allow_nan=False) + "\n")
 

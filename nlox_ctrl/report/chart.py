@@ -24,7 +24,7 @@ from matplotlib.patches import Patch
 from nlox_ctrl.report.styles import AREA_OPACITY, GREY, Style
 
 PANEL_WIDTH = 3.6  # inches
-_MAX_DECADE = 4  # a diverged estimator leaves the picture, and the others stay readable
+_MAX_DECADE = 3  # so that one diverged estimator does not push the others off the axis
 _SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "nlox", "font.sans-serif": ["DejaVu Sans"]}
 
 
@@ -42,17 +42,24 @@ def time_label(dt: float) -> str:
 
 
 def log_scale(axes: Axes, which: Literal["x", "y"] = "y") -> None:
-    """Make a drawn axis logarithmic, over whole decades (eight at most), with plain numbers."""
+    """Make a drawn axis logarithmic, over whole decades (six at most), with plain numbers.
+
+    A value beyond the axis is drawn on its end, so that no estimator goes missing.
+    """
     drawn = [getattr(line, f"get_{which}data")() for line in axes.lines]
     values = np.concatenate([np.empty(0), *drawn])
     decades = np.log10(values[np.isfinite(values) & (values > 0)])
     if len(decades):
         top = min(np.ceil(decades.max() + 0.05), _MAX_DECADE)
-        bottom = np.clip(np.floor(decades.min() - 0.05), top - 8, top - 1)
+        bottom = np.clip(np.floor(decades.min() - 0.05), top - 6, top - 1)
         getattr(axes, f"set_{which}scale")("log")
         getattr(axes, f"set_{which}lim")(10**bottom, 10**top)
-        getattr(axes, f"{which}axis").set_major_formatter("{x:g}")
-        getattr(axes, f"{which}axis").set_minor_formatter("")
+        axis = getattr(axes, f"{which}axis")
+        axis.set_ticks(10 ** np.arange(top, bottom - 1, -1 if top - bottom < 5 else -2))
+        axis.set_ticks([], minor=True)
+        axis.set_major_formatter("{x:g}")
+        for line, data in zip(axes.lines, drawn, strict=True):
+            line.set(clip_on=False, **{f"{which}data": np.clip(data, 10**bottom, 10**top)})
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ def write_report(
     tolerances: Mapping[str, float] | None = None,
     name: str = "learned",
     title: str | None = None,
+    note: str = "",
 ) -> Verdict:
     """Judge an observer, write the evidence as one offline HTML file, and return the verdict.
 
@@ -51,6 +52,7 @@ def write_report(
         tolerances: The RMS error that you can accept in a state, in its own unit.
         name: The observer's name in `comparison` and `loops`.
         title: The heading of the page.
+        note: Text to put under it, such as where the data came from.
     """
     arguments.checked_observer(observer)
     if runs is None and test_runs is None:
@@ -73,6 +75,7 @@ def write_report(
     page = render(
         "deployment.html",
         title=title or f"Observer for {listing(observer.x_names)}",
+        note=note,
         observer=observer,
         evidence=evidence,
         verdict=verdict,

@@ -20,6 +20,7 @@ from nlox_ctrl.report.styles import (
     LEARNED,
     REFERENCE,
     TRUTH,
+    UNDERLAY,
     Style,
 )
 from nlox_ctrl.shapes import Array
@@ -36,7 +37,7 @@ def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -
     out = played.estimate
 
     def draw(i: int, axes: Axes) -> None:
-        _label_style(played.x[:, i]).plot(axes, time, played.x[:, i], zorder=3)
+        _style_for(played.x[:, i], UNDERLAY).plot(axes, time, played.x[:, i])
         LEARNED.plot(axes, time, out.x_hat[:, i])
         if observer.has_bands:
             # The band at a cold start can be so wide that it would flatten the curves.
@@ -56,8 +57,8 @@ def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -
         unit = observer.units.get(name, "")
         panels.append(Panel(partial(draw, i), name, time_label(observer.dt), unit, alt))
         if labelled:
-            style = _label_style(played.x[:, i])
-            legend["true value" if style is TRUTH else "labelled sample"] = style
+            style = _style_for(played.x[:, i], UNDERLAY)
+            legend["true value" if style is UNDERLAY else "labelled sample"] = style
     return Chart(panels, legend)
 
 
@@ -69,7 +70,7 @@ def bands_chart(observer: Observer, played: Replay, states: Sequence[int]) -> Ch
 
     def draw(i: int, axes: Axes) -> None:
         BAND.fill(axes, time, -widths[:, i], widths[:, i])
-        _label_style(errors[:, i]).plot(axes, time, errors[:, i])
+        _style_for(errors[:, i], TRUTH).plot(axes, time, errors[:, i])
         sizes = np.fmax(widths[:, i], np.abs(errors[:, i]))
         # The cold start may leave the picture; every later error stays in it.
         reach = 1.3 * sizes[min(SETTLED_FROM, len(sizes) // 2) :].max()
@@ -86,20 +87,20 @@ def bands_chart(observer: Observer, played: Replay, states: Sequence[int]) -> Ch
         )
         for i, name in ((i, observer.x_names[i]) for i in states)
     ]
-    error_style = _label_style(errors[:, list(states)])
+    error_style = _style_for(errors[:, list(states)], TRUTH)
     return Chart(panels, {"estimate − true value": error_style, _BAND_LABEL: BAND})
 
 
-def _label_style(values: Array) -> Style:
-    return TRUTH if np.isfinite(values).mean() > 0.9 else LABELS
+def _style_for(values: Array, line: Style) -> Style:
+    """A line would not show values that have gaps between them."""
+    return line if np.isfinite(values).mean() > 0.9 else LABELS
 
 
 def cold_start_chart(cold: ColdStart, dt: float) -> Chart:
     """The error after a cold start, and the gap after a restart."""
 
     def draw(shares: Array, axes: Axes) -> None:
-        style = LEARNED if np.isfinite(shares).all() else LABELS
-        style.plot(axes, np.arange(len(shares)), 100 * shares)
+        _style_for(shares, LEARNED).plot(axes, np.arange(len(shares)), 100 * shares)
         if shares is cold.gap:
             axes.axhline(100 * SETTLED_GAP, **REFERENCE.options)
         log_scale(axes)
@@ -159,4 +160,4 @@ def training_chart(curve: Sequence[dict[str, float]]) -> Chart:
 
     first, last = curve[0]["validation"], curve[-1]["validation"]
     alt = f"The training curve. The validation error goes from {first:.3g} to {last:.3g}."
-    return Chart([Panel(draw, "Training curve", "updates", "error (scaled)", alt)], legend)
+    return Chart([Panel(draw, "Training curve", "updates", "RSSE", alt)], legend)

@@ -30,9 +30,6 @@ def errors_chart(comparison: Comparison, states: Sequence[int]) -> Chart:
         axes.set_yticks(range(len(states)), [plain(comparison.x_names[i], 14) for i in states])
         axes.set_ylim(len(states) - 0.5, -0.5)
         log_scale(axes, "x")
-        # An error beyond the axis is drawn on its end, so that no estimator goes missing.
-        for line in axes.lines:
-            line.set(xdata=np.clip(line.get_xdata(), *axes.get_xlim()), clip_on=False)
 
     def over_time(axes: Axes) -> None:
         for name, result in results.items():

@@ -56,6 +56,8 @@ class Style:
 
 
 TRUTH = Style(INK, width=1.0)
+# Wide and pale, so that an estimate which lies on it can still be seen.
+UNDERLAY = Style("#b3b3b3", width=3.2)
 LABELS = Style(INK, kind="dots")
 LEARNED = Style(BLUE, (4, 1.2), width=1.7)
 BAND = Style(SKY, kind="area")

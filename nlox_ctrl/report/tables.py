@@ -56,8 +56,7 @@ def coverage(evidence: Evidence) -> Table:
     """Each signal's training range."""
     signals = evidence.coverage
     columns: dict[str, Any] = {
-        "signal": [_with_unit(entry.name, entry.unit) for entry in signals],
-        "role": [entry.role for entry in signals],
+        "signal": [f"{entry.role} {_with_unit(entry.name, entry.unit)}" for entry in signals],
         "trained from": [f"{entry.low:.{entry.digits}g}" for entry in signals],
         "to": [f"{entry.high:.{entry.digits}g}" for entry in signals],
     }

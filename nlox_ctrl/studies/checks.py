@@ -26,6 +26,10 @@ BAND_COVERAGE = 0.8, 0.5
 ALARM_SHARE = 0.05, 0.5
 EXTRA_COST = 0.1, 0.5
 TRUE_STATE = "true_state"
+_PREDICTION = (
+    "There are no states to judge. Predicting up to {} samples ahead on the validation data, "
+    "its RMS error, as a share of the range, is {}."
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,9 @@ def accuracy(observer: Observer, evidence: Evidence, tolerances: Mapping[str, fl
         "scores 100%. A state with a tolerance passes within it, and fails outside it.",
     )
     names, rmse = observer.x_names, held_out_rmse(observer, evidence)
+    if prediction := observer.info.get("prediction"):
+        errors = (f"{percent(v)} in {y}" for y, v in prediction["nrmse"].items() if v is not None)
+        return check("unchecked", _PREDICTION.format(prediction["horizon"], listing(errors)))
     if np.isnan(rmse).all():
         return check("unchecked", "There are too few held-out labels to measure the error.")
     spread = observer._model.x.scale

@@ -16,7 +16,7 @@ from nlox_ctrl.trajectory import Trajectory
 BINS = 30
 MAX_VALUES = 100_000
 MAX_RUNS = 500
-_ROLES = {"u": "input", "y": "measurement", "x": "state"}
+_ROLES = {"u": "input", "y": "sensor", "x": "state"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nlox_ctrl.baselines import tune
-from nlox_ctrl.baselines.model import uncertain_parameters
-from nlox_ctrl.control import MPC, Task
+from nlox_ctrl.control import MPC, Task, augment
+from nlox_ctrl.control.task import Levels
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.export import to_casadi, to_onnx
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.simulation import simulate
-from nlox_ctrl.studies.checks import TRUE_STATE, mean_cost
+from nlox_ctrl.studies.checks import TRUE_STATE, listing, mean_cost
 from nlox_ctrl.studies.closed_loop import closed_loop
 from nlox_ctrl.studies.comparison import Comparison, compare
 from nlox_ctrl.studies.loop_result import LoopResult
@@ -24,6 +26,8 @@ from nlox_ctrl.training import train
 from nlox_ctrl.trajectory import Trajectory
 
 TRAINING_RUNS_A_TEST = 8
+LARGE_ABOVE = 12  # states
+_LARGE_PLANT_TUNING: dict[str, Any] = {"trials": 20, "samples": 400}
 
 
 @dataclass(frozen=True)
@@ -40,13 +44,14 @@ class DemoSettings:
 
 @dataclass(frozen=True, eq=False)
 class Demo:
-    """What the demo made. A loop that diverged has no runs."""
+    """What the demo made. A loop that diverged has no runs; `note` describes the data."""
 
     observer: Observer
     runs: list[Trajectory]
     test_runs: list[Trajectory]
     comparison: Comparison
     loops: dict[str, list[LoopResult]]
+    note: str
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures as JSON data."""
@@ -80,12 +85,13 @@ def run_demo(
 
     Without a `task` one is made up; a plant with no inputs has no loop.
     """
-    tests = max(2, settings.runs // TRAINING_RUNS_A_TEST)
-    announce(f"Simulating {settings.runs} runs for training and {tests} for testing")
-    simulated = simulate(plant, settings.runs + tests, settings.samples, seed=settings.seed)
-    runs, test_runs = simulated[tests:], simulated[:tests]
     # Built first, so that a faulty task is refused before the long work.
     controller = _controller(plant, task) if settings.loops else None
+    tests = max(2, settings.runs // TRAINING_RUNS_A_TEST)
+    announce(f"Simulating {settings.runs} runs for training and {tests} for testing")
+    draw = simulate if controller is None else controller.task.simulate
+    simulated = draw(plant, settings.runs + tests, settings.samples, seed=settings.seed)
+    runs, test_runs = simulated[tests:], simulated[:tests]
 
     announce("Training (the first time, this also compiles the kernel)")
     observer = train(runs, seed=settings.seed, seconds=settings.seconds, steps=settings.steps)
@@ -95,8 +101,13 @@ def run_demo(
     to_casadi(observer, folder / "observer.casadi")
 
     announce("Comparing it with a linear observer and a tuned EKF")
-    linear = train(runs, seed=settings.seed, structure="linear", progress=False)
-    ekf = tune("ekf", plant, runs, estimate_parameters=bool(uncertain_parameters(plant)))
+    with warnings.catch_warnings():
+        # Its warnings about the data repeat those of the training above.
+        warnings.simplefilter("ignore", NloxWarning)
+        linear = train(runs, seed=settings.seed, structure="linear", progress=False)
+    upsets = {} if controller is None else controller.task.disturbances
+    effort = _LARGE_PLANT_TUNING if is_large(plant) else {}
+    ekf = tune("ekf", _with_unknowns(plant, upsets), runs, **effort)
     estimators = {"learned": observer, "linear": linear, "ekf": ekf}
     comparison = compare(estimators, test_runs, training=runs)
 
@@ -106,7 +117,15 @@ def run_demo(
         feedback = {TRUE_STATE: None, "learned": folder / "observer.onnx", "ekf": ekf}
         seeds = range(settings.seed, settings.seed + settings.loops)
         loops = {name: _loops(controller, name, via, seeds) for name, via in feedback.items()}
-    return Demo(observer, runs, test_runs, comparison, loops)
+    note = "All runs are simulated, and the EKF has the very model that made them."
+    if upsets:
+        note += f" They hold unrecorded steps in {listing(upsets)}, which the EKF estimates too."
+    return Demo(observer, runs, test_runs, comparison, loops, note)
+
+
+def is_large(plant: Plant) -> bool:
+    """Tell whether the demo must do less, to end in about the same time."""
+    return len(plant.states) > LARGE_ABOVE
 
 
 def _controller(plant: Plant, task: Task | None) -> MPC | None:
@@ -119,6 +138,19 @@ def _controller(plant: Plant, task: Task | None) -> MPC | None:
     except NloxError as error:
         warnings.warn(f"The loop is left out. {error}", NloxWarning, stacklevel=3)
         return None
+
+
+def _with_unknowns(plant: Plant, upsets: Mapping[str, Levels]) -> Plant:
+    """Give each disturbance and uncertain parameter a state, or the EKF would be a straw man."""
+    reach = {name: float(np.max(np.abs(levels))) for name, levels in upsets.items()}
+    offsets = {name: (-reach[name], reach[name]) for name in plant.u_names if reach.get(name)}
+    widened = {
+        p.name: (min(p.bounds or [p.value]) - step, max(p.bounds or [p.value]) + step)
+        for p in plant.parameters
+        if (step := reach.get(p.name))
+    }
+    model = plant.variant(parameters=widened)
+    return augment(model, offsets) if offsets or any(p.bounds for p in model.parameters) else plant
 
 
 def _loops(controller: MPC, name: str, estimator: Any, seeds: range) -> list[LoopResult]:

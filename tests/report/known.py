@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 import nlox_ctrl as nc
-from nlox_ctrl.observer.bands import Bands
+from nlox_ctrl.observer.bands import REGIMES, Bands
 from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
@@ -28,7 +28,8 @@ def follower(states=("level",), *, rate=1.0, unit="m", sensor="sensor", bands=Tr
     n = len(states)
     part = Linear(np.array([rate]), Dense(np.ones((1, n)), np.zeros(n)))
     flat = Dense(np.zeros((n + 2 + len(CLOCK_RATES), n)), np.zeros(n))
-    band = Bands((flat,), np.array([0.9]), np.full((1, n), HALF_WIDTH)) if bands else None
+    factors = np.full((REGIMES, n, 1), HALF_WIDTH)
+    band = Bands((flat,), np.array([0.9]), factors) if bands else None
     groups = channels([sensor], unit), channels([]), channels(states, unit)
     return nc.Observer(Model(*groups, (part,), np.ones((1, n)), bands=band), 1.0, info or {})
 

@@ -29,7 +29,7 @@ def test_the_figures_are_those_of_the_written_files_on_unseen_runs(demo_folder):
     assert list(results["estimators"]) == ["learned", "linear", "ekf"]
     assert list(results["closed_loop"]) == ["true_state", "learned", "ekf"]
 
-    runs = nc.simulate(bioreactor.plant, 18, 120)
+    runs = bioreactor.task.simulate(bioreactor.plant, 18, 120)
     y, u, x = (np.array([getattr(run, group) for run in runs]) for group in "yux")
     observer = nc.load(demo_folder / "observer.nlox")
     assert observer.info["training_samples"] + observer.info["validation_samples"] <= 16 * 120
