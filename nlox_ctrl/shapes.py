@@ -25,7 +25,7 @@ def as_floats(name: str, values: Any) -> Array:
     """Return `values` as float64, with masked entries as NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"it holds {array.dtype}")

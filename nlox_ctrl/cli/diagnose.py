@@ -56,7 +56,7 @@ def command(
         observer = load(subject)
         runs, states = None, observer.x_names if labelled else None
         if logs:
-            sampling = {"dt": dt, "max_gap": max_gap}
+            sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap}
             runs = log_options.runs_for(observer, logs, reading, states=states, **sampling).runs
         found = diagnose(observer, runs, plant=find_plant(plant)[0] if plant else None, seed=seed)
     elif logs or plant:

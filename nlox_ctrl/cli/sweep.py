@@ -81,8 +81,9 @@ def command(
         retry_failed=retry_failed,
         progress=_show_progress if sys.stderr.isatty() else None,
     )
+    extras: dict[str, Any] = {}
     if table is None:
-        result, extras = _any_grid(run, plant, grid), {}
+        result = _any_grid(run, plant, grid)
     else:
         result, extras = _paper_grid(run, plant, table, quick, grid["seed"], out)
     write_file(out / "results.json", json.dumps(result.to_dict() | extras, indent=1) + "\n")

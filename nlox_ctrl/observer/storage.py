@@ -186,8 +186,8 @@ def _array(content: bytes) -> Array:
     if not all(0 <= side <= MAX_SIDE for side in shape):
         raise ValueError(f"an array of shape {shape} is over {MAX_SIDE:,} on a side")
     array = np.frombuffer(content, "<f8", math.prod(shape), stream.tell()).reshape(shape)
-    if not np.isfinite(array).all():
-        raise ValueError("an array holds NaN or infinity")
+    if not (abs(array) < 1e300).all():
+        raise ValueError("an array holds NaN, infinity or a number about to overflow")
     return array.astype(np.float64)
 
 
@@ -201,6 +201,9 @@ def _check(model: Model) -> None:
             raise ValueError("its scaling does not match its signals")
         if len(group.units) != size or not all(isinstance(unit, str) for unit in group.units):
             raise ValueError("its units do not match its signals")
+    for part in model.parts:
+        if isinstance(part, Linear) and not ((part.rates > 0) & (part.rates <= 1)).all():
+            raise ValueError("a filter's rate is not between 0 and 1")
     whole("warmup", model.warmup, 1, 10**7)
     if model.record().width("x_hat") != len(model.x.names):
         raise ValueError("its weights do not match its states")

@@ -19,10 +19,10 @@ from nlox_ctrl.simulation import simulate
 from nlox_ctrl.studies.sweep import Grid, expand
 from nlox_ctrl.studies.sweep_folder import trial_id
 from nlox_ctrl.studies.sweep_results import Settings
-from nlox_ctrl.training import PaperDesign, train
+from nlox_ctrl.training import PaperDesign
+from nlox_ctrl.training.train import STRUCTURES, train
 from nlox_ctrl.version import VERSION
 
-STRUCTURES = ("default", "linear", "paper")
 # Every trial with the same simulation settings is scored on the same runs, which none trains on.
 TEST_SEED = 2**31
 _DESIGN = tuple(field.name for field in dataclasses.fields(PaperDesign))

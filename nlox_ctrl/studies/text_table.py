@@ -10,4 +10,4 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.ljust if number < left else str.rjust for number in range(len(widths))]
     lines = (zip(pads, row, widths, strict=True) for row in rows)
-    return "\n".join("  ".join(pad(*cell) for pad, *cell in line).rstrip() for line in lines)
+    return "\n".join("  ".join(pad(text, n) for pad, text, n in line).rstrip() for line in lines)

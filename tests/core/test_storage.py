@@ -104,6 +104,8 @@ def test_flipped_bits_and_truncation_are_refused_or_harmless(tmp_path):
         ("model.x.names", "abc", "wrong type"),
         ("model.x.scale", np.zeros(3), "scaling"),
         ("model.mix", np.full((2, 3), np.nan), "NaN"),
+        ("model.y.mean", np.full(2, 1e308), "overflow"),
+        ("model.parts.0.rates", np.full(2, -1.0), "rate is not between"),
         ("model.mix", np.ones((2, 3), dtype=np.float32), "float64"),
         ("model.parts.1.readout.weight", np.ones((2, 2)), "damaged"),
         ("model.parts.1.readout.weight", np.ones((0, 10**9)), "on a side"),

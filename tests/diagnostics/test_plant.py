@@ -200,6 +200,11 @@ def test_an_unstable_plant_is_still_diagnosed(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_too_many_states_are_refused():
+    with pytest.raises(nc.NloxError, match="up to 200"):
+        nc.diagnose(plant([f"x{i}" for i in range(201)], lambda x, u, p: x[:]))
+
+
 def test_a_stable_plant_with_no_outputs_is_detectable():
     model = plant("a", lambda x, u, p: 0.5 * x.a + u.v, None, inputs="v", outputs=[])
     found = nc.diagnose(model)

@@ -62,17 +62,7 @@ def test_a_papers_table_shows_the_published_figures_beside_ours(nlox, tmp_path, 
     command = ["sweep", "bioreactor", "--table", "width", "-o", tmp_path, "--workers", 1]
     status, out, _ = nlox(*command, "--quick")
     assert status == 0 and "NOT the full result" in out
-    assert out.splitlines()[2].split() == [
-        "32",
-        "300",
-        "1",
-        "32",
-        "[0.0172]",
-        "0",
-        "[0.0242]",
-        "300",
-        "0",
-    ]
+    assert "32 300 1 32 [0.0172] 0 [0.0242] 300 0" in " ".join(out.split())
     status, _, err = nlox(*command)
     assert status == 2 and "different experiment" in err
 

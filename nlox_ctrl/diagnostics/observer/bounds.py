@@ -8,6 +8,7 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.observer.filters import Filters, largest_gain
+from nlox_ctrl.diagnostics.observer.parts import NetworkFilter
 from nlox_ctrl.diagnostics.observer.rollouts import Rollouts
 from nlox_ctrl.observer.model import Model
 
@@ -25,11 +26,14 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
             "sample, which is not below 1."
         )
     else:
-        verdict = (
-            f"A gap in z between two copies of the observer shrinks at least {_pace(in_range)} "
-            "while the filters' signals stay in the training range. Outside it, "
-        ) + (f"at least {_pace(always)}." if always < 1 else "nothing is proved.")
-        if filters.paper is None:
+        verdict = "A gap in z between two copies of the observer shrinks at least "
+        if math.isclose(1 - always, 1 - in_range, rel_tol=0.01):
+            verdict += f"{_pace(always)}, whatever the signals are."
+        else:
+            verdict += _pace(in_range)
+            verdict += " while the filters' signals stay in the training range. Outside it, "
+            verdict += f"at least {_pace(always)}." if always < 1 else "nothing is proved."
+        if any(isinstance(part, NetworkFilter) for part in filters.parts):
             verdict += " A stage that reads an earlier one lags behind it, at the same final rate."
     verdict += f"\nMeasured {rollouts.source}, the slowest gap " + (
         f"shrank {_pace(measured)}." if measured < 1 else "did not shrink."

@@ -50,7 +50,7 @@ def generalisation(
         verdict = "The paper's bound is for its own structure alone.\n" + _gap_in_words(values)
         return Finding(NAME, "not applicable", verdict, None, values)
     count = sum(map(len, training)) or observer.info.get("training_samples")
-    constants = {"MN": count} if isinstance(count, int) and count > 0 else {}
+    constants: dict[str, float] = {"MN": count} if isinstance(count, int) and count > 0 else {}
     constants |= _weight_constants(filters.paper) | _filter_gains(filters.paper, rollouts)
     constants |= {"L_T": filters.lipschitz(), "L_disc_ts": euler.values["gap"]}
     if errors:

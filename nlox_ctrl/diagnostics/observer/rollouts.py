@@ -17,8 +17,9 @@ from nlox_ctrl.signals import MixedSteps
 from nlox_ctrl.trajectory import Trajectory
 
 RUNS, LENGTH = 12, 600
-MAX_LENGTH = 3000
-MIN_LENGTH = 10
+MIN_LENGTH, MAX_LENGTH = 10, 3000
+# Large filters get shorter runs, so that their record has at most this many values.
+MAX_VALUES = 20_000_000
 POINTS = 500
 
 
@@ -34,7 +35,7 @@ class Rollouts:
     def __init__(self, filters: Filters, runs: list[Trajectory], rng: np.random.Generator) -> None:
         self.rng, self._z, model = rng, filters.columns, filters.model
         if runs:
-            y, u = _pieces(runs)
+            y, u = _pieces(runs, min(MAX_LENGTH, MAX_VALUES // (RUNS * len(self._z))))
             self.source = "on the runs"
         else:
             y, u = _random_steps(model.y, rng), _random_steps(model.u, rng)
@@ -75,9 +76,9 @@ def _opened(model: Model) -> Tape:
     return Tape(tape.nodes, {**tape.outputs, "state": tape.outputs["next_state"]})
 
 
-def _pieces(runs: list[Trajectory]) -> tuple[Array, Array]:
+def _pieces(runs: list[Trajectory], longest: int) -> tuple[Array, Array]:
     lengths = sorted((len(run) for run in runs), reverse=True)[:RUNS]
-    length = min(lengths[(len(lengths) - 1) // 2], MAX_LENGTH)
+    length = min(lengths[(len(lengths) - 1) // 2], longest)
     if length < MIN_LENGTH:
         raise NloxError(f"The runs have only {length} samples. Give at least {MIN_LENGTH} a run.")
     pieces = [run[a : a + length] for run in runs for a in range(0, len(run) - length + 1, length)]
@@ -88,5 +89,5 @@ def _pieces(runs: list[Trajectory]) -> tuple[Array, Array]:
 def _random_steps(group: Channels, rng: np.random.Generator) -> Array:
     values = np.empty((RUNS, LENGTH, len(group.names)))
     for run, column in np.ndindex(RUNS, len(group.names)):
-        values[run, :, column] = MixedSteps()(rng, LENGTH, (group.low[column], group.high[column]))
-    return values
+        values[run, :, column] = MixedSteps()(rng, LENGTH, (0.0, 1.0))
+    return group.low + (group.high - group.low) * values

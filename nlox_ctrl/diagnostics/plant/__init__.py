@@ -10,10 +10,18 @@ from nlox_ctrl.diagnostics.plant.affine import input_affine
 from nlox_ctrl.diagnostics.plant.observability import observability
 from nlox_ctrl.diagnostics.plant.stability import incremental_stability
 from nlox_ctrl.diagnostics.plant.survey import Survey
+from nlox_ctrl.errors import NloxError
 from nlox_ctrl.plant import Plant
+
+MAX_STATES = 200
 
 
 def diagnose_plant(plant: Plant, seed: int) -> Diagnosis:
+    if len(plant.states) > MAX_STATES:
+        raise NloxError(
+            f"{plant.name!r} has {len(plant.states)} states; diagnose takes up to {MAX_STATES}. "
+            "Diagnose a coarser model of it."
+        )
     # CasADi prints a page of solver internals for each run that diverges.
     with contextlib.redirect_stderr(io.StringIO()):
         survey = Survey(plant, seed)

@@ -6,9 +6,8 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding, in_words
-from nlox_ctrl.diagnostics.plant.survey import Survey
+from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
 from nlox_ctrl.plant import Plant
-from nlox_ctrl.shapes import Array
 
 NAME = "input_affine"
 POINTS = 100
@@ -22,7 +21,7 @@ def input_affine(survey: Survey) -> Finding:
     each = np.eye(len(names), dtype=bool)
     curved = [name for name, moved in zip(names, each, strict=True) if _bends(survey, moved)]
     values = {"nonlinear_inputs": curved}
-    if curved or _bends(survey, each.any(axis=0)):
+    if curved or _bends(survey, np.ones(len(names), dtype=bool)):
         cause = f"are not linear in {in_words(curved)}" if curved else "multiply inputs together"
         verdict = (
             f"The dynamics {cause}. The paper's structure assumes the form f(x) + g(x) u, so it "
@@ -35,7 +34,7 @@ def input_affine(survey: Survey) -> Finding:
     return Finding(NAME, "estimated", f"{verdict}, at {POINTS} sampled points.", True, values)
 
 
-def _bends(survey: Survey, moved: Array) -> bool:
+def _bends(survey: Survey, moved: Mask) -> bool:
     """Look for a counterexample: a midpoint of two inputs whose effect is not the mean effect."""
     for _ in range(POINTS):
         x, first = survey.draw_state(), survey.draw_input()
@@ -53,7 +52,7 @@ def _linear_as_written(plant: Plant) -> bool:
     x, u, p = (ca.SX.sym("v", plant.f.numel_in(i)) for i in range(3))
     try:
         rates = plant.f(x, u, p)
+        # A jump has no derivative, so it would pass for linear.
+        return bool(rates.is_smooth() and ca.is_linear(rates, u))
     except RuntimeError:
         return False
-    # A jump has no derivative, so it would pass for linear.
-    return bool(rates.is_smooth() and ca.is_linear(rates, u))

@@ -10,7 +10,6 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.plant.operations import Unsupported, expanded, play
 from nlox_ctrl.diagnostics.plant.series import (
-    MAX_TERMS,
     PRIME,
     Expansion,
     Residues,
@@ -18,6 +17,7 @@ from nlox_ctrl.diagnostics.plant.series import (
     inverse,
     residue,
 )
+from nlox_ctrl.diagnostics.plant.survey import Mask
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array
 
@@ -34,7 +34,7 @@ class Rank:
 
     rank: int
     order: int
-    hidden: Array
+    hidden: Mask
     rational: bool
 
 
@@ -46,7 +46,7 @@ class LieTest:
         self._size = len(plant.states)
         self._terms = 1 if plant.discrete else self._size + 1
         operations = self._f.n_instructions() + self._h.n_instructions()
-        if self._size >= MAX_TERMS or operations * self._size**2 > MAX_COEFFICIENTS:
+        if operations * self._size**2 > MAX_COEFFICIENTS:
             raise Unsupported
 
     def rank_at(self, x: Array, u: Array) -> Rank:
@@ -103,7 +103,7 @@ def _insert(basis: dict[int, Residues], row: Residues) -> None:
         basis[pivot] = row
 
 
-def cut_off(plant: Plant) -> Array:
+def cut_off(plant: Plant) -> Mask:
     """Mark the states from which no chain of equations leads to an output."""
     x, u, p = (ca.MX.sym("v", plant.f.numel_in(i)) for i in range(3))
     enters, measured = (

@@ -7,11 +7,11 @@ from itertools import compress
 
 import numpy as np
 
-from nlox_ctrl.diagnostics.findings import Finding, in_words
+from nlox_ctrl.diagnostics.findings import Basis, Finding, in_words
 from nlox_ctrl.diagnostics.plant.lie import LieTest, Rank, cut_off
 from nlox_ctrl.diagnostics.plant.operations import Unsupported
 from nlox_ctrl.diagnostics.plant.stability import convergence
-from nlox_ctrl.diagnostics.plant.survey import Survey
+from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
 from nlox_ctrl.shapes import Array
 
 POINTS = 8
@@ -50,7 +50,7 @@ def _exact_ranks(survey: Survey) -> list[Rank]:
     return found
 
 
-def _observable(survey: Survey, rank: Rank, unlinked: Array, exact: list[Rank]) -> Finding:
+def _observable(survey: Survey, rank: Rank, unlinked: Mask, exact: list[Rank]) -> Finding:
     plant, size = survey.plant, len(unlinked)
     hidden = list(compress(plant.x_names, rank.hidden))
     later = "later samples" if plant.discrete else "Lie derivatives"
@@ -79,10 +79,10 @@ def _observable(survey: Survey, rank: Rank, unlinked: Array, exact: list[Rank]) 
     return Finding("observable", "proved" if proved else "estimated", verdict, not hidden, values)
 
 
-def _detectable(survey: Survey, rank: Rank, unlinked: Array, linearised: bool) -> Finding:
+def _detectable(survey: Survey, rank: Rank, unlinked: Mask, linearised: bool) -> Finding:
     name, hidden = "detectable", in_words(list(compress(survey.plant.x_names, rank.hidden)))
     if not hidden:
-        basis = "proved" if rank.rational else "estimated"
+        basis: Basis = "proved" if rank.rational else "estimated"
         return Finding(name, basis, "It is observable, and so detectable too.", True)
     if rank.rank + unlinked.sum() == len(unlinked):
         found = convergence(survey, unlinked)
@@ -94,8 +94,8 @@ def _detectable(survey: Survey, rank: Rank, unlinked: Array, linearised: bool) -
         holds = True if left < 0.01 else None if left < 0.99 * halfway else False
         values = {"samples": samples, "left": left}
         verdict = (
-            f"A Kalman filter on the plant, linearised along a run, kept {left:.1%} of its worst "
-            f"first error after {samples} samples."
+            f"A Kalman filter on the plant, linearised along a run, kept {100 * left:.3g}% of its "
+            f"worst first error after {samples} samples."
         )
     else:
         return Finding(name, "not applicable", "The plant has no bounded run to linearise along.")
@@ -143,7 +143,7 @@ def _directions(survey: Survey) -> tuple[Array, Array] | None:
     return strengths, directions
 
 
-def _involved(directions: Array) -> Array:
+def _involved(directions: Array) -> Mask:
     """Mark the states that have a real share in these orthonormal directions."""
     return np.linalg.norm(directions, axis=0) > 0.1
 

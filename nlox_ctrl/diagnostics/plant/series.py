@@ -15,9 +15,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-# Below 2**27, so that a sum of 2 * MAX_TERMS products fits in int64.
+# Below 2**27, so that the sums in a product of series with 250 terms fit in int64.
 PRIME = 134_217_689
-MAX_TERMS = 250
 
 Residues = NDArray[np.int64]
 Rule = Callable[[int], Residues]

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding
-from nlox_ctrl.diagnostics.plant.survey import Survey
+from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
 from nlox_ctrl.integration import flow
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.signals import MixedSteps
@@ -48,13 +48,13 @@ class Convergence:
         trend = "were still closing in" if self.outcome == "slow" else "stayed apart"
         return (
             f"{trend} after {self.samples} samples with {self.inputs} "
-            f"({self.left:.1%} of the gap was left)"
+            f"({100 * (self.left or 0):.3g}% of the gap was left)"
         )
 
 
 def incremental_stability(survey: Survey) -> Finding:
     if survey.divergence is not None:
-        verdict = f"The states do not stay bounded. {survey.divergence}"
+        verdict = f"A stable plant would stay bounded. {survey.divergence}"
         return Finding(NAME, "estimated", verdict, False, {"outcome": "diverge"})
     found = convergence(survey, np.ones(len(survey.x_range), dtype=bool))
     values = vars(found) | {"input_gain": None}
@@ -77,7 +77,7 @@ def incremental_stability(survey: Survey) -> Finding:
     return Finding(NAME, "estimated", verdict, found.holds, values)
 
 
-def convergence(survey: Survey, varied: Array) -> Convergence:
+def convergence(survey: Survey, varied: Mask) -> Convergence:
     """Give the same inputs to runs whose first states differ in the entries `varied` alone."""
     starts, advance = _far_apart(survey, varied), flow(survey.plant, BLOCK)
     cases = []
@@ -88,7 +88,7 @@ def convergence(survey: Survey, varied: Array) -> Convergence:
     return max(cases, key=lambda case: (case.outcome == "slow", case.samples, case.left))
 
 
-def _far_apart(survey: Survey, varied: Array) -> Array:
+def _far_apart(survey: Survey, varied: Mask) -> Array:
     """Pick visited states, each as far as can be from those before it."""
     scaled = (survey.visited / survey.x_range)[:, varied]
     distance, chosen = np.linalg.norm(scaled - scaled.mean(axis=0), axis=1), []

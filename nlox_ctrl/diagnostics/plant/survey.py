@@ -6,6 +6,7 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.integration import flow
@@ -15,6 +16,8 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.simulation import simulate
 
 RUNS, SAMPLES = 6, 200
+
+Mask = NDArray[np.bool_]
 
 
 class Survey:
@@ -50,7 +53,7 @@ class Survey:
         return state + nudge * np.where(state == 0, self.x_range, np.fmin(abs(state), self.x_range))
 
     def draw_input(self) -> Array:
-        return self.rng.uniform(self.u_low, self.u_high)
+        return self.rng.uniform(self.u_low, self.u_high, len(self.u_low))
 
     @cached_property
     def linearised(self) -> tuple[Array, Array]:
