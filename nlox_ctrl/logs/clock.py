@@ -13,7 +13,7 @@ import pandas as pd
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs.names import TIME_NAME, match
 from nlox_ctrl.logs.options import DATE_ORDERS, as_list
-from nlox_ctrl.logs.stamps import DAY, SPREADSHEET_EPOCH, Stamps
+from nlox_ctrl.logs.stamps import DAY, SPREADSHEET_EPOCH, Stamps, since_1970
 from nlox_ctrl.shapes import Array
 
 _SECONDS_IN = {
@@ -81,7 +81,7 @@ def find_clock(
 ) -> tuple[Clock, Array] | None:
     """Return the time column and its times: the `wanted` one if it is there, or the evident one."""
     named = [match(name, [*stamps, *numbers]) for name in [wanted or "", *as_list(wanted)] if name]
-    name = next(filter(None, named), None) or _evident(stamps, numbers)
+    name = next(filter(None, named), None) or _evident(stamps, numbers, units)
     if name is None:
         return None
     if name in stamps:
@@ -93,36 +93,49 @@ def _known(values: Array) -> int:
     return int(np.count_nonzero(~np.isnan(values)))
 
 
-def _evident(stamps: Mapping[str, Stamps], numbers: Mapping[str, Array]) -> str | None:
+def _evident(
+    stamps: Mapping[str, Stamps], numbers: Mapping[str, Array], units: Mapping[str, str]
+) -> str | None:
     def merit(name: str, values: Array) -> tuple[float, ...]:
         moves = np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf)
         fullness = round(_known(values) / len(values), 1)
         return moves, fullness, name in stamps, bool(_SAMPLING.search(name))
 
     candidates = {name: column.seconds for name, column in stamps.items()}
-    candidates |= {n: v for n, v in numbers.items() if TIME_NAME.fullmatch(n) and _is_clock(n, v)}
+    for name, values in numbers.items():
+        if TIME_NAME.fullmatch(name) and _is_clock(name, units.get(name, ""), values):
+            candidates[name] = values
     merits = {name: merit(name, values) for name, values in candidates.items() if _known(values)}
     best = max(merits, key=merits.__getitem__, default=None)
     if best and (merits[best][0] or len(candidates[best]) == 1):
         return best
-    # With no header, a first column that climbs steadily is the time.
-    first = next(iter(numbers), "")
+    likely = [name for name in numbers if re.search("time|zeit", name, re.IGNORECASE)]
     if len(numbers) > 1 and all(re.fullmatch(r"column\d+", name) for name in numbers):
-        steps = np.diff(numbers[first][~np.isnan(numbers[first])])
-        if len(steps) > 1 and (steps > 0).all():
-            steady = np.abs(steps / np.median(steps) - 1) < 0.2
-            return first if steady.mean() > 0.8 else None
-    return None
+        likely = list(numbers)[:1]
+    return next((name for name in likely if _climbs_steadily(numbers[name])), None)
 
 
-def _is_clock(name: str, values: Array) -> bool:
-    """Tell a time from a temperature `t` or `TS`, which goes up and down."""
-    if not re.match(r"(t|ts|tout)(?![a-z])", name, re.IGNORECASE):
-        return True
+def _climbs_steadily(values: Array) -> bool:
     steps = np.diff(values[~np.isnan(values)])
-    shuffled = np.diff(np.unique(values[~np.isnan(values)]))
-    even = name == "t" and len(shuffled) > len(steps) / 2 and np.ptp(shuffled) < shuffled.min() / 2
-    return bool(np.count_nonzero(steps > 0) >= 0.9 * np.count_nonzero(steps) or even)
+    if len(steps) < 2 or not (steps > 0).all():
+        return False
+    return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.2) > 0.8)
+
+
+def _is_clock(name: str, unit: str, values: Array) -> bool:
+    """Tell a time from a temperature `t`, which has another unit or goes up and down."""
+    if not re.match(r"(t|ts|tout)(?![a-z])", name):
+        return True
+    if unit and _seconds_in(unit) is None:
+        return False
+    steps = np.diff(values[~np.isnan(values)])
+    rising = np.count_nonzero(steps > 0) >= 0.9 * np.count_nonzero(steps)
+    distinct = np.unique(values)
+    return rising or (len(distinct) > 0.8 * len(values) and _climbs_steadily(distinct))
+
+
+def _seconds_in(unit: str) -> float | None:
+    return next((s for u, s in _SECONDS_IN.items() if re.fullmatch(u, unit, re.IGNORECASE)), None)
 
 
 def _from_stamps(name: str, stamps: Mapping[str, Stamps], *, chosen: bool) -> tuple[Clock, Array]:
@@ -157,13 +170,11 @@ def _from_numbers(name: str, values: Array, unit: str) -> tuple[Clock, Array]:
     if not len(known):
         raise NloxError(f"Its time column {name!r} is empty. Choose another with --time.")
     typical = np.median(known[:: len(known) // 1000 + 1])
-    unit = unit or re.split(r"[ _/]", name)[-1]
-    scale = next((s for u, s in _SECONDS_IN.items() if re.fullmatch(u, unit, re.I)), None)
+    scale = _seconds_in(unit or re.split(r"[ _/]", name)[-1])
     if scale is None and 1.97e13 < typical < 2.1e13:
         texts = pd.Series(values).map("{:.0f}".format)
         times = pd.to_datetime(texts, format="%Y%m%d%H%M%S", errors="coerce")
-        seconds = (times - pd.Timestamp(0)).dt.total_seconds().to_numpy()
-        return Clock(name, "s", dated=True, written=True), seconds
+        return Clock(name, "s", dated=True, written=True), since_1970(times)
     for factor in [scale] if scale else [1.0, 1e-3, 1e-6, 1e-9]:
         if 9e8 < typical * factor < 4e9:
             note = "" if factor == 1 else f"{name!r} is read as Unix time in units of {factor:g} s."

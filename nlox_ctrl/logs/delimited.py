@@ -6,6 +6,7 @@ import codecs
 import csv
 import gzip
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Sequence
@@ -16,10 +17,11 @@ import charset_normalizer
 import pandas as pd
 
 from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.cells import MISSING_WORDS, Kind, kind, proven_marks
+from nlox_ctrl.logs.cells import MISSING_WORDS, Kind, is_stamp, kind, proven_marks
 from nlox_ctrl.logs.layout import HEAD_ROWS, Row, body_rows, find_layout
 from nlox_ctrl.logs.limits import check_shape, check_size
 from nlox_ctrl.logs.names import QUALITY_NAME
+from nlox_ctrl.logs.numbers import shared_mark
 from nlox_ctrl.logs.options import SEPARATORS, Options
 from nlox_ctrl.logs.table import Table
 
@@ -72,16 +74,22 @@ def read_delimited(path: Path, options: Options, *, zipped: bool) -> Table:
     rows, first_lines = _split(lines, separator)
     layout = find_layout(rows, options)
     data, width = rows[layout.start :], len(layout.names)
-    marks = proven_marks(cell for row in data[:50] + data[50::10] for cell in row)
-    decimal = options.decimal or (marks.pop() if len(marks) == 1 else None)
-    if decimal is None and not marks and separator == ",":
-        decimal = None if any("," in cell for row in data for cell in row) else "."
-    with opener(path, "rt", encoding=encoding, errors="replace") as stream:
-        for _ in range(first_lines[layout.start]):
-            stream.readline()
-        fields = max(width, *map(len, data))
-        names = layout.names + [""] * (fields - width)
-        frame, skipped = _parse(_CleanText(stream, fields), separator, decimal, names)
+    names = layout.names + [""] * (max(map(len, data)) - width)
+
+    def parse(decimal: str | None) -> tuple[pd.DataFrame, int]:
+        with opener(path, "rt", encoding=encoding, errors="replace") as stream:
+            for _ in range(first_lines[layout.start]):
+                stream.readline()
+            return _parse(_CleanText(stream, len(names)), separator, decimal, names)
+
+    sample = data[:50] + data[50::10]
+    marks = {options.decimal} if options.decimal else proven_marks(itertools.chain(*sample))
+    assumed = not marks and _points_will_do(sample, separator)
+    decimal = "." if assumed else marks.pop() if len(marks) == 1 else None
+    frame, skipped = parse(decimal)
+    if assumed and shared_mark(column for _, column in frame.items()) == ",":
+        decimal = ","
+        frame, skipped = parse(decimal)
     # A number past the last column means that the row's cells have shifted.
     extra = frame.iloc[:, width:].dropna(how="all").map(lambda cell: kind(str(cell)) is Kind.VALUE)
     garbled = extra.index[extra.any(axis=1)]
@@ -95,6 +103,16 @@ def read_delimited(path: Path, options: Options, *, zipped: bool) -> Table:
         doubt = "Some rows lack a cell, and blanks do not show which. Write NaN in its place."
         table.doubts = dict.fromkeys(table.frame, doubt)
     return table
+
+
+def _points_will_do(rows: Sequence[Row], separator: str) -> bool:
+    """Tell whether nothing hints at a decimal comma, so that pandas may convert the numbers."""
+    for column in itertools.zip_longest(*rows, fillvalue=""):
+        numbers = [cell for cell in column if kind(cell) is Kind.VALUE and not is_stamp(cell)]
+        mixed = separator == ";" and len({"." in cell for cell in numbers}) > 1
+        if mixed or any("," in cell for cell in numbers):
+            return False
+    return True
 
 
 def _encoding(head: bytes) -> str:

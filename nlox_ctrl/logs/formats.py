@@ -6,7 +6,7 @@ import itertools
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from nlox_ctrl.errors import NloxError, require, unknown_name
 from nlox_ctrl.logs.cells import Kind, kind
 from nlox_ctrl.logs.delimited import GZIP, read_delimited
 from nlox_ctrl.logs.layout import HEAD_ROWS, Row, find_layout
-from nlox_ctrl.logs.limits import check_shape, check_size
+from nlox_ctrl.logs.limits import LIMITS, check_shape, check_size
+from nlox_ctrl.logs.mat import read_mat
 from nlox_ctrl.logs.names import match, tidy
 from nlox_ctrl.logs.options import Options, as_list
 from nlox_ctrl.logs.table import Table
@@ -63,7 +64,7 @@ def _open(path: Path, options: Options) -> Table:
     if start.startswith(b"\x93NUMPY"):
         return _from_arrays({"column": np.load(path, mmap_mode="r")}, options, "npy")
     if start.startswith(b"MATLAB 5"):
-        return _from_arrays(_read_mat(path), options, "MAT")
+        return _from_arrays(read_mat(path, LIMITS["values"]), options, "MAT")
     return read_delimited(path, options, zipped=start.startswith(GZIP))
 
 
@@ -152,25 +153,6 @@ def _data_sheet(heads: Mapping[str, list[Row]], wanted: str | None) -> str:
     return max(sizes, key=sizes.__getitem__)
 
 
-def _read_mat(path: Path) -> dict[str, Any]:
-    import scipy.io
-
-    values = sum(float(np.prod(shape, dtype=float)) for _, shape, _ in scipy.io.whosmat(path))
-    check_size("It", values, "values")
-    variables = scipy.io.loadmat(path, simplify_cells=True, appendmat=False)
-    found = {name: value for name, value in variables.items() if not name.startswith("__")}
-    only = next(iter(found.values())) if len(found) == 1 else None
-    return dict(_fields(only if isinstance(only, dict) else found))
-
-
-def _fields(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in struct.items():
-        if isinstance(value, dict):
-            yield from _fields(value, f"{prefix}{name}.")
-        elif not isinstance(value, list):
-            yield prefix + name, value
-
-
 def _from_arrays(variables: Mapping[str, Any], options: Options, source: str) -> Table:
     """Make each vector a column, and each matrix `y` the columns `y1`, `y2`, ..."""
     arrays = {name: np.squeeze(value) for name, value in variables.items()}
@@ -179,7 +161,7 @@ def _from_arrays(variables: Mapping[str, Any], options: Options, source: str) ->
             arrays |= {field: array[field] for field in array.dtype.names}
             if name not in array.dtype.names:
                 del arrays[name]
-    usable = {n: a for n, a in arrays.items() if a.ndim in (1, 2) and a.dtype.kind in "biufmMUO"}
+    usable = {n: a for n, a in arrays.items() if a.ndim in (1, 2) and a.dtype.kind in "biufmMU"}
     if not usable:
         raise NloxError("It has no vectors or matrices. Save one run a file, a row a sample.")
     sizes: Counter[int] = Counter()

@@ -10,6 +10,7 @@ from nlox_ctrl.shapes import Array
 
 # A logger that sleeps between samples runs a little slow, and still has the same rate.
 RATE_TOLERANCE = 0.02
+_SHORTEST_STEP = 1e-30
 _JITTER = 0.35
 _SHARE_ON_TIME = 0.9
 
@@ -17,7 +18,7 @@ _SHARE_ON_TIME = 0.9
 def spacing(times: Array) -> tuple[float | None, bool]:
     """Return the usual time between rows, and whether the rows keep to it, give or take jitter."""
     steps = np.diff(times)
-    steps = steps[steps > 0]
+    steps = steps[steps > _SHORTEST_STEP]
     if not len(steps):
         return None, False
     # The lower quartile finds the rate of a logger that drops many of its rows.

@@ -12,7 +12,7 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.logs.grid import RATE_TOLERANCE, spacing
-from nlox_ctrl.logs.log import Log
+from nlox_ctrl.logs.log import Log, stretches
 from nlox_ctrl.logs.names import match, measured
 from nlox_ctrl.logs.sources import Sources
 
@@ -56,13 +56,13 @@ def recordings(sources: Sources, signals: Sequence[Signal], notes: list[str]) ->
         if folder and not useful:
             raise _unknown(signals[0], idle)
         notes.extend(f"{log.source}: Not used; it has none of the signals." for log in idle)
-        parts = [part for log in useful for part in log.stretches()]
+        parts = [part for log in useful for part in stretches(log)]
         groups[folder] = parts if folder is None else _chained(parts)
     # A lab file listed beside the folders serves them all.
     loose = [log for log in groups.get(None, []) if not signals[0].column(log)]
     found = []
     for folder, logs in groups.items():
-        leads = [log for log in logs if signals[0].column(log)]
+        leads = _leads(logs, signals)
         others = [log for log in logs if log not in leads] + (loose if folder else [])
         found += [_joined(lead, leads, others, signals, notes) for lead in leads]
     uses = Counter(log for recording in found for log in recording.files)
@@ -71,6 +71,14 @@ def recordings(sources: Sources, signals: Sequence[Signal], notes: list[str]) ->
             _leave_out(log, signals, notes)
     shared = frozenset(log for log, count in uses.items() if count > 1)
     return [replace(recording, shared=shared) for recording in found]
+
+
+def _leads(logs: list[Log], signals: Sequence[Signal]) -> list[Log]:
+    """Return the logs with the first signal, but no lab sheet whose state has a sensor's name."""
+    states = {signal.name for signal in signals if signal.role == "x"}
+    leads = [log for log in logs if signals[0].column(log)]
+    online = [signal for signal in signals if signal.name not in states]
+    return [log for log in leads if any(signal.column(log) for signal in online)] or leads
 
 
 def _unknown(signal: Signal, logs: Sequence[Log]) -> NloxError:
@@ -139,8 +147,13 @@ def _joined(
 ) -> Recording:
     logs = {}
     for signal in signals:
-        holders = [lead] if signal.column(lead) else [log for log in others if signal.column(log)]
-        if holders and holders != [lead]:
+        holders = [log for log in others if signal.column(log)]
+        own = signal.column(lead)
+        # A lab's value of a state outranks the sensor of the same name.
+        is_sensor = any(own == other.column(lead) for other in signals if other.role == "y")
+        if own and not (holders and signal.role == "x" and is_sensor):
+            holders = [lead]
+        elif holders:
             holders = _partners(lead, leads, holders, signal, notes)
         if holders:
             logs[signal] = sorted(holders, key=_span) if len(holders) > 1 else holders

@@ -90,20 +90,23 @@ class Log:
             "even": even,
         }
 
-    def rows(self, index: Any) -> Log:
-        """Return the rows that a numpy index picks."""
-        times = None if self.times is None else self.times[index]
-        columns = {name: values[index] for name, values in self.columns.items()}
-        return replace(self, times=times, columns=columns, restarts=())
 
-    def stretches(self) -> list[Log]:
-        """Return the parts between the rows at which the time starts again."""
-        edges = [0, *self.restarts, len(self)]
-        return [self.rows(slice(*pair)) for pair in itertools.pairwise(edges)]
+def take(log: Log, index: Any) -> Log:
+    """Return the rows that a numpy index picks."""
+    times = None if log.times is None else log.times[index]
+    columns = {name: values[index] for name, values in log.columns.items()}
+    return replace(log, times=times, columns=columns, restarts=())
 
-    def noting(self, note: str) -> Log:
-        """Return the log with one more note."""
-        return replace(self, notes=(*self.notes, note))
+
+def stretches(log: Log) -> list[Log]:
+    """Return the parts between the rows at which the time starts again."""
+    edges = [0, *log.restarts, len(log)]
+    return [take(log, slice(*pair)) for pair in itertools.pairwise(edges)]
+
+
+def noted(log: Log, note: str) -> Log:
+    """Return the log with one more note."""
+    return replace(log, notes=(*log.notes, note))
 
 
 def _statistics(values: Array) -> dict[str, Any]:

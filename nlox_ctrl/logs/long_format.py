@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +42,8 @@ def tag_and_value(
         tag, value = as_list(given)
         return find(tag, frame.columns), find(value, numeric)
     values = [name for name in numeric if _VALUE.fullmatch(split_unit(name)[0])]
+    # One tag beside a column with a signal's name is a label on an ordinary table.
+    fewest_tags = 1 if values else 2
     values = values or [name for name in numeric if not QUALITY_NAME.fullmatch(name)]
     if len(values) != 1:
         return None
@@ -50,9 +51,9 @@ def tag_and_value(
     if not tags and words and len(np.unique(times)) <= 0.6 * len(times):
         other = (_RUN, QUALITY_NAME, _UNITS)
         tags = [name for name in words if not any(pattern.match(name) for pattern in other)]
-    tags = [name for name in tags if frame[name].nunique() <= max(len(frame) / 2, 1)]
-    tag = max(tags, key=lambda name: frame[name].nunique(), default=None)
-    return None if tag is None else (tag, values[0])
+    counts = {name: frame[name].nunique() for name in tags}
+    tags = [name for name in tags if fewest_tags <= counts[name] <= len(frame) / 2]
+    return (max(tags, key=counts.__getitem__), values[0]) if tags else None
 
 
 def widen(frame: pd.DataFrame, tag: str, values: Array, times: Array) -> Wide:
@@ -78,6 +79,6 @@ def widen(frame: pd.DataFrame, tag: str, values: Array, times: Array) -> Wide:
 def _units(frame: pd.DataFrame, codes: np.ndarray, names: list[str]) -> dict[str, str]:
     units = {name: split_unit(name)[1] for name in names}
     for column in filter(_UNITS.fullmatch, frame.columns):
-        first: Mapping[int, object] = frame[column].groupby(codes).first().dropna().to_dict()
+        first = frame[column].groupby(codes).first().dropna().to_dict()
         units |= {names[code]: str(unit).strip() for code, unit in first.items()}
     return {name: unit for name, unit in units.items() if unit}

@@ -13,7 +13,7 @@ from nlox_ctrl.errors import NloxError, unknown_name
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 TIME_NAME = re.compile(
     r"(?:(?:elapsed|run|sample|test|total|rel|relative|unix|epoch|utc|local|date)[ _.]?)?"
-    r"(?:time[ _]?stamp|time|date|(?-i:t)|ts|tout|epoch|elapsed|zeit|datum|temps|tiempo|时间|время"
+    r"(?:time[ _]?stamp|time|date|(?-i:t|ts|tout)|epoch|elapsed|zeit|datum|temps|tiempo|时间|время"
     r"|seconds|secs|minutes|hours|millis)"
     r"(?: ?[\[(].*[\])]|(?:[ _/]+|[ _]in[ _])"
     r"(?:[mun]?s|secs?|seconds|min|minutes|hr?|hours|d|days|utc))?",

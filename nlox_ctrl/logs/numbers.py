@@ -28,17 +28,17 @@ class Numbers:
     doubt: str = ""
 
 
-def sample_texts(column: pd.Series, count: int = _SAMPLE) -> list[str]:
-    """Return some of the cells that are text, from all over the column."""
+def _sample_texts(column: pd.Series) -> list[str]:
+    """Return some of the distinct cells that are text, from all over the column."""
     if column.dtype.kind != "O":
         return []
-    present = column.dropna()
-    return [c for c in present.iloc[:: len(present) // count + 1].tolist() if isinstance(c, str)]
+    distinct = column.dropna().unique()
+    return [cell for cell in distinct[:: len(distinct) // _SAMPLE + 1] if isinstance(cell, str)]
 
 
 def shared_mark(columns: Iterable[pd.Series]) -> str | None:
     """Return the decimal mark, if the cells prove one and only one."""
-    marks = cells.proven_marks(text for column in columns for text in sample_texts(column))
+    marks = cells.proven_marks(text for column in columns for text in _sample_texts(column))
     return marks.pop() if len(marks) == 1 else None
 
 

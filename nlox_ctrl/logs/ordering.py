@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.logs.log import Log
+from nlox_ctrl.logs.log import Log, noted, take
 
 # Rows out of place cross the others a few times. Runs that overlap cross at every row.
 _CROSSINGS_OF_A_RESTART = 8
@@ -19,9 +19,9 @@ def in_order(log: Log) -> Log:
         return _without_empty_end(log)
     if (untimed := np.isnan(log.times)).any():
         filled = np.any([~np.isnan(column[untimed]) for column in log.columns.values()], axis=0)
-        log = log.rows(~untimed)
+        log = take(log, ~untimed)
         if filled.any():
-            log = log.noting(f"{filled.sum():,} rows with no readable time are left out.")
+            log = noted(log, f"{filled.sum():,} rows with no readable time are left out.")
     return _sorted(log)
 
 
@@ -31,8 +31,8 @@ def _without_empty_end(log: Log) -> Log:
         empty &= np.isnan(column)
     end = len(log) - int(np.argmin(empty[::-1]))
     if count := np.count_nonzero(empty[:end]):
-        log = log.noting(f"{count:,} empty rows count as samples that were missed.")
-    return log.rows(slice(end))
+        log = noted(log, f"{count:,} empty rows count as samples that were missed.")
+    return take(log, slice(end))
 
 
 def _sorted(log: Log) -> Log:
@@ -49,7 +49,7 @@ def _sorted(log: Log) -> Log:
     if np.count_nonzero(np.diff(stretch)) > _CROSSINGS_OF_A_RESTART * backward.sum():
         restarts = np.flatnonzero(np.diff(times) < 0) + 1
         log = replace(log, restarts=tuple(restarts.tolist()))
-        return log.noting(f"The time goes back {len(restarts):,} times; each starts a new run.")
+        return noted(log, f"The time goes back {len(restarts):,} times; each starts a new run.")
     values = twins[fresh[shared]].groupby(0).count().drop(columns=_own_column(log))
     clashes = int((values.max(axis=1) - 1).clip(lower=0).sum()) if values.size else 0
     if clashes > max(0.4 * len(times), 5):
@@ -60,13 +60,14 @@ def _sorted(log: Log) -> Log:
         )
         return replace(log, clock=replace(clock, doubt=doubt, steps_in_doubt=True))
     if backward.any():
-        log = log.noting("The rows were not in the order of their times, and are sorted.")
+        log = noted(log, "The rows were not in the order of their times, and are sorted.")
     if not len(shared):
-        return log.rows(np.argsort(times))
+        return take(log, np.argsort(times))
     merged = pd.DataFrame(log.columns).groupby(times).last()
     columns = {name: merged[name].to_numpy() for name in log.columns}
-    return replace(log, times=merged.index.to_numpy(), columns=columns).noting(
-        f"{len(times) - len(merged):,} rows repeat a time; the last value of each signal counts."
+    return noted(
+        replace(log, times=merged.index.to_numpy(), columns=columns),
+        f"{len(times) - len(merged):,} rows repeat a time; the last value of each signal counts.",
     )
 
 

@@ -14,7 +14,7 @@ from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.logs.clock import find_clock
 from nlox_ctrl.logs.formats import from_frame, open_table
-from nlox_ctrl.logs.log import Log
+from nlox_ctrl.logs.log import Log, noted
 from nlox_ctrl.logs.long_format import tag_and_value, widen
 from nlox_ctrl.logs.names import match, split_unit
 from nlox_ctrl.logs.numbers import Numbers, shared_mark, to_numbers
@@ -128,7 +128,7 @@ def _interpret(source: str, table: Table, options: Options) -> Log:
     if clock.name in log.doubts:
         clock = replace(clock, doubt=log.doubts[clock.name], steps_in_doubt=True)
     log = replace(log, clock=clock, times=times)
-    log = log.noting(clock.note) if clock.note else log
+    log = noted(log, clock.note) if clock.note else log
     signals = [name for name in values if name != clock.name]
     long = tag_and_value(table.frame, list(log.text_columns), signals, times, options.long)
     return log if long is None else _widened(log, table.frame, *long)
@@ -151,7 +151,7 @@ def _convert(
 def _widened(log: Log, frame: pd.DataFrame, tag: str, value: str) -> Log:
     assert log.times is not None
     wide = widen(frame, tag, log.columns[value], log.times)
-    log = log.noting(f"{value}: {log.column_notes[value]}") if value in log.column_notes else log
+    log = noted(log, f"{value}: {log.column_notes[value]}") if value in log.column_notes else log
     return replace(
         log,
         times=wide.times,

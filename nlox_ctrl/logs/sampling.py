@@ -74,10 +74,11 @@ class Timeline:
         if signal.role == "x" and state_time:
             if log.clock is None:
                 raise NloxError(f"{log.source}: --state-time needs a time column. Give --time.")
-            times = log[state_time]
+            logged, times = times, log[state_time]
             if log.units.get(match(state_time, log.columns) or "") != "s since 1970":
                 times = times * log.clock.scale + log.clock.offset
-            kept = np.argsort(times)[: np.count_nonzero(~np.isnan(times))]
+            times = np.where(np.isnan(times), logged, times)
+            kept = np.argsort(times)
         elif log in self._recording.shared and signal.role != "x":
             own = self._recording.lead.times
             assert own is not None

@@ -44,7 +44,7 @@ def to_stamps(column: pd.Series, order: str | None) -> Stamps | None:
     if column.dtype.kind == "m":
         return Stamps(column.dt.total_seconds().to_numpy(np.float64), dated=False)
     if column.dtype.kind == "M":
-        return Stamps(_since_1970(column), zoned=column.dt.tz is not None)
+        return Stamps(since_1970(column), zoned=column.dt.tz is not None)
     if column.dtype.kind != "O":
         return None
     present = column.dropna()
@@ -54,7 +54,7 @@ def to_stamps(column: pd.Series, order: str | None) -> Stamps | None:
         return None
     texts = column.astype("str")
     if all(iso := [_ISO.fullmatch(text) for text in sample]):
-        seconds = _since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
+        seconds = since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
         if np.count_nonzero(~np.isnan(seconds)) == len(present):
             return Stamps(seconds, zoned=any(match and match["zone"] for match in iso))
     if any(re.search(_COLON_AFTER_YEAR, text) for text in sample):
@@ -62,7 +62,7 @@ def to_stamps(column: pd.Series, order: str | None) -> Stamps | None:
     return _parse(texts, order)
 
 
-def _since_1970(times: pd.Series) -> Array:
+def since_1970(times: pd.Series) -> Array:
     naive = times if times.dt.tz is None else times.dt.tz_convert(None)
     return (naive.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 

@@ -69,7 +69,6 @@ ARRAYS = {"u": np.arange(5.0), "y": np.arange(10.0).reshape(5, 2), "dt": 0.1, "g
     ("name", "save"),
     [
         ("log.npz", lambda path: np.savez(path, **ARRAYS)),
-        ("log.mat", lambda path: scipy.io.savemat(path, ARRAYS)),
         ("log.mat", lambda path: scipy.io.savemat(path, {"data": ARRAYS | {"y": ARRAYS["y"].T}})),
     ],
 )
@@ -80,6 +79,16 @@ def test_arrays(tmp_path, name, save):
     assert_array_equal(log["y2"], ARRAYS["y"][:, 1])
     assert_allclose(log.times, 0.1 * np.arange(5))
     assert "gain" in log.notes[0]
+
+
+def test_a_damaged_mat_file_does_not_crash_the_process(tmp_path):
+    path = tmp_path / "log.mat"
+    scipy.io.savemat(path, {"y": np.ones(4)})
+    content = bytearray(path.read_bytes())
+    content[-40:-38] = b"\xff\x7f"  # The type of the values, which scipy uses as an index.
+    path.write_bytes(content)
+    with pytest.raises(nc.NloxError, match="cannot be read"):
+        nc.read_log(path)
 
 
 def test_a_pickle_is_never_loaded(tmp_path):

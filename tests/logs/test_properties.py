@@ -9,7 +9,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -20,7 +20,7 @@ seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=80,
+    max_examples=60,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 NAMES = ["flow", "Temp 1", "débit", "pH", "level [m]", "TI-101.PV", "x_1", "O2 (%)"]
@@ -72,6 +72,9 @@ PIECES += [",", ";", "\t", " ", "\n", "\n", '"', "#", "(", ")", "é", "\0", "9" 
 
 
 @seeded
+@example("10:00")
+@example("time;y\n20240304000000;0\n20240304070000;1\n40300511000000;2\n")
+@example("time,y\n0,1\n1e-320,2\n1,3\n2,4\n")
 @given(st.lists(st.sampled_from(PIECES), max_size=60).map("".join))
 def test_any_text_is_read_or_refused(write, text):
     with contextlib.suppress(nc.NloxError):

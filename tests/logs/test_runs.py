@@ -88,6 +88,12 @@ def test_a_late_lab_value_goes_to_the_time_of_its_sample():
     assert np.flatnonzero(run.x[:, 0] == 7) == [2]
 
 
+def test_a_lab_value_outranks_the_sensor_of_its_name():
+    logs = [frame([3], c=[7]), frame(range(6), u=1, c=5)]
+    (run,) = told("joined", logs, inputs="u", outputs="c", states="c")
+    assert_array_equal(np.hstack([run.y, run.x]).T, [[5] * 6, [NAN, NAN, NAN, 7, NAN, NAN]])
+
+
 def test_one_lab_file_serves_several_runs():
     first, second = dated(np.arange(10), y=1), dated(1000 + np.arange(10), y=2)
     runs = told("joined", [first, second, dated([3, 1005], c=[1, 2])], outputs="y", states="c")

@@ -187,6 +187,10 @@ def test_long_format_takes_units_and_quality(read):
     assert log.units == {"FI1": "t/h", "TI2": "K"}
 
 
+def test_a_label_column_does_not_make_long_format(read):
+    assert list(read("time,sensor,temp\n0,a,1\n1,a,2\n2,a,3\n").columns) == ["time", "temp"]
+
+
 def test_numbered_tags_need_the_flag(read):
     text = "t,id,v\n" + "".join(f"{k // 2},{7 + k % 2},{k}\n" for k in range(20))
     assert "--long" in read(text).summary()["ambiguous"][0]

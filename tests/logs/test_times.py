@@ -72,6 +72,7 @@ def test_a_date_and_a_time_in_two_cells(read, header, separator):
         ("time", ["2024-10-27 02:30+02:00", "2024-10-27 02:00+01:00"], 1800),
         ("time", ["27.10.2024 02:30 +0200", "27.10.2024 02:00 +0100"], 1800),
         ("Time [min]", [0, 2, 4], 120),
+        ("Batch time (h)", [0, 2, 4], 7200),
         ("time_ms", [0, 50, 100], 0.05),
         ("time", [45000, 45000.5, 45001], 0.5),
     ],
@@ -84,6 +85,7 @@ def test_steps_in_seconds(read, header, stamps, step):
 
 def test_a_temperature_is_not_the_time(read):
     assert read("t,T,y\n20,1,1\n22.5,2,2\n21,3,3\n20.2,4,3\n").times is None
+    assert read("t [°C],Tout,y\n20,1,1\n21,2,2\n22,3,3\n").times is None
 
 
 def test_even_spacing_settles_day_and_month_and_says_so(read):
