@@ -11,9 +11,25 @@ from nlox_ctrl.baselines.filter import Filter
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EKF(Filter):
-    """The extended Kalman filter: `nc.EKF(plant, process_noise=..., measurement_noise=...)`.
+    """The extended Kalman filter. `nc.tune` chooses the noise settings from data.
 
-    It takes the settings of `Filter`. `nc.tune(nc.EKF, plant, runs)` chooses them from data.
+    Noises and errors are standard deviations in the signal's own unit: one number for all, one for
+    each signal, or a dict by name. Estimates stay within the states' bounds.
+
+    Args:
+        plant: The model.
+        process_noise: What each state gains in a sample, besides the effect of the inputs'
+            `disturbance`. The default is 0.1 % of its typical range.
+        measurement_noise: The default is each output's `noise`, or else 0.1 % of its range.
+        first_guess: The state before the first measurement. By default the filter starts from the
+            mean and the covariance of the plant's initial states.
+        guess_error: How far off that may be: by default 30 % of each state's range for a given
+            guess, or else 1 % on top of the initial states' own spread.
+        estimate_parameters: Also estimate the parameters that have bounds; see `parameters`.
+        parameter_noise: How much those parameters change in a sample, as a share of their spread:
+            by default 0.01 when they are estimated, and 1 when they are not.
+        outlier_limit: Pass over a measurement that is this many standard deviations from its
+            prediction, at most twice in a row. By default none is passed over.
     """
 
     def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:

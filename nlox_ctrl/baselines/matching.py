@@ -31,7 +31,8 @@ def columns(key: str, wanted: Sequence[str] | None, held: Sequence[str]) -> list
 
 def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple[Array, Array]]:
     """Return each run's y and u as `estimator` reads them; refuse other signals or another dt."""
-    first, chosen = runs[0], []
+    first = runs[0]
+    chosen: list[Any] = []
     dt = getattr(estimator, "dt", None)
     if dt and not same_dt(dt, first.dt):
         raise NloxError(

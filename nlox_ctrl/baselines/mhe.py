@@ -50,7 +50,7 @@ class MHE(EKF):
     """Moving-horizon estimation by multiple shooting, with bounds and an arrival cost.
 
     Each solve starts from the last solution and an EKF step. Where it fails, that step stands.
-    It takes the settings of `Filter`, and:
+    It takes the EKF's settings, and:
 
     Args:
         horizon: The number of samples that the window reaches back.
@@ -134,7 +134,7 @@ def _gauss_newton(kalman: Kalman, window: _Window) -> ca.MX:
     precision = ca.diag(ca.DM(kalman.measurement_noise**-2.0))
     prior = _inverse(window.arrival.covariance)
     blocks = [[ca.MX(size, size) for _ in range(count)] for _ in range(count)]
-    gradients = []
+    gradients: list[ca.MX] = []
     for k, z in enumerate(states):
         weight, error = prior, z - window.arrival.mean
         if k:

@@ -88,7 +88,8 @@ def _kind(kind: type[Filter] | str) -> type[Filter]:
 
 
 def _first_samples(runs: list[Trajectory], samples: int) -> list[Trajectory]:
-    length, chosen = max(_SHORTEST_RUN, samples // len(runs)), []
+    length = max(_SHORTEST_RUN, samples // len(runs))
+    chosen: list[Trajectory] = []
     labelled_states(runs)
     for run in runs:
         labels = np.flatnonzero(~np.isnan(run.x).all(axis=1))
@@ -100,7 +101,7 @@ def _first_samples(runs: list[Trajectory], samples: int) -> list[Trajectory]:
 
 def _loss(untuned: Filter, runs: list[Trajectory]) -> Callable[[Filter], float]:
     signals = readings(f"The plant {untuned.plant.name!r}", untuned, runs)
-    where = columns("x", runs[0].x_names, untuned.x_names)
+    where: Any = columns("x", runs[0].x_names, untuned.x_names)
     if None in where:
         raise NloxError(
             f"The runs label {list(runs[0].x_names)} but the plant's states are "

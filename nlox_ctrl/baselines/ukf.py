@@ -20,7 +20,7 @@ _BETA = 2.0
 class UKF(Filter):
     """The unscented Kalman filter, with scaled sigma points (beta = 2, kappa = 0).
 
-    It takes the settings of `Filter`, and:
+    It takes the EKF's settings, and:
 
     Args:
         alpha: How far out the sigma points lie, from above 0 to 1.

@@ -77,7 +77,8 @@ def command(
     from nlox_ctrl.observer import load
     from nlox_ctrl.studies.comparison import compare
 
-    files, sampling = observer or [], {"dt": dt, "max_gap": max_gap, "state_time": state_time}
+    files = observer or []
+    sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
     for name in _FILES if out else ():
         log_options.check_output(Path(out or "", name), [*files, *(logs or [])])
     if seconds is not None and (files or logs):

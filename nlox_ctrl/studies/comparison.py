@@ -139,7 +139,7 @@ def compare(
 
 def _shared_states(
     estimators: Mapping[str, Estimator], labelled: Sequence[str]
-) -> tuple[list[int], dict[str, list[int | None]]]:
+) -> tuple[list[int], dict[str, Any]]:
     """Return the labelled columns that every estimator gives, and where each gives them."""
     given = {name: getattr(entry, "x_names", labelled) for name, entry in estimators.items()}
     found = {name: columns("x", labelled, names) for name, names in given.items()}
