@@ -9,7 +9,9 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from nlox_ctrl.version import VERSION as __version__
+from nlox_ctrl.version import VERSION
+
+__version__ = VERSION
 
 _HOMES = {
     "errors": "NloxError NloxWarning",
@@ -20,7 +22,7 @@ _HOMES = {
     "signals": "LogNormalSteps MixedSteps NormalSteps",
     "simulation": "simulate",
     "observer": "Assessment Observer load",
-    "logs": "read_log read_runs",
+    "logs": "Log read_log read_runs",
     "training": "PaperDesign train",
     "export": "to_c to_casadi to_fmu to_onnx",
     "baselines": "EKF MHE UKF tune",

@@ -40,6 +40,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.unlink()
 
 
+def check_writable(path: PathLike) -> None:
+    """Refuse now, before long work, a path that `replacing` would refuse later."""
+    with suppress(_OnlyChecking), replacing(path) as scratch:
+        scratch.touch()
+        raise _OnlyChecking
+
+
+class _OnlyChecking(Exception):
+    """Leaves `replacing` before it replaces anything."""
+
+
 def write_file(path: PathLike, content: str | bytes) -> Path:
     """Write text (as UTF-8) or bytes atomically, and return the path."""
     with replacing(path) as scratch:

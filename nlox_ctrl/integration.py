@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import casadi as ca
-import numpy as np
 
 from nlox_ctrl.plant import Plant
 
@@ -16,24 +15,26 @@ _CVODES = {
 }
 
 
-def flow(plant: Plant, samples: int = 1) -> ca.Function:
+def flow(plant: Plant, samples: int = 1, *, stiff: bool = True) -> ca.Function:
     """Return the function (x0, u, p) -> the states after each of `samples` steps, as columns.
 
-    `u` has a column for each step. Where CVODES fails, the call raises RuntimeError.
+    `u` has a column for each step. Where CVODES fails, the call raises RuntimeError. With
+    `stiff` false it uses no Jacobian, which a kink such as sqrt(fmax(h, 0)) turns into NaN.
     """
     x0 = ca.MX.sym("x0", len(plant.states))
     u = ca.MX.sym("u", len(plant.inputs), samples)
     p = ca.MX.sym("p", len(plant.parameters))
-    step = plant.f if plant.discrete else _one_sample(plant)
+    step = plant.f if plant.discrete else _one_sample(plant, stiff)
     states = step.mapaccum(samples)(x0, u, ca.repmat(p, 1, samples))
     return ca.Function("flow", [x0, u, p], [states], ["x0", "u", "p"], ["x"])
 
 
-def _one_sample(plant: Plant) -> ca.Function:
+def _one_sample(plant: Plant, stiff: bool) -> ca.Function:
     # A fresh start at each sample: over a whole grid, CVODES fails on the jumps of the input.
     sizes = [len(plant.states), len(plant.inputs), len(plant.parameters)]
     x, u, p = (ca.SX.sym("v", size) for size in sizes)
     problem = {"x": x, "p": ca.vertcat(u, p), "ode": plant.f(x, u, p)}
-    integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, plant.dt, _CVODES)
+    options = _CVODES | {"nonlinear_solver_iteration": "newton" if stiff else "functional"}
+    integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, plant.dt, options)
     x, u, p = (ca.MX.sym("v", size) for size in sizes)
     return ca.Function("sample", [x, u, p], [integrator(x0=x, p=ca.vertcat(u, p))["xf"]])

@@ -43,7 +43,8 @@ def simulate(
             f"That is {values:,} values; the limit is {MAX_VALUES:,}. Ask for fewer runs or samples."
         )
     signals = _signals(plant, inputs)
-    advance, measure = flow(plant, samples - 1), plant.h.map(samples)
+    flows = [flow(plant, samples - 1, stiff=stiff) for stiff in (True, False)]
+    measure = plant.h.map(samples)
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
 
     def one_run(number: int) -> Trajectory:
@@ -51,10 +52,12 @@ def simulate(
         x0, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
         u = _draw_inputs(plant, signals, rng, samples)
         applied = u + rng.normal(size=u.shape) * [entry.disturbance for entry in plant.inputs]
-        try:
-            x = np.vstack([x0, advance(x0, applied[:-1].T, p).full().T])
-        except RuntimeError:
-            raise _diverged(plant, number, x0, "the integrator could not go on") from None
+        for advance in flows:
+            with contextlib.suppress(RuntimeError):
+                x = np.vstack([x0, advance(x0, applied[:-1].T, p).full().T])
+                break
+        else:
+            raise _diverged(plant, number, x0, "the integrator could not go on")
         y = measure(x.T, p).full().T.reshape(samples, len(plant.outputs))
         lost = np.argwhere(~(np.abs(np.hstack([x, y])) < _DIVERGED))
         if len(lost):

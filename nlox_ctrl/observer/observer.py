@@ -10,9 +10,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.errors import NloxError
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer import storage
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
@@ -26,14 +26,18 @@ if TYPE_CHECKING:
     from nlox_ctrl.plant import Plant
 
 
-@dataclass(frozen=True, eq=False)
+# Not frozen: building a frozen one would add a third to the time of a step.
+@dataclass(eq=False, slots=True)
 class Assessment:
-    """Estimates with their error bands, and a status (bits of `Status`; 0: all is well)."""
+    """Estimates with their error bands, and a status (bits of `Status`; 0: all is well).
+
+    The status is an integer for each sample.
+    """
 
     x_hat: Array
     lower: Array
     upper: Array
-    status: NDArray[np.int64]
+    status: Any
 
     def __repr__(self) -> str:
         flagged = f"{np.count_nonzero(self.status)} of {np.size(self.status)} samples flagged"
@@ -70,6 +74,11 @@ class Observer:
         """Whether `assess` can give error bands."""
         return self._model.bands is not None
 
+    @property
+    def is_latent(self) -> bool:
+        """Whether its states are latent ones, which have no physical meaning."""
+        return not self._model.parts
+
     def initial_state(self) -> Array:
         """Return the state for a cold start: all zeros."""
         return np.zeros(self._estimates.state_size)
@@ -93,9 +102,9 @@ class Observer:
     ) -> tuple[Assessment, Array]:
         """Do what `step` does, with the bands and the status as well."""
         out, following = self._advance(self._assessing(level), state, y, u_prev)
-        return self._assessment(out), following
+        return Assessment(*self._bands(out), int(out[-1])), following
 
-    def run(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Array:
+    def run(self, y: ArrayLike | None = None, u: ArrayLike | None = None) -> Array:
         """Estimate a whole run (samples, channels) or a batch (runs, samples, channels).
 
         Each starts cold. Row `k` of `u` is the input applied from sample `k` on.
@@ -103,13 +112,19 @@ class Observer:
         return self._play(self._estimates, y, u)
 
     def assess(
-        self, y: ArrayLike | None, u: ArrayLike | None = None, *, level: float = DEFAULT_LEVEL
+        self,
+        y: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        *,
+        level: float = DEFAULT_LEVEL,
     ) -> Assessment:
         """Do what `run` does, with a status and bands that hold a share `level` of the errors.
 
         An observer without bands (see `has_bands`) gives minus and plus infinity.
         """
-        return self._assessment(self._play(self._assessing(level), y, u))
+        out = self._play(self._assessing(level), y, u)
+        x_hat, lower, upper = self._bands(out.T)
+        return Assessment(x_hat.T, lower.T, upper.T, out[..., -1].astype(np.int64))
 
     def predict(self, state: ArrayLike, u_ahead: ArrayLike | int) -> Array:
         """Predict the outputs: row `j` is `y[k+1+j]`, given `u[k..k+j]` and the state after `y[k]`.
@@ -173,18 +188,18 @@ class Observer:
         return self._model.latent
 
     def _assessing(self, level: float) -> Program:
-        if positive("level", level) not in self._assessments:
-            if not 0.5 <= level <= 0.99:
-                raise NloxError(f"level must be from 0.5 to 0.99; got {level!r}.")
+        if not (isinstance(level, float) and 0.5 <= level <= 0.99):
+            raise NloxError(f"level must be a number from 0.5 to 0.99; got {level!r}.")
+        if level not in self._assessments:
             self._assessments[level] = Program(self._model.record(level))
         return self._assessments[level]
 
-    def _assessment(self, out: Array) -> Assessment:
+    def _bands(self, out: Array) -> tuple[Array, Array, Array]:
+        """Split outputs, along their first axis, into the estimate and its two limits."""
         n = len(self.x_names)
-        x_hat, status = out[..., :n], out[..., -1].astype(np.int64)
-        if not self.has_bands:
-            return Assessment(x_hat, x_hat - np.inf, x_hat + np.inf, status)
-        return Assessment(x_hat, out[..., n : 2 * n], out[..., 2 * n : 3 * n], status)
+        if self._model.bands is None:
+            return out[:n], out[:n] - np.inf, out[:n] + np.inf
+        return out[:n], out[n : 2 * n], out[2 * n : -1]
 
     def _checked_state(self, state: ArrayLike) -> Array:
         values = as_floats("state", state).ravel()

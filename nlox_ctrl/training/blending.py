@@ -15,6 +15,7 @@ from nlox_ctrl.training.records import constant
 
 # A further candidate slows every step, so it must cut the held-out error by this share.
 _WORTHWHILE = 0.02
+_FLATTERY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,11 @@ def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) 
     )
     weights = np.concatenate([settled_weights(folds[i].validation) for i in done])
     weighted = np.nan_to_num(held_out) * np.sqrt(weights)[:, None] * (model.x.scale / model.x.span)
-    shares = _shares(np.einsum("arx,brx->xab", weighted, weighted))
+    products = np.einsum("arx,brx->xab", weighted, weighted)
+    if len(folds) > 1:
+        # A network was stopped where these same few rows looked best, which flatters it.
+        products += products * np.diag([_FLATTERY * (c.name == "network") for c in candidates])
+    shares = _shares(products)
     kept = [i for i in range(len(candidates)) if shares[i].any()]
     moving = ~constant(model.x)
 
@@ -58,7 +63,7 @@ def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) 
 
 
 def _shares(products: Array) -> Array:
-    """Return [candidate][state], from the products of their errors, [state][candidate][candidate]."""
+    """Return shares [candidate][state], from each state's matrix of error products."""
     used = [int(np.einsum("xaa->a", products).argmin())]
     best, least = _mixture(products, used)
     for extra in range(products.shape[1]):

@@ -64,9 +64,9 @@ def check_start(start: Observer, run: Trajectory) -> None:
             f"The observer to start from has dt = {start.dt:g}, but the runs have {run.dt:g}. "
             "Resample the runs to its sample time."
         )
-    if start._model.parts and not run.x_names:
+    if not start.is_latent and not run.x_names:
         raise NloxError("Fine-tuning needs labels of the states. Add x to the runs.")
-    for group in ("y_names", "u_names", "x_names")[: 3 if start._model.parts else 2]:
+    for group in ("y_names", "u_names", "x_names")[: 2 if start.is_latent else 3]:
         ours, theirs = getattr(start, group), getattr(run, group)
         unnamed = theirs == tuple(f"{group[0]}{i + 1}" for i in range(len(ours)))
         if ours != theirs and not unnamed:

@@ -19,6 +19,7 @@ WARM_UP_STEPS = 20
 class Recipe:
     """An update reads `lanes` windows of `length` rows, and scores every `stride`-th label.
 
+    `decay` pulls the weights back towards their start, not zero, which would speed up the poles.
     `balance` is how far each group's error is weighed by its own inverse size (0: not at all).
     With `patience`, training stops once the best weights are that many times older than new.
     """
@@ -56,7 +57,8 @@ def descend(
     while spent < 1:
         step += 1
         rate = recipe.rate * min(step / WARM_UP_STEPS, 1.0) * (1.002 - spent)
-        optimiser.update(problem.gradient(weights), rate, recipe.decay)
+        optimiser.update(problem.gradient(weights), rate)
+        weights += (start - weights) * f32(rate * recipe.decay)
         # The running mean of the weights is as good as they will be once the rate has fallen.
         average += (weights - average) * f32(max(10 / (step + 9), 0.01))
         spent = monitor.fraction(step)

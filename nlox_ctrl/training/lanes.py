@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -67,17 +68,22 @@ class Lanes:
         self._engine.backward(weights, gradient, self._chosen, self._work)
 
 
-def predict(shape: Architecture, weights: Floats, table: Table) -> Floats:
-    """Return the network's output at each labelled row, and NaN at the others."""
-    size = len(table.first)
-    work, out = (
-        kernel.workspace(shape, 1, _PREDICTION_ROWS),
-        np.full((size, shape.outputs), np.nan, f32),
-    )
+def sweep(
+    shape: Architecture, weights: Floats, table: Table
+) -> Iterator[tuple[kernel.Integers, kernel.Work]]:
+    """Run through the table once. Yield each block's labelled rows, and the work done on them."""
+    size, work = len(table.first), kernel.workspace(shape, 1, _PREDICTION_ROWS)
     for start in range(0, size, _PREDICTION_ROWS):
         rows = np.arange(start, start + _PREDICTION_ROWS) % size
         chosen = np.flatnonzero(table.labelled[start : start + _PREDICTION_ROWS])
         work.chosen[: len(chosen)] = chosen
         kernel.forward(weights, table.features, table.first, rows, len(chosen), work)
-        out[start + chosen] = work.out[: len(chosen)]
+        yield start + chosen, work
+
+
+def predict(shape: Architecture, weights: Floats, table: Table) -> Floats:
+    """Return the network's output at each labelled row, and NaN at the others."""
+    out = np.full((len(table.first), shape.outputs), np.nan, f32)
+    for rows, work in sweep(shape, weights, table):
+        out[rows] = work.out[: len(rows)]
     return out

@@ -14,12 +14,14 @@ from nlox_ctrl.training import sizing
 from nlox_ctrl.training.architecture import Architecture, flatten, layers_of
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.episodes import Rows, with_openings
-from nlox_ctrl.training.fastmath import f32
+from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.folds import MID_RUN_WEIGHT, Candidate, Fold, guarded_if_needed
-from nlox_ctrl.training.lanes import Table
+from nlox_ctrl.training.lanes import Table, sweep
 from nlox_ctrl.training.regression import Context, Regression, age_groups, group_priority
+from nlox_ctrl.training.ridge import PENALTIES, Sums
 
 _TUNING_RATE = 1e-3
+_FIRST_PENALTY, _FIRST_ROWS = 1e-2, 10_000
 
 
 def feature_table(model: Model, rows: Rows, target: str) -> Table:
@@ -81,6 +83,7 @@ def _fit(
         sizes = tables[0].features.shape[1], len(model.x.names)
         shape = sizing.observer_shape(*sizes, profile, monitor.expected_steps)
         weights = shape.initial(context.rng, profile.memory)
+        _solve_readout(shape, weights, tables[0])
     else:
         shape, weights = Architecture.of(start), flatten(layers_of(start))
         recipe = replace(recipe, rate=_TUNING_RATE, decay=0.0)
@@ -90,3 +93,18 @@ def _fit(
     if start is not None:
         return shape.network(weights.astype(np.float64))
     return shape.finished(weights, tables[0].features)
+
+
+def _solve_readout(shape: Architecture, weights: Floats, table: Table) -> None:
+    """Start from the ridge read-out of the untrained filters."""
+    known, rows = [], np.empty(0, np.int64)
+    for block, work in sweep(shape, weights, table):
+        known.append(work.picked[: len(block), 1:].copy())
+        rows = np.append(rows, block)
+        if len(rows) > _FIRST_ROWS:
+            break
+    trust = np.where(table.groups[rows] == 0, 1.0, 0.01)
+    sums = Sums.of(np.concatenate(known), table.targets[rows], trust)
+    solution = sums.solve(known[0].shape[1])[np.abs(np.log(PENALTIES / _FIRST_PENALTY)).argmin()]
+    readout = shape.network(weights).readout
+    readout.bias[:], readout.weight[: len(solution) - 1] = solution[0], solution[1:]

@@ -55,7 +55,7 @@ def blank_model(first: Trajectory, records: list[Record], start: Observer | None
     groups = {}
     for key in "yux":
         arrays = [getattr(record, key) for record in records]
-        if start is None or (key == "x" and not start._model.parts):
+        if start is None or (key == "x" and start.is_latent):
             groups[key] = runs.describe(getattr(first, f"{key}_names"), dict(first.units), arrays)
         else:
             old = getattr(start._model, key)

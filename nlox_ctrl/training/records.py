@@ -115,9 +115,12 @@ def split(records: list[Record], folds: int, wanted: int) -> list[Split]:
         # Counting from the far end keeps the largest runs for training.
         owners = [np.full(len(r), (-1 - n) % folds) for r, n in zip(records, rank, strict=True)]
     else:
-        blocks, ends = folds * (2 if labels.sum() < 20_000 else 8), np.cumsum(labels) - labels
+        # Long blocks: between short ones, a model passes by interpolating a slow drift.
+        blocks, ends = folds * (1 + min(labels.sum() // 50_000, 7)), np.cumsum(labels) - labels
         counted = (end + r.labelled.cumsum() - 1 for r, end in zip(records, ends, strict=True))
-        owners = [(count.clip(0) * blocks // labels.sum() - 2) % folds for count in counted]
+        owners = [
+            (count.clip(0) * blocks // labels.sum() - folds // 2) % folds for count in counted
+        ]
     return [_hold_out(records, [o == fold for o in owners]) for fold in range(min(folds, wanted))]
 
 

@@ -11,6 +11,8 @@ from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.shapes import Array
 
 PENALTIES = np.geomspace(1e-10, 1e2, 25)
+# Fewer features win when their squared error is within this share of the best.
+_AS_GOOD = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,4 +80,7 @@ def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Arra
         good = errors <= errors.min(axis=0) + 1e-3 * np.abs(errors.min(axis=0))
         penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
         choices.append(Choice(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
-    return min(choices, key=lambda choice: choice.error)
+    least = min(choice.error for choice in choices)
+    return min(
+        (c for c in choices if c.error <= least + _AS_GOOD * abs(least)), key=lambda c: c.size
+    )

@@ -55,7 +55,7 @@ def _pace(columns: list[Array]) -> float:
 
 def default_steps(rows: int, labelled: bool) -> int:
     """Return the number of updates when no budget is given. A latent model's are dearer."""
-    return int(np.clip(rows / 4, 8000, 16_000)) // (1 if labelled else 5)
+    return int(np.clip(rows / 4, 12_000, 20_000)) // (1 if labelled else 5)
 
 
 def _grown(size: int, at_least: float) -> int:
@@ -86,4 +86,4 @@ def recipe(profile: Profile) -> Recipe:
     stride = max(1, int(length * profile.label_share / 32))
     if profile.plentiful:
         return Recipe(length=length, stride=stride, rate=1e-2, decay=0.01)
-    return Recipe(length=length, stride=stride, rate=5e-3, decay=0.1, checks=10, patience=4)
+    return Recipe(length=length, stride=stride, rate=6e-3, decay=0.05, checks=10, patience=4)

@@ -41,7 +41,7 @@ class Soap:
         names = ("moments", "covariances", "bases", "counters")
         return {name: getattr(self, f"_{name}") for name in names}
 
-    def update(self, gradient: Floats, learning_rate: float, decay: float = 0.0) -> None:
+    def update(self, gradient: Floats, learning_rate: float) -> None:
         """Take one step. A gradient that is zero or not finite is passed over."""
         norm = math.sqrt(gradient.dot(gradient))
         if not 0 < norm < math.inf:
@@ -59,7 +59,6 @@ class Soap:
             self._covariances,
             self._bases,
             learning_rate * correction,
-            1 - learning_rate * decay,
         )
         if steps == next_refresh:
             next_refresh += min(2 + steps // 8, 40)
@@ -93,7 +92,6 @@ def _update(
     covariances: Floats,
     bases: Floats,
     rate: float,
-    shrink: float,
 ) -> None:
     for index in range(len(plan)):
         m, n, at, left_at = plan[index, 0], plan[index, 1], plan[index, 2], plan[index, 3]
@@ -114,4 +112,4 @@ def _update(
             variance[i] += f32(1 - VARIANCE_DECAY) * (flat[i] * flat[i] - variance[i]) + f32(1e-20)
             flat[i] = f32(-rate) * mean[i] / np.sqrt(variance[i])
         gemm(left, False, flat.reshape(m, n), False, half, 0.0)
-        gemm(half, False, right, True, parameters[at:end].reshape(m, n), shrink)
+        gemm(half, False, right, True, parameters[at:end].reshape(m, n), 1.0)

@@ -43,7 +43,7 @@ class Prediction:
         ny, nu = len(model.y.names), len(model.u.names)
         self._inputs, self._device = slice(2 * ny, 2 * ny + nu), context.device
         self._units = torch.tensor(model.y.scale / model.y.span, dtype=torch.float32)
-        self.horizon = int(np.clip(min(2 * profile.pace, profile.run_length / 4), 24, 64))
+        self.horizon = int(np.clip(min(profile.pace / 2, profile.run_length / 4), 24, 64))
         size = int(np.clip(2 * (ny + nu) + 2, 6, max(16, 2 * ny)))
         features = self._tables[0].features.shape[1]
         self.encoder = sizing.observer_shape(features, size, profile, steps=0)
@@ -70,7 +70,7 @@ class Prediction:
         return self._latent(encoder, weights[self._border :].astype(np.float64))
 
     def _errors(self, part: int, rows: Integers, start: Any, weights: Floats, tail: Any) -> Any:
-        """Return the errors [step ahead][origin][output] as shares of the range, and which count."""
+        """Return the errors [step ahead][origin][output] over the range, and which count."""
         table, episodes = self._tables[part], self._episodes[part]
         ahead = rows + np.arange(self.horizon + 1)[:, None]
         inside = np.minimum(ahead, len(episodes) - 1)
