@@ -11,7 +11,7 @@ import typer
 
 from nlox_ctrl.cli.plants import find_plant
 from nlox_ctrl.errors import whole
-from nlox_ctrl.files import write_file
+from nlox_ctrl.files import check_writable, write_file
 
 CASE_HELP = "bioreactor, williams-otto, or either with -disturbed."
 
@@ -40,7 +40,7 @@ def command(
     find_case(case)
     whole("--seed", seed, 0)
     out = Path(f"paper-{case}") if out is None else out
-    write_file(out / ".writable", "").unlink()
+    check_writable(out / "results.json")
 
     from nlox_ctrl.report.paper import write_paper_report
     from nlox_ctrl.studies.paper import prepare, train_nlox
