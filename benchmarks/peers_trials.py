@@ -13,8 +13,6 @@ LEARNERS = {
     "linear": {"structure": "linear"},
 }
 FILTERS = ("ekf", "ekf_parameters", "ukf", "mhe")
-# A sample costs these plants' filters ten times as much, so their tuning gets less.
-MANY_STATES = 10
 # Ours may keep only its small linear part, which must not shrink the GRU.
 SMALLEST_GRU = 5000
 SHARES_OF_THE_GRUS_TIME = (1 / 40, 1 / 20, 1 / 10.5, 1 / 5, 1 / 2, 1)
@@ -23,11 +21,18 @@ SHARES_OF_THE_GRUS_TIME = (1 / 40, 1 / 20, 1 / 10.5, 1 / 5, 1 / 2, 1)
 def filter_trial(folder, sizes, *, plant, scenario, estimator):
     """Where parameters are uncertain, only the plain EKF keeps to their nominal values."""
     data, told = cached(folder)(plant, scenario, **sizes), model(plant, scenario)
-    effort = {"trials": 20, "samples": 800} if len(told.states) > MANY_STATES else {}
     adaptive = scenario == "mismatch" and estimator != "ekf"
     began = time.process_time()
-    tuned = nc.tune(estimator[:3], told, data.validation, estimate_parameters=adaptive, **effort)
+    runs, effort = data.validation + data.training, _effort(len(told.states), adaptive)
+    tuned = nc.tune(estimator[:3], told, runs, estimate_parameters=adaptive, **effort)
     return _scores(tuned, data, time.process_time() - began) | {"tuned": repr(tuned)}
+
+
+def _effort(states, adaptive):
+    """Many states make a sample dear. Estimating parameters fails on rare runs, so it sees more."""
+    if states > 10:
+        return {"trials": 20, "samples": 800}
+    return {"samples": 8000} if adaptive and states < 5 else {}
 
 
 def learner_trial(folder, sizes, *, plant, scenario, estimator, seed, seconds, parameters=None):
