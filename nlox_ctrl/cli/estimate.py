@@ -21,9 +21,7 @@ def command(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help=log_options.LOGS_HELP)],
     out: Annotated[Path, typer.Option("--out", "-o", metavar="OUT.csv", help="Where to write.")],
     level: Annotated[float, typer.Option(help="The share of errors inside the bands.")] = 0.9,
-    dt: Annotated[
-        float | None, typer.Option(metavar="S", help="With no time column: the time between rows.")
-    ] = None,
+    dt: log_options.RowTime = None,
     max_gap: log_options.MaxGap = None,
     *,
     reading: dict[str, Any],
@@ -46,7 +44,7 @@ def command(
     columns = _columns(observer, loaded, level)
     write_csv(out, columns.items())
     notes = [] if observer.has_bands else ["This observer has no error bands, so none are written."]
-    if observer._model.parts == ():
+    if observer.is_latent:
         notes.append("This is a latent observer, so its states have no physical meaning.")
     log_options.tell(notes + _alarms(list(columns.values())[-1]))
     typer.echo(f"Wrote {sum(map(len, loaded.runs)):,} rows to {out}.")

@@ -32,6 +32,9 @@ Dt = Annotated[
     float | None,
     typer.Option(metavar="S", help="Resample to this; with no time column, the time between rows."),
 ]
+RowTime = Annotated[
+    float | None, typer.Option(metavar="S", help="With no time column: the time between rows.")
+]
 MaxGap = Annotated[
     float | None,
     typer.Option(metavar="S", help="A longer gap starts a new run.  [default: 50 samples]"),

@@ -130,7 +130,7 @@ def _read(
     from nlox_ctrl.logs.runs import load_runs
 
     if first is not None:
-        if signals["states"] is None and not _is_latent(first):
+        if signals["states"] is None and not first.is_latent:
             signals = signals | {"states": first.x_names}
         return log_options.runs_for(first, logs, reading, **signals, **sampling)
     loaded = load_runs(logs, Options(**reading), **signals, **sampling)
@@ -153,10 +153,6 @@ def _tolerances(entries: list[str], states: tuple[str, ...]) -> dict[str, float]
     return tolerances
 
 
-def _is_latent(observer: Observer) -> bool:
-    return not observer._model.parts
-
-
 def _print_result(observer: Observer, runs: list[Trajectory], out: Path) -> None:
     info = observer.info
     early = ", stopped early" if info["interrupted"] else ""
@@ -166,12 +162,12 @@ def _print_result(observer: Observer, runs: list[Trajectory], out: Path) -> None
     )
     errors = info.get("validation", {}).get("nrmse", {})
     if errors:
-        what = "prediction error" if _is_latent(observer) else "error once settled"
+        what = "prediction error" if observer.is_latent else "error once settled"
         typer.echo(f"Held-out {what} (RMS, as a share of the range):")
     for name, error in errors.items():
         shown = "no held-out values" if error is None or math.isnan(error) else f"{error:.2%}"
         typer.echo(f"  {log_options.printable(name)}: {shown}")
-    if _is_latent(observer):
+    if observer.is_latent:
         typer.echo(
             "This is a latent observer: it predicts the outputs, but its states have no physical "
             f"meaning. Attach real ones with: nlox train LOG --start {out} --states A,B -o FILE"

@@ -131,7 +131,7 @@ def _is_clock(name: str, unit: str, values: Array) -> bool:
     steps = np.diff(values[~np.isnan(values)])
     rising = np.count_nonzero(steps > 0) >= 0.9 * np.count_nonzero(steps)
     distinct = np.unique(values)
-    return rising or (len(distinct) > 0.8 * len(values) and _climbs_steadily(distinct))
+    return bool(rising) or (len(distinct) > 0.8 * len(values) and _climbs_steadily(distinct))
 
 
 def _seconds_in(unit: str) -> float | None:

@@ -35,7 +35,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def tidy(cells: Sequence[object]) -> list[str]:
     """Return one distinct name a column. One with no name is `column3`; twins are numbered."""
-    names = [" ".join(str(cell).split()) for cell in cells]
+    names = [" ".join(unicodedata.normalize("NFC", str(cell)).split()) for cell in cells]
     names = [n[1:] if n[:1] == "'" and n[1:].startswith(FORMULA_STARTS) else n for n in names]
     names = [name or f"column{number}" for number, name in enumerate(names, start=1)]
     while twins := {name for name, count in Counter(names).items() if count > 1}:

@@ -109,6 +109,11 @@ class Timeline:
         if self.clock is None:
             values = {signal: series.values for signal, series in self._series.items()}
             return [Piece(self._row_numbers * dt, values)]
+        if max_gap is not None and max_gap < max(dt, self.step or dt):
+            raise NloxError(
+                f"{self.source}: --max-gap {max_gap:g} is shorter than one sample, "
+                f"{self.clock.duration(max(dt, self.step or dt))}. Give a longer one."
+            )
         rows = self._fastest[0]
         follow = len(rows) < 2 or grid.keeps_to(np.diff(rows), dt)
         spans = self._spans(self.clock, max_gap or LONG_GAP * max(dt, self.step or dt))

@@ -3,6 +3,7 @@
 import csv
 import json
 import shlex
+import signal
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,24 @@ def test_train_saves_an_observer_and_a_report(nlox, tmp_path):
     assert (observer.dt, observer.x_names) == (2, ("x",))
     assert np.std(observer.run(test[["y"]], test[["u"]])[50:, 0] - test.x[50:]) < 0.1
     assert "<html" in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_train_saves_the_best_weights_after_ctrl_c(nlox, monkeypatch):
+    from nlox_ctrl.training.monitor import Monitor
+
+    def interrupting(monitor):
+        if not sent:
+            sent.append(signal.raise_signal(signal.SIGINT))
+        return elapsed.fget(monitor)
+
+    sent, elapsed = [], Monitor.elapsed
+    monkeypatch.setattr(Monitor, "elapsed", property(interrupting))
+    lag_log().to_csv("log.csv", index=False)
+    status, out, _ = nlox(
+        "train", "log.csv", *SIGNALS, "--seconds", 60, "--no-report", "-o", "a.nlox"
+    )
+    assert status == 0 and "stopped early" in out
+    assert nc.load("a.nlox").info["interrupted"]
 
 
 def test_a_latent_observer_says_so_and_takes_states_later(nlox):

@@ -166,6 +166,7 @@ def test_a_name_may_hold_a_comma():
         (frame(range(9), y=1), {"outputs": "y", "dt": 0.1}, "--time none"),
         (frame(range(9), y=1), {"outputs": "y", "dt": 0}, "above zero"),
         (frame(range(9), y=1), {"outputs": "y", "dt": 60}, "--time none"),
+        (frame(range(9), y=1), {"outputs": "y", "max_gap": 0.5}, "shorter than one sample"),
         (frame(range(9), y=1), {"outputs": "y,y"}, "appears 2 times"),
         ([], {"outputs": "y"}, "no logs"),
         ([frame(range(9), a=1, b=1), frame(range(9), a=1)], {"outputs": "a,b"}, "column 'b'"),
