@@ -33,7 +33,7 @@ plant = nc.Plant(
         nc.State("C_A", initial=(0.6, 1.0), unit="mol/L", bounds=(0, 2)),
         nc.State("T", initial=(300.0, 325.0), unit="K", bounds=(250, 600)),
     ],
-    inputs=[nc.Input("T_c", (270.0, 296.0), unit="K")],
+    inputs=[nc.Input("T_c", (270.0, 294.0), unit="K")],
     outputs=["T"],
     parameters=[
         nc.Parameter("k0", 7.2e10, unit="1/min"),

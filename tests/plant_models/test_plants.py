@@ -64,3 +64,9 @@ def test_the_column_conserves_the_light_component_and_separates_it():
     assert gained == pytest.approx(0.45 * 0.5 - 0.2 * x[0] - 0.25 * x[-1])
     steady = rest(distillation.plant, np.linspace(0.9, 0.1, 32), [3, 0.4])
     assert_allclose(steady[[0, -1]], [0.935, 0.065], atol=1e-3)
+
+
+def test_the_cstr_does_not_ignite_in_its_hottest_corner():
+    hottest = cstr.plant.variant(parameters={"k0": 9e10, "flow": 125.0})
+    runs = nc.simulate(hottest, 10, 100, inputs=lambda rng, n, bounds: np.full(n, bounds[1]))
+    assert max(run.x[:, 1].max() for run in runs) < 335
