@@ -10,10 +10,9 @@ from typing import Annotated
 
 import typer
 
-from nlox_ctrl.cli.log_options import check_output
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.errors import NloxError, positive, whole
-from nlox_ctrl.files import write_file
+from nlox_ctrl.files import check_writable, write_file
 
 FILES = ("report.html", "results.json", "observer.nlox", "observer.onnx", "observer.casadi")
 DEFAULT_OUT = Path("nlox-demo")
@@ -33,11 +32,11 @@ def command(
     ] = None,
     runs: Annotated[
         int | None,
-        typer.Option(help="Training runs; an eighth as many more are tests. [default: 240]"),
+        typer.Option(help="Training runs; an eighth as many more are tests. [default: 200]"),
     ] = None,
     samples: Annotated[int, typer.Option(help="The length of each run.")] = 300,
     loops: Annotated[
-        int | None, typer.Option(help="Closed-loop runs for each estimator. [default: 3]")
+        int | None, typer.Option(help="Closed-loop runs for each estimator. [default: 2]")
     ] = None,
     seed: Annotated[int, typer.Option(help="Fixes the data and the first weights.")] = 0,
 ) -> None:
@@ -58,12 +57,12 @@ def command(
         whole("--steps", steps)
     model, module = find_plant(plant)
     for file in FILES:
-        check_output(out / file, [])
+        check_writable(out / file)
 
     from nlox_ctrl.report import write_report
     from nlox_ctrl.studies.demo import DemoSettings, is_large, run_demo
 
-    usual_runs, usual_loops = (60, 1) if is_large(model) else (240, 3)
+    usual_runs, usual_loops = (60, 1) if is_large(model) else (200, 2)
     settings = DemoSettings(
         runs=whole("--runs", usual_runs if runs is None else runs, 2),
         samples=whole("--samples", samples, FEWEST_SAMPLES),

@@ -18,6 +18,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -91,9 +92,10 @@ class Panel:
         with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():
             # The browser draws the text, with fonts that matplotlib may lack.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-            figure = Figure(figsize=(PANEL_WIDTH, self.height), layout="tight")
-            figure.get_layout_engine().set(pad=0.4)
+            figure = Figure(figsize=(PANEL_WIDTH, self.height))
             self.draw_on(figure.add_subplot())
+            # An engine that is attached to the figure would draw it twice.
+            TightLayoutEngine(pad=0.4).execute(figure)
             text = io.StringIO()
             figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
         svg = re.sub(r' d="[^"]*"', _shorten_path, text.getvalue())

@@ -62,7 +62,7 @@ def judge(
     if failed:
         outcome, answer = "fail", "No."
         reason = f"It fails on {listing(failed)}. {_REMEDY}"
-    elif not observer._model.parts:
+    elif observer.is_latent:
         outcome, answer = "unchecked", "Not as an estimator of physical states."
         reason = (
             "It was trained with no state labels, so its latent states have no physical meaning. "

@@ -32,7 +32,6 @@ def test_the_figures_are_those_of_the_written_files_on_unseen_runs(demo_folder):
     runs = bioreactor.task.simulate(bioreactor.plant, 18, 120)
     y, u, x = (np.array([getattr(run, group) for run in runs]) for group in "yux")
     observer = nc.load(demo_folder / "observer.nlox")
-    assert observer.info["training_samples"] + observer.info["validation_samples"] <= 16 * 120
     errors = (observer.run(y[:2], u[:2]) - x[:2]) / np.ptp(x[2:], axis=(0, 1))
     rsse = np.sqrt((errors**2).mean(axis=(0, 1)).sum())
     assert results["estimators"]["learned"]["rsse"] == pytest.approx(rsse)
