@@ -265,7 +265,7 @@ def agreement(targets, observer, folder, clean, long):
         compare(f"{name} against `run`, {len(clean.y):,} steps", *export, clean.y, clean.u)
 
     rng = np.random.default_rng(0)
-    y, u = long.y.copy(), long.u.copy()
+    y, u = np.vstack([run.y for run in long]), np.vstack([run.u for run in long])
     y += (rng.random(y.shape) < 0.01) * rng.choice([-0.5, 0.5], y.shape) * observer._model.y.span
     y[rng.random(y.shape) < 0.1] = u[rng.random(u.shape) < 0.01] = np.nan
     y[np.arange(len(y)) % 1000 >= 950] = np.nan
@@ -286,8 +286,10 @@ def main():
     options = parser.parse_args()
     warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")  # set off by do-mpc
     observer, rounds = nc.load(options.observer), 2 if options.quick else 15
-    (long,) = nc.simulate(PLANT, 1, 1000 if options.quick else 100_000, seed=2)
-    targets, clean = Targets(), long[:1000]
+    runs = nc.simulate(PLANT, 1 if options.quick else 10, 1000, seed=2)
+    targets, clean = Targets(), runs[0]
+    # One long run: the reactor is recharged every 1,000 samples, and the observer is not told.
+    long = runs * (1 if options.quick else 10)
     with tempfile.TemporaryDirectory() as folder:
         step_times(targets, observer, Path(folder), clean, rounds)
         batch_times(targets, observer, Path(folder), clean, min(rounds, 5))
