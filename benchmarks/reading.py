@@ -1,11 +1,11 @@
-"""Time and memory to read large logs, beside pandas when it is told the file's form.
+"""Time and memory to read large logs, beside pandas when it is told the file's form. Linux only.
 
 python -m benchmarks.reading [--rows 10000000] [--quick]
 """
 
 import argparse
 import multiprocessing
-import resource
+import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -65,12 +65,17 @@ def as_runs(path, form):
     )
 
 
+def _megabytes(field):
+    # getrusage would report the parent's peak, which a new process inherits.
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def _measure(reader, path, small, form):
     reader(small, form)
-    memory, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    memory, start = _megabytes("VmRSS"), time.process_time()
     rows = reader(path, form)
     seconds = time.process_time() - start
-    return rows, seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) / 1024
+    return rows, seconds, _megabytes("VmHWM") - memory
 
 
 def measure(reader, path, rows, form):
@@ -89,7 +94,7 @@ def main():
     parser.add_argument("--rows", type=int, default=2_000_000, help="the largest log for scaling")
     parser.add_argument("--quick", action="store_true", help="a smoke run on small logs")
     arguments = parser.parse_args()
-    rows, largest = (50_000, 100_000) if arguments.quick else (1_000_000, arguments.rows)
+    rows, largest = (50_000, 500_000) if arguments.quick else (1_000_000, arguments.rows)
     largest -= largest % (10 * BLOCK)
     targets = Targets()
     with tempfile.TemporaryDirectory() as folder:
@@ -106,7 +111,7 @@ def main():
         for what, unit, few, many in zip(("time", "memory"), ("s", "MB"), *figures, strict=True):
             what = f"{what} of read_runs, {largest:,} rows ({many:.4g} {unit}) over a tenth of them"
             # Linear growth is 10; the rest allows for caches and for noise.
-            targets.check(what, many / max(few, 1e-3), "≤", 12, "×")
+            targets.check(what, many / few, "≤", 12, "×")
 
 
 if __name__ == "__main__":
