@@ -40,7 +40,7 @@ def simulate(
     values = runs * samples * (len(plant.states) + len(plant.inputs) + len(plant.outputs))
     if values > MAX_VALUES:
         raise NloxError(
-            f"That is {values:,} values; the limit is {MAX_VALUES:,}. Ask for fewer runs or samples."
+            f"That is {values:,} values; the limit is {MAX_VALUES:,}. Use fewer runs or samples."
         )
     signals = _signals(plant, inputs)
     flows = [flow(plant, samples - 1, stiff=stiff) for stiff in (True, False)]

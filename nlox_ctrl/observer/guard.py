@@ -73,9 +73,11 @@ class Guard:
         predicted = self.predictor.step(ops, history.features(u, cold), cold[:1])
         residual = (y - predicted) * present
 
-        # The prediction is poorer after a cold start and in a gap, so the gate opens then.
-        doubt = cold[:1] + 0.5 * cold[1:2] + 0.1 * cold[2:] + 0.5 * history.stale
-        far = ops.less(doubt * self.span + self.gate, ops.abs(residual))
+        # The prediction is poorer after a cold start, in a gap and in a fast move, so the gate
+        # opens then.
+        doubt = cold[:1] + cold[1:2] + 0.1 * cold[2:] + 0.5 * history.stale
+        opening = doubt * self.span + ops.abs(predicted - history.held)
+        far = ops.less(opening + self.gate, ops.abs(residual))
         strikes = ops.memory(y.width)
         rejected = far * ops.less(strikes, MAX_REJECTIONS - 0.5)
         ops.store(strikes, ops.clip(strikes + 2 * far - present, 0.0, MAX_REJECTIONS))

@@ -20,7 +20,7 @@ from nlox_ctrl.studies.sweep import Grid, expand
 from nlox_ctrl.studies.sweep_folder import trial_id
 from nlox_ctrl.studies.sweep_results import Settings
 from nlox_ctrl.training import PaperDesign
-from nlox_ctrl.training.train import STRUCTURES, train
+from nlox_ctrl.training.pipeline import STRUCTURES, train
 from nlox_ctrl.version import VERSION
 
 # Every trial with the same simulation settings is scored on the same runs, which none trains on.

@@ -35,32 +35,37 @@ _SMALLEST_ERROR = 1e-6
 class _Errors:
     """For each labelled row: what the spread reads, and the log of each state's error.
 
-    Rows in different `cells` count as independent.
+    `altered` rows come from copies with gaps added. Rows in different `cells` count as independent.
     """
 
     conditions: Floats
     logs: Floats
     regimes: NDArray[np.intp]
     from_start: NDArray[np.bool_]
+    altered: NDArray[np.bool_]
     cells: NDArray[np.intp]
 
     @classmethod
-    def of(cls, pairs: Sequence[tuple[Model, Rows]]) -> _Errors:
-        *columns, fresh = (
-            np.concatenate(c) for c in zip(*(_measure(*p) for p in pairs), strict=True)
-        )
+    def of(cls, pairs: Sequence[tuple[Model, Rows]], rng: np.random.Generator) -> _Errors:
+        """Measure each model on its rows, and on copies of half of them with gaps added."""
+        parts = []
+        for model, rows in pairs:
+            copied = rows.within(int(rows.starts[-1]) // 2).episodes
+            gapped = Rows([with_gaps(episode, rng, inputs_too=True) for episode in copied])
+            parts += [_measure(model, rows, False), _measure(model, gapped, True)]
+        *columns, fresh = map(np.concatenate, zip(*parts, strict=True))
         kept = ~np.isnan(columns[1]).all(axis=1)
         return cls(*(column[kept] for column in (*columns, fresh.cumsum())))
 
 
-def _measure(model: Model, rows: Rows) -> tuple[NDArray[np.generic], ...]:
+def _measure(model: Model, rows: Rows, altered: bool) -> tuple[NDArray[np.generic], ...]:
     ops = model.recorder()
     conditions, regime = model.conditions(ops, *model.front_and_estimate(ops))
     played = rows.play(ops.finish(conditions=conditions, regime=regime))
     truth = rows.targets("x", model.x.mean, model.x.scale)
     logs = np.log(np.abs(played[:, : truth.shape[1]] - truth) + f32(_SMALLEST_ERROR))
     regimes, fresh = played[:, -REGIMES:].argmax(axis=1), rows.age % INDEPENDENT_AFTER == 0
-    return played[:, :-REGIMES], logs, regimes, rows.from_start, fresh
+    return played[:, :-REGIMES], logs, regimes, rows.from_start, np.full(len(logs), altered), fresh
 
 
 def fit_bands(
@@ -68,12 +73,12 @@ def fit_bands(
 ) -> Bands:
     """Return bands for an observer whose twins, one for each fold, are `models`."""
     pairs, model = list(zip(models, folds, strict=False)), models[0]
-    held = _Errors.of([(twin, _half_gapped(fold.validation, rng)) for twin, fold in pairs])
+    held = _Errors.of([(twin, fold.validation) for twin, fold in pairs], rng)
     read = np.ones(held.conditions.shape[1], f32)
     if plentiful:
         share = np.mean([episode.labelled.mean() for episode in folds[0].training.episodes[:20]])
         rows = folds[0].training.within(min(int(_ROWS / 2 / share), _MOST_ROWS))
-        seen = _Errors.of([(model, _half_gapped(rows, rng))])
+        seen = _Errors.of([(model, rows)], rng)
     else:
         # With little data the errors on training rows say nothing about new ones, and a spread
         # that read the signals would memorise the few held-out stretches.
@@ -83,12 +88,6 @@ def fit_bands(
     scores = held.logs - perceptron(SimpleNamespace(tanh=np.tanh), layers, held.conditions)
     factors = [[_factors(held, s, regime) for s in scores.T] for regime in range(REGIMES)]
     return Bands(layers, LEVELS, np.array(factors))
-
-
-def _half_gapped(rows: Rows, rng: np.random.Generator) -> Rows:
-    """Return the episodes, and copies of about half their rows with gaps."""
-    copied = rows.within(int(rows.starts[-1]) // 2).episodes
-    return Rows([*rows.episodes, *(with_gaps(episode, rng, inputs_too=True) for episode in copied)])
 
 
 def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tuple[Dense, ...]:
@@ -122,6 +121,8 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
     """Return one state's factor for each level. Both kinds of cold start must be covered."""
     known = ~np.isnan(scores)
     inside = known & (held.regimes == regime)
+    if regime in (0, REGIMES - 1):
+        inside &= ~held.altered
     subsets = [rows for rows in (inside, inside & held.from_start) if _count(held, rows) >= 5]
     quantiles = [
         np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))

@@ -33,7 +33,7 @@ def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Gu
     held = draw_episodes(_unlabelled(split.validation), rng, most=_CHECKED_ROWS) or training[:5]
     training = training or held
     tables = _table(model, training, rng), _table(model, Rows(held).within(8000).episodes, rng)
-    recipe = Recipe(rate=1e-2, decay=0.03, checks=4, patience=6)
+    recipe = Recipe(rate=8e-3, decay=0.03, checks=4, patience=6)
     if model.guard is None:
         shape = sizing.predictor_shape(tables[0].features.shape[1], len(model.y.names))
         weights = shape.initial(rng, memory)

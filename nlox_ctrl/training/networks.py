@@ -78,7 +78,8 @@ def _fit(
 ) -> Network:
     training = Rows(with_openings(list(fold.training.episodes), context.rng))
     tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
-    recipe, monitor = sizing.recipe(profile), context.monitor
+    monitor = context.monitor
+    recipe = sizing.recipe(profile, monitor.expected_steps)
     if start is None:
         sizes = tables[0].features.shape[1], len(model.x.names)
         shape = sizing.observer_shape(*sizes, profile, monitor.expected_steps)
@@ -104,7 +105,7 @@ def _solve_readout(shape: Architecture, weights: Floats, table: Table) -> None:
         if len(rows) > _FIRST_ROWS:
             break
     trust = np.where(table.groups[rows] == 0, 1.0, 0.01)
-    sums = Sums.of(np.concatenate(known), table.targets[rows], trust)
+    sums = Sums.of(np.concatenate(known), table.targets[rows].astype(np.float64), trust)
     solution = sums.solve(known[0].shape[1])[np.abs(np.log(PENALTIES / _FIRST_PENALTY)).argmin()]
     readout = shape.network(weights).readout
     readout.bias[:], readout.weight[: len(solution) - 1] = solution[0], solution[1:]

@@ -100,7 +100,7 @@ def train(
                 fitted = supervised.fit_candidates(model, records, folds, profile, context, linear)
             model, facts = supervised.finish(model, fitted, folds, profile, rng)
 
-    info = {"version": VERSION, "structure": structure, "seed": int(seed)}
+    info: dict[str, Any] = {"version": VERSION, "structure": structure, "seed": int(seed)}
     info |= _provenance(model, splits, monitor) | facts
     for sentence in info["warnings"]:
         warnings.warn(sentence, NloxWarning, stacklevel=2)

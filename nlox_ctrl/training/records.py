@@ -20,6 +20,7 @@ HELD_OUT_ONE_IN = 10
 MANY_RUNS = 20
 # A held-out block is run from this many rows earlier, so that the filters have settled.
 LEAD_IN = 3000
+_SAMPLED_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,29 +56,36 @@ class Split:
 
 
 def as_records(runs: Sequence[Trajectory]) -> list[Record]:
-    return [Record(despiked(run.y), run.u, run.x, np.ones(len(run), bool)) for run in runs]
+    """Return the runs with their spikes blanked."""
+    if not runs:
+        return []
+    share = max(_SAMPLED_ROWS // len(runs), 200)
+    sample = np.concatenate([run.y[:share] for run in runs[: _SAMPLED_ROWS // share]])
+    least = [_least_spike(column[~np.isnan(column)]) for column in sample.T]
+    return [Record(_despiked(run.y, least), run.u, run.x, np.ones(len(run), bool)) for run in runs]
 
 
 def count_labels(records: Sequence[Record]) -> int:
     return sum(int(record.labelled.sum()) for record in records)
 
 
-def despiked(y: Array) -> Array:
-    """Blank lone samples that leap away and back, by far more than the signal otherwise moves."""
+def _least_spike(values: Array) -> float:
+    """Return a leap that is far more than the signal otherwise moves in one sample."""
+    usual = np.quantile(np.abs(np.diff(values)), 0.9) if len(values) >= 30 else 0.0
+    # A signal that only ever moves in pulses has no usual step to judge them by.
+    return max(8 * usual, 0.25 * np.ptp(np.quantile(values, [0.03, 0.97]))) if usual else np.inf
+
+
+def _despiked(y: Array, least: Sequence[float]) -> Array:
+    """Blank lone samples that leap away and straight back."""
     cleaned = y
-    for column in range(y.shape[1]):
+    for column, limit in enumerate(least):
         rows = np.flatnonzero(~np.isnan(y[:, column]))
-        if len(rows) < 30:
-            continue
-        values = y[rows, column]
-        change, thinned = np.diff(values), slice(None, None, 1 + len(rows) // 20_000)
-        steps, levels = np.sort(np.abs(change[thinned])), np.sort(values[thinned])
-        usual, tail = steps[len(steps) * 9 // 10], len(levels) // 50
-        limit = max(8 * usual, 0.2 * (levels[-1 - tail] - levels[tail]))
+        change = np.diff(y[rows, column])
         there, back = change[:-1], change[1:]
-        spikes = (there * back < 0) & (np.minimum(np.abs(there), np.abs(back)) > limit)
-        # A signal that only ever moves in pulses has no usual step to judge them by.
-        if usual > 0 and spikes.any():
+        leap = np.minimum(np.abs(there), np.abs(back))
+        spikes = (leap > limit) & (np.abs(there + back) < 0.5 * leap)
+        if spikes.any():
             cleaned = y.copy() if cleaned is y else cleaned
             cleaned[rows[1:-1][spikes], column] = np.nan
     return cleaned

@@ -73,11 +73,13 @@ class Choice:
 
 def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Array) -> Choice:
     """Return the best choice over (training, validation) folds; `units` weighs the targets."""
-    choices = []
+    labels = np.sum([[held.grams[i][0, 0] for i in held.gram_of] for _, held in folds], axis=0)
+    chance, choices = np.minimum(0.1, 1 / np.sqrt(labels + 1)), []
     for size in sizes:
         errors = np.sum([held.errors(fitted.solve(size)) for fitted, held in folds], axis=0)
-        # Of penalties that do equally well, the strongest is the safest.
-        good = errors <= errors.min(axis=0) + 1e-3 * np.abs(errors.min(axis=0))
+        # Of penalties that chance cannot tell apart, the strongest is the safest: labels taken in
+        # step with the inputs hide what a weak one does between them.
+        good = errors <= errors.min(axis=0) + chance * np.abs(errors.min(axis=0))
         penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
         choices.append(Choice(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
     least = min(choice.error for choice in choices)

@@ -66,10 +66,10 @@ def observer_shape(features: int, states: int, profile: Profile, steps: float) -
     """A larger network pays only when there are updates enough to train it."""
     if not profile.plentiful:
         stages, filters, hidden, depth, width = 1, 16, 16, 2, 32
-    elif steps < 20_000:
-        stages, filters, hidden, depth, width = 2, 16, 16, 3, 32
+    elif steps < 100_000:
+        stages, filters, hidden, depth, width = 2, 16, 32, 2, 48
     else:
-        stages, filters, hidden, depth, width = 2, 24, 32, 3, 48
+        stages, filters, hidden, depth, width = 2, 24, 48, 3, 64
     filters = _grown(filters, min(features, 64))
     return Architecture(features, states, stages, filters, hidden, depth, _grown(width, states))
 
@@ -79,11 +79,12 @@ def predictor_shape(features: int, outputs: int) -> Architecture:
     return Architecture(features, outputs, 1, filters, 16, 2, width)
 
 
-def recipe(profile: Profile) -> Recipe:
+def recipe(profile: Profile, steps: float) -> Recipe:
     """Slow targets and rare labels get longer windows, of which fewer rows are decoded."""
     wanted = max(profile.pace, 4 / profile.label_share)
     length = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
     stride = max(1, int(length * profile.label_share / 32))
     if profile.plentiful:
-        return Recipe(length=length, stride=stride, rate=1e-2, decay=0.01)
+        rate = float(np.clip(0.25 / math.sqrt(steps), 1.5e-3, 8e-3))
+        return Recipe(length=length, stride=stride, rate=rate, decay=0.01)
     return Recipe(length=length, stride=stride, rate=6e-3, decay=0.05, checks=10, patience=4)

@@ -32,7 +32,7 @@ class Soap:
         self._parameters = parameters
         self._moments = np.zeros((2, parameters.size), f32)
         self._covariances = np.zeros(extents[:, 1].sum(), f32)
-        self._bases = np.concatenate([np.eye(n, dtype=f32).ravel() for n in sizes.ravel()])
+        self._bases = np.concatenate([np.eye(n, dtype=f32).ravel() for n in sizes.ravel().tolist()])
         # Updates so far, the update of the next refresh, and the recent norm of the gradient.
         self._counters = np.array([0.0, 1.0, 0.0])
 
