@@ -42,7 +42,7 @@ def command(
 ) -> None:
     """Simulate a plant, train an observer, compare it, export it, close the loop, and report.
 
-    A plant with more than 12 states gets 60 runs and one loop by default.
+    A plant with more than 12 states gets 90 runs and one loop by default.
 
     \b
     Examples:
@@ -62,7 +62,7 @@ def command(
     from nlox_ctrl.report import write_report
     from nlox_ctrl.studies.demo import DemoSettings, is_large, run_demo
 
-    usual_runs, usual_loops = (60, 1) if is_large(model) else (200, 2)
+    usual_runs, usual_loops = (90, 1) if is_large(model) else (200, 2)
     settings = DemoSettings(
         runs=whole("--runs", usual_runs if runs is None else runs, 2),
         samples=whole("--samples", samples, FEWEST_SAMPLES),

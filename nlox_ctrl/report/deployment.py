@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
 from nlox_ctrl.files import PathLike, write_file
 from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer import Observer
@@ -16,6 +17,7 @@ from nlox_ctrl.report.chart import Chart
 from nlox_ctrl.report.page import render
 from nlox_ctrl.studies.checks import Loops, listing
 from nlox_ctrl.studies.comparison import Comparison
+from nlox_ctrl.studies.coverage import is_training_data
 from nlox_ctrl.studies.evidence import Evidence, gather
 from nlox_ctrl.studies.loop_result import LoopResult
 from nlox_ctrl.studies.replay import matching_runs
@@ -60,6 +62,10 @@ def write_report(
     seen = [] if runs is None else matching_runs(observer, runs)
     tests = [] if test_runs is None else matching_runs(observer, test_runs, "test_runs")
     arguments.check_held_out(seen, tests)
+    if tests and is_training_data(observer, tests):
+        message = "The test runs are this observer's training data, and are reported as such."
+        warnings.warn(message, NloxWarning, stacklevel=2)
+        seen, tests = tests, []
     allowed = arguments.checked_tolerances(tolerances or {}, observer.x_names)
     closed = arguments.checked_loops(loops or {})
     compared = {} if comparison is None else arguments.checked_comparison(comparison).results
@@ -102,8 +108,8 @@ def _charts(
         "cold_start": observer_charts.cold_start_chart(evidence.cold_start, observer.dt),
         "coverage": observer_charts.coverage_chart(least_covered),
     }
-    labelled = np.isfinite(evidence.example.x).any(axis=0)
-    worst = [i for i in _largest(evidence.score.nrmse_settled, MAX_BAND_PANELS) if labelled[i]]
+    worst = _largest(evidence.score.nrmse_settled, MAX_BAND_PANELS)
+    worst = [i for i in worst if np.isfinite(evidence.example.x[:, i]).any()]
     if observer.has_bands and worst:
         charts["bands"] = observer_charts.bands_chart(observer, evidence.example, worst)
     if len(observer.info.get("curve") or ()) > 1:

@@ -61,7 +61,7 @@ def accuracy(observer: Observer, evidence: Evidence, tolerances: Mapping[str, fl
     spread = observer._model.x.scale
     allowed = np.array([tolerances.get(name, np.nan) for name in names])
     over_good, over_bad = (rmse / np.where(allowed > 0, allowed, s * spread) for s in (good, bad))
-    outcome = _grade(np.nanmax(over_good) > 1, np.nanmax(over_bad) > 1)
+    outcome = _grade(any(over_good > 1), any(over_bad > 1))
     worst = int(np.nanargmax(over_bad if outcome == "fail" else over_good))
     name, unit = names[worst], observer.units.get(names[worst], "")
     yardstick = (

@@ -75,6 +75,19 @@ def measure_coverage(
     return described
 
 
+def is_training_data(observer: Observer, runs: Sequence[Trajectory]) -> bool:
+    """Tell whether `runs` are all that the observer was trained on, by their limits and means."""
+    sensors = observer._model.y
+    for i, name in enumerate(sensors.names):
+        values = np.concatenate([signal(run, "y", sensors.names, name) for run in runs])
+        values = values[~np.isnan(values)]
+        known = sensors.low[i], sensors.mean[i], sensors.high[i]
+        found = (values.min(), values.mean(), values.max()) if len(values) else np.nan
+        if not np.allclose(found, known, rtol=0, atol=1e-9 * sensors.scale[i]):
+            return False
+    return bool((sensors.high > sensors.low).any())
+
+
 def _values(runs: Sequence[Trajectory], group: str, names: Sequence[str], name: str) -> Array:
     """Return the recorded values of one signal, or a seeded random sample of very many."""
     columns = [signal(run, group, names, name) for run in spread_out(runs, MAX_RUNS)]

@@ -55,7 +55,7 @@ def judge(
         checks.training(observer),
     ]
     failed, doubtful = (
-        [check.title.lower() for check in results if check.outcome == outcome]
+        [f"“{check.title}”" for check in results if check.outcome == outcome]
         for outcome in ("fail", "caution")
     )
     outcome: Outcome
@@ -72,7 +72,8 @@ def judge(
         outcome, answer = "unchecked", "Not yet: test it on new data first."
         reason = (
             f"No check fails{f', but see {listing(doubtful)} below' if doubtful else ''}. "
-            "What is missing is a test on labelled runs that played no part in training."
+            "What is missing is a test on labelled runs that played no part in training: "
+            "pass them to nlox compare, or as test_runs to write_report."
         )
     elif doubtful:
         outcome, answer = "caution", "Only with care."

@@ -48,6 +48,14 @@ def test_a_latent_observer_is_not_passed_off_as_a_state_estimator(tmp_path, bior
     assert "no physical meaning" in Page(tmp_path / "report.html").text
 
 
+def test_the_training_data_is_recognised_when_it_is_given_as_a_test(tmp_path):
+    runs = [run_with_error(follower(), 0.0, samples=400, seed=seed) for seed in range(8)]
+    observer = nc.train(runs, structure="linear", steps=10)
+    with pytest.warns(nc.NloxWarning, match="training data"):
+        verdict = nc.write_report(tmp_path / "report.html", observer=observer, test_runs=runs)
+    assert verdict.answer.startswith("Not yet")
+
+
 RUN = run_with_error(follower(), 0.1)
 
 

@@ -72,7 +72,7 @@ def test_bands_that_miss_count_against_it(misses, outcome):
 def test_each_other_check_can_withhold_a_yes(observer, amplitude, check, outcome):
     verdict = verdict_on(observer, run_with_error(observer, 0.01, amplitude=amplitude))
     assert verdict.outcome == outcomes(verdict)[check] == outcome
-    assert check.lower() in verdict.reason
+    assert check in verdict.reason
 
 
 @pytest.mark.parametrize(
