@@ -56,8 +56,6 @@ def command(
     else:
         whole("--steps", steps)
     model, module = find_plant(plant)
-    for file in FILES:
-        check_writable(out / file)
 
     from nlox_ctrl.report import write_report
     from nlox_ctrl.studies.demo import DemoSettings, is_large, run_demo
@@ -71,6 +69,8 @@ def command(
         seconds=seconds,
         steps=steps,
     )
+    for file in FILES:
+        check_writable(out / file)
     demo = run_demo(model, getattr(module, "task", None), out, settings, _announce)
     _announce("Writing the report")
     verdict = write_report(

@@ -120,6 +120,8 @@ def run_demo(
     note = "All runs are simulated, and the EKF has the very model that made them."
     if upsets:
         note += f" They hold unrecorded steps in {listing(upsets)}, which the EKF estimates too."
+    if effort:
+        note += " The EKF's tuning was cut short for this large plant; nc.tune may do better."
     return Demo(observer, runs, test_runs, comparison, loops, note)
 
 
