@@ -1,6 +1,7 @@
 """The speed of a step and the agreement of every export, on the Williams-Otto observer.
 
 Each time is the best of several rounds, in which the contenders take turns, on changing signals.
+A single step is timed in CPU time, and a batch, which uses threads, in wall time.
 """
 
 import argparse
@@ -40,14 +41,14 @@ C_STEP = "observer_step(state, y, u, x)"
 C_ASSESS = "observer_assess(state, y, u, x, x + OBSERVER_X_SIZE, x + 2 * OBSERVER_X_SIZE)"
 
 
-def microseconds(contenders, rounds):
+def microseconds(contenders, rounds, clock):
     """Time functions that each return the number of steps that they made."""
     best = dict.fromkeys(contenders, np.inf)
     for _ in range(rounds):
         for name, contender in contenders.items():
-            start = time.perf_counter()
+            start = clock()
             steps = contender()
-            best[name] = min(best[name], 1e6 * (time.perf_counter() - start) / steps)
+            best[name] = min(best[name], 1e6 * (clock() - start) / steps)
     return best
 
 
@@ -167,6 +168,7 @@ def step_times(targets, observer, folder, run, rounds):
             "do-mpc's MHE": do_mpc_steps(run),
         },
         rounds,
+        time.thread_time,
     )
     for name, value in times.items():
         targets.row(name, f"{value:,.1f} µs")
@@ -209,7 +211,7 @@ def batch_times(targets, observer, folder, run, rounds):
     counts = {1, os.cpu_count()}
     contenders = {(double, n): graph(double, n) for double in (False, True) for n in counts}
     contenders["run"] = lambda: observer.run(y, u)[..., 0].size
-    times = microseconds(contenders, rounds)
+    times = microseconds(contenders, rounds, time.perf_counter)
     targets.note(f"batch `run` (float64), {BATCH} runs, a step", times["run"], "µs")
     for double, precision in enumerate(["float32", "float64"]):
         best = min(times[bool(double), n] for n in counts)

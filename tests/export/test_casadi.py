@@ -1,6 +1,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import nlox_ctrl as nc
 from nlox_ctrl.export import as_estimator
@@ -59,14 +60,18 @@ def test_wild_signals_give_finite_derivatives(reactor_observer, reactor_tests, v
 def test_ipopt_solves_through_it_with_the_exact_hessian(reactor_observer, reactor_tests, variant):
     run = reactor_tests[0]
     x_hat, signals = settled(reactor_observer, run, variant)
-    wanted = np.concatenate([run.y[60], run.u[59]])
-    target = ca.Function("estimate", [signals], [x_hat])(wanted)
+    start = np.concatenate([run.y[60], run.u[59]])
+    target = ca.Function("estimate", [signals], [x_hat])(start) + 0.002
+    # Staying near the start makes the optimum unique, whatever the weights are.
+    misfit = 100 * ca.vertcat(x_hat - target, signals / start - 1)
     solver = ca.nlpsol(
         "invert",
         "ipopt",
-        {"x": signals, "f": 1e6 * ca.sumsqr(x_hat - target)},
+        {"x": signals, "f": ca.sumsqr(misfit)},
         {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10}},
     )
-    found = solver(x0=wanted * [1.01, 0.99, 1.02, 0.99])["x"].full().ravel()
+    moved = solver(x0=start)["x"].full().ravel() / start - 1
     assert solver.stats()["success"] and solver.stats()["n_call_nlp_hess_l"] > 0
-    np.testing.assert_allclose(found, wanted, rtol=1e-4)
+    values = ca.Function("misfit", [signals], [misfit])
+    fit = least_squares(lambda share: values(start * (1 + share)).full().ravel(), np.zeros(4))
+    np.testing.assert_allclose(moved, fit.x, atol=0.01 * np.abs(fit.x).max())
