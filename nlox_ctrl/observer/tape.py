@@ -19,7 +19,7 @@ so a backend never broadcasts.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,9 @@ class Tape:
                 needed.update(self.nodes[index].args)
         moved = {old: new for new, old in enumerate(sorted(needed))}
         kept = (self.nodes[old] for old in moved)
-        nodes = tuple(replace(node, args=tuple(moved[a] for a in node.args)) for node in kept)
+        nodes = tuple(
+            Node(n.op, n.width, tuple([moved[a] for a in n.args]), n.data, n.start) for n in kept
+        )
         return Tape(nodes, {name: moved[self.outputs[name]] for name in names})
 
     def evaluate(self, operations: Mapping[str, Any], inputs: Sequence[Any]) -> dict[str, Any]:
@@ -160,7 +162,7 @@ class Recorder:
     def widen(self, operand: Operand, width: int) -> Value:
         """Return `operand` as a value of `width` entries."""
         if not isinstance(operand, Value):
-            data = np.array(np.broadcast_to(operand, width), dtype=np.float64)
+            data = np.full(width, operand, dtype=np.float64)
             return self.add(Node("const", width, data=data))
         return operand if operand.width == width else operand @ np.ones((1, width))
 

@@ -35,13 +35,14 @@ _SMALLEST_ERROR = 1e-6
 class _Errors:
     """For each labelled row: what the spread reads, and the log of each state's error.
 
-    `altered` rows come from copies with gaps added. Rows in different `cells` count as independent.
+    The `hardest` rows are a run's real start, or those with no sensor at all. `altered` rows come
+    from copies with gaps added. Rows in different `cells` count as independent.
     """
 
     conditions: Floats
     logs: Floats
     regimes: NDArray[np.intp]
-    from_start: NDArray[np.bool_]
+    hardest: NDArray[np.bool_]
     altered: NDArray[np.bool_]
     cells: NDArray[np.intp]
 
@@ -65,7 +66,9 @@ def _measure(model: Model, rows: Rows, altered: bool) -> tuple[NDArray[np.generi
     truth = rows.targets("x", model.x.mean, model.x.scale)
     logs = np.log(np.abs(played[:, : truth.shape[1]] - truth) + f32(_SMALLEST_ERROR))
     regimes, fresh = played[:, -REGIMES:].argmax(axis=1), rows.age % INDEPENDENT_AFTER == 0
-    return played[:, :-REGIMES], logs, regimes, rows.from_start, np.full(len(logs), altered), fresh
+    blind = np.concatenate([np.isnan(episode.y).all(axis=1) for episode in rows.episodes])
+    hardest = np.where(regimes == REGIMES - 1, rows.from_start, blind)
+    return played[:, :-REGIMES], logs, regimes, hardest, np.full(len(logs), altered), fresh
 
 
 def fit_bands(
@@ -118,12 +121,12 @@ def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tupl
 
 
 def _factors(held: _Errors, scores: Array, regime: int) -> Array:
-    """Return one state's factor for each level. Both kinds of cold start must be covered."""
+    """Return one state's factor for each level. A regime's hardest rows must be covered too."""
     known = ~np.isnan(scores)
     inside = known & (held.regimes == regime)
     if regime in (0, REGIMES - 1):
         inside &= ~held.altered
-    subsets = [rows for rows in (inside, inside & held.from_start) if _count(held, rows) >= 5]
+    subsets = [rows for rows in (inside, inside & held.hardest) if _count(held, rows) >= 5]
     quantiles = [
         np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))
         for rows in (subsets if regime else subsets[:1]) or [known]

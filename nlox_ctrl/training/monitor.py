@@ -15,6 +15,8 @@ from rich import progress as bars
 from rich.console import Console
 
 TYPICAL_STEPS_A_SECOND = 800
+# However late a phase starts, it keeps this much of its time: overrunning beats not training.
+_LEAST_SHARE = 0.4
 
 
 class Monitor:
@@ -66,7 +68,8 @@ class Monitor:
         phase = copy.copy(self)
         phase._began, phase._recording = time.perf_counter(), recording and self._recording
         if self.seconds is not None:
-            phase.seconds = max(min(part * self.seconds, until * self.seconds - self.elapsed), 1e-3)
+            left = until * self.seconds - self.elapsed
+            phase.seconds = min(max(left, _LEAST_SHARE * part * self.seconds), part * self.seconds)
         if self.steps is not None:
             phase.steps = max(1, round(part * self.steps))
         phase.steps_done = self._whole.steps_done

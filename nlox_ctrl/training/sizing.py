@@ -81,10 +81,12 @@ def predictor_shape(features: int, outputs: int) -> Architecture:
 
 def recipe(profile: Profile, steps: float) -> Recipe:
     """Slow targets and rare labels get longer windows, of which fewer rows are decoded."""
-    wanted = max(profile.pace, 4 / profile.label_share)
+    wanted = max(profile.pace, 1.5 / profile.label_share)
     length = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
     stride = max(1, int(length * profile.label_share / 32))
     if profile.plentiful:
         rate = float(np.clip(0.25 / math.sqrt(steps), 1.5e-3, 8e-3))
-        return Recipe(length=length, stride=stride, rate=rate, decay=0.01)
+        # The few labels that fall just after a cold start would otherwise be learned by heart.
+        balance = 1.0 if profile.label_share < 0.2 else 0.5
+        return Recipe(length=length, stride=stride, rate=rate, decay=0.01, balance=balance)
     return Recipe(length=length, stride=stride, rate=6e-3, decay=0.05, checks=10, patience=4)
