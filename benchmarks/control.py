@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import functools
 import math
 
 import numpy as np
@@ -46,11 +45,6 @@ def mismatched(seed):
     factors = np.random.default_rng(seed).choice([0.8, 1.2], len(RATES))
     changed = {name: RATES[name] * factor for name, factor in zip(RATES, factors, strict=True)}
     return REACTOR.variant(parameters=changed)
-
-
-@functools.cache
-def reactor_observer(effort):
-    return effort.train(effort.simulate(REACTOR), 15)
 
 
 def tracking(table, effort):
@@ -118,23 +112,24 @@ def back_off(table, effort):
 
     limits = {"G": (-math.inf, 0.08)}
     mpc = nc.MPC(REACTOR, nc.Task(economic_cost=loss, limits=limits, move_weight=300, samples=100))
+    observer = effort.train(effort.simulate(REACTOR), 15)
     for level, name in ((None, "no back-off"), (0.9, "back-off by the 90 % band")):
-        loops = effort.loops(REACTOR, mpc, reactor_observer(effort), back_off=level)
+        loops = effort.loops(REACTOR, mpc, observer, back_off=level)
         share = np.mean([loop.violations["G"]["share"] for loop in loops])
         table.note(f"economic MPC, {name}: G over its limit", 100 * share, "% of samples")
         table.row(f"economic MPC, {name}: profit", f"{-mean_cost(loops):.1f}")
 
 
 def retraining(table, effort):
-    real = REACTOR.variant(parameters={"k1": 0.8 * RATES["k1"], "k3": 1.2 * RATES["k3"]})
-    task = dataclasses.replace(williams_otto.task, samples=100, disturbances={})
-    mpc, observer = nc.MPC(REACTOR, task), reactor_observer(effort)
+    plant, task = bioreactor.plant, bioreactor.task
+    real, mpc = plant.variant(parameters={"feed": 0.11}), nc.MPC(plant, task)
+    observer = effort.train(effort.simulate(plant, 100, task.simulate), 5)
     logged = [nc.closed_loop(real, mpc, observer, seed=1000 + i).run for i in range(5)]
     retrained = effort.train(logged, 5, start=observer)
     ideal = mean_cost(effort.loops(real, mpc))
     for name, estimator in (("before", observer), ("after", retrained)):
         cost = mean_cost(effort.loops(real, mpc, estimator))
-        table.note(f"two constants 20 % off: {name} retraining on five loops", cost / ideal, "×")
+        table.note(f"bioreactor, feed 10 % off: {name} retraining on five loops", cost / ideal, "×")
 
 
 PARTS = {part.__name__: part for part in (tracking, offset_free, no_labels, back_off, retraining)}
