@@ -38,7 +38,7 @@ def _train(rows, signals, states, steps):
 
 
 def cost(*sizes):
-    """Train in a new process. An epoch is all the fixed work, plus updates that read each row once."""
+    """Train in a new process. An epoch is the fixed work plus updates that read each row once."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_train, *sizes).result()
 

@@ -15,7 +15,8 @@ from nlox_ctrl.observer.sample import CLOCK_RATES, Channels, Part, Sample, tick
 from nlox_ctrl.observer.tape import Recorder, Tape, Value
 from nlox_ctrl.shapes import Array
 
-GAP_MEMORY_RATE = 0.15
+# How fast the bands forget a gap or a move of an input.
+EVENT_MEMORY_RATE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Front:
     sample: Sample
     checked: Checked | None
     input_missing: Value
+    input_move: Value
     flags: dict[Status, Value]
 
 
@@ -94,7 +96,7 @@ class Model:
         flags[Status.OUT_OF_RANGE] = ops.concat([y_outside, u_outside * started])
         sample = self._sample(ops, y, u, cold)
         ops.store(kept, sample.latent or kept)
-        return Front(sample, checked, input_missing, flags)
+        return Front(sample, checked, input_missing, u - held, flags)
 
     def conditions(self, ops: Recorder, front: Front, estimate: Value) -> tuple[Value, Value]:
         """Record what the width of the bands depends on, and their regime (one-hot)."""
@@ -105,9 +107,10 @@ class Model:
             stale = front.checked.stale
             health = [stale, front.checked.unrest * (1 / self.guard.unrest_limit)]
         now = ops.concat(gaps)
-        recent = ops.memory(now.width)
+        events = ops.concat([now, ops.abs(front.input_move)])
+        recent = ops.memory(events.width)
         # The small offset keeps this mean from decaying into slow subnormal numbers.
-        recent = ops.store(recent, advance(recent, GAP_MEMORY_RATE, now + 1e-9))
+        recent = ops.store(recent, advance(recent, EVENT_MEMORY_RATE, events + 1e-9))
         cold = ops.less((1 - CLOCK_RATES[-1]) ** (COLD_SAMPLES - 0.5), front.sample.cold[-1:])
         gap, long = (
             ops.minimum(flags @ np.ones((flags.width, 1)), 1 - cold)

@@ -38,7 +38,7 @@ def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) 
             for c in candidates
         ]
     )
-    weights = np.concatenate([settled_weights(folds[i].validation) for i in done])
+    weights = np.concatenate([settled_weights(folds[i].validation, mid_run=0.1) for i in done])
     weighted = np.nan_to_num(held_out) * np.sqrt(weights)[:, None] * (model.x.scale / model.x.span)
     products = np.einsum("arx,brx->xab", weighted, weighted)
     if len(folds) > 1:

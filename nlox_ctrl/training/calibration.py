@@ -42,6 +42,7 @@ class _Errors:
     conditions: Floats
     logs: Floats
     regimes: NDArray[np.intp]
+    fold: NDArray[np.intp]
     hardest: NDArray[np.bool_]
     altered: NDArray[np.bool_]
     cells: NDArray[np.intp]
@@ -50,16 +51,16 @@ class _Errors:
     def of(cls, pairs: Sequence[tuple[Model, Rows]], rng: np.random.Generator) -> _Errors:
         """Measure each model on its rows, and on copies of half of them with gaps added."""
         parts = []
-        for model, rows in pairs:
+        for fold, (model, rows) in enumerate(pairs):
             copied = rows.within(int(rows.starts[-1]) // 2).episodes
             gapped = Rows([with_gaps(episode, rng, inputs_too=True) for episode in copied])
-            parts += [_measure(model, rows, False), _measure(model, gapped, True)]
+            parts += [_measure(model, rows, fold, False), _measure(model, gapped, fold, True)]
         *columns, fresh = map(np.concatenate, zip(*parts, strict=True))
         kept = ~np.isnan(columns[1]).all(axis=1)
         return cls(*(column[kept] for column in (*columns, fresh.cumsum())))
 
 
-def _measure(model: Model, rows: Rows, altered: bool) -> tuple[NDArray[np.generic], ...]:
+def _measure(model: Model, rows: Rows, fold: int, altered: bool) -> tuple[NDArray[np.generic], ...]:
     ops = model.recorder()
     conditions, regime = model.conditions(ops, *model.front_and_estimate(ops))
     played = rows.play(ops.finish(conditions=conditions, regime=regime))
@@ -68,7 +69,8 @@ def _measure(model: Model, rows: Rows, altered: bool) -> tuple[NDArray[np.generi
     regimes, fresh = played[:, -REGIMES:].argmax(axis=1), rows.age % INDEPENDENT_AFTER == 0
     blind = np.concatenate([np.isnan(episode.y).all(axis=1) for episode in rows.episodes])
     hardest = np.where(regimes == REGIMES - 1, rows.from_start, blind)
-    return played[:, :-REGIMES], logs, regimes, hardest, np.full(len(logs), altered), fresh
+    folds, copies = np.full(len(logs), fold), np.full(len(logs), altered)
+    return played[:, :-REGIMES], logs, regimes, folds, hardest, copies, fresh
 
 
 def fit_bands(
@@ -126,10 +128,12 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
     inside = known & (held.regimes == regime)
     if regime in (0, REGIMES - 1):
         inside &= ~held.altered
-    subsets = [rows for rows in (inside, inside & held.hardest) if _count(held, rows) >= 5]
+    # New data may resemble any one fold, so with few of them the worst sets the ordinary factor.
+    parts = [held.hardest] if regime else [held.fold == fold for fold in np.unique(held.fold)]
+    subsets = [rows for rows in (inside, *(inside & p for p in parts)) if _count(held, rows) >= 5]
     quantiles = [
         np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))
-        for rows in (subsets if regime else subsets[:1]) or [known]
+        for rows in subsets or [known]
         if rows.any()
     ]
     # With no held-out label at all, the band is as wide as the state's own spread.

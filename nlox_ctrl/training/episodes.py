@@ -51,14 +51,27 @@ def draw_episodes(
     return shuffled[: 1 + int(np.searchsorted(np.cumsum([len(e) for e in shuffled]), most))]
 
 
-def with_openings(episodes: list[Record], rng: np.random.Generator) -> list[Record]:
+def with_openings(episodes: Sequence[Record], rng: np.random.Generator) -> list[Record]:
     """Repeat the first rows of each run: they are few, hard, and most of the whole-run error."""
     openings = [e.cut(0, OPENING) for e in episodes if e.from_start and e.labelled[:OPENING].any()]
     if len(openings) < MANY_RUNS:
-        return episodes
+        return list(episodes)
     repeats = round(0.1 * sum(map(len, episodes)) / (OPENING * len(openings)))
-    together = episodes + openings * repeats
+    together = [*episodes] + openings * repeats
     return [together[i] for i in rng.permutation(len(together))]
+
+
+def chopped(episodes: Sequence[Record], rng: np.random.Generator) -> list[Record]:
+    """Cut episodes short. Given a few long runs, a network would learn the time since their start
+    in place of what the signals say."""
+    pieces = []
+    for episode in episodes:
+        start = 0
+        while start < len(episode):
+            stop = start + int(100 * 10 ** rng.uniform())
+            pieces.append(episode.cut(start, stop, episode.from_start and not start))
+            start = stop
+    return [pieces[i] for i in rng.permutation(len(pieces)) if pieces[i].labelled.any()]
 
 
 def with_gaps(episode: Record, rng: np.random.Generator, inputs_too: bool = False) -> Record:

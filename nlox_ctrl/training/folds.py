@@ -14,8 +14,6 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.episodes import Rows, draw_episodes
 from nlox_ctrl.training.records import Split
 
-# How much a cold start in mid-run counts beside a run from its real start.
-MID_RUN_WEIGHT = 0.1
 _LEAST_TRAINING_ROWS = 100_000
 _LEAST_VALIDATION_ROWS = 5_000
 _MOST_VALIDATION_ROWS = 40_000
@@ -62,8 +60,9 @@ def errors(model: Model, rows: Rows) -> Array:
     return rows.play(ops.finish(estimate=estimate), np.float64) - truth
 
 
-def settled_weights(rows: Rows) -> Array:
-    """Weigh rows for a fit that cannot treat cold starts apart, so that they do not sway it."""
-    return np.where(rows.from_start, 1.0, MID_RUN_WEIGHT) * np.where(
-        rows.age < SETTLED_FROM, np.where(rows.from_start, 1e-2, 1e-4), 1.0
-    )
+def settled_weights(rows: Rows, mid_run: float) -> Array:
+    """Weigh rows for a fit that cannot treat cold starts apart, so that they do not sway it.
+
+    Episodes that start in mid-run get the weight `mid_run`.
+    """
+    return np.where(rows.from_start, 1.0, mid_run) * np.where(rows.age < SETTLED_FROM, 0.01, 1.0)

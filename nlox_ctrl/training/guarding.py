@@ -24,6 +24,8 @@ _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
 # As shares of a sensor's range. They keep a noise-free simulation from setting hair triggers.
 _LEAST_GATE, _LEAST_MISFIT = 0.08, 0.005
 _LEAST_REPEATS = 10
+# Fresh rows, short gaps, long gaps, and cold starts, whose large errors would pick the weights.
+_PRIORITY = np.array([1.0, 1.0, 1.0, 0.02])
 
 
 def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Guard:
@@ -32,8 +34,8 @@ def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Gu
     training = draw_episodes(_unlabelled(split.training), rng, _LEAST_ROWS, _MOST_ROWS)
     held = draw_episodes(_unlabelled(split.validation), rng, most=_CHECKED_ROWS) or training[:5]
     training = training or held
-    tables = _table(model, training, rng), _table(model, Rows(held).within(8000).episodes, rng)
-    recipe = Recipe(rate=8e-3, decay=0.03, checks=4, patience=6)
+    tables = _table(model, training, rng), _table(model, Rows(held).within(12_000).episodes, rng)
+    recipe = Recipe(length=64, stride=2, rate=6e-3, decay=0.03, checks=4)
     if model.guard is None:
         shape = sizing.predictor_shape(tables[0].features.shape[1], len(model.y.names))
         weights = shape.initial(rng, memory)
@@ -43,7 +45,7 @@ def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Gu
         shape = Architecture.of(model.guard.predictor)
         weights, recipe = flatten(layers_of(model.guard.predictor)), replace(recipe, rate=2e-3)
     units = model.y.scale / model.y.span
-    problem = Regression(shape, tables, units, np.ones(4), recipe, context)
+    problem = Regression(shape, tables, units, _PRIORITY, recipe, context)
     weights = descend(problem, weights, recipe, context.monitor, tuned=True)
 
     wide = np.full(len(units), 1e6)
@@ -66,7 +68,6 @@ def _table(model: Model, episodes: Sequence[Record], rng: np.random.Generator) -
     rows, size = Rows(episodes), sample.y.width
     gapped = Rows([with_gaps(episode, rng) for episode in episodes])
     features = gapped.play(ops.finish(features=history.features(sample.u, sample.cold)))
-    # Groups: all sensors fresh, a short gap, a long gap, a cold start.
     gap = np.searchsorted([0.01, 0.4], features[:, 2 * size : 3 * size].max(axis=1))
     groups = np.where(rows.age < _SETTLED_AGE, 3, gap).astype(np.uint8)
     targets = rows.targets("y", model.y.mean, model.y.scale)

@@ -13,11 +13,11 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.training import sizing
 from nlox_ctrl.training.architecture import Architecture, flatten, layers_of
 from nlox_ctrl.training.descent import descend
-from nlox_ctrl.training.episodes import Rows, with_openings
+from nlox_ctrl.training.episodes import Rows, chopped, with_openings
 from nlox_ctrl.training.fastmath import Floats, f32
-from nlox_ctrl.training.folds import MID_RUN_WEIGHT, Candidate, Fold, guarded_if_needed
+from nlox_ctrl.training.folds import Candidate, Fold, guarded_if_needed
 from nlox_ctrl.training.lanes import Table, sweep
-from nlox_ctrl.training.regression import Context, Regression, age_groups, group_priority
+from nlox_ctrl.training.regression import PRIORITY, Context, Regression, age_groups
 from nlox_ctrl.training.ridge import PENALTIES, Sums
 
 _TUNING_RATE = 1e-3
@@ -76,7 +76,8 @@ def _fit(
     context: Context,
     start: Network | None = None,
 ) -> Network:
-    training = Rows(with_openings(list(fold.training.episodes), context.rng))
+    vary = with_openings if profile.plentiful else chopped
+    training = Rows(vary(fold.training.episodes, context.rng))
     tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
     monitor = context.monitor
     recipe = sizing.recipe(profile, monitor.expected_steps)
@@ -88,7 +89,7 @@ def _fit(
     else:
         shape, weights = Architecture.of(start), flatten(layers_of(start))
         recipe = replace(recipe, rate=_TUNING_RATE, decay=0.0)
-    units, priority = model.x.scale / model.x.span, group_priority(MID_RUN_WEIGHT)
+    units, priority = model.x.scale / model.x.span, PRIORITY
     problem = Regression(shape, tables, units, priority, recipe, context)
     weights = descend(problem, weights, recipe, monitor, tuned=start is not None)
     if start is not None:

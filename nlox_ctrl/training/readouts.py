@@ -69,8 +69,11 @@ class _Ridge:
         tape, parts, labels = ops.finish(features=features), [], 0
         for batch in rows.batches(_MOST_VALUES // max(features.width, 100)):
             targets = batch.targets("x", x.mean, x.scale)
+            # A slow filter takes long to forget its start, and a fit that allowed for that would
+            # be worse for ever after.
+            weights = settled_weights(batch, mid_run=0.01)
             kept = ~np.isnan(targets).all(axis=1)
-            parts.append((batch.play(tape)[kept], targets[kept], settled_weights(batch)[kept]))
+            parts.append((batch.play(tape)[kept], targets[kept], weights[kept]))
             labels += kept.sum()
             if labels > max(_LEAST_LABELS, 100 * features.width):
                 break

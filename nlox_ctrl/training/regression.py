@@ -21,7 +21,8 @@ from nlox_ctrl.training.monitor import Monitor
 # Group 0 holds the settled rows. The others hold the rows since a cold start, by age: first for
 # runs from their real start, then for those started in mid-run.
 _AGES = np.array([1, 3, 8, 20, SETTLED_FROM])
-GROUPS = 1 + 2 * len(_AGES)
+# A cold start in mid-run counts less, so that it does not blur what is known of real starts.
+PRIORITY = np.repeat([1.0, 0.1], [1 + len(_AGES), len(_AGES)])
 # The gradient is always summed from this many parts, so that it does not depend on the cores.
 SHARDS = 2
 _REBALANCE_EVERY = 25
@@ -44,11 +45,6 @@ def age_groups(rows: Rows) -> NDArray[np.uint8]:
     age = rows.age
     cold = 1 + np.searchsorted(_AGES, age, side="right") + len(_AGES) * ~rows.from_start
     return np.where(age < SETTLED_FROM, cold, 0).astype(np.uint8)
-
-
-def group_priority(mid_run: float) -> Array:
-    """Return a weight for each group: 1, but `mid_run` for cold starts in mid-run."""
-    return np.repeat([1.0, mid_run], [1 + len(_AGES), len(_AGES)])
 
 
 class Regression:

@@ -38,7 +38,7 @@ class Profile:
     @property
     def memory(self) -> float:
         """The longest time constant that the filters start with, in samples."""
-        return float(np.clip(5 * self.pace, 100, 2000))
+        return float(np.clip(5 * self.pace, 100, 2000 if self.plentiful else 300))
 
 
 def _pace(columns: list[Array]) -> float:
@@ -55,7 +55,7 @@ def _pace(columns: list[Array]) -> float:
 
 def default_steps(rows: int, labelled: bool) -> int:
     """Return the number of updates when no budget is given. A latent model's are dearer."""
-    return int(np.clip(rows / 4, 12_000, 20_000)) // (1 if labelled else 5)
+    return int(np.clip(rows / 4, 16_000, 20_000)) // (1 if labelled else 5)
 
 
 def _grown(size: int, at_least: float) -> int:
@@ -76,7 +76,7 @@ def observer_shape(features: int, states: int, profile: Profile, steps: float) -
 
 def predictor_shape(features: int, outputs: int) -> Architecture:
     filters, width = _grown(16, 3 * outputs), _grown(32, 2 * outputs)
-    return Architecture(features, outputs, 1, filters, 16, 2, width)
+    return Architecture(features, outputs, 1, filters, 32, 2, width)
 
 
 def recipe(profile: Profile, steps: float) -> Recipe:
@@ -89,4 +89,4 @@ def recipe(profile: Profile, steps: float) -> Recipe:
         # The few labels that fall just after a cold start would otherwise be learned by heart.
         balance = 1.0 if profile.label_share < 0.2 else 0.5
         return Recipe(length=length, stride=stride, rate=rate, decay=0.01, balance=balance)
-    return Recipe(length=length, stride=stride, rate=6e-3, decay=0.05, checks=10, patience=4)
+    return Recipe(length=length, stride=stride, rate=4e-3, decay=0.05, checks=10, patience=4)

@@ -77,8 +77,9 @@ def band_warnings(held_out: Sequence[Record], names: Sequence[str]) -> list[str]
     few = [name for name, n in zip(names, counts, strict=True) if n < LEAST_INDEPENDENT_ERRORS]
     if not few:
         return []
+    listed = ", ".join(few[:6]) + (f" and {len(few) - 6} more" if len(few) > 6 else "")
     return [
-        f"The error bands of {', '.join(few)} rest on as few as {counts.min()} independent "
+        f"The error bands of {listed} rest on as few as {counts.min()} independent "
         f"held-out errors; about {LEAST_INDEPENDENT_ERRORS} are needed to trust them. "
         "Record longer or more runs."
     ]
