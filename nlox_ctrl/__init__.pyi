@@ -1,0 +1,50 @@
+"""The names that `__init__.py` imports on first use, for editors and type checkers."""
+
+from nlox_ctrl.errors import NloxError as NloxError
+from nlox_ctrl.errors import NloxWarning as NloxWarning
+from nlox_ctrl.estimator import Estimator as Estimator
+from nlox_ctrl.estimator import Status as Status
+from nlox_ctrl.trajectory import Trajectory as Trajectory
+from nlox_ctrl.variables import Input as Input
+from nlox_ctrl.variables import Output as Output
+from nlox_ctrl.variables import Parameter as Parameter
+from nlox_ctrl.variables import State as State
+from nlox_ctrl.plant import Plant as Plant
+from nlox_ctrl.signals import LogNormalSteps as LogNormalSteps
+from nlox_ctrl.signals import MixedSteps as MixedSteps
+from nlox_ctrl.signals import NormalSteps as NormalSteps
+from nlox_ctrl.simulation import simulate as simulate
+from nlox_ctrl.observer import Assessment as Assessment
+from nlox_ctrl.observer import Observer as Observer
+from nlox_ctrl.observer import load as load
+from nlox_ctrl.logs import Log as Log
+from nlox_ctrl.logs import read_log as read_log
+from nlox_ctrl.logs import read_runs as read_runs
+from nlox_ctrl.training import PaperDesign as PaperDesign
+from nlox_ctrl.training import train as train
+from nlox_ctrl.export import to_c as to_c
+from nlox_ctrl.export import to_casadi as to_casadi
+from nlox_ctrl.export import to_fmu as to_fmu
+from nlox_ctrl.export import to_onnx as to_onnx
+from nlox_ctrl.baselines import EKF as EKF
+from nlox_ctrl.baselines import MHE as MHE
+from nlox_ctrl.baselines import UKF as UKF
+from nlox_ctrl.baselines import tune as tune
+from nlox_ctrl.baselines.paper import AnalyticKKL as AnalyticKKL
+from nlox_ctrl.baselines.paper import RiccatiEKF as RiccatiEKF
+from nlox_ctrl.baselines.paper import SlidingMode as SlidingMode
+from nlox_ctrl.control import MPC as MPC
+from nlox_ctrl.control import MPCSettings as MPCSettings
+from nlox_ctrl.control import Task as Task
+from nlox_ctrl.control import augment as augment
+from nlox_ctrl.diagnostics import diagnose as diagnose
+from nlox_ctrl.studies.comparison import compare as compare
+from nlox_ctrl.studies.closed_loop import closed_loop as closed_loop
+from nlox_ctrl.studies.sweep import sweep as sweep
+from nlox_ctrl.adapters import from_do_mpc as from_do_mpc
+from nlox_ctrl.adapters import to_control as to_control
+from nlox_ctrl.adapters import to_do_mpc as to_do_mpc
+from nlox_ctrl.report import write_report as write_report
+from nlox_ctrl.report import plots as plots
+
+__version__: str

@@ -1,0 +1,29 @@
+"""Observers that users stored still open and give the same estimates. Never rebuild these files."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nlox_ctrl as nc
+
+FORMAT_1 = Path(__file__).with_name("format_1")
+
+
+@pytest.mark.parametrize("kind", ["default", "linear", "paper", "latent", "attached"])
+def test_format_1(kind, tmp_path):
+    observer = nc.load(FORMAT_1 / f"{kind}.nlox")
+    observer.save(tmp_path / "again.nlox")
+    with np.load(FORMAT_1 / "expected.npz") as expected:
+        for loaded in (observer, nc.load(tmp_path / "again.nlox")):
+            assert (loaded.dt, loaded.y_names, loaded.units["T_R"]) == (0.1, ("E", "P"), "°C")
+            assert loaded.info["seed"] == 0
+            assert loaded.has_bands == (kind != "latent")
+            result = loaded.assess(expected["y"], expected["u"])
+            for field in ("x_hat", "lower", "upper", "status"):
+                wanted = expected[f"{kind}.{field}"]
+                np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-9, atol=1e-11)
+        if kind in ("latent", "attached"):
+            _, state = observer.step(observer.initial_state(), expected["y"][0])
+            ahead = observer.predict(state, expected["u"][:10])
+            np.testing.assert_allclose(ahead, expected[f"{kind}.predict"], rtol=1e-9)

@@ -1,0 +1,48 @@
+"""Runs the code in the README, the manual and the examples, with short trainings."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from nlox_ctrl.training import pipeline
+from nlox_ctrl.training.monitor import Monitor
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
+]
+
+pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
+
+
+@pytest.fixture(autouse=True)
+def short_trainings_in_an_empty_folder(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pipeline, "Monitor", lambda _, steps: Monitor(steps=min(steps or 150, 150)))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, nlox):
+    namespace = {"__name__": "__main__"}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            assert program == "nlox"
+            status, _, errors = nlox(*arguments)
+            assert status == 0, errors
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_example(script, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [str(script)])
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed)
+    assert not re.search(r"\bnan\b", printed)
