@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.files import check_writable
 
 if TYPE_CHECKING:
     from nlox_ctrl.logs.runs import Runs
@@ -125,6 +126,4 @@ def check_output(path: Path, sources: Iterable[Path]) -> None:
         os.path.exists(source) and path.samefile(source) for source in sources
     ):
         raise NloxError(f"{path} is read by this command and would be lost. Choose another name.")
-    folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
-    if os.path.isdir(path) or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise NloxError(f"Cannot write {path}. Give the name of a file in a writable folder.")
+    check_writable(path)

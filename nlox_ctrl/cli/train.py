@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -160,12 +159,11 @@ def _print_result(observer: Observer, runs: list[Trajectory], out: Path) -> None
         f"Saved {out}: {sum(map(len, runs)):,} samples in {len(runs):,} run{'s' * (len(runs) > 1)} "
         f"at dt = {observer.dt:g}; {info['steps']:,} updates in {info['seconds']:.0f} s{early}."
     )
-    errors = info.get("validation", {}).get("nrmse", {})
-    if errors:
-        what = "prediction error" if observer.is_latent else "error once settled"
-        typer.echo(f"Held-out {what} (RMS, as a share of the range):")
+    errors = info["prediction" if observer.is_latent else "validation"]["nrmse"]
+    what = "prediction error" if observer.is_latent else "error once settled"
+    typer.echo(f"Held-out {what} (RMS, as a share of the range):")
     for name, error in errors.items():
-        shown = "no held-out values" if error is None or math.isnan(error) else f"{error:.2%}"
+        shown = "no held-out values" if error is None else f"{error:.2%}"
         typer.echo(f"  {log_options.printable(name)}: {shown}")
     if observer.is_latent:
         typer.echo(
