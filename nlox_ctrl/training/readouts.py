@@ -21,6 +21,7 @@ _MOST_FILTERS = 480
 _MOST_VALUES = 4_000_000
 _LEAST_LABELS = 5_000
 _LATENT_FEATURES = 96
+_MID_RUN_WEIGHTS = (0.01, 0.3)
 
 Features = Callable[[Recorder, Sample], Value]
 
@@ -30,10 +31,10 @@ def linear_candidate(model: Model, folds: Sequence[Fold], whole: Rows, longest: 
     signals = len(model.y.names) + len(model.u.names)
     octaves = int(np.clip(np.log2(longest), 1, 12))
     rates = np.geomspace(1, 2.0**-octaves, min(octaves + 1, max(_MOST_FILTERS // signals, 2)))
-    ridge = _Ridge(model, folds, whole, lambda ops, sample: filter_bank(ops, sample, rates))
-    counts = range(len(rates), 0, -1 if signals < 10 else -3)
-    choice = ridge.choose([signals * count for count in counts])
-    return ridge.candidate("linear", choice, lambda d: Linear(rates[: choice.size // signals], d))
+    sizes = [signals * count for count in range(len(rates), 0, -1 if signals < 10 else -3)]
+    ridge = _Ridge(model, folds, whole, lambda ops, sample: filter_bank(ops, sample, rates), sizes)
+    used = rates[: ridge.choice.size // signals]
+    return ridge.candidate("linear", lambda readout: Linear(used, readout))
 
 
 def latent_candidate(
@@ -46,43 +47,63 @@ def latent_candidate(
     directions = rng.normal(size=(latent.width, _LATENT_FEATURES)) / np.sqrt(seen.var(axis=0).sum())
     offsets = rng.normal(size=_LATENT_FEATURES) * 0.7
 
-    def attempt(gain: float) -> tuple[Choice, _Ridge, Dense]:
+    def attempt(gain: float) -> tuple[_Ridge, Dense]:
         layer = Dense(gain * directions, offsets - gain * seen.mean(axis=0) @ directions)
-        ridge = _Ridge(model, folds, whole, lambda ops, sample: ops.tanh(layer(sample.latent)))
-        return ridge.choose([_LATENT_FEATURES]), ridge, layer
+        sizes = [_LATENT_FEATURES]
+        return _Ridge(model, folds, whole, lambda o, s: o.tanh(layer(s.latent)), sizes), layer
 
-    choice, ridge, layer = min(map(attempt, (0.25, 0.7)), key=lambda found: found[0].error)
-    return ridge.candidate("latent", choice, lambda readout: LatentReadout((layer, readout)))
+    ridge, layer = min(map(attempt, (0.25, 0.7)), key=lambda found: found[0].choice.error)
+    return ridge.candidate("latent", lambda readout: LatentReadout((layer, readout)))
 
 
 class _Ridge:
+    """A read-out of `features`, with how many of them, and all else, chosen on held-out rows."""
+
     def __init__(
-        self, model: Model, folds: Sequence[Fold], whole: Rows, features: Features
+        self,
+        model: Model,
+        folds: Sequence[Fold],
+        whole: Rows,
+        features: Features,
+        sizes: Sequence[int],
     ) -> None:
         self._model, self._features = with_terms(model, []), features
         self._folds = [(self._sums(fold.training), self._sums(fold.validation)) for fold in folds]
         self._whole = self._folds[0][0] if whole is folds[0].training else self._sums(whole)
+        # A slow filter takes long to forget a start in mid-run, and a fit that allows for that is
+        # worse for ever after. So it does only where such starts would otherwise go badly wrong.
+        warm, robust = (self._attempt(weight, sizes) for weight in _MID_RUN_WEIGHTS)
+        self._weight, self.choice, _ = robust if robust[2] < warm[2] / 2 else warm
 
-    def _sums(self, rows: Rows) -> Sums:
+    def _attempt(self, weight: float, sizes: Sequence[int]) -> tuple[float, Choice, float]:
+        """Return the weight of mid-run starts, the best choice with it, and its error on them."""
+        units = self._model.x.scale / self._model.x.span
+        folds = [[start.plus(later, weight) for start, later in fold] for fold in self._folds]
+        choice = choose([(fitted, held) for fitted, held in folds], sizes, units)
+        pairs = zip(folds, self._folds, strict=True)
+        errors = sum(choice.error_on(fitted, held[1]) for (fitted, _), (_, held) in pairs)
+        return weight, choice, float(errors @ units**2)
+
+    def _sums(self, rows: Rows) -> tuple[Sums, Sums]:
+        """Return the sums over whole runs, and over starts in mid-run."""
         ops, x = self._model.recorder(), self._model.x
         features = self._features(ops, guarded_if_needed(self._model, rows).front(ops).sample)
         tape, parts, labels = ops.finish(features=features), [], 0
         for batch in rows.batches(_MOST_VALUES // max(features.width, 100)):
             targets = batch.targets("x", x.mean, x.scale)
-            # A slow filter takes long to forget its start, and a fit that allowed for that would
-            # be worse for ever after.
-            weights = settled_weights(batch, mid_run=0.01)
             kept = ~np.isnan(targets).all(axis=1)
-            parts.append((batch.play(tape)[kept], targets[kept], weights[kept]))
+            columns = batch.play(tape), targets, settled_weights(batch, 1.0), batch.from_start
+            parts.append([column[kept] for column in columns])
             labels += kept.sum()
-            if labels > max(_LEAST_LABELS, 100 * features.width):
+            if labels > max(_LEAST_LABELS, 100 * features.width) and any(p[3].any() for p in parts):
                 break
-        return Sums.of(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        *columns, whole = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return Sums.of(*(c[whole] for c in columns)), Sums.of(*(c[~whole] for c in columns))
 
-    def choose(self, sizes: Sequence[int]) -> Choice:
-        return choose(self._folds, sizes, self._model.x.scale / self._model.x.span)
-
-    def candidate(self, name: str, choice: Choice, build: Callable[[Dense], Part]) -> Candidate:
+    def candidate(self, name: str, build: Callable[[Dense], Part]) -> Candidate:
         everything: Array = np.ones(len(self._model.x.names))
-        by_fold = [[(build(choice.readout(fitted)), everything)] for fitted, _ in self._folds]
-        return Candidate(name, by_fold, [(build(choice.readout(self._whole)), everything)])
+        *by_fold, final = (
+            [(build(self.choice.readout(start.plus(later, self._weight))), everything)]
+            for start, later in [*(fitted for fitted, _ in self._folds), self._whole]
+        )
+        return Candidate(name, by_fold, final)

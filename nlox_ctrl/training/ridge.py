@@ -34,6 +34,17 @@ class Sums:
         values = np.where(known, targets, 0.0) * root
         return cls([p.T @ p for p in parts], gram_of, design.T @ values, (values**2).sum(axis=0))
 
+    def plus(self, other: Sums, weight: float) -> Sums:
+        """Return the sums over these rows and, with `weight`, over the `other` rows."""
+        pairs = list(zip(self.gram_of, other.gram_of, strict=True))
+        kinds = list(dict.fromkeys(pairs))
+        return Sums(
+            [self.grams[mine] + weight * other.grams[theirs] for mine, theirs in kinds],
+            [kinds.index(pair) for pair in pairs],
+            self.cross + weight * other.cross,
+            self.squares + weight * other.squares,
+        )
+
     def solve(self, size: int) -> Array:
         """Return [penalty][bias, then the first `size` features][target]. The bias is free."""
         solutions = np.zeros((len(PENALTIES), 1 + size, len(self.gram_of)))
@@ -64,6 +75,10 @@ class Choice:
     size: int
     penalties: Sequence[int]
     error: float
+
+    def error_on(self, fitted: Sums, held: Sums) -> Array:
+        """Return each target's summed squared error on `held`, after a fit to `fitted`."""
+        return held.errors(fitted.solve(self.size))[self.penalties, np.arange(len(self.penalties))]
 
     def readout(self, sums: Sums) -> Dense:
         solutions = sums.solve(self.size)
