@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from nlox_ctrl.estimator import Status
 from nlox_ctrl.observer.bands import COLD_SAMPLES, DEFAULT_LEVEL, LONG_GAP, Bands
 from nlox_ctrl.observer.guard import Checked, Guard
 from nlox_ctrl.observer.latent import Latent
-from nlox_ctrl.observer.network import advance
+from nlox_ctrl.observer.network import Network, advance
 from nlox_ctrl.observer.sample import CLOCK_RATES, Channels, Part, Sample, tick
 from nlox_ctrl.observer.tape import Recorder, Tape, Value
 from nlox_ctrl.shapes import Array
@@ -53,11 +54,14 @@ class Model:
     def record(self, level: float = DEFAULT_LEVEL) -> Tape:
         """Record a step: x_hat, next_state, lower and upper (if there are bands), and status."""
         ops = self.recorder()
-        front, estimate = self.front_and_estimate(ops)
+        front = self.front(ops)
+        by_part = [part.estimate(ops, front.sample) for part in self.parts]
+        estimate = self._mixed(by_part, front.sample)
         outputs = {"x_hat": estimate * self.x.scale + self.x.mean}
         if self.bands is not None:
             conditions, regime = self.conditions(ops, front, estimate)
-            half = self.bands.half_width(ops, conditions, regime, level) * self.x.scale
+            half = self.bands.half_width(ops, conditions, regime, level)
+            half = sum(self._disagreements(ops, by_part, level), half) * self.x.scale
             outputs |= {"lower": outputs["x_hat"] - half, "upper": outputs["x_hat"] + half}
         return ops.finish(**outputs, status=self._status(ops, front))
 
@@ -128,10 +132,23 @@ class Model:
         return replace(sample, latent=self.latent.encoder.estimate(ops, sample))
 
     def _estimate(self, ops: Recorder, sample: Sample) -> Value:
-        if not self.parts and sample.latent is not None:
+        return self._mixed([part.estimate(ops, sample) for part in self.parts], sample)
+
+    def _mixed(self, by_part: list[Value], sample: Sample) -> Value:
+        if not by_part and sample.latent is not None:
             return sample.latent
-        terms = [p.estimate(ops, sample) * row for p, row in zip(self.parts, self.mix, strict=True)]
+        terms = [value * row for value, row in zip(by_part, self.mix, strict=True)]
         return sum(terms[1:], terms[0])
+
+    def _disagreements(self, ops: Recorder, by_part: list[Value], level: float) -> list[Value]:
+        """Networks trained on different folds drift apart where there was no data, which held-out
+        rows cannot show. Return terms that widen the bands by their spread, taken as normal."""
+        members = [i for i, part in enumerate(self.parts) if isinstance(part, Network)]
+        if len(members) < 2:
+            return []
+        mean = sum((by_part[i] for i in members[1:]), by_part[members[0]]) * (1 / len(members))
+        factor = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.pi / 2)
+        return [ops.abs(by_part[i] - mean) * (factor * self.mix[i]) for i in members]
 
     def _status(self, ops: Recorder, front: Front) -> Value:
         age = ops.memory(1)
