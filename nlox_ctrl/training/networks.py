@@ -20,7 +20,7 @@ from nlox_ctrl.training.lanes import Table, sweep
 from nlox_ctrl.training.regression import PRIORITY, Context, Regression, age_groups
 from nlox_ctrl.training.ridge import PENALTIES, Sums
 
-_TUNING_RATE = 1e-3
+TUNING_RATE = 1e-3
 _FIRST_PENALTY, _FIRST_ROWS = 1e-2, 10_000
 
 
@@ -88,7 +88,7 @@ def _fit(
         _solve_readout(shape, weights, tables[0])
     else:
         shape, weights = Architecture.of(start), flatten(layers_of(start))
-        recipe = replace(recipe, rate=_TUNING_RATE, decay=0.0)
+        recipe = replace(recipe, rate=TUNING_RATE, decay=0.0)
     units, priority = model.x.scale / model.x.span, PRIORITY
     problem = Regression(shape, tables, units, priority, recipe, context)
     weights = descend(problem, weights, recipe, monitor, tuned=start is not None)

@@ -135,11 +135,12 @@ def split(records: list[Record], folds: int, wanted: int) -> list[Split]:
 def _hold_out(records: list[Record], held: list[Mask]) -> Split:
     training, validation = [], []
     for record, mask in zip(records, held, strict=True):
-        kept = record.scored.copy()
+        kept, labelled = record.scored.copy(), record.labelled
         for start, stop in np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(
             -1, 2
         ):
-            gap = min(max((stop - start) // 10, 2), 200)
+            labels = np.flatnonzero(labelled[start:stop])
+            gap = min(max(np.ptp(labels) // 10 if len(labels) else 0, 2), 200)
             kept[max(start - gap, 0) : stop + gap] = False
             lead_in = min(start, LEAD_IN)
             block = record.cut(start - lead_in, stop)

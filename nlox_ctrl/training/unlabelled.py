@@ -24,7 +24,7 @@ from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.folds import Fold
 from nlox_ctrl.training.kernel import Integers
 from nlox_ctrl.training.lanes import Lanes, predict
-from nlox_ctrl.training.networks import feature_table
+from nlox_ctrl.training.networks import TUNING_RATE, feature_table
 from nlox_ctrl.training.records import describe
 from nlox_ctrl.training.regression import Context
 
@@ -47,6 +47,8 @@ class Prediction:
         size = int(np.clip(2 * (ny + nu) + 2, 6, max(16, 2 * ny)))
         features = self._tables[0].features.shape[1]
         self.encoder = sizing.observer_shape(features, size, profile, steps=0)
+        if model.latent is not None:
+            self.encoder = Architecture.of(model.latent.encoder)
         given = 1 + size + nu
         hidden = [(given, _WIDTH), *[(1 + _WIDTH, _WIDTH)] * (_DEPTH - 1)]
         self._dynamics = [*hidden, *[(given + _WIDTH, size)] * 2, (1 + size, ny)]
@@ -133,14 +135,18 @@ def fit_latent(
     problem = Prediction(model, fold, profile, context)
     decay, patience = (0.01, np.inf) if profile.plentiful else (0.1, 5)
     recipe = Recipe(rate=8e-3, decay=decay, patience=patience)
+    old = model.latent
+    if old is None:
+        weights = problem.initial(context.rng, profile)
+    else:
+        weights = flatten([*layers_of(old.encoder), *old.hidden, old.gate, old.drive, old.output])
+        recipe = replace(recipe, rate=TUNING_RATE, decay=0.0)
     threads = torch.get_num_threads()
     # Products this small run slower on several threads.
     torch.set_num_threads(1)
     try:
         with torch.enable_grad():
-            weights = descend(
-                problem, problem.initial(context.rng, profile), recipe, context.monitor
-            )
+            weights = descend(problem, weights, recipe, context.monitor, tuned=old is not None)
         latent, errors = problem.held_out(weights)
     finally:
         torch.set_num_threads(threads)

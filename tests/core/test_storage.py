@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import zipfile
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -46,7 +47,7 @@ def test_a_round_trip_keeps_every_bit(tmp_path, structure, inputs):
     loaded.save(tmp_path / "second.nlox")
     assert (tmp_path / "first.nlox").read_bytes() == (tmp_path / "second.nlox").read_bytes()
     (run,) = random_runs(observer, 1, 20)
-    np.testing.assert_equal(vars(loaded.assess(run.y, run.u)), vars(observer.assess(run.y, run.u)))
+    np.testing.assert_equal(*(astuple(o.assess(run.y, run.u)) for o in (loaded, observer)))
     assert (loaded.dt, loaded.units, loaded.info) == (0.1, observer.units, {"seed": 0})
 
 

@@ -232,3 +232,10 @@ def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
     plain = nc.Observer(alone, 0.1, {}).assess(test.y + 0.5, test.u)
     widths = [(r.upper - r.lower)[50:].mean() for r in (seen, plain, unseen)]
     assert widths[2] > 1.3 * max(widths[:2])
+
+
+def test_a_few_adjacent_labels_in_a_long_run_train():
+    rows = np.arange(2000)[:, None]
+    [sparse] = changed([run(0, 2000)], x=lambda x: np.where(rows // 10 == 150, x, np.nan))
+    result = nc.train(sparse, steps=20).assess(sparse.y, sparse.u)
+    assert np.abs(result.x_hat - sparse.x)[1500:1510].max() < np.ptp(sparse.x[1500:1510])

@@ -67,3 +67,9 @@ def test_a_few_labels_attach_a_physical_state(latent):
 def test_only_a_latent_observer_predicts(reactor_observer):
     with pytest.raises(nc.NloxError, match="no latent model"):
         reactor_observer.predict(reactor_observer.initial_state(), np.zeros((3, 2)))
+
+
+def test_a_latent_observer_can_go_on_training(latent):
+    more = nc.train([nc.Trajectory(r.y, r.u, dt=0.5) for r in RUNS], start=latent, steps=3)
+    errors = [observer.info["prediction"]["nrmse"]["y1"] for observer in (latent, more)]
+    assert errors[1] < 1.2 * errors[0]
