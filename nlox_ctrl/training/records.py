@@ -136,9 +136,8 @@ def _hold_out(records: list[Record], held: list[Mask]) -> Split:
     training, validation = [], []
     for record, mask in zip(records, held, strict=True):
         kept, labelled = record.scored.copy(), record.labelled
-        for start, stop in np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(
-            -1, 2
-        ):
+        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+        for start, stop in edges.reshape(-1, 2):
             labels = np.flatnonzero(labelled[start:stop])
             gap = min(max(np.ptp(labels) // 10 if len(labels) else 0, 2), 200)
             kept[max(start - gap, 0) : stop + gap] = False

@@ -17,7 +17,13 @@ from nlox_ctrl.observer.latent_plant import latent_names
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.training import sizing, summary
-from nlox_ctrl.training.architecture import flatten, random_layer, unflatten
+from nlox_ctrl.training.architecture import (
+    Architecture,
+    flatten,
+    layers_of,
+    random_layer,
+    unflatten,
+)
 from nlox_ctrl.training.autograd import TORCH_OPS
 from nlox_ctrl.training.descent import Recipe, descend
 from nlox_ctrl.training.fastmath import Floats, f32
