@@ -29,7 +29,7 @@ from nlox_ctrl.trajectory import Trajectory, as_runs
 from nlox_ctrl.version import VERSION
 
 STRUCTURES = ("default", "linear", "paper")
-_GUARD_SHARE, _GUARD_STEPS, _MOST_GUARD_STEPS = 0.15, 1500, 6000
+_GUARD_SHARE = 0.15
 
 
 def train(
@@ -136,10 +136,7 @@ def _guarded(model: Model, split: Split, profile: sizing.Profile, context: Conte
         return model
     phase = context.phase(_GUARD_SHARE, recording=False)
     if phase.monitor.seconds is None:
-        steps = context.monitor.steps or _GUARD_STEPS
-        phase.monitor.plan(
-            max(min(1 + steps // 2, _GUARD_STEPS), min(steps // 4, _MOST_GUARD_STEPS))
-        )
+        phase.monitor.plan(sizing.guard_steps(context.monitor.steps))
     return replace(model, guard=fit_guard(model, split, profile.memory, phase))
 
 

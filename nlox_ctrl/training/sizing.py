@@ -58,6 +58,13 @@ def default_steps(rows: int, labelled: bool) -> int:
     return int(np.clip(rows / 4, 16_000, 20_000)) // (1 if labelled else 5)
 
 
+def guard_steps(steps: int | None) -> int:
+    """Return the guard's updates, which come on top of the observer's: half of a few, a quarter
+    of many."""
+    steps = steps or 1500
+    return max(min(1 + steps // 2, 1500), min(steps // 4, 6000))
+
+
 def _grown(size: int, at_least: float) -> int:
     return max(size, min(8 * math.ceil(at_least / 8), 256))
 

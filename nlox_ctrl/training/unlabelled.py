@@ -6,6 +6,7 @@ recorded inputs, and both learn from the error of the outputs that it predicts.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -43,12 +44,16 @@ class Prediction:
     """The problem. Its weights are the observer's, then the model's."""
 
     def __init__(self, model: Model, fold: Fold, profile: sizing.Profile, context: Context) -> None:
-        self._rows = fold.training, fold.validation
-        self._tables = [feature_table(model, rows, "y") for rows in self._rows]
+        self._tables = [
+            feature_table(model, rows, "y") for rows in (fold.training, fold.validation)
+        ]
+        # Just after a cold start the state is unknown, and the errors would drown the others.
+        self._trust = np.where(fold.training.age < 3, f32(0.05), f32(1))
         self._episodes = [np.cumsum(table.first, dtype=np.int64) for table in self._tables]
         ny, nu = len(model.y.names), len(model.u.names)
-        self._inputs, self._device = slice(2 * ny, 2 * ny + nu), context.device
-        self._units = torch.tensor(model.y.scale / model.y.span, dtype=torch.float32)
+        self._inputs = slice(2 * ny, 2 * ny + nu)
+        self._tensor = functools.partial(torch.tensor, device=context.device)
+        self._units = self._tensor(model.y.scale / model.y.span, dtype=torch.float32)
         self.horizon = int(np.clip(min(profile.pace / 2, profile.run_length / 4), 24, 64))
         size = int(np.clip(2 * (ny + nu) + 2, 6, max(16, 2 * ny)))
         features = self._tables[0].features.shape[1]
@@ -84,30 +89,22 @@ class Prediction:
         inside = np.minimum(ahead, len(episodes) - 1)
         targets = table.targets[inside]
         valid = (episodes[inside] == episodes[rows]) & (ahead == inside)
-        valid = torch.tensor(valid[..., None] & ~np.isnan(targets), device=self._device)
-        inputs = torch.tensor(table.features[inside[1:], self._inputs], device=self._device)
+        valid = self._tensor(valid[..., None] & ~np.isnan(targets))
+        inputs = self._tensor(table.features[inside[1:], self._inputs])
         latent, path = self._latent(self.encoder.network(weights), tail), [start]
         for u in inputs:
             path.append(latent.transition(TORCH_OPS, path[-1], u))
-        wanted = torch.tensor(np.nan_to_num(targets), device=self._device)
-        return (latent.output(torch.stack(path)) - wanted) * valid * self._units.to(
-            valid.device
-        ), valid
+        errors = latent.output(torch.stack(path)) - self._tensor(np.nan_to_num(targets))
+        return errors * valid * self._units, valid
 
     def gradient(self, weights: Floats) -> Floats:
         out, rows = self._lanes.forward(weights, _STRIDE)
-        start, tail = (
-            torch.tensor(values, device=self._device, requires_grad=True)
-            for values in (out, weights[self._border :])
-        )
+        start, tail = (self._tensor(v, requires_grad=True) for v in (out, weights[self._border :]))
         errors, valid = self._errors(0, rows, start, weights, tail)
-        # Just after a cold start the state is unknown, and the errors would drown the others.
-        trust = np.where(np.isin(self._tables[0].groups[rows], (1, 2, 6, 7)), 0.05, 1.0)
-        squares = (errors**2).sum(dim=(0, 2)) @ torch.tensor(trust.astype(f32), device=self._device)
+        squares = (errors**2).sum(dim=(0, 2)) @ self._tensor(self._trust[rows])
         squares.backward()
-        self._recent += 0.05 * (
-            squares.item() * len(self._units) / max(int(valid.sum()), 1) - self._recent
-        )
+        mean = squares.item() * len(self._units) / max(int(valid.sum()), 1)
+        self._recent += 0.05 * (mean - self._recent)
         gradient = np.empty_like(weights)
         out[:], gradient[self._border :] = start.grad.cpu().numpy(), tail.grad.cpu().numpy()
         self._lanes.backward(weights, gradient)
@@ -123,9 +120,7 @@ class Prediction:
         settled = np.flatnonzero(table.labelled & (table.groups == 0))
         rows = settled if len(settled) else np.flatnonzero(table.labelled)
         rows = rows[:: 1 + len(rows) // _VALIDATION_ORIGINS]
-        start, tail = (
-            torch.tensor(v, device=self._device) for v in (latent[rows], weights[self._border :])
-        )
+        start, tail = self._tensor(latent[rows]), self._tensor(weights[self._border :])
         errors, valid = self._errors(1, rows, start, weights, tail)
         mean = (errors**2).sum(dim=(0, 1)) / valid.sum(dim=(0, 1)).clamp(min=1)
         return latent, mean.sqrt().cpu().numpy()

@@ -149,7 +149,7 @@ def test_ctrl_c_keeps_the_best_weights(monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(monitor.Monitor, "record", interrupting)
-    monkeypatch.setattr("nlox_ctrl.training.pipeline._MOST_GUARD_STEPS", 0)
+    monkeypatch.setattr("nlox_ctrl.training.sizing.guard_steps", lambda _: 200)
     handler = signal.getsignal(signal.SIGINT)
     observer = nc.train(RUNS, steps=10**7)
     assert observer.info["interrupted"]
