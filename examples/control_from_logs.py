@@ -29,13 +29,14 @@ def tclab(path):
     runs = nc.read_runs(path, inputs=["Q1", "Q2"], outputs=["T1", "T2"], time="time")
     observer = nc.train(runs, seconds=30)
     model = observer.as_plant()
+    # The board takes several minutes to settle, so each set-point is held for 500 s.
     levels = np.nanquantile(runs[0].y[:, 0], [0.7, 0.4])
-    task = nc.Task(setpoints={"T1": levels}, samples=400, move_weight=30)
+    task = nc.Task(setpoints={"T1": levels}, samples=1000, move_weight=30)
     mpc = nc.MPC(model, task, nc.MPCSettings(horizon=4, stride=10))
     # The learned model stands in for the board, so this tries the controller and not the model.
     # docs/loop.md has the loop to run on the board itself.
     loop = nc.closed_loop(model, mpc, observer)
-    for level, reached in zip(levels, loop.signals["T1"][199::200], strict=True):
+    for level, reached in zip(levels, loop.signals["T1"][499::500], strict=True):
         print(f"T1 = {reached:.2f} for a set-point of {level:.2f}")
 
 
