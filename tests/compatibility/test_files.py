@@ -10,7 +10,7 @@ import nlox_ctrl as nc
 FORMAT_1 = Path(__file__).with_name("format_1")
 
 
-@pytest.mark.parametrize("kind", ["default", "linear", "paper", "latent", "attached"])
+@pytest.mark.parametrize("kind", ["default", "folds", "linear", "paper", "latent", "attached"])
 def test_format_1(kind, tmp_path):
     observer = nc.load(FORMAT_1 / f"{kind}.nlox")
     observer.save(tmp_path / "again.nlox")
