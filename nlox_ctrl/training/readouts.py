@@ -92,8 +92,8 @@ class _Ridge:
         for batch in rows.batches(_MOST_VALUES // max(features.width, 100)):
             targets = batch.targets("x", x.mean, x.scale)
             kept = ~np.isnan(targets).all(axis=1)
-            columns = batch.play(tape), targets, settled_weights(batch, 1.0), batch.from_start
-            parts.append([column[kept] for column in columns])
+            measured = batch.play(tape), targets, settled_weights(batch, 1.0), batch.from_start
+            parts.append([column[kept] for column in measured])
             labels += kept.sum()
             if labels > max(_LEAST_LABELS, 100 * features.width) and any(p[3].any() for p in parts):
                 break
