@@ -35,6 +35,11 @@ class Channels:
         """Each signal's training range, in its own unit."""
         return span(self.low, self.high)
 
+    @property
+    def relative_scale(self) -> Array:
+        """What turns a standardised error into a share of the training range."""
+        return self.scale / self.span
+
     def widened(self, ranges: float) -> tuple[Array, Array]:
         """Return the training limits, moved outwards by this many ranges."""
         return self.low - ranges * self.span, self.high + ranges * self.span

@@ -44,7 +44,7 @@ def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Gu
     else:
         shape = Architecture.of(model.guard.predictor)
         weights, recipe = flatten(layers_of(model.guard.predictor)), replace(recipe, rate=2e-3)
-    units = model.y.scale / model.y.span
+    units = model.y.relative_scale
     problem = Regression(shape, tables, units, _PRIORITY, recipe, context)
     weights = descend(problem, weights, recipe, context.monitor, tuned=True)
 

@@ -89,8 +89,7 @@ def _fit(
     else:
         shape, weights = Architecture.of(start), flatten(layers_of(start))
         recipe = replace(recipe, rate=TUNING_RATE, decay=0.0)
-    units, priority = model.x.scale / model.x.span, PRIORITY
-    problem = Regression(shape, tables, units, priority, recipe, context)
+    problem = Regression(shape, tables, model.x.relative_scale, PRIORITY, recipe, context)
     weights = descend(problem, weights, recipe, monitor, tuned=start is not None)
     if start is not None:
         return shape.network(weights.astype(np.float64))

@@ -77,7 +77,7 @@ class _Ridge:
 
     def _attempt(self, weight: float, sizes: Sequence[int]) -> tuple[float, Choice, float]:
         """Return the weight of mid-run starts, the best choice with it, and its error on them."""
-        units = self._model.x.scale / self._model.x.span
+        units = self._model.x.relative_scale
         folds = [[start.plus(later, weight) for start, later in fold] for fold in self._folds]
         choice = choose([(fitted, held) for fitted, held in folds], sizes, units)
         pairs = zip(folds, self._folds, strict=True)

@@ -43,7 +43,7 @@ def figures(result: Score, names: Sequence[str]) -> dict[str, Any]:
 
 def warm_up(errors: Array, rows: Rows, channels: Channels) -> int:
     """Return the age at which the error first comes near its settled size, or 1 % of the range."""
-    squares = (errors * channels.scale / channels.span) ** 2
+    squares = (errors * channels.relative_scale) ** 2
     known = ~np.isnan(squares)
     if not known.any():
         return 1

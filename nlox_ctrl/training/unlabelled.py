@@ -53,7 +53,7 @@ class Prediction:
         ny, nu = len(model.y.names), len(model.u.names)
         self._inputs = slice(2 * ny, 2 * ny + nu)
         self._tensor = functools.partial(torch.tensor, device=context.device)
-        self._units = self._tensor(model.y.scale / model.y.span, dtype=torch.float32)
+        self._units = self._tensor(model.y.relative_scale, dtype=torch.float32)
         self.horizon = int(np.clip(min(profile.pace / 2, profile.run_length / 4), 24, 64))
         size = int(np.clip(2 * (ny + nu) + 2, 6, max(16, 2 * ny)))
         features = self._tables[0].features.shape[1]

@@ -82,9 +82,7 @@ def _measured_factor(filters: Filters, rollouts: Rollouts) -> float:
 def restart(model: Model, rollouts: Rollouts) -> Finding:
     start, signals = rollouts.length // 5, rollouts.signals
     fresh = rollouts.play(start, np.zeros_like(signals["state"][:, 0]))["x_hat"]
-    gaps = (abs(fresh - signals["x_hat"][:, start:]) * model.x.scale / model.x.span).max(
-        axis=(0, 2)
-    )
+    gaps = (abs(fresh - signals["x_hat"][:, start:]) * model.x.relative_scale).max(axis=(0, 2))
     samples = int(np.flatnonzero(gaps > LEFT).max(initial=-1)) + 1
     verdict = f"Restarted cold in mid-run {rollouts.source}, "
     if samples < len(gaps):

@@ -41,7 +41,7 @@ class Filters:
         self.parts: list[Filter] = []
         readouts = []
         for part, share in zip(model.parts, model.mix, strict=True):
-            weight = share * model.x.scale / model.x.span
+            weight = share * model.x.relative_scale
             if isinstance(part, Network):
                 self.parts.append(NetworkFilter("network", part, weight))
             elif isinstance(part, Linear):
@@ -51,7 +51,7 @@ class Filters:
             elif isinstance(part, LatentReadout):
                 readouts.append((part.layers, weight))
         if model.latent is not None:
-            weight = np.ones(model.latent.size) if model.parts else model.x.scale / model.x.span
+            weight = np.ones(model.latent.size) if model.parts else model.x.relative_scale
             self.parts.insert(0, NetworkFilter("latent", model.latent.encoder, weight, readouts))
         is_z = np.concatenate([np.arange(p.size + p.flags) < p.size for p in self.parts])
         self.columns = np.flatnonzero(is_z) - len(is_z)
