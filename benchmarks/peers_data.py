@@ -1,6 +1,7 @@
 """The plants, scenarios and runs on which `benchmarks.peers` compares estimators."""
 
 import importlib
+import time
 from dataclasses import dataclass
 
 import joblib
@@ -26,6 +27,7 @@ DISTURBANCE = 0.05  # of each input's range
 MISMATCH = 0.2
 UNCERTAINTY = 0.25
 SAMPLES = 200
+TOLERANCE = 1e-6
 # The other plants name theirs in `uncertain`.
 UNCERTAIN = {"bioreactor": ("max_growth", "feed"), "williams_otto": ("k1", "k2", "k3")}
 
@@ -35,6 +37,7 @@ class Data:
     training: list
     validation: list
     test: list
+    simulation_seconds: float
 
 
 def model(name, scenario):
@@ -57,7 +60,7 @@ def model(name, scenario):
     return plant.variant(parameters={n: [v * f for f in factors] for n, v in values.items()})
 
 
-def simulate(name, scenario, training_runs=200, validation_runs=12, test_runs=16, seed=0):
+def simulate(name, scenario, training_runs=4000, validation_runs=12, test_runs=16, seed=0):
     """Return the runs. Where parameters are uncertain, each is 20 % high or low in a test run."""
     plant = model(name, scenario)
     uncertain = [p for p in plant.parameters if p.bounds]
@@ -68,11 +71,10 @@ def simulate(name, scenario, training_runs=200, validation_runs=12, test_runs=16
         off = {p.name: p.value * (1 + MISMATCH * s) for p, s in zip(uncertain, signs, strict=True)}
         real = plant.variant(parameters=off)
         test += nc.simulate(real, 1, SAMPLES, seed=1000 * seed + 2 + number)
-    return Data(
-        nc.simulate(plant, training_runs, SAMPLES, seed=1000 * seed),
-        nc.simulate(plant, validation_runs, SAMPLES, seed=1000 * seed + 1),
-        test,
-    )
+    validation = nc.simulate(plant, validation_runs, SAMPLES, seed=1000 * seed + 1)
+    began = time.process_time()
+    training = nc.simulate(plant, training_runs, SAMPLES, seed=1000 * seed, tolerance=TOLERANCE)
+    return Data(training, validation, test, time.process_time() - began)
 
 
 def cached(folder):

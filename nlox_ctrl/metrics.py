@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.shapes import Array, column_blocks
 from nlox_ctrl.trajectory import Trajectory
 
 SETTLED_FROM = 50
@@ -30,9 +30,8 @@ class Score:
 
 def limits(arrays: Sequence[Array]) -> tuple[Array, Array]:
     """Return each column's least and greatest value over `arrays`, passing over NaN."""
-    low = np.fmin.reduce([np.fmin.reduce(array, axis=0) for array in arrays])
-    high = np.fmax.reduce([np.fmax.reduce(array, axis=0) for array in arrays])
-    return low, high
+    ends = [(np.fmin.reduce(b, axis=1), np.fmax.reduce(b, axis=1)) for b in column_blocks(arrays)]
+    return np.fmin.reduce([low for low, _ in ends]), np.fmax.reduce([high for _, high in ends])
 
 
 def span(low: Array, high: Array) -> Array:

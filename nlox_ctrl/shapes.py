@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from nlox_ctrl.errors import NloxError
 
 Array = NDArray[np.float64]
+_BLOCK_ROWS = 8192
 # Loggers round their clocks, so two sample times this close are the same rate.
 DT_TOLERANCE = 1e-3
 
@@ -101,3 +102,20 @@ def delayed(u: Array) -> Array:
     u_prev = np.full(u.shape, np.nan)
     u_prev[..., 1:, :] = u[..., :-1, :]
     return u_prev
+
+
+def column_blocks(arrays: Iterable[Array]) -> Iterator[Array]:
+    """Yield all rows of `arrays`, in blocks of shape (channels, samples).
+
+    numpy reduces these many times sooner than it does the narrow arrays themselves.
+    """
+    pending, rows = [], 0
+    for array in arrays:
+        for start in range(0, len(array), _BLOCK_ROWS):
+            pending.append(array[start : start + _BLOCK_ROWS])
+            rows += len(pending[-1])
+            if rows >= _BLOCK_ROWS:
+                yield np.concatenate(pending).T.copy()
+                pending, rows = [], 0
+    if pending:
+        yield np.concatenate(pending).T.copy()

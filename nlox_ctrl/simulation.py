@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, unknown_name, whole
+from nlox_ctrl.discretisation import discretise
+from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.integration import flow
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array
@@ -28,11 +29,15 @@ def simulate(
     *,
     seed: int = 0,
     inputs: InputSignal | Mapping[str, InputSignal] | None = None,
+    tolerance: float | None = None,
 ) -> list[Trajectory]:
     """Simulate `runs` runs, each with its own first state, parameters, inputs and noise.
 
     `inputs` is one signal for all inputs, or a dict by name; the default is `MixedSteps()`.
     A run depends on the seed and its own number alone, so asking for more runs only adds to them.
+
+    With a `tolerance`, such as 1e-6, a fixed-step method replaces CVODES, and is many times
+    quicker. Its step is chosen by trial, to err by about that share of a state's range a sample.
     """
     if not isinstance(plant, Plant):
         raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
@@ -44,6 +49,8 @@ def simulate(
         )
     signals = _signals(plant, inputs)
     flows = [flow(plant, samples - 1, stiff=stiff) for stiff in (True, False)]
+    if tolerance is not None:
+        flows.insert(0, discretise(plant, positive("tolerance", tolerance)).mapaccum(samples - 1))
     measure = plant.h.map(samples)
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
 
@@ -52,11 +59,13 @@ def simulate(
         x0, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
         u = _draw_inputs(plant, signals, rng, samples)
         applied = u + rng.normal(size=u.shape) * [entry.disturbance for entry in plant.inputs]
+        x = None
         for advance in flows:
             with contextlib.suppress(RuntimeError):
                 x = np.vstack([x0, advance(x0, applied[:-1].T, p).full().T])
-                break
-        else:
+                if (np.abs(x) < _DIVERGED).all():
+                    break
+        if x is None:
             raise _diverged(plant, number, x0, "the integrator could not go on")
         y = measure(x.T, p).full().T.reshape(samples, len(plant.outputs))
         lost = np.argwhere(~(np.abs(np.hstack([x, y])) < _DIVERGED))

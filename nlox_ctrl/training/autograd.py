@@ -9,8 +9,8 @@ import torch
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.observer.network import advance
 from nlox_ctrl.training.architecture import Architecture
-from nlox_ctrl.training.fastmath import Floats
-from nlox_ctrl.training.kernel import Integers, Work
+from nlox_ctrl.training.fastmath import Floats, Integers
+from nlox_ctrl.training.kernel import Work
 
 TORCH_OPS = SimpleNamespace(
     tanh=torch.tanh, sigmoid=torch.sigmoid, concat=lambda parts: torch.cat(parts, dim=-1)

@@ -21,7 +21,7 @@ from nlox_ctrl.training.architecture import flatten, random_layer, unflatten
 from nlox_ctrl.training.episodes import Rows, with_gaps
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.folds import Fold
-from nlox_ctrl.training.soap import Soap
+from nlox_ctrl.training.soap import Soap, update
 
 LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99])
 # Errors this many samples apart count as independent.
@@ -106,7 +106,7 @@ def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tupl
     last.bias[:] = np.nan_to_num(np.nanmedian(np.vstack([errors.logs, last.bias - 5]), axis=0)) + 1
     # Each regime gets a like share of the batches, however rare it is.
     odds = np.cumsum(np.bincount(errors.regimes)[errors.regimes] ** -0.7)
-    optimiser = Soap(shapes, weights)
+    optimiser = Soap.of(shapes, weights)
     for step in range(_STEPS):
         rows = np.searchsorted(odds, np.sort(rng.uniform(0, odds[-1], _BATCH)))
         given, logs = inputs[rows], errors.logs[rows]
@@ -117,7 +117,7 @@ def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tupl
             Dense(given.T @ inner, inner.sum(axis=0)),
             Dense(activation.T @ slope, slope.sum(axis=0)),
         ]
-        optimiser.update(flatten(slopes), 0.04 * (1 - step / _STEPS))
+        update(optimiser, flatten(slopes), 0.04 * (1 - step / _STEPS))
     hidden, last = unflatten(weights.astype(np.float64), shapes)
     return Dense(hidden.weight * gain[:, None], hidden.bias - (mean * gain) @ hidden.weight), last
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import same_dt
+from nlox_ctrl.shapes import column_blocks, same_dt
 from nlox_ctrl.trajectory import Trajectory
 
 LEAST_SAMPLES = 100
@@ -35,9 +35,13 @@ def check_runs(runs: Sequence[Trajectory], tuning: bool) -> None:
     if not first.x_names and not first.y_names:
         raise NloxError("These runs hold inputs alone. Add states x, or measurements y, to learn.")
     for group, kind in (("y", "measurement"), ("u", "input"), ("x", "state")):
-        arrays = [getattr(run, group) for run in runs]
-        counts = np.sum([(~np.isnan(array)).sum(axis=0) for array in arrays], axis=0)
-        huge = np.any([(np.abs(array) > _LARGEST_VALUE).any(axis=0) for array in arrays], axis=0)
+        counts, huge = np.sum(
+            [
+                ((~np.isnan(block)).sum(axis=1), (np.abs(block) > _LARGEST_VALUE).any(axis=1))
+                for block in column_blocks(getattr(run, group) for run in runs)
+            ],
+            axis=0,
+        )
         if tuning and group == "x":
             counts = np.full_like(counts, counts.max())
         for name, count, too_large in zip(

@@ -8,11 +8,13 @@ from typing import Protocol
 
 import numpy as np
 
-from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.fastmath import Floats
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.training.soap import Soap
+from nlox_ctrl.training.optimiser import Optimiser
 
 WARM_UP_STEPS = 20
+_LONGEST_BURST = 50
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class Recipe:
     lanes: int = 16
     length: int = 32
     stride: int = 1
+    always_scored: tuple[int, ...] = ()
     rate: float = 3e-3
+    boost: float = 0.0
     decay: float = 0.0
     balance: float = 0.5
     checks: int = 20
@@ -37,7 +41,8 @@ class Recipe:
 class Problem(Protocol):
     shapes: list[tuple[int, int]]
 
-    def gradient(self, weights: Floats) -> Floats: ...
+    def advance(self, optimiser: Optimiser, rates: Array) -> None:
+        """Make one update at each of the rates."""
 
     def training_error(self) -> float:
         """Return the error of the recent updates."""
@@ -49,27 +54,26 @@ def descend(
     problem: Problem, start: Floats, recipe: Recipe, monitor: Monitor, tuned: bool = False
 ) -> Floats:
     """Return the weights that validate best. If `tuned`, `start` itself is in the running."""
-    weights, average = start.copy(), start.copy()
-    optimiser = Soap(problem.shapes, weights)
+    optimiser = Optimiser(problem.shapes, start, recipe.decay, recipe.boost)
     best, best_step = start, 0
     least = problem.validation_error(start) if tuned else math.inf
     step, spent, due_step, due_share = 0, 0.0, 25, 1 / recipe.checks
     while spent < 1:
-        step += 1
-        rate = recipe.rate * min(step / WARM_UP_STEPS, 1.0) * (1.002 - spent)
-        optimiser.update(problem.gradient(weights), rate)
-        weights += (start - weights) * f32(rate * recipe.decay)
-        # The running mean of the weights is as good as they will be once the rate has fallen.
-        average += (weights - average) * f32(max(10 / (step + 9), 0.01))
+        # A burst of updates takes at most half of those that are left.
+        left = step * (1 - spent) / max(spent, 1e-9)
+        burst = 1 + int(min(step / 10, left / 2, _LONGEST_BURST - 1))
+        warmed = np.minimum((step + 1 + np.arange(burst)) / WARM_UP_STEPS, 1.0)
+        problem.advance(optimiser, recipe.rate * warmed * (1.002 - spent))
+        step += burst
         spent = monitor.fraction(step)
         if spent < min(due_share, 1) and step < due_step:
             continue
         due_step = int(step * (3 if recipe.patience == math.inf else 1.3))
         due_share = spent + 1 / recipe.checks
-        error = problem.validation_error(average)
+        error = problem.validation_error(optimiser.average)
         monitor.record(step, problem.training_error(), error)
         if error < least or not math.isfinite(least):
-            best, least, best_step = average.copy(), error, step
+            best, least, best_step = optimiser.average.copy(), error, step
         elif step > recipe.patience * max(best_step, 100):
             break
     return best if np.isfinite(best).all() else start

@@ -17,6 +17,7 @@ from nlox_ctrl.training.records import MANY_RUNS, Record
 
 LONGEST_EPISODE = 12_000
 OPENING = 16
+_ENOUGH_RUNS = 200
 _ROWS_AT_ONCE = 100_000
 
 
@@ -35,15 +36,17 @@ def draw_episodes(
     ]
     lengths = np.array([len(piece) for piece in pieces])
     many = len(pieces) >= MANY_RUNS
-    extra = lengths.sum() * (0.15 if many else 2.0)
+    # A network can learn a few hundred starts by heart. Fresh stretches of the runs prevent that.
+    extra = lengths.sum() * (np.clip(_ENOUGH_RUNS / len(pieces), 0.15, 1.0) if many else 2.0)
+    shares = (0.2, 0.8) if many else (0.05, 0.5)
+    ends = lengths.cumsum()
     episodes: list[Record] = []
     for _ in range(max(1, round(least / (lengths.sum() + extra)))):
         episodes += pieces
         left = extra
         while left > 0:
-            piece = pieces[rng.choice(len(pieces), p=lengths / lengths.sum())]
-            length = int(len(piece) * (rng.uniform(0.1, 0.3) if many else rng.uniform(0.05, 0.5)))
-            length = max(length, min(len(piece) - 1, 80), 1)
+            piece = pieces[ends.searchsorted(rng.uniform(0, ends[-1]))]
+            length = max(int(len(piece) * rng.uniform(*shares)), min(len(piece) - 1, 80), 1)
             start = int(rng.integers(min(1, len(piece) - length), len(piece) - length + 1))
             episodes.append(piece.cut(start, start + length, from_start=False))
             left -= length

@@ -2,67 +2,34 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding
-from numba import types
-from numba.extending import get_cython_function_address, intrinsic
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float32]
+Integers = NDArray[np.int64]
 f32 = np.float32
 
-# Every fast-math flag but "no NaN" and "no infinity": NaN marks a missing label.
-_FLAGS = {"nsz", "arcp", "contract", "reassoc"}
-kernel = numba.njit(cache=True, nogil=True, fastmath=_FLAGS, error_model="numpy")
-
-# np.dot needs whole arrays, but the kernels multiply blocks of columns. A named symbol, unlike a
-# function pointer, can be cached on disk.
-binding.add_symbol("nlox_sgemm", get_cython_function_address("scipy.linalg.cython_blas", "sgemm"))
-_sgemm = types.ExternalFunction("nlox_sgemm", types.void(*[types.voidptr] * 13))
-
-
-@intrinsic
-def _pointer(_context: Any, value: Any) -> Any:
-    """The address of a copy of `value` on the stack, as Fortran takes its arguments."""
-
-    def build(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        slot = numba.core.cgutils.alloca_once_value(builder, arguments[0])
-        return builder.bitcast(slot, context.get_value_type(types.voidptr))
-
-    return types.voidptr(value), build
-
-
-_MATRIX = types.float32[:, :]
-
-
-@numba.njit(
-    types.void(_MATRIX, types.boolean, _MATRIX, types.boolean, _MATRIX, types.float64),
-    cache=True,
-    nogil=True,
+_compiled = functools.partial(
+    numba.njit, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True
 )
-def gemm(a: Floats, flip_a: bool, b: Floats, flip_b: bool, out: Floats, keep: float) -> None:
-    """`out = keep * out + a @ b`, each factor transposed on request. Rows must be contiguous."""
-    rows, columns = out.shape
-    inner = a.shape[0] if flip_a else a.shape[1]
-    if rows and columns:
-        _sgemm(
-            _pointer(np.uint8(ord("T") if flip_b else ord("N"))),
-            _pointer(np.uint8(ord("T") if flip_a else ord("N"))),
-            _pointer(np.int32(columns)),
-            _pointer(np.int32(rows)),
-            _pointer(np.int32(inner)),
-            _pointer(f32(1)),
-            b.ctypes,
-            _pointer(np.int32(max(b.strides[0] // 4, b.shape[1], 1))),
-            a.ctypes,
-            _pointer(np.int32(max(a.strides[0] // 4, a.shape[1], 1))),
-            _pointer(f32(keep)),
-            out.ctypes,
-            _pointer(np.int32(max(out.strides[0] // 4, columns))),
-        )
+# Sums keep their order. Else each caller's copy of a kernel could round in its own way, and a
+# result would depend on whether it came from the cache.
+kernel = _compiled(fastmath={"contract"})
+# For a kernel that Python never calls, which then compiles sooner.
+inner_kernel = _compiled(fastmath={"contract"}, no_cpython_wrapper=True)
+# For loops whose time goes into sums, which vectorise only when their order is free.
+summing_kernel = _compiled(fastmath={"nsz", "arcp", "contract", "reassoc"})
+
+
+def aligned(*shape: int) -> Floats:
+    """Return zeros that start on a cache line, so that no vector straddles two."""
+    store = np.zeros(math.prod(shape) + 16, f32)
+    return store[-store.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
 
 @kernel

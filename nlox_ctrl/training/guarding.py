@@ -12,7 +12,7 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training import sizing
 from nlox_ctrl.training.architecture import Architecture, flatten, layers_of
-from nlox_ctrl.training.descent import Recipe, descend
+from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.episodes import Rows, draw_episodes, with_gaps
 from nlox_ctrl.training.fastmath import f32
 from nlox_ctrl.training.lanes import Table
@@ -24,6 +24,7 @@ _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
 # As shares of a sensor's range. They keep a noise-free simulation from setting hair triggers.
 _LEAST_GATE, _LEAST_MISFIT = 0.08, 0.005
 _LEAST_REPEATS = 10
+_ROWS_A_STEP = 100
 # Fresh rows, short gaps, long gaps, and cold starts, whose large errors would pick the weights.
 _PRIORITY = np.array([1.0, 1.0, 1.0, 0.02])
 
@@ -31,11 +32,12 @@ _PRIORITY = np.array([1.0, 1.0, 1.0, 0.02])
 def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Guard:
     """Return a guard for `model`. If that has one already, training goes on from it."""
     rng = context.rng
-    training = draw_episodes(_unlabelled(split.training), rng, _LEAST_ROWS, _MOST_ROWS)
+    most = int(np.clip(_ROWS_A_STEP * context.monitor.expected_steps, _CHECKED_ROWS, _MOST_ROWS))
+    training = draw_episodes(_unlabelled(split.training), rng, min(_LEAST_ROWS, most), most)
     held = draw_episodes(_unlabelled(split.validation), rng, most=_CHECKED_ROWS) or training[:5]
     training = training or held
     tables = _table(model, training, rng), _table(model, Rows(held).within(12_000).episodes, rng)
-    recipe = Recipe(length=64, stride=2, rate=6e-3, decay=0.03, checks=4)
+    recipe = sizing.GUARD_RECIPE
     if model.guard is None:
         shape = sizing.predictor_shape(tables[0].features.shape[1], len(model.y.names))
         weights = shape.initial(rng, memory)
@@ -43,7 +45,7 @@ def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Gu
         np.fill_diagonal(shape.network(weights).readout.weight, 1.0)
     else:
         shape = Architecture.of(model.guard.predictor)
-        weights, recipe = flatten(layers_of(model.guard.predictor)), replace(recipe, rate=2e-3)
+        weights, recipe = flatten(layers_of(model.guard.predictor)), replace(recipe, rate=recipe.rate / 3)
     units = model.y.relative_scale
     problem = Regression(shape, tables, units, _PRIORITY, recipe, context)
     weights = descend(problem, weights, recipe, context.monitor, tuned=True)
@@ -77,6 +79,8 @@ def _table(model: Model, episodes: Sequence[Record], rng: np.random.Generator) -
 def _longest_repeats(measurements: Sequence[Array]) -> Array:
     longest = np.zeros(measurements[0].shape[1])
     for y in measurements:
+        if (np.abs(y[1:] - y[:-1]) > 0).all():
+            continue
         for column, values in enumerate(y.T):
             changes = np.diff(values[~np.isnan(values)], prepend=np.inf, append=np.inf)
             repeats = np.diff(np.flatnonzero(changes)).max(initial=1) - 1

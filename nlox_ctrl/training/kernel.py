@@ -10,13 +10,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlox_ctrl.observer.network import RATE_FLOOR
 from nlox_ctrl.training.architecture import Architecture
-from nlox_ctrl.training.fastmath import Floats, f32, gemm, kernel, sigmoid, tanh
-
-Integers = NDArray[np.int64]
+from nlox_ctrl.training.fastmath import Floats, Integers, aligned, f32, inner_kernel, kernel, sigmoid, tanh
+from nlox_ctrl.training.lapack import gemm
 
 
 class Work(NamedTuple):
@@ -43,50 +41,46 @@ def workspace(shape: Architecture, lanes: int, length: int) -> Work:
     rows, columns = lanes * length, 1 + shape.features + shape.stages * shape.filters
     shapes = np.array(shape.shapes)
     sizes = shapes.prod(axis=1)
-
-    def zeros(*size: int) -> Floats:
-        return np.zeros(size, f32)
-
     return Work(
         plan=np.column_stack([shapes, sizes.cumsum() - sizes]),
-        carried=zeros(shape.stages, lanes, shape.filters),
-        first=zeros(rows),
+        carried=aligned(shape.stages, lanes, shape.filters),
+        first=aligned(rows),
         chosen=np.zeros(rows, np.int64),
         known=np.ones((rows, columns), f32),
-        known_slope=zeros(rows, columns),
-        hidden=zeros(shape.stages, rows, shape.hidden),
-        hidden_slope=zeros(rows, shape.hidden),
-        gates=zeros(shape.stages, rows, shape.filters),
-        drives=zeros(shape.stages, rows, shape.filters),
-        picked=zeros(rows, columns),
-        picked_slope=zeros(rows, columns),
-        layers=zeros(shape.depth, rows, shape.width),
-        layer_slopes=zeros(2, rows, shape.width),
-        out=zeros(rows, shape.outputs),
+        known_slope=aligned(rows, columns),
+        hidden=aligned(shape.stages, rows, shape.hidden),
+        hidden_slope=aligned(rows, shape.hidden),
+        gates=aligned(shape.stages, rows, shape.filters),
+        drives=aligned(shape.stages, rows, shape.filters),
+        picked=aligned(rows, columns),
+        picked_slope=aligned(rows, columns),
+        layers=aligned(shape.depth, rows, shape.width),
+        layer_slopes=aligned(2, rows, shape.width),
+        out=aligned(rows, shape.outputs),
     )
 
 
-@kernel
+@inner_kernel
 def _matrix(flat: Floats, plan: Integers, index: int) -> Floats:
     rows, columns, at = plan[index, 0], plan[index, 1], plan[index, 2]
     return flat[at : at + rows * columns].reshape(rows, columns)
 
 
-@kernel
+@inner_kernel
 def _activate(block: Floats) -> None:
     values = block.reshape(block.size)
     for i in range(values.size):
         values[i] = tanh(values[i])
 
 
-@kernel
+@inner_kernel
 def _through_tanh(slope: Floats, activation: Floats) -> None:
     slopes, values = slope.reshape(slope.size), activation.reshape(slope.size)
     for i in range(slopes.size):
         slopes[i] *= f32(1) - values[i] * values[i]
 
 
-@kernel
+@inner_kernel
 def _scan(
     gate: Floats, drive: Floats, first: Floats, carried: Floats, known: Floats, at: int
 ) -> None:
@@ -105,7 +99,7 @@ def _scan(
             drive[row, j], carried[lane, j], out[j] = gap, z, z
 
 
-@kernel
+@inner_kernel
 def _scan_adjoint(
     gate: Floats, drive: Floats, first: Floats, lanes: int, known_slope: Floats, at: int
 ) -> None:

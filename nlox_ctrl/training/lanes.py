@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nlox_ctrl.training import kernel
 from nlox_ctrl.training.architecture import Architecture
-from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.fastmath import Floats, Integers, f32
 from nlox_ctrl.training.loss import next_window
 
 _PREDICTION_ROWS = 512
@@ -44,33 +44,34 @@ class Lanes:
         rng: np.random.Generator,
         device: str = "cpu",
     ) -> None:
-        self._table, self._work = table, kernel.workspace(shape, count, length)
+        self._table, self.work = table, kernel.workspace(shape, count, length)
         starts = np.flatnonzero(table.first)
-        self._positions = rng.choice(starts, count, replace=len(starts) < count)
-        self._rows, self._chosen = np.zeros(count * length, np.int64), 0
+        places = rng.choice(starts, count, replace=len(starts) < count)
+        self.positions = np.append(places, rng.integers(1, 2**30))
+        self.rows, self._chosen = np.zeros(count * length, np.int64), 0
         self._engine: Any = kernel
         if device != "cpu":
             from nlox_ctrl.training.autograd import TorchEngine
 
             self._engine = TorchEngine(shape, device)
 
-    def forward(self, weights: Floats, stride: int) -> tuple[Floats, kernel.Integers]:
-        """Move on; return the outputs at every `stride`-th labelled row, and those rows."""
-        table, work = self._table, self._work
+    def forward(self, weights: Floats, strides: Integers) -> tuple[Floats, Integers]:
+        """Move on; return the outputs at the labelled rows that `strides` pick, and those rows."""
+        table, work = self._table, self.work
         self._chosen = n = next_window(
-            self._positions, table.labelled, stride, self._rows, work.chosen
+            self.positions, table.labelled, table.groups, strides, self.rows, work.chosen
         )
-        self._engine.forward(weights, table.features, table.first, self._rows, n, work)
-        return work.out[:n], self._rows[work.chosen[:n]]
+        self._engine.forward(weights, table.features, table.first, self.rows, n, work)
+        return work.out[:n], self.rows[work.chosen[:n]]
 
     def backward(self, weights: Floats, gradient: Floats) -> None:
         """Fill `gradient`, once the outputs have been overwritten with the loss's slopes."""
-        self._engine.backward(weights, gradient, self._chosen, self._work)
+        self._engine.backward(weights, gradient, self._chosen, self.work)
 
 
 def sweep(
     shape: Architecture, weights: Floats, table: Table
-) -> Iterator[tuple[kernel.Integers, kernel.Work]]:
+) -> Iterator[tuple[Integers, kernel.Work]]:
     """Run through the table once. Yield each block's labelled rows, and the work done on them."""
     size, work = len(table.first), kernel.workspace(shape, 1, _PREDICTION_ROWS)
     for start in range(0, size, _PREDICTION_ROWS):

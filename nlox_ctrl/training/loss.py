@@ -5,23 +5,33 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.training.fastmath import Floats, kernel
-from nlox_ctrl.training.kernel import Integers
+from nlox_ctrl.training.fastmath import Floats, Integers, f32, kernel
 
 
 @kernel
 def next_window(
-    positions: Integers, labelled: NDArray[np.bool_], stride: int, rows: Integers, chosen: Integers
+    positions: Integers,
+    labelled: NDArray[np.bool_],
+    groups: NDArray[np.uint8],
+    strides: Integers,
+    rows: Integers,
+    chosen: Integers,
 ) -> int:
-    """Move each lane on through the table, filling `rows`; choose every `stride`-th label."""
-    length, count, seen = len(rows) // len(positions), 0, positions[0]
-    for lane in range(len(positions)):
+    """Move each lane on through the table, filling `rows`. Choose labels at their group's stride.
+
+    The last of `positions` is a random number that shifts the choice. With no shift, runs of one
+    length could hide their first rows for good.
+    """
+    lanes, count = len(positions) - 1, 0
+    positions[lanes] = (positions[lanes] * 48271) % 2147483647
+    length, seen = len(rows) // lanes, positions[lanes]
+    for lane in range(lanes):
         for i in range(lane * length, (lane + 1) * length):
-            rows[i] = positions[lane]
-            positions[lane] = 0 if rows[i] + 1 == len(labelled) else rows[i] + 1
-            if labelled[rows[i]]:
+            row = rows[i] = positions[lane]
+            positions[lane] = 0 if row + 1 == len(labelled) else row + 1
+            if labelled[row]:
                 seen += 1
-                if seen % stride == 0:
+                if seen % strides[groups[row]] == 0:
                     chosen[count] = i
                     count += 1
     return count
@@ -33,20 +43,22 @@ def slopes(
     rows: Integers,
     targets: Floats,
     groups: NDArray[np.uint8],
+    strides: Integers,
     emphasis: Floats,
     totals: NDArray[np.float64],
 ) -> None:
-    """Replace `out` by the slope of the squared error.
+    """Replace `out` by the slope of the squared error. A row stands for those of its stride.
 
     `emphasis` weighs each [group][output]. `totals` gathers their squared errors and counts.
     """
     for i in range(len(rows)):
         group = groups[rows[i]]
+        count = f32(strides[group])
         for j in range(out.shape[1]):
             error = out[i, j] - targets[rows[i], j]
             if np.isnan(targets[rows[i], j]):
                 out[i, j] = 0
                 continue
-            totals[0, group, j] += error * error
-            totals[1, group, j] += 1
-            out[i, j] = error * emphasis[group, j]
+            totals[0, group, j] += count * error * error
+            totals[1, group, j] += count
+            out[i, j] = count * error * emphasis[group, j]

@@ -14,7 +14,7 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
-TYPICAL_STEPS_A_SECOND = 800
+TYPICAL_STEPS_A_SECOND = 1500
 # However late a phase starts, it keeps this much of its time: overrunning beats not training.
 _LEAST_SHARE = 0.4
 

@@ -88,7 +88,7 @@ def _fit(
         _solve_readout(shape, weights, tables[0])
     else:
         shape, weights = Architecture.of(start), flatten(layers_of(start))
-        recipe = replace(recipe, rate=TUNING_RATE, decay=0.0)
+        recipe = replace(recipe, rate=TUNING_RATE, boost=0.0, decay=0.0)
     problem = Regression(shape, tables, model.x.relative_scale, PRIORITY, recipe, context)
     weights = descend(problem, weights, recipe, monitor, tuned=start is not None)
     if start is not None:

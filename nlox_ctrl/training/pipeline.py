@@ -23,7 +23,7 @@ from nlox_ctrl.training.guarding import fit_guard
 from nlox_ctrl.training.literal import paper_candidate
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.paper import PaperDesign
-from nlox_ctrl.training.records import Split, as_records, count_labels, plentiful
+from nlox_ctrl.training.records import Split, as_records, count_labels, plentiful, thinned
 from nlox_ctrl.training.regression import Context
 from nlox_ctrl.trajectory import Trajectory, as_runs
 from nlox_ctrl.version import VERSION
@@ -79,10 +79,12 @@ def train(
     with monitor.watching(progress), threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as pool:
         context = Context(rng, monitor, device, pool if thread_count() > 1 else None)
         records = as_records(given)
-        splits = preparation.splits(records, as_records(held), structure == "paper")
         model = preparation.blank_model(first, records, start)
         if not monitor.bounded and structure == "default":
             monitor.plan(sizing.default_steps(count_labels(records), bool(first.x_names)))
+        if structure == "default":
+            records = thinned(records, sizing.useful_labels(monitor.expected_steps), rng)
+        splits = preparation.splits(records, as_records(held), structure == "paper")
         profile = sizing.Profile.of(records, bool(held) or plentiful(records))
         model = _guarded(model, splits[0], profile, context)
         folds = [Fold.of(split, rng) for split in splits]

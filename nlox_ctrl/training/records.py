@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nlox_ctrl.metrics import limits, span
 from nlox_ctrl.observer.sample import Channels
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.shapes import Array, column_blocks
 from nlox_ctrl.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
@@ -20,6 +22,7 @@ HELD_OUT_ONE_IN = 10
 MANY_RUNS = 20
 # A held-out block is run from this many rows earlier, so that the filters have settled.
 LEAD_IN = 3000
+_FEWEST_CHOSEN = 200
 _SAMPLED_ROWS = 50_000
 
 
@@ -43,10 +46,11 @@ class Record:
         rows = slice(start, stop)
         return Record(self.y[rows], self.u[rows], self.x[rows], self.scored[rows], from_start)
 
-    @property
+    @cached_property
     def labelled(self) -> Mask:
         """The scored rows that hold a target: a state, or a measurement if there are no states."""
-        return self.scored & ~np.isnan(self.x if self.x.shape[1] else self.y).all(axis=1)
+        missing = np.isnan(self.x if self.x.shape[1] else self.y)
+        return self.scored & ~missing.all(axis=1) if missing.any() else self.scored
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +65,12 @@ def as_records(runs: Sequence[Trajectory]) -> list[Record]:
         return []
     share = max(_SAMPLED_ROWS // len(runs), 200)
     sample = np.concatenate([run.y[:share] for run in runs[: _SAMPLED_ROWS // share]])
-    least = [_least_spike(column[~np.isnan(column)]) for column in sample.T]
+    least = np.array([_least_spike(column[~np.isnan(column)]) for column in sample.T])
     return [Record(_despiked(run.y, least), run.u, run.x, np.ones(len(run), bool)) for run in runs]
 
 
 def count_labels(records: Sequence[Record]) -> int:
-    return sum(int(record.labelled.sum()) for record in records)
+    return sum(np.count_nonzero(record.labelled) for record in records)
 
 
 def _least_spike(values: Array) -> float:
@@ -76,8 +80,12 @@ def _least_spike(values: Array) -> float:
     return max(8 * usual, 0.25 * np.ptp(np.quantile(values, [0.03, 0.97]))) if usual else np.inf
 
 
-def _despiked(y: Array, least: Sequence[float]) -> Array:
+def _despiked(y: Array, least: Array) -> Array:
     """Blank lone samples that leap away and straight back."""
+    # Most runs show at a glance that they hold none. With a NaN, this test fails.
+    steps = y[1:] - y[:-1]
+    if (steps[1:] * steps[:-1] >= -(least**2)).all():
+        return y
     cleaned = y
     for column, limit in enumerate(least):
         rows = np.flatnonzero(~np.isnan(y[:, column]))
@@ -94,9 +102,14 @@ def _despiked(y: Array, least: Sequence[float]) -> Array:
 def describe(names: tuple[str, ...], units: dict[str, str], arrays: Sequence[Array]) -> Channels:
     """Return the statistics of a group of signals, each of which has at least one value."""
     low, high = limits(arrays)
-    count = sum((~np.isnan(array)).sum(axis=0) for array in arrays)
-    mean = low + sum(np.nansum(array - low, axis=0) for array in arrays) / count
-    spread = np.sqrt(sum(np.nansum((array - mean) ** 2, axis=0) for array in arrays) / count)
+    moments = np.zeros((3, len(names)))
+    for block in column_blocks(arrays):
+        known = ~np.isnan(block)
+        # Measured from the least value, a large offset costs no precision.
+        values = np.where(known, block - low[:, None], 0.0)
+        moments += known.sum(axis=1), values.sum(axis=1), np.einsum("ij,ij->i", values, values)
+    above, square = moments[1:] / moments[0]
+    mean, spread = low + above, np.sqrt(np.maximum(square - above**2, 0))
     scale = np.maximum(spread, 0.02 * span(low, high))
     return Channels(names, tuple(units.get(name, "") for name in names), low, high, mean, scale)
 
@@ -111,12 +124,23 @@ def plentiful(records: Sequence[Record]) -> bool:
     return labels >= 100_000 or (len(records) >= MANY_RUNS and labels >= 1000)
 
 
+def thinned(records: list[Record], labels: float, rng: np.random.Generator) -> list[Record]:
+    """Return a random choice of the runs with about this many labels, where there are plenty."""
+    wanted = max(math.ceil(len(records) * labels / max(count_labels(records), 1)), _FEWEST_CHOSEN)
+    if wanted >= len(records):
+        return records
+    chosen = [records[i] for i in np.sort(rng.choice(len(records), wanted, replace=False))]
+    # Where a few runs hold most of the labels, or all of one state's, a choice could miss them.
+    alike = all(np.isfinite(r.x).all() and np.isfinite(r.y).any() for r in records)
+    return chosen if alike and count_labels(chosen) >= labels / 2 else records
+
+
 def split(records: list[Record], folds: int, wanted: int) -> list[Split]:
     """Deal the records into `folds`, and return the first `wanted` ways to hold one out.
 
     Whole runs are dealt where there are enough, else blocks with an unscored gap on each side.
     """
-    labels = np.array([record.labelled.sum() for record in records])
+    labels = np.array([np.count_nonzero(record.labelled) for record in records])
     if np.count_nonzero(labels) >= 3 and labels.max() <= 0.5 * labels.sum():
         folds = min(folds, int(np.count_nonzero(labels)))
         rank = np.argsort(np.argsort(-labels, kind="stable"), kind="stable")
@@ -135,6 +159,9 @@ def split(records: list[Record], folds: int, wanted: int) -> list[Split]:
 def _hold_out(records: list[Record], held: list[Mask]) -> Split:
     training, validation = [], []
     for record, mask in zip(records, held, strict=True):
+        if not mask.any():
+            training.append(record)
+            continue
         kept, labelled = record.scored.copy(), record.labelled
         edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2):

@@ -17,12 +17,16 @@ from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.lanes import Lanes, Table, predict
 from nlox_ctrl.training.loss import slopes
 from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.optimiser import Optimiser
+from nlox_ctrl.training.relay import new_board
+from nlox_ctrl.training.updates import Loss, run_updates
 
 # Group 0 holds the settled rows. The others hold the rows since a cold start, by age: first for
 # runs from their real start, then for those started in mid-run.
 _AGES = np.array([1, 3, 8, 20, SETTLED_FROM])
 # A cold start in mid-run counts less, so that it does not blur what is known of real starts.
 PRIORITY = np.repeat([1.0, 0.1], [1 + len(_AGES), len(_AGES)])
+OPENING_GROUPS = (1, 2, 3)
 # The gradient is always summed from this many parts, so that it does not depend on the cores.
 SHARDS = 2
 _REBALANCE_EVERY = 25
@@ -62,33 +66,45 @@ class Regression:
         self.shapes = shape.shapes
         self._shape, (self._training, self._validation) = shape, tables
         self._units, self._priority, self._recipe = units**2, priority, recipe
-        self._pool = context.pool
+        self._pool, self._device = context.pool, context.device
         lanes = (shape, self._training, recipe.lanes // SHARDS, recipe.length)
         self._lanes = [Lanes(*lanes, context.rng, context.device) for _ in range(SHARDS)]
         self._gradients = np.zeros((SHARDS, sum(a * b for a, b in self.shapes)), f32)
         self._totals = np.zeros((SHARDS, 2, len(priority), shape.outputs))
         self._emphasis = np.outer(priority, self._units / self._units.max()).astype(f32)
-        self._updates = 0
+        # The first rows after a cold start are few and hold most of the error, so all are scored.
+        self._strides = np.full(len(priority), recipe.stride)
+        self._strides[list(recipe.always_scored)] = 1
+        self._since_rebalance = 0
 
-    def gradient(self, weights: Floats) -> Floats:
-        if self._pool is None:
-            self._shard(weights, 1)
-            self._shard(weights, 0)
+    def advance(self, optimiser: Optimiser, rates: Array) -> None:
+        if self._device == "cpu":
+            self._advance_compiled(optimiser, rates)
         else:
-            other = self._pool.submit(self._shard, weights, 1)
-            self._shard(weights, 0)
-            other.result()
-        self._updates += 1
-        if self._updates % _REBALANCE_EVERY == 0:
+            for rate in rates:
+                optimiser.step(self._gradient(optimiser.weights), rate)
+        self._since_rebalance += len(rates)
+        if self._since_rebalance >= _REBALANCE_EVERY:
             self._rebalance()
-        return self._gradients[0] + self._gradients[1]
 
-    def _shard(self, weights: Floats, shard: int) -> None:
-        table, recipe = self._training, self._recipe
-        out, rows = self._lanes[shard].forward(weights, recipe.stride)
-        totals = self._totals[shard]
-        slopes(out, rows, table.targets, table.groups, self._emphasis, totals)
-        self._lanes[shard].backward(weights, self._gradients[shard])
+    def _advance_compiled(self, optimiser: Optimiser, rates: Array) -> None:
+        table = self._training
+        data = (table.features, table.first, table.labelled, table.targets, table.groups)
+        loss = Loss(*data, self._strides, self._emphasis, self._totals, self._gradients)
+        shards = tuple((lanes.positions, lanes.rows, lanes.work) for lanes in self._lanes)
+        job = (new_board(), loss, shards, optimiser.weights, optimiser.halves, rates)
+        helper = None if self._pool is None else self._pool.submit(run_updates, 1, *job)
+        run_updates(0, *job)
+        if helper is not None:
+            helper.cancel()
+
+    def _gradient(self, weights: Floats) -> Floats:
+        table = self._training
+        for lanes, totals, gradient in zip(self._lanes, self._totals, self._gradients, strict=True):
+            out, rows = lanes.forward(weights, self._strides)
+            slopes(out, rows, table.targets, table.groups, self._strides, self._emphasis, totals)
+            lanes.backward(weights, gradient)
+        return self._gradients.sum(axis=0)
 
     def _rebalance(self) -> None:
         # Errors just after a cold start are large whatever the weights are. Left at full weight,
@@ -102,6 +118,7 @@ class Regression:
         rarity = np.minimum(labels.max() / np.maximum(labels, 1e-9), 100)
         self._emphasis[:] = np.outer(weight, rarity * self._units / self._units.max())
         self._totals *= 0.8
+        self._since_rebalance = 0
 
     def training_error(self) -> float:
         return self._error(*self._totals.sum(axis=0))
@@ -110,7 +127,8 @@ class Regression:
         table = self._validation
         out = predict(self._shape, weights, table)
         totals, rows = np.zeros(self._totals.shape[1:]), np.arange(len(out))
-        slopes(out, rows, table.targets, table.groups, self._emphasis, totals)
+        every = np.ones_like(self._strides)
+        slopes(out, rows, table.targets, table.groups, every, self._emphasis, totals)
         return self._error(*totals)
 
     def _error(self, squares: Array, counts: Array) -> float:

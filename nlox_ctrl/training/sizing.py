@@ -12,7 +12,9 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.architecture import Architecture
 from nlox_ctrl.training.descent import Recipe
 from nlox_ctrl.training.records import Record, count_labels
+from nlox_ctrl.training.regression import OPENING_GROUPS
 
+GUARD_RECIPE = Recipe(lanes=8, length=64, stride=2, rate=2e-3, boost=0.15, decay=0.03, checks=4)
 _SAMPLED_RUNS = 20
 _SAMPLED_ROWS = 50_000
 
@@ -55,7 +57,12 @@ def _pace(columns: list[Array]) -> float:
 
 def default_steps(rows: int, labelled: bool) -> int:
     """Return the number of updates when no budget is given. A latent model's are dearer."""
-    return int(np.clip(rows / 4, 16_000, 20_000)) // (1 if labelled else 5)
+    return int(np.clip(rows / 5, 16_000, 40_000) if labelled else np.clip(rows / 20, 3200, 4000))
+
+
+def useful_labels(steps: float) -> float:
+    """Return how many labels so many updates can make use of. Preparing more would waste time."""
+    return max(40 * steps, 40_000)
 
 
 def guard_steps(steps: int | None) -> int:
@@ -73,10 +80,12 @@ def observer_shape(features: int, states: int, profile: Profile, steps: float) -
     """A larger network pays only when there are updates enough to train it."""
     if not profile.plentiful:
         stages, filters, hidden, depth, width = 1, 16, 16, 2, 32
-    elif steps < 100_000:
+    elif steps < 10_000:
         stages, filters, hidden, depth, width = 2, 16, 32, 2, 48
+    elif steps < 400_000:
+        stages, filters, hidden, depth, width = 3, 16, 32, 2, 48
     else:
-        stages, filters, hidden, depth, width = 2, 24, 48, 3, 64
+        stages, filters, hidden, depth, width = 3, 32, 48, 3, 64
     filters = _grown(filters, min(features, 64))
     return Architecture(features, states, stages, filters, hidden, depth, _grown(width, states))
 
@@ -87,13 +96,21 @@ def predictor_shape(features: int, outputs: int) -> Architecture:
 
 
 def recipe(profile: Profile, steps: float) -> Recipe:
-    """Slow targets and rare labels get longer windows, of which fewer rows are decoded."""
-    wanted = max(profile.pace, 1.5 / profile.label_share)
-    length = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
-    stride = max(1, int(length * profile.label_share / 32))
-    if profile.plentiful:
-        rate = float(np.clip(0.25 / math.sqrt(steps), 1.5e-3, 8e-3))
+    """Rare labels get more rows an update; of close labels, which say the same, fewer are scored."""
+    if not profile.plentiful:
+        wanted = max(profile.pace, 1.5 / profile.label_share)
+        length = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
+        stride = max(1, int(length * profile.label_share / 32))
+        return Recipe(length=length, stride=stride, rate=4e-3, decay=0.05, checks=10, patience=4)
+    return Recipe(
+        lanes=2 * int(np.clip(0.2 / profile.label_share, 2, 8)),
+        length=128,
+        stride=max(1, int(4 * profile.label_share + 0.5)),
+        always_scored=OPENING_GROUPS,
+        rate=float(np.clip(0.05 / math.sqrt(steps), 1e-4, 1.2e-3)),
+        boost=0.25,
+        checks=int(np.clip(steps / 300, 3, 20)),
+        decay=0.01,
         # The few labels that fall just after a cold start would otherwise be learned by heart.
-        balance = 1.0 if profile.label_share < 0.2 else 0.5
-        return Recipe(length=length, stride=stride, rate=rate, decay=0.01, balance=balance)
-    return Recipe(length=length, stride=stride, rate=4e-3, decay=0.05, checks=10, patience=4)
+        balance=1.0 if profile.label_share < 0.2 else 0.5,
+    )

@@ -17,6 +17,7 @@ from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.latent_plant import latent_names
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
+from nlox_ctrl.shapes import Array
 from nlox_ctrl.training import sizing, summary
 from nlox_ctrl.training.architecture import (
     Architecture,
@@ -27,16 +28,16 @@ from nlox_ctrl.training.architecture import (
 )
 from nlox_ctrl.training.autograd import TORCH_OPS
 from nlox_ctrl.training.descent import Recipe, descend
-from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.fastmath import Floats, Integers, f32
 from nlox_ctrl.training.folds import Fold
-from nlox_ctrl.training.kernel import Integers
 from nlox_ctrl.training.lanes import Lanes, predict
 from nlox_ctrl.training.networks import TUNING_RATE, feature_table
+from nlox_ctrl.training.optimiser import Optimiser
 from nlox_ctrl.training.records import describe
-from nlox_ctrl.training.regression import Context
+from nlox_ctrl.training.regression import PRIORITY, Context
 
 _WIDTH, _DEPTH = 32, 2
-_STRIDE = 6
+_STRIDES = np.full(len(PRIORITY), 6)
 _VALIDATION_ORIGINS = 2000
 
 
@@ -97,8 +98,12 @@ class Prediction:
         errors = latent.output(torch.stack(path)) - self._tensor(np.nan_to_num(targets))
         return errors * valid * self._units, valid
 
+    def advance(self, optimiser: Optimiser, rates: Array) -> None:
+        for rate in rates:
+            optimiser.step(self.gradient(optimiser.weights), rate)
+
     def gradient(self, weights: Floats) -> Floats:
-        out, rows = self._lanes.forward(weights, _STRIDE)
+        out, rows = self._lanes.forward(weights, _STRIDES)
         start, tail = (self._tensor(v, requires_grad=True) for v in (out, weights[self._border :]))
         errors, valid = self._errors(0, rows, start, weights, tail)
         squares = (errors**2).sum(dim=(0, 2)) @ self._tensor(self._trust[rows])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.training.fastmath import f32, kernel, tanh
+from nlox_ctrl.training.fastmath import f32, summing_kernel, tanh
 
 VECTOR = 8
 # PyTorch's defaults for RMSprop, which the paper leaves as they are.
@@ -20,7 +20,7 @@ _NEGLIGIBLE = f32(1e-25)
 _ZERO, _ONE = f32(0), f32(1)
 
 
-@kernel
+@summing_kernel
 def _product(matrix: Any, source: Any, target: Any, k: int) -> None:
     """target[k] = matrix @ source[k], eight rows at a time so that the sums stay in registers."""
     for block in range(len(matrix) // VECTOR):
@@ -40,19 +40,19 @@ def _product(matrix: Any, source: Any, target: Any, k: int) -> None:
         target[k, i + 4], target[k, i + 5], target[k, i + 6], target[k, i + 7] = s4, s5, s6, s7
 
 
-@kernel
+@summing_kernel
 def _activate(rows: Any, bias: Any, k: int) -> None:
     for j in range(len(bias)):
         rows[k, j] = tanh(rows[k, j] + bias[j])
 
 
-@kernel
+@summing_kernel
 def _through_tanh(deltas: Any, hidden: Any, k: int) -> None:
     for j in range(deltas.shape[1]):
         deltas[k, j] *= _ONE - hidden[k, j] * hidden[k, j]
 
 
-@kernel
+@summing_kernel
 def roll_out(
     weights: Any, biases: Any, transition: Any, drive: Any, u: Any, carried: Any, rows: Any
 ) -> None:
@@ -82,7 +82,7 @@ def roll_out(
                 carried[lane, i] = _ZERO if abs(following) < _NEGLIGIBLE else following
 
 
-@kernel
+@summing_kernel
 def roll_back(
     weights: Any, transition: Any, u: Any, direct: Any, lanes: int, rows: Any, deltas: Any
 ) -> None:
@@ -115,7 +115,7 @@ def roll_back(
                 adjoint[k - 1, i] = _ZERO if abs(earlier) < _NEGLIGIBLE else earlier
 
 
-@kernel
+@summing_kernel
 def activate(rows: Any, bias: Any) -> None:
     """rows = tanh(rows + bias)."""
     for k in range(len(rows)):
@@ -126,7 +126,7 @@ def activate(rows: Any, bias: Any) -> None:
         flat[i] = tanh(flat[i])
 
 
-@kernel
+@summing_kernel
 def through_tanh(deltas: Any, hidden: Any) -> None:
     """Turn the gradient by a tanh layer's output into that by its sum."""
     flat, outputs = deltas.reshape(-1), hidden.reshape(-1)
@@ -134,7 +134,7 @@ def through_tanh(deltas: Any, hidden: Any) -> None:
         flat[i] *= _ONE - outputs[i] * outputs[i]
 
 
-@kernel
+@summing_kernel
 def rmsprop(parameters: Any, gradient: Any, squares: Any, learning_rate: float) -> None:
     """One update of RMSprop, in place."""
     rate = f32(learning_rate)

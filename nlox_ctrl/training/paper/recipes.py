@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.paper import loops
 from nlox_ctrl.training.paper.kernel import Batch, Kernel, SquaredError
-from nlox_ctrl.training.soap import Soap
+from nlox_ctrl.training.soap import Soap, update
 
 Signals = tuple[Floats, Floats, Floats]
 LANES = 16
@@ -72,7 +72,7 @@ class DefaultRecipe:
     ) -> None:
         self._kernel, self._seed = kernel, seed
         self._tensor = torch.from_numpy(parameters).requires_grad_()
-        self._soap = Soap(kernel.shapes, parameters)
+        self._soap = Soap.of(kernel.shapes, parameters)
         self._windows = [
             np.concatenate([_in_windows(run[i], filler) for run in runs])
             for i, filler in enumerate((0.0, 0.0, np.nan))
@@ -93,7 +93,7 @@ class DefaultRecipe:
         loss = SquaredError.apply(self._tensor, self._kernel, Batch(y, u, x, self._z))
         if loss.item() > 0:
             (gradient,) = torch.autograd.grad(loss.sqrt(), self._tensor)
-            self._soap.update(gradient.numpy(), learning_rate * (1 - spent))
+            update(self._soap, gradient.numpy(), learning_rate * (1 - spent))
         ended = self._ends_run[self._positions]
         fresh = np.random.default_rng([self._seed, 3, step]).choice(self._first_of, LANES)
         self._positions[:] = np.where(ended, fresh, self._positions + 1)
