@@ -30,6 +30,7 @@ class Recipe:
     length: int = 32
     stride: int = 1
     always_scored: tuple[int, ...] = ()
+    openings: tuple[int, ...] = ()
     rate: float = 3e-3
     boost: float = 0.0
     decay: float = 0.0
@@ -68,7 +69,9 @@ def descend(
         spent = monitor.fraction(step)
         if spent < min(due_share, 1) and step < due_step:
             continue
-        due_step = int(step * (3 if recipe.patience == math.inf else 1.3))
+        due_step = int(
+            step * (1.3 if recipe.patience < math.inf else 1.7 if recipe.openings else 3)
+        )
         due_share = spent + 1 / recipe.checks
         error = problem.validation_error(optimiser.average)
         monitor.record(step, problem.training_error(), error)

@@ -45,7 +45,10 @@ def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Gu
         np.fill_diagonal(shape.network(weights).readout.weight, 1.0)
     else:
         shape = Architecture.of(model.guard.predictor)
-        weights, recipe = flatten(layers_of(model.guard.predictor)), replace(recipe, rate=recipe.rate / 3)
+        weights, recipe = (
+            flatten(layers_of(model.guard.predictor)),
+            replace(recipe, rate=recipe.rate / 3),
+        )
     units = model.y.relative_scale
     problem = Regression(shape, tables, units, _PRIORITY, recipe, context)
     weights = descend(problem, weights, recipe, context.monitor, tuned=True)

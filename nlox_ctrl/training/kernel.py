@@ -13,7 +13,16 @@ import numpy as np
 
 from nlox_ctrl.observer.network import RATE_FLOOR
 from nlox_ctrl.training.architecture import Architecture
-from nlox_ctrl.training.fastmath import Floats, Integers, aligned, f32, inner_kernel, kernel, sigmoid, tanh
+from nlox_ctrl.training.fastmath import (
+    Floats,
+    Integers,
+    aligned,
+    f32,
+    inner_kernel,
+    kernel,
+    sigmoid,
+    tanh,
+)
 from nlox_ctrl.training.lapack import gemm
 
 

@@ -31,6 +31,9 @@ class Table:
     def labelled(self) -> NDArray[np.bool_]:
         return np.asarray(~np.isnan(self.targets).all(axis=1))
 
+    def part(self, rows: Integers) -> Table:
+        return Table(self.features[rows], self.targets[rows], self.first[rows], self.groups[rows])
+
 
 class Lanes:
     """`count` places in a table, each moving on by `length` rows at a time."""

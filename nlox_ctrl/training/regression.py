@@ -17,6 +17,7 @@ from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.lanes import Lanes, Table, predict
 from nlox_ctrl.training.loss import slopes
 from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.openings import Openings
 from nlox_ctrl.training.optimiser import Optimiser
 from nlox_ctrl.training.relay import new_board
 from nlox_ctrl.training.updates import Loss, run_updates
@@ -26,7 +27,7 @@ from nlox_ctrl.training.updates import Loss, run_updates
 _AGES = np.array([1, 3, 8, 20, SETTLED_FROM])
 # A cold start in mid-run counts less, so that it does not blur what is known of real starts.
 PRIORITY = np.repeat([1.0, 0.1], [1 + len(_AGES), len(_AGES)])
-OPENING_GROUPS = (1, 2, 3)
+OPENING_GROUPS = tuple(range(1, 1 + len(_AGES)))
 # The gradient is always summed from this many parts, so that it does not depend on the cores.
 SHARDS = 2
 _REBALANCE_EVERY = 25
@@ -75,7 +76,9 @@ class Regression:
         # The first rows after a cold start are few and hold most of the error, so all are scored.
         self._strides = np.full(len(priority), recipe.stride)
         self._strides[list(recipe.always_scored)] = 1
-        self._since_rebalance = 0
+        self._monitor, self._updates, self._rebalanced = context.monitor, 0, 0
+        self._openings = Openings(shape, self._training, recipe.openings)
+        self._held_out = np.zeros(len(priority))
 
     def advance(self, optimiser: Optimiser, rates: Array) -> None:
         if self._device == "cpu":
@@ -83,8 +86,8 @@ class Regression:
         else:
             for rate in rates:
                 optimiser.step(self._gradient(optimiser.weights), rate)
-        self._since_rebalance += len(rates)
-        if self._since_rebalance >= _REBALANCE_EVERY:
+        self._updates += len(rates)
+        if self._updates >= self._rebalanced + _REBALANCE_EVERY:
             self._rebalance()
 
     def _advance_compiled(self, optimiser: Optimiser, rates: Array) -> None:
@@ -110,15 +113,16 @@ class Regression:
         # Errors just after a cold start are large whatever the weights are. Left at full weight,
         # their noise would drown the gradient of the small, settled errors.
         squares, counts = self._totals.sum(axis=0)
-        errors = (squares / np.maximum(counts, 1e-9)) @ self._units
-        usual = max(errors[counts.sum(axis=1).argmax()], 1e-14)
-        weight = self._priority * np.maximum(errors / usual, 1) ** -self._recipe.balance
+        # A group that is learned by heart has small errors, which must not raise its weight.
+        commonest, seen = counts.sum(axis=1).argmax(), self._by_group(squares, counts)
+        ratios = [errors / max(errors[commonest], 1e-14) for errors in (seen, self._held_out)]
+        weight = self._priority * np.max(ratios, axis=0).clip(1) ** -self._recipe.balance
         # A state with few labels counts as much as one with many.
         labels = counts.sum(axis=0)
         rarity = np.minimum(labels.max() / np.maximum(labels, 1e-9), 100)
         self._emphasis[:] = np.outer(weight, rarity * self._units / self._units.max())
         self._totals *= 0.8
-        self._since_rebalance = 0
+        self._rebalanced = self._updates
 
     def training_error(self) -> float:
         return self._error(*self._totals.sum(axis=0))
@@ -129,7 +133,12 @@ class Regression:
         totals, rows = np.zeros(self._totals.shape[1:]), np.arange(len(out))
         every = np.ones_like(self._strides)
         slopes(out, rows, table.targets, table.groups, every, self._emphasis, totals)
+        self._held_out = self._by_group(*totals)
+        self._openings.review(weights, self._held_out, self._monitor.fraction(self._updates))
         return self._error(*totals)
+
+    def _by_group(self, squares: Array, counts: Array) -> Array:
+        return (squares / np.maximum(counts, 1e-9)) @ self._units
 
     def _error(self, squares: Array, counts: Array) -> float:
         """Return the geometric mean of the whole and the settled RSSE."""

@@ -96,7 +96,7 @@ def predictor_shape(features: int, outputs: int) -> Architecture:
 
 
 def recipe(profile: Profile, steps: float) -> Recipe:
-    """Rare labels get more rows an update; of close labels, which say the same, fewer are scored."""
+    """Rare labels get more rows an update. Neighbouring labels say the same, so few are scored."""
     if not profile.plentiful:
         wanted = max(profile.pace, 1.5 / profile.label_share)
         length = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
@@ -106,7 +106,8 @@ def recipe(profile: Profile, steps: float) -> Recipe:
         lanes=2 * int(np.clip(0.2 / profile.label_share, 2, 8)),
         length=128,
         stride=max(1, int(4 * profile.label_share + 0.5)),
-        always_scored=OPENING_GROUPS,
+        always_scored=OPENING_GROUPS[:3],
+        openings=OPENING_GROUPS,
         rate=float(np.clip(0.05 / math.sqrt(steps), 1e-4, 1.2e-3)),
         boost=0.25,
         checks=int(np.clip(steps / 300, 3, 20)),

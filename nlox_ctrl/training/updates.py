@@ -42,7 +42,7 @@ def run_updates(
     halves: tuple[Half, Half],
     rates: Array,
 ) -> None:
-    """Each update has two phases: the shards' gradients, then a step in each half of the weights."""
+    """An update has two phases: the shards' gradients, then a step in each half of the weights."""
     for phase in range(2 * len(rates)):
         for task in (thread, 1 - thread):
             if not claim(board, task, phase):
