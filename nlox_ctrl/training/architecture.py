@@ -37,6 +37,11 @@ def layers_of(network: Network) -> list[Dense]:
     return [*filters, *network.decoder, network.readout]
 
 
+def idle_features(features: Floats) -> list[int]:
+    """Return those that are zero all along. Their untrained weights would only add noise."""
+    return [int(j) for j in np.flatnonzero(~features.any(axis=0))]
+
+
 @dataclass(frozen=True)
 class Architecture:
     """`stages` stages of `filters` filters and `hidden` tanh units, then `depth` tanh layers."""
@@ -82,12 +87,9 @@ class Architecture:
         stages = tuple(Stage(*layers[3 * s : 3 * s + 3]) for s in range(self.stages))
         return Network(stages, tuple(layers[3 * self.stages : -1]), layers[-1])
 
-    def finished(self, flat: Floats, features: Floats) -> Network:
-        """Return the network in float64, blind to the features that were zero all along.
-
-        Their weights were never trained, so they would add noise if such a signal ever moved.
-        """
-        network, idle = self.network(flat.astype(np.float64)), np.flatnonzero(~features.any(axis=0))
+    def finished(self, flat: Floats, idle: list[int]) -> Network:
+        """Return the network in float64, blind to the `idle` features."""
+        network = self.network(flat.astype(np.float64))
         layers = layers_of(network)
         for layer in (*layers[: 3 * self.stages + 1], layers[-1]):
             layer.weight[idle] = 0

@@ -41,9 +41,7 @@ def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) 
     weights = np.concatenate([settled_weights(folds[i].validation, mid_run=0.1) for i in done])
     weighted = np.nan_to_num(held_out) * np.sqrt(weights)[:, None] * model.x.relative_scale
     products = np.einsum("arx,brx->xab", weighted, weighted)
-    if len(folds) > 1:
-        # A network was stopped where these same few rows looked best, which flatters it.
-        products += products * np.diag([_FLATTERY * (c.name == "network") for c in candidates])
+    products += products * np.diag([_FLATTERY * c.flattered for c in candidates])
     shares = _shares(products)
     kept = [i for i in range(len(candidates)) if shares[i].any()]
     moving = ~constant(model.x)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,8 +22,11 @@ _LONGEST_BURST = 50
 class Recipe:
     """An update reads `lanes` windows of `length` rows, and scores every `stride`-th label.
 
+    The groups in `always_scored` have no stride, and those in `openings` are watched for overfit.
+    `boost` is SOAP's.
     `decay` pulls the weights back towards their start, not zero, which would speed up the poles.
     `balance` is how far each group's error is weighed by its own inverse size (0: not at all).
+    There are `checks` evenly spread checkpoints, and more whenever the updates grow by `spacing`.
     With `patience`, training stops once the best weights are that many times older than new.
     """
 
@@ -36,6 +40,7 @@ class Recipe:
     decay: float = 0.0
     balance: float = 0.5
     checks: int = 20
+    spacing: float = 3.0
     patience: float = math.inf
 
 
@@ -51,13 +56,17 @@ class Problem(Protocol):
     def validation_error(self, weights: Floats) -> float: ...
 
 
-def descend(
-    problem: Problem, start: Floats, recipe: Recipe, monitor: Monitor, tuned: bool = False
-) -> Floats:
-    """Return the weights that validate best. If `tuned`, `start` itself is in the running."""
+class Checkpoint(NamedTuple):
+    step: int
+    spent: float
+    weights: Floats
+
+
+def checkpoints(
+    problem: Problem, start: Floats, recipe: Recipe, monitor: Monitor
+) -> Iterator[Checkpoint]:
+    """Spend the budget. Yield the weights now and then, often at first, and always at the end."""
     optimiser = Optimiser(problem.shapes, start, recipe.decay, recipe.boost)
-    best, best_step = start, 0
-    least = problem.validation_error(start) if tuned else math.inf
     step, spent, due_step, due_share = 0, 0.0, 25, 1 / recipe.checks
     while spent < 1:
         # A burst of updates takes at most half of those that are left.
@@ -66,17 +75,24 @@ def descend(
         warmed = np.minimum((step + 1 + np.arange(burst)) / WARM_UP_STEPS, 1.0)
         problem.advance(optimiser, recipe.rate * warmed * (1.002 - spent))
         step += burst
-        spent = monitor.fraction(step)
-        if spent < min(due_share, 1) and step < due_step:
-            continue
-        due_step = int(
-            step * (1.3 if recipe.patience < math.inf else 1.7 if recipe.openings else 3)
-        )
-        due_share = spent + 1 / recipe.checks
-        error = problem.validation_error(optimiser.average)
-        monitor.record(step, problem.training_error(), error)
+        spent = monitor.reach(step)
+        if spent >= min(due_share, 1) or step >= due_step:
+            due_step, due_share = int(step * recipe.spacing), spent + 1 / recipe.checks
+            sound = np.isfinite(optimiser.average).all()
+            yield Checkpoint(step, spent, optimiser.average.copy() if sound else start)
+
+
+def descend(
+    problem: Problem, start: Floats, recipe: Recipe, monitor: Monitor, tuned: bool = False
+) -> Floats:
+    """Return the weights that validate best. If `tuned`, `start` itself is in the running."""
+    best = Checkpoint(0, 0.0, start)
+    least = problem.validation_error(start) if tuned else math.inf
+    for point in checkpoints(problem, start, recipe, monitor):
+        error = problem.validation_error(point.weights)
+        monitor.record(point.step, problem.training_error(), error)
         if error < least or not math.isfinite(least):
-            best, least, best_step = optimiser.average.copy(), error, step
-        elif step > recipe.patience * max(best_step, 100):
+            best, least = point, error
+        elif point.step > recipe.patience * max(best.step, 100):
             break
-    return best if np.isfinite(best).all() else start
+    return best.weights

@@ -35,11 +35,15 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """An estimator as a sum of terms: one sum fitted on each fold, and the one to hand over."""
+    """An estimator as a sum of terms: one sum fitted on each fold, and the one to hand over.
+
+    It is `flattered` if each fold's training stopped where its few held-out rows looked best.
+    """
 
     name: str
     by_fold: Sequence[Sequence[Term]]
     final: Sequence[Term]
+    flattered: bool = False
 
 
 def with_terms(model: Model, terms: Sequence[Term]) -> Model:

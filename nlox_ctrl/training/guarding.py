@@ -11,7 +11,7 @@ from nlox_ctrl.observer.guard import Guard, History
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training import sizing
-from nlox_ctrl.training.architecture import Architecture, flatten, layers_of
+from nlox_ctrl.training.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.episodes import Rows, draw_episodes, with_gaps
 from nlox_ctrl.training.fastmath import f32
@@ -56,7 +56,7 @@ def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Gu
     wide = np.full(len(units), 1e6)
     repeats = _longest_repeats([record.y for record in split.training + split.validation])
     stuck_after = np.where(constant(model.y), wide, np.clip(3 * repeats, _LEAST_REPEATS, wide))
-    predictor = shape.finished(weights, tables[0].features)
+    predictor = shape.finished(weights, idle_features(tables[0].features))
     unlimited = Guard(predictor, wide, 1 / units, stuck_after, wide, wide)
     return _limited(model, unlimited, [Rows(held), Rows(training).within(_CHECKED_ROWS)])
 

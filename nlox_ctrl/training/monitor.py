@@ -25,7 +25,7 @@ class Monitor:
     def __init__(self, seconds: float | None = None, steps: int | None = None) -> None:
         self.seconds, self.steps = seconds, steps
         self.curve: list[dict[str, float]] = []
-        self.steps_done = 0
+        self.steps_done = self._steps_before = 0
         self._whole = self
         self._began = time.perf_counter()
         self._stopped = False
@@ -72,22 +72,28 @@ class Monitor:
             phase.seconds = min(max(left, _LEAST_SHARE * part * self.seconds), part * self.seconds)
         if self.steps is not None:
             phase.steps = max(1, round(part * self.steps))
-        phase.steps_done = self._whole.steps_done
+        phase._steps_before = self._whole.steps_done
         return phase
 
-    def record(self, step: int, training: float, validation: float) -> None:
-        """Add a point to the training curve, and show it."""
+    def reach(self, step: int) -> float:
+        """Take note that `step` updates are made, and return the share that is spent."""
         whole = self._whole
-        if self._recording and math.isfinite(training + validation):
-            whole.steps_done = step if self is whole else self.steps_done + step
-            point = {"step": whole.steps_done, "seconds": whole.elapsed}
-            self.curve.append(
-                point | {"training": float(training), "validation": float(validation)}
-            )
+        if self._recording:
+            whole.steps_done = self._steps_before + step
         if whole._bar is not None:
             done = whole.fraction(whole.steps_done) if whole.bounded else self.fraction(step)
             error = f"validation error {self.curve[-1]['validation']:.3g}" if self.curve else ""
             whole._bar.update(whole._bar.task_ids[0], completed=done, error=error)
+        return self.fraction(step)
+
+    def record(self, step: int, training: float, validation: float) -> None:
+        """Add a point to the training curve."""
+        self.reach(step)
+        if self._recording and math.isfinite(training + validation):
+            point = {"step": self._whole.steps_done, "seconds": self._whole.elapsed}
+            self.curve.append(
+                point | {"training": float(training), "validation": float(validation)}
+            )
 
     @contextmanager
     def watching(self, progress: bool | None) -> Iterator[None]:

@@ -9,9 +9,8 @@ import numpy as np
 
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training import sizing
-from nlox_ctrl.training.architecture import Architecture, flatten, layers_of
+from nlox_ctrl.training.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.episodes import Rows, chopped, with_openings
 from nlox_ctrl.training.fastmath import Floats, f32
@@ -20,7 +19,6 @@ from nlox_ctrl.training.lanes import Table, sweep
 from nlox_ctrl.training.regression import PRIORITY, Context, Regression, age_groups
 from nlox_ctrl.training.ridge import PENALTIES, Sums
 
-TUNING_RATE = 1e-3
 _FIRST_PENALTY, _FIRST_ROWS = 1e-2, 10_000
 
 
@@ -36,19 +34,62 @@ def feature_table(model: Model, rows: Rows, target: str) -> Table:
     )
 
 
-def fresh_candidate(
-    model: Model, folds: Sequence[Fold], profile: sizing.Profile, context: Context
+class Fitting:
+    """One network's problem and first weights. It is blind to the `ignored` sensors."""
+
+    def __init__(
+        self,
+        model: Model,
+        fold: Fold,
+        profile: sizing.Profile,
+        context: Context,
+        ignored: Sequence[int] = (),
+        trained: Network | None = None,
+    ) -> None:
+        vary = with_openings if profile.plentiful else chopped
+        training = Rows(vary(fold.training.episodes, context.rng))
+        tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
+        for table in tables:
+            table.features[:, _columns(model, ignored)] = 0
+        steps, self._monitor = context.monitor.expected_steps, context.monitor
+        self.recipe = sizing.recipe(profile, steps)
+        if trained is None:
+            sizes = tables[0].features.shape[1], len(model.x.names)
+            self._shape = sizing.observer_shape(*sizes, profile, steps)
+            self.start = self._shape.initial(context.rng, profile.memory)
+            _solve_readout(self._shape, self.start, tables[0])
+        else:
+            self._shape, self.start = Architecture.of(trained), flatten(layers_of(trained))
+            self.recipe = sizing.tuning_recipe(self.recipe, profile)
+        self._tuned = trained is not None
+        self._idle = [] if self._tuned else idle_features(tables[0].features)
+        units = model.x.relative_scale
+        self.problem = Regression(self._shape, tables, units, PRIORITY, self.recipe, context)
+
+    def network(self, weights: Floats) -> Network:
+        return self._shape.finished(weights, self._idle)
+
+    def best(self) -> Network:
+        """Train, and return the network that validates best."""
+        weights = descend(self.problem, self.start, self.recipe, self._monitor, self._tuned)
+        return self.network(weights)
+
+
+def blind_to(network: Network, model: Model, sensors: Sequence[int]) -> Network:
+    """Return the network as if these sensors stood still at their means."""
+    return Architecture.of(network).finished(flatten(layers_of(network)), _columns(model, sensors))
+
+
+def _columns(model: Model, sensors: Sequence[int]) -> list[int]:
+    """Return where the features hold the sensors' values and their changes."""
+    return [sensor + shift for shift in (0, len(model.y.names)) for sensor in sensors]
+
+
+def single_candidate(
+    model: Model, fold: Fold, profile: sizing.Profile, context: Context
 ) -> Candidate:
-    """Train a network on each fold. The estimate is their mean."""
-    networks: list[Network] = []
-    for index, fold in enumerate(folds):
-        if networks and context.monitor.interrupted:
-            break
-        phase = context.phase(1 / len(folds), until=(index + 1) / len(folds))
-        networks.append(_fit(model, fold, profile, phase))
-    everything: Array = np.ones(len(model.x.names))
-    by_fold = [[(network, everything)] for network in networks]
-    return Candidate("network", by_fold, [(n, everything / len(networks)) for n in networks])
+    terms = [(Fitting(model, fold, profile, context).best(), np.ones(len(model.x.names)))]
+    return Candidate("network", [terms], terms)
 
 
 def tuned_candidate(
@@ -57,43 +98,17 @@ def tuned_candidate(
     """Go on training the model's networks. Copies tuned on different folds stay close to their
     common start, so their weights are averaged, and the observer does not grow."""
     starts = [part for part in model.parts if isinstance(part, Network)]
-    share, count = np.full(len(model.x.names), 1 / len(starts)), len(starts) * len(folds)
+    share, each = np.full(len(model.x.names), 1 / len(starts)), 1 / (len(starts) * len(folds))
     tuned = [
-        [_fit(model, fold, profile, context.phase(1 / count), start) for start in starts]
+        [Fitting(model, fold, profile, context.phase(each), trained=n).best() for n in starts]
         for fold in folds
     ]
     final = []
     for copies in zip(*tuned, strict=True):
         mean = np.mean([flatten(layers_of(copy)) for copy in copies], axis=0, dtype=np.float64)
         final.append((Architecture.of(copies[0]).network(mean), share))
-    return Candidate("network", [[(n, share) for n in networks] for networks in tuned], final)
-
-
-def _fit(
-    model: Model,
-    fold: Fold,
-    profile: sizing.Profile,
-    context: Context,
-    start: Network | None = None,
-) -> Network:
-    vary = with_openings if profile.plentiful else chopped
-    training = Rows(vary(fold.training.episodes, context.rng))
-    tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
-    monitor = context.monitor
-    recipe = sizing.recipe(profile, monitor.expected_steps)
-    if start is None:
-        sizes = tables[0].features.shape[1], len(model.x.names)
-        shape = sizing.observer_shape(*sizes, profile, monitor.expected_steps)
-        weights = shape.initial(context.rng, profile.memory)
-        _solve_readout(shape, weights, tables[0])
-    else:
-        shape, weights = Architecture.of(start), flatten(layers_of(start))
-        recipe = replace(recipe, rate=TUNING_RATE, boost=0.0, decay=0.0)
-    problem = Regression(shape, tables, model.x.relative_scale, PRIORITY, recipe, context)
-    weights = descend(problem, weights, recipe, monitor, tuned=start is not None)
-    if start is not None:
-        return shape.network(weights.astype(np.float64))
-    return shape.finished(weights, tables[0].features)
+    by_fold = [[(n, share) for n in networks] for networks in tuned]
+    return Candidate("network", by_fold, final, flattered=len(folds) > 1)
 
 
 def _solve_readout(shape: Architecture, weights: Floats, table: Table) -> None:

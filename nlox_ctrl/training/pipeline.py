@@ -80,12 +80,13 @@ def train(
         context = Context(rng, monitor, device, pool if thread_count() > 1 else None)
         records = as_records(given)
         model = preparation.blank_model(first, records, start)
-        if not monitor.bounded and structure == "default":
-            monitor.plan(sizing.default_steps(count_labels(records), bool(first.x_names)))
+        plenty = bool(held) or plentiful(records)
         if structure == "default":
+            if not monitor.bounded:
+                monitor.plan(sizing.default_steps(count_labels(records), not first.x_names, plenty))
             records = thinned(records, sizing.useful_labels(monitor.expected_steps), rng)
         splits = preparation.splits(records, as_records(held), structure == "paper")
-        profile = sizing.Profile.of(records, bool(held) or plentiful(records))
+        profile = sizing.Profile.of(records, plenty)
         model = _guarded(model, splits[0], profile, context)
         folds = [Fold.of(split, rng) for split in splits]
         if not first.x_names:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from nlox_ctrl.training.descent import Recipe
 from nlox_ctrl.training.records import Record, count_labels
 from nlox_ctrl.training.regression import OPENING_GROUPS
 
+TUNING_RATE = 1e-3
 GUARD_RECIPE = Recipe(lanes=8, length=64, stride=2, rate=2e-3, boost=0.15, decay=0.03, checks=4)
 _SAMPLED_RUNS = 20
 _SAMPLED_ROWS = 50_000
@@ -55,9 +56,14 @@ def _pace(columns: list[Array]) -> float:
     return lag
 
 
-def default_steps(rows: int, labelled: bool) -> int:
-    """Return the number of updates when no budget is given. A latent model's are dearer."""
-    return int(np.clip(rows / 5, 16_000, 40_000) if labelled else np.clip(rows / 20, 3200, 4000))
+def default_steps(labels: int, latent: bool, plentiful: bool) -> int:
+    """Return the number of updates when no budget is given. A latent model's are dearer, and
+    with little data they are shared by a dozen small networks."""
+    if latent:
+        return int(np.clip(labels / 20, 3200, 4000))
+    return int(
+        np.clip(labels / 5, 16_000, 40_000) if plentiful else np.clip(5 * labels, 8000, 36_000)
+    )
 
 
 def useful_labels(steps: float) -> float:
@@ -101,7 +107,7 @@ def recipe(profile: Profile, steps: float) -> Recipe:
         wanted = max(profile.pace, 1.5 / profile.label_share)
         length = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
         stride = max(1, int(length * profile.label_share / 32))
-        return Recipe(length=length, stride=stride, rate=4e-3, decay=0.05, checks=10, patience=4)
+        return Recipe(length=length, stride=stride, rate=4e-3, decay=0.05, checks=6, spacing=1.7)
     return Recipe(
         lanes=2 * int(np.clip(0.2 / profile.label_share, 2, 8)),
         length=128,
@@ -110,8 +116,15 @@ def recipe(profile: Profile, steps: float) -> Recipe:
         openings=OPENING_GROUPS,
         rate=float(np.clip(0.05 / math.sqrt(steps), 1e-4, 1.2e-3)),
         boost=0.25,
+        spacing=1.7,
         checks=int(np.clip(steps / 300, 3, 20)),
         decay=0.01,
         # The few labels that fall just after a cold start would otherwise be learned by heart.
         balance=1.0 if profile.label_share < 0.2 else 0.5,
     )
+
+
+def tuning_recipe(fresh: Recipe, profile: Profile) -> Recipe:
+    """Go on gently from trained weights. With little data, stop soon after the best ones."""
+    gentle = replace(fresh, rate=TUNING_RATE, boost=0.0, decay=0.0)
+    return gentle if profile.plentiful else replace(gentle, spacing=1.3, patience=4)

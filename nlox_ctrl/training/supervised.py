@@ -13,9 +13,10 @@ from nlox_ctrl.observer.network import Network
 from nlox_ctrl.training import summary
 from nlox_ctrl.training.blending import blend
 from nlox_ctrl.training.calibration import fit_bands
+from nlox_ctrl.training.ensemble import ensemble_candidate
 from nlox_ctrl.training.episodes import Rows, draw_episodes
 from nlox_ctrl.training.folds import Candidate, Fold, errors
-from nlox_ctrl.training.networks import fresh_candidate, tuned_candidate
+from nlox_ctrl.training.networks import single_candidate, tuned_candidate
 from nlox_ctrl.training.readouts import latent_candidate, linear_candidate
 from nlox_ctrl.training.records import Record
 from nlox_ctrl.training.regression import Context
@@ -27,7 +28,7 @@ CLOSING_SECONDS = 0.6
 
 def fit_candidates(
     model: Model,
-    records: Sequence[Record],
+    records: list[Record],
     folds: Sequence[Fold],
     profile: Profile,
     context: Context,
@@ -43,10 +44,13 @@ def fit_candidates(
     if model.parts:
         terms = list(zip(model.parts, model.mix, strict=True))
         candidates.append(Candidate("start", [terms] * len(folds), terms))
-    tunable = any(isinstance(part, Network) for part in model.parts)
     closing = min(0.25, CLOSING_SECONDS / (context.monitor.seconds or np.inf))
-    fit = tuned_candidate if tunable else fresh_candidate
-    return [*candidates, fit(model, folds, profile, context.phase(1.0, until=1 - closing))]
+    phase = context.phase(1.0, until=1 - closing)
+    if any(isinstance(part, Network) for part in model.parts):
+        return [*candidates, tuned_candidate(model, folds, profile, phase)]
+    if len(folds) == 1:
+        return [*candidates, single_candidate(model, folds[0], profile, phase)]
+    return [*candidates, ensemble_candidate(model, records, folds, profile, phase)]
 
 
 def finish(

@@ -22,6 +22,7 @@ from nlox_ctrl.training import sizing, summary
 from nlox_ctrl.training.architecture import (
     Architecture,
     flatten,
+    idle_features,
     layers_of,
     random_layer,
     unflatten,
@@ -31,7 +32,7 @@ from nlox_ctrl.training.descent import Recipe, descend
 from nlox_ctrl.training.fastmath import Floats, Integers, f32
 from nlox_ctrl.training.folds import Fold
 from nlox_ctrl.training.lanes import Lanes, predict
-from nlox_ctrl.training.networks import TUNING_RATE, feature_table
+from nlox_ctrl.training.networks import feature_table
 from nlox_ctrl.training.optimiser import Optimiser
 from nlox_ctrl.training.records import describe
 from nlox_ctrl.training.regression import PRIORITY, Context
@@ -80,7 +81,9 @@ class Prediction:
         return Latent(encoder, tuple(hidden), gate, drive, output)
 
     def finished(self, weights: Floats) -> Latent:
-        encoder = self.encoder.finished(weights[: self._border], self._tables[0].features)
+        encoder = self.encoder.finished(
+            weights[: self._border], idle_features(self._tables[0].features)
+        )
         return self._latent(encoder, weights[self._border :].astype(np.float64))
 
     def _errors(self, part: int, rows: Integers, start: Any, weights: Floats, tail: Any) -> Any:
@@ -139,14 +142,15 @@ def fit_latent(
 ) -> tuple[Model, dict[str, Any]]:
     """Return the model with its latent part, and what is known of its errors."""
     problem = Prediction(model, fold, profile, context)
-    decay, patience = (0.01, np.inf) if profile.plentiful else (0.1, 5)
-    recipe = Recipe(rate=8e-3, decay=decay, patience=patience)
+    recipe = Recipe(rate=8e-3, decay=0.01)
+    if not profile.plentiful:
+        recipe = replace(recipe, decay=0.1, spacing=1.3, patience=5)
     old = model.latent
     if old is None:
         weights = problem.initial(context.rng, profile)
     else:
         weights = flatten([*layers_of(old.encoder), *old.hidden, old.gate, old.drive, old.output])
-        recipe = replace(recipe, rate=TUNING_RATE, decay=0.0)
+        recipe = replace(recipe, rate=sizing.TUNING_RATE, decay=0.0)
     threads = torch.get_num_threads()
     # Products this small run slower on several threads.
     torch.set_num_threads(1)

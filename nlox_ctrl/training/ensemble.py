@@ -1,0 +1,114 @@
+"""Networks for little data: trials on the folds choose how to train, then all rows are used.
+
+One fold's few held-out rows cannot tell when to stop, so the folds choose one length together.
+They also tell whether the least useful sensor is better left out: a slow signal, such as a
+temperature, lets a network recognise the runs that it was trained on.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import Network
+from nlox_ctrl.training.descent import checkpoints
+from nlox_ctrl.training.folds import Candidate, Fold, errors, settled_weights, with_terms
+from nlox_ctrl.training.networks import Fitting, blind_to
+from nlox_ctrl.training.records import Record, Split
+from nlox_ctrl.training.regression import Context
+from nlox_ctrl.training.sizing import Profile
+
+MEMBERS = 4
+_SHARES = np.geomspace(0.01, 1, 15)
+# A sensor is left out unless it cuts the held-out error by this share.
+_WORTHWHILE = 0.02
+# No trial goes without a sensor whose loss multiplies the error by more than this.
+_NEEDED = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """Each fold's network, after the share of the updates that did best, and their error."""
+
+    ignored: tuple[int, ...]
+    share: float
+    networks: list[Network]
+    error: float
+
+
+def ensemble_candidate(
+    model: Model, records: list[Record], folds: Sequence[Fold], profile: Profile, context: Context
+) -> Candidate:
+    """Return the mean of several networks, with a twin for each fold."""
+    may_ignore = len(model.y.names) > 1
+    each = 1 / (len(folds) * (1 + may_ignore) + MEMBERS)
+    trial = _try(model, folds, profile, context, each, ())
+    if may_ignore and not context.monitor.interrupted:
+        without = [
+            _error(model, folds, [blind_to(n, model, (sensor,)) for n in trial.networks])
+            for sensor in range(len(model.y.names))
+        ]
+        if min(without) < _NEEDED * trial.error:
+            other = _try(model, folds, profile, context, each, (int(np.argmin(without)),))
+            if other.error < trial.error * (1 + _WORTHWHILE) and not context.monitor.interrupted:
+                trial = other
+
+    # With its rate falling to zero, a descent of this length goes as far as the trial's best did.
+    length, members = each * trial.share * (2 - trial.share), []
+    whole = replace(folds[0], training=Fold.of(Split(records, records), context.rng).training)
+    for _ in range(MEMBERS):
+        phase = context.phase(length)
+        fitting = Fitting(model, whole, profile, phase, trial.ignored)
+        [last] = deque(
+            checkpoints(fitting.problem, fitting.start, fitting.recipe, phase.monitor), 1
+        )
+        if context.monitor.interrupted:
+            members = trial.networks
+            break
+        members.append(fitting.network(last.weights))
+    everything = np.ones(len(model.x.names))
+    return Candidate(
+        "network",
+        by_fold=[[(network, everything)] for network in trial.networks],
+        final=[(network, everything / len(members)) for network in members],
+    )
+
+
+def _try(
+    model: Model,
+    folds: Sequence[Fold],
+    profile: Profile,
+    context: Context,
+    each: float,
+    ignored: tuple[int, ...],
+) -> _Trial:
+    paths, curves = [], []
+    for fold in folds:
+        if paths and context.monitor.interrupted:
+            break
+        phase = context.phase(each)
+        fitting = Fitting(model, fold, profile, phase, ignored)
+        problem, path = fitting.problem, []
+        for point in checkpoints(problem, fitting.start, fitting.recipe, phase.monitor):
+            error = problem.validation_error(point.weights)
+            phase.monitor.record(point.step, problem.training_error(), error)
+            path.append((point.spent, error, fitting.network(point.weights)))
+        paths.append(path)
+        curves.append(np.interp(_SHARES, *zip(*(entry[:2] for entry in path), strict=True)))
+    share = float(_SHARES[np.square(curves).sum(axis=0).argmin()])
+    networks = [min(path, key=lambda entry: abs(entry[0] - share))[2] for path in paths]
+    return _Trial(ignored, share, networks, _error(model, folds, networks))
+
+
+def _error(model: Model, folds: Sequence[Fold], networks: Sequence[Network]) -> float:
+    """Return the root of the summed squares of the held-out errors, over the ranges."""
+    total, everything = 0.0, np.ones(len(model.x.names))
+    for network, fold in zip(networks, folds, strict=False):
+        wrong = errors(with_terms(model, [(network, everything)]), fold.validation)
+        squares = np.nansum((wrong * model.x.relative_scale) ** 2, axis=1)
+        total += settled_weights(fold.validation, mid_run=1.0) @ squares
+    return float(np.sqrt(total))
