@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from nlox_ctrl.shapes import Array
 PENALTIES = np.geomspace(1e-10, 1e2, 25)
 # Fewer features win when their squared error is within this share of the best.
 _AS_GOOD = 0.05
+_NEAR = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,36 +70,61 @@ class Sums:
         return errors
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
+class Fit(NamedTuple):
     """How many features to use, each target's penalty, and the held-out error of that."""
 
     size: int
     penalties: Sequence[int]
     error: float
 
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A weighted mean of fits."""
+
+    fits: Sequence[Fit]
+    shares: Array
+
+    @property
+    def size(self) -> int:
+        return max(fit.size for fit in self.fits)
+
+    @property
+    def error(self) -> float:
+        return min(fit.error for fit in self.fits)
+
     def error_on(self, fitted: Sums, held: Sums) -> Array:
         """Return each target's summed squared error on `held`, after a fit to `fitted`."""
-        return held.errors(fitted.solve(self.size))[self.penalties, np.arange(len(self.penalties))]
+        return held.errors(self._solution(fitted)[None])[0]
 
     def readout(self, sums: Sums) -> Dense:
-        solutions = sums.solve(self.size)
-        chosen = np.column_stack([solutions[p, :, t] for t, p in enumerate(self.penalties)])
-        return Dense(chosen[1:], chosen[0])
+        solution = self._solution(sums)
+        return Dense(solution[1:], solution[0])
+
+    def _solution(self, sums: Sums) -> Array:
+        mean = np.zeros((1 + self.size, len(sums.gram_of)))
+        for share, (size, penalties, _) in zip(self.shares, self.fits, strict=True):
+            mean[: 1 + size] += share * sums.solve(size)[penalties, :, range(len(penalties))].T
+        return mean
 
 
 def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Array) -> Choice:
     """Return the best choice over (training, validation) folds; `units` weighs the targets."""
     labels = np.sum([[held.grams[i][0, 0] for i in held.gram_of] for _, held in folds], axis=0)
-    chance, choices = np.minimum(0.1, 1 / np.sqrt(labels + 1)), []
+    chance, fits = np.minimum(0.1, 1 / np.sqrt(labels + 1)), []
     for size in sizes:
         errors = np.sum([held.errors(fitted.solve(size)) for fitted, held in folds], axis=0)
         # Of penalties that chance cannot tell apart, the strongest is the safest: labels taken in
         # step with the inputs hide what a weak one does between them.
         good = errors <= errors.min(axis=0) + chance * np.abs(errors.min(axis=0))
         penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
-        choices.append(Choice(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
-    least = min(choice.error for choice in choices)
-    return min(
-        (c for c in choices if c.error <= least + _AS_GOOD * abs(least)), key=lambda c: c.size
-    )
+        fits.append(Fit(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
+    ratios = np.maximum([fit.error for fit in fits], 1e-300)
+    ratios /= ratios.min()
+    if len(folds) == 1:
+        as_good = (fit for fit, ratio in zip(fits, ratios, strict=True) if ratio <= 1 + _AS_GOOD)
+        return Choice([min(as_good, key=lambda fit: fit.size)], np.ones(1))
+    # With little data, which size wins is largely luck, so those near the best are averaged.
+    near = np.flatnonzero(ratios < _NEAR)
+    shares = ratios[near] ** -3
+    return Choice([fits[i] for i in near], shares / shares.sum())

@@ -9,7 +9,7 @@ from nlox_ctrl.observer.tape import Recorder
 from nlox_ctrl.training import fastmath, ridge
 from nlox_ctrl.training.architecture import Architecture
 from nlox_ctrl.training.lanes import Lanes, Table, predict
-from nlox_ctrl.training.soap import Soap
+from nlox_ctrl.training.soap import Soap, update
 
 
 def random_problem(stages):
@@ -29,7 +29,7 @@ def test_the_adjoint_matches_autograd_over_carried_windows(stages, stride):
     for device in ("cpu", "cpu:0"):
         lanes, seen = Lanes(shape, table, 4, 16, np.random.default_rng(1), device), []
         for _ in range(4):
-            out, rows = lanes.forward(weights, stride)
+            out, rows = lanes.forward(weights, np.array([stride]))
             seen.append(out.flatten())
             out -= table.targets[rows]
             seen.append(np.empty_like(weights))
@@ -61,10 +61,10 @@ def test_soap_solves_a_badly_scaled_least_squares_problem():
     design = rng.normal(size=(200, 12)) @ mixing
     targets = design @ rng.normal(size=(12, 4)) + 0.001 * rng.normal(size=(200, 4))
     weights = np.zeros(48, np.float32)
-    optimiser = Soap([(12, 4)], weights)
+    optimiser = Soap.of([(12, 4)], weights)
     for step in range(1000):
         slope = design.T @ (design @ weights.reshape(12, 4) - targets)
-        optimiser.update(slope.astype(np.float32).ravel(), 0.05 * (1 - step / 1000))
+        update(optimiser, slope.astype(np.float32).ravel(), 0.05 * (1 - step / 1000))
     np.testing.assert_allclose(
         weights.reshape(12, 4), np.linalg.lstsq(design, targets)[0], atol=0.01
     )
