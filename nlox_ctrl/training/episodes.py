@@ -64,14 +64,19 @@ def with_openings(episodes: Sequence[Record], rng: np.random.Generator) -> list[
     return [together[i] for i in rng.permutation(len(together))]
 
 
-def chopped(episodes: Sequence[Record], rng: np.random.Generator) -> list[Record]:
-    """Cut episodes short. Given a few long runs, a network would learn the time since their start
-    in place of what the signals say."""
+def chopped(
+    episodes: Sequence[Record], rng: np.random.Generator, shortest: float, rows: float
+) -> list[Record]:
+    """Cut episodes to between `shortest` and ten times that, again and again up to `rows` rows.
+
+    Given a few long runs, a network would learn the time since their start in place of what the
+    signals say; given a few cuts, it would learn those.
+    """
     pieces = []
-    for episode in episodes:
+    for episode in [*episodes] * max(1, round(rows / sum(map(len, episodes)))):
         start = 0
         while start < len(episode):
-            stop = start + int(100 * 10 ** rng.uniform())
+            stop = start + int(shortest * 10 ** rng.uniform())
             pieces.append(episode.cut(start, stop, episode.from_start and not start))
             start = stop
     return [pieces[i] for i in rng.permutation(len(pieces)) if pieces[i].labelled.any()]

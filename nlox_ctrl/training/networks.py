@@ -46,17 +46,21 @@ class Fitting:
         ignored: Sequence[int] = (),
         trained: Network | None = None,
     ) -> None:
-        vary = with_openings if profile.plentiful else chopped
-        training = Rows(vary(fold.training.episodes, context.rng))
+        steps, self._monitor = context.monitor.expected_steps, context.monitor
+        episodes, rng = fold.training.episodes, context.rng
+        if profile.plentiful:
+            training = Rows(with_openings(episodes, rng))
+        else:
+            rows = sizing.chopped_rows(len(model.y.names) + len(model.u.names), steps)
+            training = Rows(chopped(episodes, rng, profile.shortest_episode, rows))
         tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
         for table in tables:
             table.features[:, _columns(model, ignored)] = 0
-        steps, self._monitor = context.monitor.expected_steps, context.monitor
         self.recipe = sizing.recipe(profile, steps)
         if trained is None:
             sizes = tables[0].features.shape[1], len(model.x.names)
             self._shape = sizing.observer_shape(*sizes, profile, steps)
-            self.start = self._shape.initial(context.rng, profile.memory)
+            self.start = self._shape.initial(rng, profile.memory)
             _solve_readout(self._shape, self.start, tables[0])
         else:
             self._shape, self.start = Architecture.of(trained), flatten(layers_of(trained))

@@ -14,7 +14,7 @@ from nlox_ctrl.shapes import Array
 PENALTIES = np.geomspace(1e-10, 1e2, 25)
 # Fewer features win when their squared error is within this share of the best.
 _AS_GOOD = 0.05
-_NEAR = 3.0
+_RESAMPLES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,20 +111,27 @@ class Choice:
 def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Array) -> Choice:
     """Return the best choice over (training, validation) folds; `units` weighs the targets."""
     labels = np.sum([[held.grams[i][0, 0] for i in held.gram_of] for _, held in folds], axis=0)
-    chance, fits = np.minimum(0.1, 1 / np.sqrt(labels + 1)), []
+    chance, fits, by_fold = np.minimum(0.1, 1 / np.sqrt(labels + 1)), [], []
     for size in sizes:
-        errors = np.sum([held.errors(fitted.solve(size)) for fitted, held in folds], axis=0)
+        each = np.array([held.errors(fitted.solve(size)) for fitted, held in folds])
+        errors = each.sum(axis=0)
         # Of penalties that chance cannot tell apart, the strongest is the safest: labels taken in
         # step with the inputs hide what a weak one does between them.
         good = errors <= errors.min(axis=0) + chance * np.abs(errors.min(axis=0))
         penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
         fits.append(Fit(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
-    ratios = np.maximum([fit.error for fit in fits], 1e-300)
-    ratios /= ratios.min()
-    if len(folds) == 1:
-        as_good = (fit for fit, ratio in zip(fits, ratios, strict=True) if ratio <= 1 + _AS_GOOD)
-        return Choice([min(as_good, key=lambda fit: fit.size)], np.ones(1))
-    # With little data, which size wins is largely luck, so those near the best are averaged.
-    near = np.flatnonzero(ratios < _NEAR)
-    shares = ratios[near] ** -3
-    return Choice([fits[i] for i in near], shares / shares.sum())
+        by_fold.append(each[:, errors.argmin(axis=0), range(len(units))] @ units**2)
+    shares = _chances_of_winning(np.array(by_fold), np.array(sizes))
+    kept = np.flatnonzero(shares)
+    return Choice([fits[i] for i in kept], shares[kept])
+
+
+def _chances_of_winning(errors: Array, sizes: Array) -> Array:
+    """Return how often each fit wins when the folds of `errors` [fit][fold] are weighed anew.
+
+    With little data the winner is largely luck, and a mean with these weights does better.
+    """
+    totals = np.random.default_rng(0).dirichlet(np.ones(errors.shape[1]), _RESAMPLES) @ errors.T
+    least = totals.min(axis=1, keepdims=True)
+    winners = np.where(totals <= least + _AS_GOOD * np.abs(least), sizes, np.inf).argmin(axis=1)
+    return np.bincount(winners, minlength=len(sizes)) / _RESAMPLES

@@ -43,6 +43,10 @@ class Profile:
         """The longest time constant that the filters start with, in samples."""
         return float(np.clip(5 * self.pace, 100, 2000 if self.plentiful else 300))
 
+    @property
+    def shortest_episode(self) -> float:
+        return float(np.clip(self.pace / 4, 100, 300))
+
 
 def _pace(columns: list[Array]) -> float:
     """Return the first lag at which a signal has lost half its correlation."""
@@ -69,6 +73,11 @@ def default_steps(labels: int, latent: bool, plentiful: bool) -> int:
 def useful_labels(steps: float) -> float:
     """Return how many labels so many updates can make use of. Preparing more would waste time."""
     return max(40 * steps, 40_000)
+
+
+def chopped_rows(signals: int, steps: float) -> float:
+    """Return how many rows of episodes to cut from little data, within a bound on memory."""
+    return min(200 * steps, 600_000, 6e6 / signals)
 
 
 def guard_steps(steps: int | None) -> int:
