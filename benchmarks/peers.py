@@ -3,7 +3,8 @@
     python -m benchmarks.peers [--quick] [--plants cstr duffing] [--estimators learned ekf]
 
 All estimators of a plant and scenario share the same runs. A seed changes a learner's first
-weights, split and batches; the filters have none. Finished trials are kept in --folder and are not
+weights, split and batches; the filters have none. The other learners get the time that ours took.
+Finished trials are kept in --folder and are not
 repeated, so remove its `learners` or `filters` after a change to either.
 """
 
@@ -25,7 +26,6 @@ QUICK = {
     "scenarios": ["mismatch"],
     "seeds": [0],
     "seconds": 0.5,
-    "race_seconds": 1.0,
     "training_runs": 20,
     "validation_runs": 2,
     "test_runs": 4,
@@ -40,9 +40,8 @@ def parse():
     for flag, choices in [("plants", PLANTS), ("scenarios", SCENARIOS), ("estimators", ESTIMATORS)]:
         parser.add_argument(f"--{flag}", nargs="+", choices=choices, default=choices)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--seconds", type=float, default=4.0, help="each learner's time")
-    parser.add_argument("--race-seconds", type=float, default=20.0, help="the GRU's; 0: no race")
-    parser.add_argument("--training-runs", type=int, default=200, help="of 200 samples each")
+    parser.add_argument("--seconds", type=float, help="each learner's time; else our default")
+    parser.add_argument("--training-runs", type=int, default=4000, help="of 200 samples each")
     parser.add_argument("--validation-runs", type=int, default=12)
     parser.add_argument("--test-runs", type=int, default=16)
     parser.add_argument("--workers", type=int, default=2)
@@ -77,37 +76,36 @@ def run(options, trial, subfolder, points, folder):
 def measure(options, folder):
     """Return the trials of all estimators, and those of the race."""
     rows = [{"plant": p, "scenario": s} for p in options.plants for s in options.scenarios]
-    # The GRU takes its size from ours.
-    wanted = {*options.estimators, *(["learned"] if "gru" in options.estimators else [])}
+    wanted = options.estimators
     filters = [
         row | {"estimator": name}
         for row in rows
         for name in FILTERS
         if name in wanted and (name != "ekf_parameters" or row["scenario"] == "mismatch")
     ]
-    learners = [
-        row | {"estimator": name, "seed": seed, "seconds": options.seconds}
-        for row in rows
-        for name in LEARNERS
-        for seed in options.seeds
-        if name in wanted
+    trials = run(options, filter_trial, "filters", filters, folder)
+    if set(wanted) <= set(FILTERS):
+        return trials, []
+    first = {"estimator": "learned", "seconds": options.seconds}
+    points = [row | first | {"seed": seed} for row in rows for seed in options.seeds]
+    ours = run(options, learner_trial, "learners/trials", points, folder)
+    others = [
+        trial.settings
+        | {"estimator": name, "parameters": trial.result["parameters"]}
+        | {"seconds": options.seconds or round(trial.result["training_seconds"], 1)}
+        for trial in ours
+        for name in (*LEARNERS, "gru")
+        if trial.result and name in wanted and name != "learned"
     ]
-    trials = run(options, learner_trial, "learners/trials", learners, folder)
-    grus = [
-        trial.settings | {"estimator": "gru", "parameters": trial.result["parameters"]}
-        for trial in trials
-        if "gru" in wanted and trial.settings["estimator"] == "learned" and trial.result
-    ]
+    peers = run(options, learner_trial, "learners/trials", others, folder)
     races = [
-        {key: gru[key] for key in ("plant", "scenario", "parameters")}
-        | {"seconds": options.race_seconds}
-        for gru in grus
-        if options.race_seconds
-        and (gru["scenario"], gru["seed"]) == (options.scenarios[0], options.seeds[0])
+        {key: trial.settings[key] for key in ("plant", "scenario")} | trial.result["best"]
+        for trial in peers
+        if trial.result and trial.settings["estimator"] == "gru"
+        if (trial.settings["scenario"], trial.settings["seed"])
+        == (options.scenarios[0], options.seeds[0])
     ]
-    trials += run(options, learner_trial, "learners/trials", grus, folder)
-    trials += run(options, filter_trial, "filters", filters, folder)
-    return trials, run(options, race_trial, "learners/race", races, folder)
+    return trials + ours + peers, run(options, race_trial, "learners/race", races, folder)
 
 
 def main():

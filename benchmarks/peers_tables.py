@@ -66,16 +66,22 @@ def _errors(title, rows, names):
 
 
 def _costs(trials, names):
-    cells = {}
+    cells, simulation = {}, {}
     for trial in trials:
         seconds, step = trial.result["training_seconds"], trial.result["step_seconds"]
         text = f"{seconds:.1f} / {step * 1e6:,.0f} / {trial.peak_memory_mb or math.nan:.0f}"
         cells.setdefault(trial.settings["plant"], {})[trial.settings["estimator"]] = text
+        simulation[trial.settings["plant"]] = f"{trial.result['simulation_seconds']:.0f}"
     names = [name for name in names if any(name in row for row in cells.values())]
     lines = [
-        [plant, *(row.get(name, "") for name in names)] for plant, row in sorted(cells.items())
+        [plant, simulation[plant], *(row.get(name, "") for name in names)]
+        for plant, row in sorted(cells.items())
     ]
-    _section("Seconds to train or tune / µs a step / peak MB", ["plant", *names], lines)
+    _section(
+        "Seconds to train or tune / µs a step / peak MB",
+        ["plant", "seconds to simulate", *names],
+        lines,
+    )
 
 
 def _losses(whole, settled):

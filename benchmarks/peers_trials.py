@@ -15,7 +15,7 @@ LEARNERS = {
 FILTERS = ("ekf", "ekf_parameters", "ukf", "mhe")
 # Ours may keep only its small linear part, which must not shrink the GRU.
 SMALLEST_GRU = 5000
-SHARES_OF_THE_GRUS_TIME = (1 / 40, 1 / 20, 1 / 10.5, 1 / 5, 1 / 2, 1)
+SHARES_OF_THE_GRUS_TIME = (1 / 40, 1 / 20, 1 / 12, 1 / 8, 1 / 4, 1 / 2, 1)
 
 
 def filter_trial(folder, sizes, *, plant, scenario, estimator):
@@ -39,7 +39,9 @@ def learner_trial(folder, sizes, *, plant, scenario, estimator, seed, seconds, p
     """The GRU is sized by `parameters`."""
     data = cached(folder)(plant, scenario, **sizes)
     if estimator == "gru":
-        return _scores(_trained_gru(data, parameters, seconds, seed)[0], data, seconds)
+        network, error, when = _trained_gru(data, parameters, seconds, seed)
+        best = {"gru_error": error, "gru_seconds": when}
+        return _scores(network, data, seconds) | {"best": best}
     options = LEARNERS[estimator]
     if estimator == "nlox":
         options = options | {"design": nc.PaperDesign(recipe="default")}
@@ -47,19 +49,18 @@ def learner_trial(folder, sizes, *, plant, scenario, estimator, seed, seconds, p
     return _scores(observer, data, spent) | {"parameters": observer.info["parameters"]}
 
 
-def race_trial(folder, sizes, *, plant, scenario, seconds, parameters):
+def race_trial(folder, sizes, *, plant, scenario, gru_error, gru_seconds):
     """Train ours afresh for ever longer, until it is as good as the GRU at its best.
 
     Both are judged by one metric on the same validation runs. Our time is a whole `nc.train`.
     """
     data = cached(folder)(plant, scenario, **sizes)
-    _, goal, gru_seconds = _trained_gru(data, parameters, seconds, seed=0)
     for share in SHARES_OF_THE_GRUS_TIME:
         ours, spent = _timed_training(data, seconds=share * gru_seconds, validation=data.validation)
         error = validation_error(ours, data)
-        if error <= goal:
+        if error <= gru_error:
             break
-    return {"gru_error": goal, "gru_seconds": gru_seconds, "error": error, "seconds": spent}
+    return {"gru_error": gru_error, "gru_seconds": gru_seconds, "error": error, "seconds": spent}
 
 
 def _trained_gru(data, parameters, seconds, seed):
@@ -93,5 +94,6 @@ def _scores(estimator, data, seconds):
         "whole": result.score.rsse,
         "settled": result.score.rsse_settled,
         "training_seconds": seconds,
+        "simulation_seconds": data.simulation_seconds,
         "step_seconds": result.step_seconds,
     }
