@@ -4,8 +4,8 @@
 
 All estimators of a plant and scenario share the same runs. A seed changes a learner's first
 weights, split and batches; the filters have none. The other learners get the time that ours took.
-Finished trials are kept in --folder and are not
-repeated, so remove its `learners` or `filters` after a change to either.
+Finished trials are kept in --folder and are not repeated, so remove its `learners` or `filters`
+after a change to either.
 """
 
 import argparse
@@ -40,6 +40,7 @@ def parse():
     for flag, choices in [("plants", PLANTS), ("scenarios", SCENARIOS), ("estimators", ESTIMATORS)]:
         parser.add_argument(f"--{flag}", nargs="+", choices=choices, default=choices)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--peer-seeds", type=int, help="how many of them the other learners get")
     parser.add_argument("--seconds", type=float, help="each learner's time; else our default")
     parser.add_argument("--training-runs", type=int, default=4000, help="of 200 samples each")
     parser.add_argument("--validation-runs", type=int, default=12)
@@ -94,8 +95,9 @@ def measure(options, folder):
         | {"estimator": name, "parameters": trial.result["parameters"]}
         | {"seconds": options.seconds or round(trial.result["training_seconds"], 1)}
         for trial in ours
+        if trial.result and trial.settings["seed"] in options.seeds[: options.peer_seeds]
         for name in (*LEARNERS, "gru")
-        if trial.result and name in wanted and name != "learned"
+        if name in wanted and name != "learned"
     ]
     peers = run(options, learner_trial, "learners/trials", others, folder)
     races = [
