@@ -10,7 +10,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks.table import Targets
-from nlox_ctrl.studies.paper_cases import CASES
+from nlox_ctrl.studies.reproduction.cases import CASES
 from nlox_ctrl.training.paper.kernel import Kernel
 from nlox_ctrl.training.paper.recipes import PaperRecipe
 from plant_models import bioreactor, williams_otto

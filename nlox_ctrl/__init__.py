@@ -31,7 +31,7 @@ _HOMES = {
     "diagnostics": "diagnose",
     "studies.comparison": "compare",
     "studies.closed_loop": "closed_loop",
-    "studies.sweep": "sweep",
+    "studies.sweeps.engine": "sweep",
     "adapters": "from_do_mpc to_control to_do_mpc",
     "report": "write_report",
 }

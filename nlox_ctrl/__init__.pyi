@@ -38,7 +38,7 @@ from nlox_ctrl.signals import NormalSteps as NormalSteps
 from nlox_ctrl.simulation import simulate as simulate
 from nlox_ctrl.studies.closed_loop import closed_loop as closed_loop
 from nlox_ctrl.studies.comparison import compare as compare
-from nlox_ctrl.studies.sweep import sweep as sweep
+from nlox_ctrl.studies.sweeps.engine import sweep as sweep
 from nlox_ctrl.training import PaperDesign as PaperDesign
 from nlox_ctrl.training import train as train
 from nlox_ctrl.trajectory import Trajectory as Trajectory

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import io
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, NloxWarning, positive
-from nlox_ctrl.integration import flow
+from nlox_ctrl.integration import flow, quietly
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.signals import MixedSteps
@@ -80,8 +79,7 @@ def typical_sizes(columns: Array) -> Array:
 def survey(plant: Plant) -> Survey:
     """Return a few short runs of the plant, each cut where it runs away. They are repeatable."""
     rng, advance = np.random.default_rng(0), flow(plant)
-    # CasADi prints a page of solver internals before it raises.
-    with contextlib.redirect_stderr(io.StringIO()):
+    with quietly():
         rows = [row for _ in range(_SURVEY_RUNS) for row in _short_run(plant, advance, rng)]
     if not rows:
         raise NloxError(
@@ -117,13 +115,7 @@ def discretise(plant: Plant, tolerance: float = 1e-5) -> ca.Function:
     """
     if plant.discrete:
         return plant.f
-    positive("tolerance", tolerance)
-    seen = survey(plant)
-    tried = [*_refine(plant, seen, _rosenbrock, _SUBSTEPS, tolerance)]
-    fewest = _fastest_rate(plant, seen) * plant.dt / _EXPLICIT_REACH
-    stable = tuple(count for count in _SUBSTEPS if count >= fewest)
-    tried += _refine(plant, seen, _runge_kutta, stable, tolerance)
-    error, best = min(tried, key=lambda t: (max(t[0], tolerance), t[1].n_instructions()))
+    error, best = closest_map(plant, positive("tolerance", tolerance))
     if error > max(tolerance, _WORRYING_ERROR):
         warnings.warn(
             f"One sample of {plant.name!r} is predicted only to {error:.2g} of a state's range. "
@@ -132,6 +124,17 @@ def discretise(plant: Plant, tolerance: float = 1e-5) -> ca.Function:
             stacklevel=2,
         )
     return best
+
+
+@functools.lru_cache(maxsize=16)
+def closest_map(plant: Plant, tolerance: float) -> tuple[float, ca.Function]:
+    """Return the cheapest map within `tolerance`, or else the best one, after its error."""
+    seen = survey(plant)
+    tried = [*_refine(plant, seen, _rosenbrock, _SUBSTEPS, tolerance)]
+    fewest = _fastest_rate(plant, seen) * plant.dt / _EXPLICIT_REACH
+    stable = tuple(count for count in _SUBSTEPS if count >= fewest)
+    tried += _refine(plant, seen, _runge_kutta, stable, tolerance)
+    return min(tried, key=lambda t: (max(t[0], tolerance), t[1].n_instructions()))
 
 
 def _refine(

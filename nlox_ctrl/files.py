@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
+import math
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from nlox_ctrl.errors import NloxError
 
@@ -56,3 +59,13 @@ def write_file(path: PathLike, content: str | bytes) -> Path:
     with replacing(path) as scratch:
         scratch.write_bytes(content.encode() if isinstance(content, str) else content)
     return Path(path)
+
+
+def write_json(path: PathLike, data: Any) -> None:
+    """Write strict JSON atomically."""
+    write_file(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
+
+
+def json_number(number: float) -> float | None:
+    """Return None for NaN or infinity, which JSON does not have."""
+    return float(number) if math.isfinite(number) else None

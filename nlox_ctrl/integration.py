@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
+
 import casadi as ca
 
 from nlox_ctrl.plant import Plant
 
-_CVODES = {
+# A state beyond this has run away.
+DIVERGED = 1e30
+CVODES = {
     "reltol": 1e-8,
     "abstol": 1e-11,
     "max_num_steps": 20_000,
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+
+
+def quietly() -> contextlib.AbstractContextManager[object]:
+    """Hide the page of solver internals that CasADi prints before it raises."""
+    return contextlib.redirect_stderr(io.StringIO())
 
 
 def flow(plant: Plant, samples: int = 1, *, stiff: bool = True) -> ca.Function:
@@ -34,7 +44,7 @@ def _one_sample(plant: Plant, stiff: bool) -> ca.Function:
     sizes = [len(plant.states), len(plant.inputs), len(plant.parameters)]
     x, u, p = (ca.SX.sym("v", size) for size in sizes)
     problem = {"x": x, "p": ca.vertcat(u, p), "ode": plant.f(x, u, p)}
-    options = _CVODES | {"nonlinear_solver_iteration": "newton" if stiff else "functional"}
+    options = CVODES | {"nonlinear_solver_iteration": "newton" if stiff else "functional"}
     integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, plant.dt, options)
     x, u, p = (ca.MX.sym("v", size) for size in sizes)
     return ca.Function("sample", [x, u, p], [integrator(x0=x, p=ca.vertcat(u, p))["xf"]])

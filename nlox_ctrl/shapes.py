@@ -54,6 +54,18 @@ def as_sample(name: str, values: ArrayLike | None, names: Sequence[str]) -> Arra
     return array.ravel()
 
 
+def as_state(state: ArrayLike, size: int) -> Array:
+    """Return an estimator's own state as a flat array."""
+    values = as_floats("state", state).ravel()
+    # One product is the quickest test that all values are finite.
+    if values.size != size or not math.isfinite(values.dot(values)):
+        raise NloxError(
+            f"state must be the {size} finite values that initial_state() or the last step() "
+            f"returned; got {values.size} values."
+        )
+    return values
+
+
 def _as_signals(name: str, values: ArrayLike, names: Sequence[str]) -> Array:
     array = as_floats(name, values)
     if array.ndim == 1 and len(names) == 1:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import io
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 
+import casadi as ca
 import numpy as np
 
-from nlox_ctrl.discretisation import discretise
+from nlox_ctrl.discretisation import closest_map
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.integration import flow
+from nlox_ctrl.integration import DIVERGED, flow, quietly
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.signals import InputSignal, MixedSteps
@@ -19,7 +19,6 @@ from nlox_ctrl.threads import thread_count
 from nlox_ctrl.trajectory import Trajectory
 
 MAX_VALUES = 500_000_000
-_DIVERGED = 1e30
 
 
 def simulate(
@@ -36,8 +35,8 @@ def simulate(
     `inputs` is one signal for all inputs, or a dict by name; the default is `MixedSteps()`.
     A run depends on the seed and its own number alone, so asking for more runs only adds to them.
 
-    With a `tolerance`, such as 1e-6, a fixed-step method replaces CVODES, and is many times
-    quicker. Its step is chosen by trial, to err by about that share of a state's range a sample.
+    With a `tolerance`, such as 1e-6, a fixed-step method is used if one errs by no more than that
+    share of a state's range a sample, on trial runs. That is 2 to 20 times quicker than CVODES.
     """
     if not isinstance(plant, Plant):
         raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
@@ -50,7 +49,7 @@ def simulate(
     signals = _signals(plant, inputs)
     flows = [flow(plant, samples - 1, stiff=stiff) for stiff in (True, False)]
     if tolerance is not None:
-        flows.insert(0, discretise(plant, positive("tolerance", tolerance)).mapaccum(samples - 1))
+        flows[:0] = _fixed_step_flows(plant, samples - 1, positive("tolerance", tolerance))
     measure = plant.h.map(samples)
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
 
@@ -63,22 +62,28 @@ def simulate(
         for advance in flows:
             with contextlib.suppress(RuntimeError):
                 x = np.vstack([x0, advance(x0, applied[:-1].T, p).full().T])
-                if (np.abs(x) < _DIVERGED).all():
+                if (np.abs(x) < DIVERGED).all():
                     break
         if x is None:
             raise _diverged(plant, number, x0, "the integrator could not go on")
         y = measure(x.T, p).full().T.reshape(samples, len(plant.outputs))
-        lost = np.argwhere(~(np.abs(np.hstack([x, y])) < _DIVERGED))
+        lost = np.argwhere(~(np.abs(np.hstack([x, y])) < DIVERGED))
         if len(lost):
             name = (plant.x_names + plant.y_names)[lost[0, 1]]
             raise _diverged(plant, number, x0, f"{name!r} blew up at sample {lost[0, 0]}")
         y += rng.normal(size=y.shape) * [output.noise for output in plant.outputs]
-        names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
-        return Trajectory(y, u, x, plant.dt, units=plant.units, **names)
+        return run_of(plant, y, u, x)
 
-    # CasADi prints a page of solver internals before it raises.
-    with contextlib.redirect_stderr(io.StringIO()), ThreadPoolExecutor(thread_count()) as pool:
+    with quietly(), ThreadPoolExecutor(thread_count()) as pool:
         return list(pool.map(one_run, range(runs)))
+
+
+def _fixed_step_flows(plant: Plant, samples: int, tolerance: float) -> list[ca.Function]:
+    # Equations that hold a solver or a table may have no closed form.
+    with contextlib.suppress(NloxError, RuntimeError):
+        if not plant.discrete and (found := closest_map(plant, tolerance))[0] <= tolerance:
+            return [found[1].mapaccum(samples)]
+    return []
 
 
 def _signals(
@@ -116,3 +121,9 @@ def _diverged(plant: Plant, number: int, x0: Array, reason: str) -> NloxError:
         "Check the equations, or narrow the input bounds and the initial states to where the "
         "plant is stable."
     )
+
+
+def run_of(plant: Plant, y: Array, u: Array, x: Array) -> Trajectory:
+    """Return signals as a run with the plant's names, units and sample time."""
+    names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
+    return Trajectory(y, u, x, plant.dt, units=plant.units, **names)

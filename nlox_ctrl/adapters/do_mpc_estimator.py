@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.adapters.do_mpc_model import Signals
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.errors import NloxError
 from nlox_ctrl.export import as_estimator
+from nlox_ctrl.matching import places
 from nlox_ctrl.shapes import Array, as_sample
+
+_READS = "The estimator reads"
 
 
 class DoMpcEstimator:
@@ -47,9 +49,9 @@ class _Wiring:
         signals = Signals(model)
         self._y_names = signals.y
         self._u_names = signals.u + [name for name in signals.tvp if name in estimator.u_names]
-        self.x = _places("state of the estimator", signals.x, estimator.x_names)
-        self._y = _places("measurement of the model", estimator.y_names, self._y_names)
-        self._u = _places("input of the model", estimator.u_names, self._u_names)
+        self.x = places(signals.x, estimator.x_names, "The model needs", "state of the estimator")
+        self._y = places(estimator.y_names, self._y_names, _READS, "measurement of the model")
+        self._u = places(estimator.u_names, self._u_names, _READS, "input of the model")
         echoes = [signals.echoes.get(name) for name in estimator.u_names]
         self._echoes = [signals.y.index(echo) for echo in echoes if echo]
 
@@ -58,13 +60,6 @@ class _Wiring:
         if u_prev is not None:
             return y[self._y], as_sample("u_prev", u_prev, self._u_names)[self._u]
         return y[self._y], y[self._echoes] if len(self._echoes) == len(self._u) else None
-
-
-def _places(kind: str, names: Sequence[str], among: Sequence[str]) -> list[int]:
-    for name in names:
-        if name not in among:
-            raise unknown_name(kind, name, among)
-    return [among.index(name) for name in names]
 
 
 def to_do_mpc(estimator: Any, model: Any = None) -> DoMpcEstimator:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.plant import Plant
-from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series
+from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 
 # Whole runs go through CasADi in stretches, whose intermediate states stay small in memory.
 _STRETCH = 50
@@ -111,7 +111,7 @@ class RecursiveEstimator:
 
         A cold start ignores `u_prev`. NaN means "not measured".
         """
-        before = self._checked(state)
+        before = as_state(state, self._start.size)
         if u_prev is None and not before[_STARTED]:
             u_prev = np.zeros(len(self.u_names))
         signals = as_sample("y", y, self.y_names), as_sample("u_prev", u_prev, self.u_names)
@@ -121,7 +121,7 @@ class RecursiveEstimator:
 
     def status(self, state: ArrayLike) -> Status:
         """Return what was amiss in the step that gave `state`. WARMING_UP marks a restart."""
-        return Status(int(self._checked(state)[_STATUS]))
+        return Status(int(as_state(state, self._start.size)[_STATUS]))
 
     def run(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Array:
         """Estimate a whole run (samples, channels) or a batch (runs, samples, channels).
@@ -144,16 +144,7 @@ class RecursiveEstimator:
         return x_hat if batched else x_hat[0]
 
     def _belief(self, state: ArrayLike) -> Array:
-        return self._checked(state)[_HEADER + len(self.u_names) :]
-
-    def _checked(self, state: ArrayLike) -> Array:
-        values = as_floats("state", state).ravel()
-        if values.size != self._start.size or not np.isfinite(values).all():
-            raise NloxError(
-                f"state must be the {self._start.size} finite values that initial_state() or the "
-                f"last step() returned; got {values.size} values."
-            )
-        return values
+        return as_state(state, self._start.size)[_HEADER + len(self.u_names) :]
 
     def _warn(self, restarts: float) -> None:
         if restarts:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,12 +11,11 @@ import numpy as np
 
 from nlox_ctrl.baselines.ekf import EKF
 from nlox_ctrl.baselines.filter import Filter
-from nlox_ctrl.baselines.matching import columns, labelled_states, readings
 from nlox_ctrl.baselines.mhe import MHE
 from nlox_ctrl.baselines.model import uncertain_parameters
 from nlox_ctrl.baselines.ukf import UKF
-from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name, whole
-from nlox_ctrl.metrics import score, state_ranges
+from nlox_ctrl.errors import unknown_name, whole
+from nlox_ctrl.matching import check_labelled, scorer
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.trajectory import Trajectory, as_runs
 
@@ -90,7 +88,7 @@ def _kind(kind: type[Filter] | str) -> type[Filter]:
 def _first_samples(runs: list[Trajectory], samples: int) -> list[Trajectory]:
     length = max(_SHORTEST_RUN, samples // len(runs))
     chosen: list[Trajectory] = []
-    labelled_states(runs)
+    check_labelled(runs)
     for run in runs:
         labels = np.flatnonzero(~np.isnan(run.x).all(axis=1))
         if len(labels) and sum(map(len, chosen)) < samples:
@@ -100,21 +98,10 @@ def _first_samples(runs: list[Trajectory], samples: int) -> list[Trajectory]:
 
 
 def _loss(untuned: Filter, runs: list[Trajectory]) -> Callable[[Filter], float]:
-    signals = readings(f"The plant {untuned.plant.name!r}", untuned, runs)
-    where: Any = columns("x", runs[0].x_names, untuned.x_names)
-    if None in where:
-        raise NloxError(
-            f"The runs label {list(runs[0].x_names)} but the plant's states are "
-            f"{list(untuned.x_names)}. Give them the same names."
-        )
-    truths, ranges = [run.x for run in runs], state_ranges(runs)
+    scored = scorer(f"The plant {untuned.plant.name!r}", untuned, runs)
 
     def loss(candidate: Filter) -> float:
-        with warnings.catch_warnings():
-            # A restart shows in the error, and only the filter that is chosen matters.
-            warnings.simplefilter("ignore", NloxWarning)
-            estimates = [candidate.run(y, u)[:, where] for y, u in signals]
-        result = score(estimates, truths, ranges)
+        result = scored(candidate)
         errors = np.array([result.rsse, result.rsse_settled]) + _NEGLIGIBLE * result.rsse
         return float(np.nansum(np.log(errors + np.finfo(float).tiny)))
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import json
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.files import write_file
+from nlox_ctrl.files import write_json
+from nlox_ctrl.text import aligned, printable
 
 if TYPE_CHECKING:
     from nlox_ctrl.plant import Plant
@@ -121,7 +121,7 @@ def _rivals(against: str | None) -> list[str]:
 def _saved(files: list[Path]) -> dict[str, Any]:
     from nlox_ctrl.export import as_estimator
 
-    names = ["learned", *(log_options.printable(str(file)) for file in files[1:])]
+    names = ["learned", *(printable(str(file)) for file in files[1:])]
     return {name: as_estimator(file) for name, file in zip(names, files, strict=False)}
 
 
@@ -139,8 +139,7 @@ def _simulated(
 
 
 def _prepared(name: str, plant: Plant, runs: list[Trajectory], seconds: float, seed: int) -> Any:
-    if sys.stderr.isatty():
-        typer.echo(f"Preparing {name} ...", err=True)
+    announce(f"Preparing {name}")
     if name in ("learned", "linear"):
         from nlox_ctrl.training import train
 
@@ -155,14 +154,12 @@ def _prepared(name: str, plant: Plant, runs: list[Trajectory], seconds: float, s
 
 
 def _errors_by_state(comparison: Comparison) -> str:
-    from nlox_ctrl.studies.text_table import aligned
-
     rows = [["RMSE, whole / settled", *comparison.results]]
     for column, name in enumerate(comparison.x_names):
         unit = f" ({comparison.units[name]})" if name in comparison.units else ""
         scores = [result.score for result in comparison.results.values()]
         errors = [f"{s.rmse[column]:.3g} / {s.rmse_settled[column]:.3g}" for s in scores]
-        rows.append([log_options.printable(name + unit), *(e.replace("nan", "-") for e in errors)])
+        rows.append([printable(name + unit), *(e.replace("nan", "-") for e in errors)])
     return aligned(rows)
 
 
@@ -177,7 +174,7 @@ def _write(
     from nlox_ctrl.report import write_report
 
     results, page = (folder / name for name in _FILES)
-    write_file(results, json.dumps(comparison.to_dict(), indent=2, allow_nan=False) + "\n")
+    write_json(results, comparison.to_dict())
     if isinstance(observer, Observer):
         write_report(page, observer=observer, runs=training, test_runs=tests, comparison=comparison)
         typer.echo(f"\nWrote {results} and {page}.")

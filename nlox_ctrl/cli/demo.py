@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.errors import NloxError, positive, whole
-from nlox_ctrl.files import check_writable, write_file
+from nlox_ctrl.files import check_writable, write_json
 
 FILES = ("report.html", "results.json", "observer.nlox", "observer.onnx", "observer.casadi")
 DEFAULT_OUT = Path("nlox-demo")
@@ -71,8 +70,8 @@ def command(
     )
     for file in FILES:
         check_writable(out / file)
-    demo = run_demo(model, getattr(module, "task", None), out, settings, _announce)
-    _announce("Writing the report")
+    demo = run_demo(model, getattr(module, "task", None), out, settings, announce)
+    announce("Writing the report")
     verdict = write_report(
         out / "report.html",
         observer=demo.observer,
@@ -85,12 +84,7 @@ def command(
     )
     results = demo.to_dict() | {"plant": model.name, "settings": dataclasses.asdict(settings)}
     results["verdict"] = dataclasses.asdict(verdict)
-    write_file(out / "results.json", json.dumps(results, indent=2, allow_nan=False) + "\n")
+    write_json(out / "results.json", results)
 
     typer.echo(f"{demo}\n\nCan I deploy this? {verdict.answer} {verdict.reason}\n")
     typer.echo(f"Open {out / FILES[0]}. Beside it: {', '.join(FILES[1:])}.")
-
-
-def _announce(stage: str) -> None:
-    if sys.stderr.isatty():
-        typer.echo(f"{stage} ...", err=True)

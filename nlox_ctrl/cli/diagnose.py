@@ -11,6 +11,7 @@ import typer
 from nlox_ctrl.cli import log_options
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.text import printable
 
 
 @log_options.reads_logs
@@ -31,9 +32,7 @@ def command(
     ] = False,
     seed: Annotated[int, typer.Option(help="Seeds all that is sampled.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print every number, as JSON.")] = False,
-    dt: Annotated[
-        float | None, typer.Option(metavar="S", help="With no time column: the time between rows.")
-    ] = None,
+    dt: log_options.RowTime = None,
     max_gap: log_options.MaxGap = None,
     *,
     reading: dict[str, Any],
@@ -66,4 +65,4 @@ def command(
     if as_json:
         typer.echo(json.dumps(found.to_dict(), indent=1))
     else:
-        typer.echo("\n".join(map(log_options.printable, str(found).split("\n"))))
+        typer.echo("\n".join(map(printable, str(found).split("\n"))))

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.messages import tell
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.text import flag_name
 
 if TYPE_CHECKING:
     from nlox_ctrl.logs.runs import Runs
@@ -46,7 +48,7 @@ def command(
     notes = [] if observer.has_bands else ["This observer has no error bands, so none are written."]
     if observer.is_latent:
         notes.append("This is a latent observer, so its states have no physical meaning.")
-    log_options.tell(notes + _alarms(list(columns.values())[-1]))
+    tell(notes + _alarms(list(columns.values())[-1]))
     typer.echo(f"Wrote {sum(map(len, loaded.runs)):,} rows to {out}.")
 
 
@@ -81,9 +83,5 @@ def _alarms(status: Any) -> list[str]:
     from nlox_ctrl.estimator import Status
 
     counts = {bit: int((status & bit > 0).sum()) for bit in Status if bit != Status.WARMING_UP}
-    raised = [
-        f"{str(bit.name).lower().replace('_', ' ')} in {count:,}"
-        for bit, count in counts.items()
-        if count
-    ]
+    raised = [f"{flag_name(bit)} in {count:,}" for bit, count in counts.items() if count]
     return [f"Of {len(status):,} rows, the status says {', '.join(raised)}."] if raised else []

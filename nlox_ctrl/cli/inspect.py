@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from nlox_ctrl.cli.log_options import printable, reads_logs
+from nlox_ctrl.cli.log_options import reads_logs
+from nlox_ctrl.text import aligned, printable
 
 
 @reads_logs
@@ -55,6 +56,4 @@ def _table(columns: dict[str, dict[str, Any]]) -> list[str]:
     for name, column in columns.items():
         shown = ["" if column[key] is None else f"{column[key]:.6g}" for key in figures]
         rows.append([name, column["unit"], f"{column['count']:,}", *shown])
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    template = "  ".join(f"{{:{'<' if j < 2 else '>'}{width}}}" for j, width in enumerate(widths))
-    return [template.format(*row).rstrip() for row in rows]
+    return aligned([[*map(printable, row)] for row in rows], left=2).split("\n")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nlox_ctrl.cli.messages import tell
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.files import check_writable
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from nlox_ctrl.observer import Observer
 
 LOGS_HELP = "Log files, or a folder for each run. Files with different columns are joined by time."
-_MOST_NOTES = 20
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -76,23 +76,6 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     vars(with_flags)["__signature__"] = inspect.Signature(parameters)
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_flags
-
-
-def printable(text: str) -> str:
-    """Return text from a log without the characters that would steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def tell(notes: Sequence[str]) -> None:
-    """Print notes to the error stream; one that many files share is printed once."""
-    by_sentence: dict[str, list[str]] = {}
-    for note in notes:
-        by_sentence.setdefault(note.partition(": ")[2] or note, []).append(note)
-    for first, *rest in list(by_sentence.values())[:_MOST_NOTES]:
-        more = f" (Likewise in {len(rest)} more.)" if rest else ""
-        typer.echo(f"Note: {printable(first)}{more}", err=True)
-    if len(by_sentence) > _MOST_NOTES:
-        typer.echo(f"Note: {len(by_sentence) - _MOST_NOTES} more; see nlox inspect.", err=True)
 
 
 def runs_for(

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import json
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import find_plant
 from nlox_ctrl.errors import whole
-from nlox_ctrl.files import check_writable, write_file
+from nlox_ctrl.files import check_writable, write_json
+from nlox_ctrl.text import aligned
 
 CASE_HELP = "bioreactor, williams-otto, or either with -disturbed."
 
@@ -35,7 +35,7 @@ def command(
       nlox paper bioreactor --out bioreactor --quick
       nlox paper williams-otto-disturbed --out reactor
     """
-    from nlox_ctrl.studies.paper_cases import find_case
+    from nlox_ctrl.studies.reproduction.cases import find_case
 
     find_case(case)
     whole("--seed", seed, 0)
@@ -43,36 +43,28 @@ def command(
     check_writable(out / "results.json")
 
     from nlox_ctrl.report.paper import write_paper_report
-    from nlox_ctrl.studies.paper import prepare, train_nlox
-    from nlox_ctrl.studies.paper_comparison import compare_case
+    from nlox_ctrl.studies.reproduction.comparison import compare_case
+    from nlox_ctrl.studies.reproduction.experiment import prepare, train_nlox
     from plant_models import bioreactor, bioreactor_kkl
 
     plant, module = find_plant(case)
     kkl = (bioreactor_kkl.transform, bioreactor_kkl.A, bioreactor_kkl.B)
-    _announce("Simulating")
+    announce("Simulating")
     experiment = prepare(case, plant, module.paper_inputs, quick, seed)
     nlox = train_nlox(experiment, out / "checkpoints")
     nlox.save(out / "observer.nlox")
-    comparison = compare_case(experiment, nlox, kkl if module is bioreactor else None, _announce)
+    comparison = compare_case(experiment, nlox, kkl if module is bioreactor else None, announce)
     results = comparison.to_dict()
-    write_file(out / "results.json", json.dumps(results, indent=2, allow_nan=False) + "\n")
+    write_json(out / "results.json", results)
     write_paper_report(out / "report.html", comparison)
     typer.echo(f"{results['note']}\n\n{_table(results['estimators'])}\n")
     typer.echo(f"Open {out / 'report.html'}. Beside it: results.json, observer.nlox.")
 
 
 def _table(estimators: dict[str, Any]) -> str:
-    line = "{:<14}{:>10}{:>9}{:>19}{:>10}".format
-    lines = [line("RSSE", "published", "whole", "by run", "settled")]
+    rows = [["RSSE", "published", "whole", "by run", "settled"]]
     for name, row in estimators.items():
-        published = row.get("published", {}).get("rsse", "-")
+        published = str(row.get("published", {}).get("rsse", "-"))
         by_run = "{mean:.4f} +- {std:.4f}".format(**row["rsse_by_run"])
-        lines.append(
-            line(name, published, f"{row['rsse']:.4f}", by_run, f"{row['rsse_settled']:.5f}")
-        )
-    return "\n".join(lines)
-
-
-def _announce(stage: str) -> None:
-    if sys.stderr.isatty():
-        typer.echo(f"{stage} ...", err=True)
+        rows.append([name, published, f"{row['rsse']:.4f}", by_run, f"{row['rsse_settled']:.5f}"])
+    return aligned(rows)

@@ -15,7 +15,7 @@ from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.errors import NloxError, whole
 
 if TYPE_CHECKING:
-    from nlox_ctrl.studies.sweep_results import SweepResult, Trial
+    from nlox_ctrl.studies.sweeps.results import SweepResult, Trial
 
 TRIAL_FAILED = 1
 _SET_HELP = (
@@ -61,8 +61,8 @@ def command(
       nlox sweep bioreactor --set runs=50,200 --set noise.x1=0,0.001 --set seconds=10 -o noise
       nlox sweep williams-otto --table width -o width
     """
-    from nlox_ctrl.files import write_file
-    from nlox_ctrl.studies.sweep import MAX_TRIALS, sweep
+    from nlox_ctrl.files import write_json
+    from nlox_ctrl.studies.sweeps.engine import MAX_TRIALS, sweep
 
     grid = _grid(settings or [])
     if table is not None and set(grid) - {"seed"}:
@@ -86,7 +86,7 @@ def command(
         result = _any_grid(run, plant, grid)
     else:
         result, extras = _paper_grid(run, plant, table, quick, grid["seed"], out)
-    write_file(out / "results.json", json.dumps(result.to_dict() | extras, indent=1) + "\n")
+    write_json(out / "results.json", result.to_dict() | extras)
     for trial in result.failed:
         typer.echo(f"Failed: {_named(trial)}: {trial.error}", err=True)
     if result.failed:
@@ -97,8 +97,8 @@ def command(
 def _any_grid(run: Callable[..., SweepResult], name: str, grid: dict[str, Any]) -> SweepResult:
     import cloudpickle
 
-    from nlox_ctrl.studies.sweep_results import table
-    from nlox_ctrl.studies.sweep_training import experiment, training_points, training_trial
+    from nlox_ctrl.studies.sweeps.results import table
+    from nlox_ctrl.studies.sweeps.training import experiment, training_points, training_trial
 
     plant, module = find_plant(name)
     # A worker cannot import the user's file, so the functions in it travel with the plant.
@@ -114,9 +114,9 @@ def _any_grid(run: Callable[..., SweepResult], name: str, grid: dict[str, Any]) 
 def _paper_grid(
     run: Callable[..., SweepResult], case: str, name: str, quick: bool, seeds: list[int], out: Path
 ) -> tuple[SweepResult, dict[str, Any]]:
-    from nlox_ctrl.studies.paper import grid_trial
-    from nlox_ctrl.studies.paper_cases import grid_points, published
-    from nlox_ctrl.studies.sweep_results import table
+    from nlox_ctrl.studies.reproduction.cases import grid_points, published
+    from nlox_ctrl.studies.reproduction.experiment import grid_trial
+    from nlox_ctrl.studies.sweeps.results import table
 
     case = case.replace("_", "-")
     points = [

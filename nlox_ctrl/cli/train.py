@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.messages import tell
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
-from nlox_ctrl.cli.simulate import RUNS, SAMPLES
 from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.text import printable
 
 if TYPE_CHECKING:
     from nlox_ctrl.logs.runs import Runs
     from nlox_ctrl.observer import Observer
     from nlox_ctrl.trajectory import Trajectory
+
+# Many starts and many draws of the parameters matter more than long runs.
+RUNS, SAMPLES, TOLERANCE = 1000, 400, 1e-6
 
 
 @log_options.reads_logs
@@ -107,7 +111,7 @@ def command(
         from nlox_ctrl.report import write_report
 
         verdict = write_report(page, observer=observer, runs=runs, tolerances=tolerances)
-        typer.echo(log_options.printable(f"Report: {page}. {verdict.answer} {verdict.reason}"))
+        typer.echo(printable(f"Report: {page}. {verdict.answer} {verdict.reason}"))
 
 
 def _simulated(plant: str, seed: int) -> tuple[list[Trajectory], list[Path]]:
@@ -115,7 +119,9 @@ def _simulated(plant: str, seed: int) -> tuple[list[Trajectory], list[Path]]:
     from nlox_ctrl.simulation import simulate
 
     model, module = find_plant(plant)
-    return simulate(model, RUNS, SAMPLES, seed=seed), [Path(module.__file__ or "")]
+    return simulate(model, RUNS, SAMPLES, seed=seed, tolerance=TOLERANCE), [
+        Path(module.__file__ or "")
+    ]
 
 
 def _read(
@@ -133,7 +139,7 @@ def _read(
             signals = signals | {"states": first.x_names}
         return log_options.runs_for(first, logs, reading, **signals, **sampling)
     loaded = load_runs(logs, Options(**reading), **signals, **sampling)
-    log_options.tell(loaded.notes)
+    tell(loaded.notes)
     return loaded
 
 
@@ -164,7 +170,7 @@ def _print_result(observer: Observer, runs: list[Trajectory], out: Path) -> None
     typer.echo(f"Held-out {what} (RMS, as a share of the range):")
     for name, error in errors.items():
         shown = "no held-out values" if error is None else f"{error:.2%}"
-        typer.echo(f"  {log_options.printable(name)}: {shown}")
+        typer.echo(f"  {printable(name)}: {shown}")
     if observer.is_latent:
         typer.echo(
             "This is a latent observer: it predicts the outputs, but its states have no physical "

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.simulation import simulate
+from nlox_ctrl.simulation import run_of, simulate
 from nlox_ctrl.trajectory import Trajectory
 from nlox_ctrl.variables import Input, Interval
 
@@ -46,7 +46,6 @@ def disturbed_runs(
         discrete=plant.discrete,
     )
     inputs = {name: partial(_occasional_steps, size[0] == 0) for name, size in sizes.items()}
-    names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
 
     def as_recorded(run: Trajectory) -> Trajectory:
         y, shifts, nominal = run.y, where[nu:] @ run.u[:, nu:].T, plant.nominal_parameters
@@ -57,7 +56,7 @@ def disturbed_runs(
                 y
                 + (measure(run.x.T, nominal[:, None] + shifts) - measure(run.x.T, nominal)).full().T
             )
-        return Trajectory(y, run.u[:, :nu], run.x, plant.dt, units=plant.units, **names)
+        return run_of(plant, y, run.u[:, :nu], run.x)
 
     return [as_recorded(run) for run in simulate(driven, runs, samples, seed=seed, inputs=inputs)]
 

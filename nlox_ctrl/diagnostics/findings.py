@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -58,9 +57,3 @@ class Diagnosis:
             for paragraph in finding.verdict.splitlines():
                 lines += textwrap.wrap(paragraph, 96, initial_indent="  ", subsequent_indent="  ")
         return "\n".join(lines)
-
-
-def in_words(names: Sequence[str], most: int = 8) -> str:
-    """Return "A", "A and B" or "A, B and C"; a long list ends in a count."""
-    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most + 1 else list(names)
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

@@ -16,7 +16,7 @@ from nlox_ctrl.errors import NloxError, require
 from nlox_ctrl.estimator import Estimator
 from nlox_ctrl.observer import load
 from nlox_ctrl.observer.tape import INPUTS
-from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series
+from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 
 _DESCRIBED = ("dt", "x_names", "y_names", "u_names", "units")
 
@@ -41,12 +41,7 @@ class Exported:
         self, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None = None
     ) -> tuple[Array, Array]:
         """Return the estimate and the next state, as `Observer.step` does."""
-        carried = as_floats("state", state).ravel()
-        if carried.size != self._state_size or not np.isfinite(carried).all():
-            raise NloxError(
-                f"state must be the {self._state_size} finite values that initial_state() or the "
-                f"last step() returned; got {carried.size} values."
-            )
+        carried = as_state(state, self._state_size)
         cold = not carried.any()
         if u_prev is None and cold:
             u_prev = np.zeros(len(self._u_names))

@@ -5,12 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from nlox_ctrl.errors import require
+from nlox_ctrl.text import printable
 from nlox_ctrl.version import VERSION
-
-
-def printable(text: str) -> str:
-    """Return `text` with control characters, which C and XML cannot hold, spelled as escapes."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _commented(text: str) -> str:

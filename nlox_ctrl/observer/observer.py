@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +19,7 @@ from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.latent_plant import build_plant, record_prediction
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.runtime import Program
-from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series
+from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series, as_state
 
 if TYPE_CHECKING:
     from nlox_ctrl.plant import Plant
@@ -131,7 +130,7 @@ class Observer:
 
         It needs an observer trained with no states. With no inputs, pass the number of steps.
         """
-        latent = self._checked_state(state)[: self._latent().size].copy()
+        latent = as_state(state, self._estimates.state_size)[: self._latent().size].copy()
         if isinstance(u_ahead, int) and not self.u_names:
             u_ahead = np.empty((max(u_ahead, 0), 0))
         inputs = as_floats("u_ahead", u_ahead)
@@ -201,19 +200,10 @@ class Observer:
             return out[:n], out[:n] - np.inf, out[:n] + np.inf
         return out[:n], out[n : 2 * n], out[2 * n : -1]
 
-    def _checked_state(self, state: ArrayLike) -> Array:
-        values = as_floats("state", state).ravel()
-        if values.size != self._estimates.state_size or not math.isfinite(values.dot(values)):
-            raise NloxError(
-                f"state must be the {self._estimates.state_size} finite values that "
-                f"initial_state() or the last step() returned; got {values.size} values."
-            )
-        return values
-
     def _advance(
         self, program: Program, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None
     ) -> tuple[Array, Array]:
-        values = self._checked_state(state)
+        values = as_state(state, self._estimates.state_size)
         if u_prev is None and not values.any():
             u_prev = np.zeros(len(self.u_names))
         return program.step(

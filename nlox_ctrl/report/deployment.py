@@ -15,13 +15,13 @@ from nlox_ctrl.observer import Observer
 from nlox_ctrl.report import arguments, observer_charts, study_charts, tables
 from nlox_ctrl.report.chart import Chart
 from nlox_ctrl.report.page import render
-from nlox_ctrl.studies.checks import Loops, listing
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.coverage import is_training_data
-from nlox_ctrl.studies.evidence import Evidence, gather
-from nlox_ctrl.studies.loop_result import LoopResult
-from nlox_ctrl.studies.replay import matching_runs
-from nlox_ctrl.studies.verdict import Verdict, judge
+from nlox_ctrl.studies.judging.coverage import is_training_data
+from nlox_ctrl.studies.judging.evidence import Evidence, gather
+from nlox_ctrl.studies.judging.replay import matching_runs
+from nlox_ctrl.studies.judging.verdict import Verdict, judge
+from nlox_ctrl.studies.loop_result import LoopResult, Loops
+from nlox_ctrl.text import listing
 from nlox_ctrl.trajectory import Trajectory
 
 MAX_PANELS = 9

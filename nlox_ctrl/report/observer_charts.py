@@ -24,9 +24,9 @@ from nlox_ctrl.report.styles import (
     Style,
 )
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.studies.cold_start import SETTLED_GAP, ColdStart
-from nlox_ctrl.studies.coverage import Coverage
-from nlox_ctrl.studies.replay import Replay
+from nlox_ctrl.studies.judging.cold_start import SETTLED_GAP, ColdStart
+from nlox_ctrl.studies.judging.coverage import Coverage
+from nlox_ctrl.studies.judging.replay import Replay
 
 _BAND_LABEL = f"{DEFAULT_LEVEL:.0%} band"
 
@@ -148,7 +148,7 @@ def coverage_chart(signals: Sequence[Coverage]) -> Chart:
     return Chart(panels, legend)
 
 
-def training_chart(curve: Sequence[dict[str, float]]) -> Chart:
+def training_chart(curve: Sequence[dict[str, float]], metric: str = "RSSE") -> Chart:
     """The training and validation errors, update by update."""
     legend = {"training": LEARNED, "validation": CONTRAST}
 
@@ -160,4 +160,4 @@ def training_chart(curve: Sequence[dict[str, float]]) -> Chart:
 
     first, last = curve[0]["validation"], curve[-1]["validation"]
     alt = f"The training curve. The validation error goes from {first:.3g} to {last:.3g}."
-    return Chart([Panel(draw, "Training curve", "updates", "RSSE", alt)], legend)
+    return Chart([Panel(draw, "Training curve", "updates", metric, alt)], legend)

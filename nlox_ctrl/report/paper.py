@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from nlox_ctrl.files import PathLike, write_file
-from nlox_ctrl.report.chart import Chart, Panel, log_scale, time_label
+from nlox_ctrl.report.chart import Chart, Panel, time_label
+from nlox_ctrl.report.observer_charts import training_chart
 from nlox_ctrl.report.page import render
-from nlox_ctrl.report.styles import CONTRAST, LEARNED, TRUTH, Style, styles_for
+from nlox_ctrl.report.styles import TRUTH, Style, styles_for
 from nlox_ctrl.shapes import Array
 
 if TYPE_CHECKING:
-    from nlox_ctrl.studies.paper_comparison import PaperComparison
+    from nlox_ctrl.studies.reproduction.comparison import PaperComparison
 
 _RUNS_SHOWN = 4
 _SAMPLES_SHOWN = 200
@@ -33,7 +34,7 @@ def write_paper_report(path: PathLike, comparison: PaperComparison) -> None:
         samples_shown=min(_SAMPLES_SHOWN, figures["settings"]["samples"]),
         runs_chart=_sampled_runs(comparison),
         estimates_chart=_estimates(comparison),
-        training_chart=_training(comparison.nlox.info["curve"]),
+        training_chart=training_chart(comparison.nlox.info["curve"], "RMS error (scaled)"),
     )
     write_file(path, page)
 
@@ -74,15 +75,3 @@ def _over_time(
         return Panel(draw, name, time_label(plant.dt), unit, f"{name} {what}, over time")
 
     return Chart([panel(column, name) for column, name in enumerate(names)], legend)
-
-
-def _training(curve: Sequence[Mapping[str, Any]]) -> Chart:
-    legend = {"training": LEARNED, "validation": CONTRAST}
-
-    def draw(axes: Axes) -> None:
-        for key, style in legend.items():
-            style.plot(axes, [point["step"] for point in curve], [point[key] for point in curve])
-        log_scale(axes)
-
-    alt = "The training and validation errors of nlox, by update"
-    return Chart([Panel(draw, "nlox", "update", "RMS error (scaled)", alt)], legend)

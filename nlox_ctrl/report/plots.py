@@ -11,11 +11,11 @@ from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.report import observer_charts, study_charts
 from nlox_ctrl.report.arguments import checked_comparison, checked_loops, checked_observer
-from nlox_ctrl.studies.cold_start import measure_cold_start
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.coverage import measure_coverage
+from nlox_ctrl.studies.judging.cold_start import measure_cold_start
+from nlox_ctrl.studies.judging.coverage import measure_coverage
+from nlox_ctrl.studies.judging.replay import matching_runs, replay, typical
 from nlox_ctrl.studies.loop_result import LoopResult
-from nlox_ctrl.studies.replay import matching_runs, replay, typical
 from nlox_ctrl.trajectory import Trajectory
 
 __all__ = ["bands", "closed_loop", "cold_start", "coverage", "errors", "estimates", "training"]

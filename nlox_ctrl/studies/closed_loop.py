@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,14 +17,13 @@ from nlox_ctrl.control.interrupts import deferred_interrupt
 from nlox_ctrl.control.objective import signal_names, signals, stage_cost
 from nlox_ctrl.control.task import schedule
 from nlox_ctrl.errors import NloxError, whole
-from nlox_ctrl.integration import flow
+from nlox_ctrl.integration import DIVERGED, flow, quietly
+from nlox_ctrl.matching import places
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array, as_sample
-from nlox_ctrl.studies.feedback import Feedback, check_dt, columns
+from nlox_ctrl.simulation import run_of
+from nlox_ctrl.studies.feedback import Feedback, check_dt
 from nlox_ctrl.studies.loop_result import LoopResult
-from nlox_ctrl.trajectory import Trajectory
-
-_DIVERGED = 1e30
 
 
 def closed_loop(
@@ -55,8 +53,8 @@ def closed_loop(
         raise NloxError("back_off needs an nc.Observer that has error bands.")
     model, task = controller.plant, controller.task
     check_dt("controller's model", model.dt, plant)
-    to_model = columns(model.u_names, plant.u_names, "The controller sets", "input of the plant")
-    to_plant = columns(plant.u_names, model.u_names, "The plant needs", "input of the controller")
+    to_model = places(model.u_names, plant.u_names, "The controller sets", "input of the plant")
+    to_plant = places(plant.u_names, model.u_names, "The plant needs", "input of the controller")
     cost, advance = stage_cost(plant, task), flow(plant)
     signals(plant, task.limits)  # refuses a limit on a signal that the plant lacks
     upsets = _Upsets.draw(plant, task, whole("seed", seed, 0), x0)
@@ -92,9 +90,8 @@ def closed_loop(
 
     costs = cost.map(samples)(x[1:].T, u[1:].T, np.diff(u, axis=0).T, targets, upsets.p.T)
     values = signals(plant, signal_names(plant)).map(samples)(x[:-1].T, upsets.p.T).full()
-    names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
     return LoopResult(
-        run=Trajectory(y, u[1:], x[:-1], plant.dt, units=plant.units, **names),
+        run=run_of(plant, y, u[1:], x[:-1]),
         costs=costs.full().ravel(),
         estimates=dict(zip(model.x_names, x_hat.T, strict=True)),
         signals=dict(zip(signal_names(plant), values, strict=True)),
@@ -143,11 +140,9 @@ def _truth_columns(plant: Plant, model: Plant) -> Any:
 
 
 def _next_state(plant: Plant, advance: Any, x: Array, u: Array, p: Array, sample: int) -> Array:
-    # CasADi prints a page of solver internals before it raises.
-    quiet = contextlib.redirect_stderr(io.StringIO())
-    with deferred_interrupt(), contextlib.suppress(RuntimeError), quiet:
+    with deferred_interrupt(), contextlib.suppress(RuntimeError), quietly():
         following = advance(x, u, p).full().ravel()
-        if (np.abs(following) < _DIVERGED).all():
+        if (np.abs(following) < DIVERGED).all():
             return following
     where = ", ".join(f"{name}={value:.4g}" for name, value in zip(plant.x_names, x, strict=True))
     raise NloxError(

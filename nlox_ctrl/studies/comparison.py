@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.baselines.matching import columns, labelled_states, readings
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.estimator import Estimator
 from nlox_ctrl.export import as_estimator
+from nlox_ctrl.files import json_number
+from nlox_ctrl.matching import check_labelled, columns, readings
 from nlox_ctrl.metrics import Score, score, state_ranges
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array, as_floats, delayed
-from nlox_ctrl.studies.text_table import aligned
+from nlox_ctrl.text import aligned
 from nlox_ctrl.trajectory import Trajectory, as_runs, check_names
 
 _TIMED_STEPS = 100
@@ -65,8 +66,8 @@ class Comparison:
         """Return the figures as JSON data, with None for one that is not finite."""
         estimators = {
             name: {
-                "rsse": _plain(result.score.rsse),
-                "rsse_settled": _plain(result.score.rsse_settled),
+                "rsse": json_number(result.score.rsse),
+                "rsse_settled": json_number(result.score.rsse_settled),
                 **{
                     key: self._by_state(getattr(result.score, key))
                     for key in ("rmse", "rmse_settled", "nrmse", "nrmse_settled")
@@ -89,7 +90,7 @@ class Comparison:
         return f"<table>{line('th', _HEADER)}{''.join(line('td', r) for r in self._rows())}</table>"
 
     def _by_state(self, values: Array) -> dict[str, float | None]:
-        return dict(zip(self.x_names, map(_plain, values), strict=True))
+        return dict(zip(self.x_names, map(json_number, values), strict=True))
 
     def _rows(self) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = []
@@ -120,7 +121,7 @@ def compare(
         raise NloxError('Give the estimators as a dict by name, such as {"learned": observer}.')
     check_names("estimators", list(estimators))
     tests = as_runs(runs)
-    labelled_states(tests)
+    check_labelled(tests)
     ready = {name: as_estimator(given) for name, given in estimators.items()}
     signals = {name: readings(repr(name), ready[name], tests) for name in ready}
     scored, where = _shared_states(ready, tests[0].x_names)
@@ -229,10 +230,6 @@ def _result(estimates: list[Array], truth: list[Array], ranges: Array, seconds: 
         estimates,
         seconds,
     )
-
-
-def _plain(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
 
 
 def _shown(value: float) -> str:

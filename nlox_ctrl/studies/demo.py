@@ -18,10 +18,10 @@ from nlox_ctrl.export import to_casadi, to_onnx
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.simulation import simulate
-from nlox_ctrl.studies.checks import TRUE_STATE, listing, mean_cost
 from nlox_ctrl.studies.closed_loop import closed_loop
 from nlox_ctrl.studies.comparison import Comparison, compare
-from nlox_ctrl.studies.loop_result import LoopResult
+from nlox_ctrl.studies.loop_result import TRUE_STATE, LoopResult, mean_cost
+from nlox_ctrl.text import listing
 from nlox_ctrl.training import train
 from nlox_ctrl.trajectory import Trajectory
 

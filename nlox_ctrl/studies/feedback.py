@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from nlox_ctrl.control import MPC
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.errors import NloxError
 from nlox_ctrl.export import as_estimator
+from nlox_ctrl.matching import places
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array, as_sample, same_dt
 
@@ -34,9 +32,9 @@ class Feedback:
                 ("x", model.x_names),
             )
         )
-        self._y = columns(y_names, plant.y_names, "The estimator reads", "output of the plant")
-        self._u = columns(u_names, plant.u_names, "The estimator reads", "input of the plant")
-        self._x = columns(model.x_names, self._x_names, "The controller needs", "estimated state")
+        self._y = places(y_names, plant.y_names, "The estimator reads", "output of the plant")
+        self._u = places(u_names, plant.u_names, "The estimator reads", "input of the plant")
+        self._x = places(model.x_names, self._x_names, "The controller needs", "estimated state")
         self._level, self._limited = back_off, {}
         if back_off is not None:
             if not getattr(self._estimator, "has_bands", False):
@@ -68,14 +66,6 @@ def check_dt(part: str, dt: float | None, plant: Plant) -> None:
             f"The {part} has dt = {dt:g} but the plant has dt = {plant.dt:g}. "
             "Build both for one sample time."
         )
-
-
-def columns(wanted: Sequence[str], known: Sequence[str], who: str, kind: str) -> Any:
-    """Return where each of `wanted` stands in `known`."""
-    for name in wanted:
-        if name not in known:
-            raise NloxError(f"{who} {name!r}. {unknown_name(kind, name, known)}")
-    return np.array([known.index(name) for name in wanted], dtype=int)
 
 
 def _names(estimator: Any, group: str, expected: tuple[str, ...]) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
-"""What a closed-loop run gives back."""
+"""What closed-loop runs give back, and how their costs compare."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import Trajectory
 from nlox_ctrl.variables import Interval
 
+TRUE_STATE = "true_state"
 # The solver rides an active limit to about this share of the signal's range.
 _ON_THE_LIMIT = 1e-4
 
@@ -71,3 +72,19 @@ class LoopResult:
             f"LoopResult({len(self.run)} samples, cost={self.cost:.4g}, "
             f"failures={self.failures}{beyond})"
         )
+
+
+Loops = Mapping[str, Sequence[LoopResult]]
+
+
+def mean_cost(loops: Sequence[LoopResult]) -> float:
+    """Return the mean cost of several runs of one loop; none stands for a loop that diverged."""
+    return float(np.mean([loop.cost for loop in loops])) if loops else np.inf
+
+
+def extra_cost(loops: Loops, name: str) -> float:
+    """Return the cost above the true state's, as a share of that, which may be negative."""
+    if not loops.get(TRUE_STATE):
+        return np.nan
+    ideal = mean_cost(loops[TRUE_STATE])
+    return (mean_cost(loops[name]) - ideal) / max(abs(ideal), np.finfo(float).eps)

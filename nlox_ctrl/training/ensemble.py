@@ -15,11 +15,11 @@ import numpy as np
 
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import checkpoints
 from nlox_ctrl.training.folds import Candidate, Fold, errors, settled_weights, with_terms
 from nlox_ctrl.training.networks import Fitting, blind_to
 from nlox_ctrl.training.records import Record, Split
-from nlox_ctrl.training.regression import Context
 from nlox_ctrl.training.sizing import Profile
 
 MEMBERS = 4
@@ -28,6 +28,8 @@ _SHARES = np.geomspace(0.01, 1, 15)
 _WORTHWHILE = 0.02
 # No trial goes without a sensor whose loss multiplies the error by more than this.
 _NEEDED = 2.0
+# With fewer updates for each network, a second trial is not worth its share of them.
+_LEAST_STEPS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,8 @@ def ensemble_candidate(
     model: Model, records: list[Record], folds: Sequence[Fold], profile: Profile, context: Context
 ) -> Candidate:
     """Return the mean of several networks, with a twin for each fold."""
-    may_ignore = len(model.y.names) > 1
+    ample = context.monitor.expected_steps >= _LEAST_STEPS * (2 * len(folds) + MEMBERS)
+    may_ignore, tried = ample and len(model.y.names) > 1, 1
     each = 1 / (len(folds) * (1 + may_ignore) + MEMBERS)
     trial = _try(model, folds, profile, context, each, ())
     if may_ignore and not context.monitor.interrupted:
@@ -54,11 +57,14 @@ def ensemble_candidate(
         ]
         if min(without) < _NEEDED * trial.error:
             other = _try(model, folds, profile, context, each, (int(np.argmin(without)),))
+            tried = 2
             if other.error < trial.error * (1 + _WORTHWHILE) and not context.monitor.interrupted:
                 trial = other
 
     # With its rate falling to zero, a descent of this length goes as far as the trial's best did.
     length, members = each * trial.share * (2 - trial.share), []
+    if trial.share == 1:
+        length = (1 - each * tried * len(folds)) / MEMBERS
     whole = replace(folds[0], training=Fold.of(Split(records, records), context.rng).training)
     for _ in range(MEMBERS):
         phase = context.phase(length)
@@ -75,6 +81,7 @@ def ensemble_candidate(
         "network",
         by_fold=[[(network, everything)] for network in trial.networks],
         final=[(network, everything / len(members)) for network in members],
+        ignored=[model.y.names[sensor] for sensor in trial.ignored],
     )
 
 
@@ -86,7 +93,8 @@ def _try(
     each: float,
     ignored: tuple[int, ...],
 ) -> _Trial:
-    paths, curves = [], []
+    paths: list[list[tuple[float, float, Network]]] = []
+    curves = []
     for fold in folds:
         if paths and context.monitor.interrupted:
             break

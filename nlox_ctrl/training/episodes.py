@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -73,8 +74,10 @@ def chopped(
     signals say; given a few cuts, it would learn those.
     """
     pieces = []
-    for episode in [*episodes] * max(1, round(rows / sum(map(len, episodes)))):
-        start = 0
+    for episode in itertools.cycle(episodes):
+        if rows <= 0:
+            break
+        start, rows = 0, rows - len(episode)
         while start < len(episode):
             stop = start + int(shortest * 10 ** rng.uniform())
             pieces.append(episode.cut(start, stop, episode.from_start and not start))

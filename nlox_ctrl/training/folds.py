@@ -38,12 +38,14 @@ class Candidate:
     """An estimator as a sum of terms: one sum fitted on each fold, and the one to hand over.
 
     It is `flattered` if each fold's training stopped where its few held-out rows looked best.
+    It does not read the `ignored` sensors.
     """
 
     name: str
     by_fold: Sequence[Sequence[Term]]
     final: Sequence[Term]
     flattered: bool = False
+    ignored: Sequence[str] = ()
 
 
 def with_terms(model: Model, terms: Sequence[Term]) -> Model:

@@ -12,12 +12,13 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training import sizing
 from nlox_ctrl.training.architecture import Architecture, flatten, idle_features, layers_of
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.episodes import Rows, draw_episodes, with_gaps
 from nlox_ctrl.training.fastmath import f32
 from nlox_ctrl.training.lanes import Table
 from nlox_ctrl.training.records import Record, Split, constant
-from nlox_ctrl.training.regression import Context, Regression
+from nlox_ctrl.training.regression import Regression
 
 _SETTLED_AGE = 15
 _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000

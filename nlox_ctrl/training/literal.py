@@ -28,14 +28,19 @@ def paper_candidate(
         for part in (split.training, split.validation)
     )
     channels, design = (model.y, model.u, model.x), design or PaperDesign()
-    part = fit_paper(training, validation, channels, design, monitor, seed, checkpoint)
+    filled = any(map(_has_gaps, split.training + split.validation))
+    part = fit_paper(training, validation, channels, design, monitor, seed, checkpoint, filled)
     terms = [(part, np.ones(len(model.x.names)))]
     return Candidate("paper", [terms], terms)
 
 
+def _has_gaps(record: Record) -> bool:
+    return bool(np.isnan(record.y).any() or np.isnan(record.u).any())
+
+
 def _filled(model: Model, record: Record, dt: float) -> Trajectory:
     y, u, x = record.y, record.u, np.where(record.scored[:, None], record.x, np.nan)
-    if np.isnan(y).any() or np.isnan(u).any():
+    if _has_gaps(record):
         ops = model.recorder()
         sample = model.front(ops).sample
         played = Rows([record]).play(ops.finish(y=sample.y, u=sample.u), np.float64)

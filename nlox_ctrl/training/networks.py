@@ -10,13 +10,15 @@ import numpy as np
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.training import sizing
+from nlox_ctrl.training.ages import PRIORITY, age_groups
 from nlox_ctrl.training.architecture import Architecture, flatten, idle_features, layers_of
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.episodes import Rows, chopped, with_openings
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.folds import Candidate, Fold, guarded_if_needed
 from nlox_ctrl.training.lanes import Table, sweep
-from nlox_ctrl.training.regression import PRIORITY, Context, Regression, age_groups
+from nlox_ctrl.training.regression import Regression
 from nlox_ctrl.training.ridge import PENALTIES, Sums
 
 _FIRST_PENALTY, _FIRST_ROWS = 1e-2, 10_000
@@ -51,7 +53,7 @@ class Fitting:
         if profile.plentiful:
             training = Rows(with_openings(episodes, rng))
         else:
-            rows = sizing.chopped_rows(len(model.y.names) + len(model.u.names), steps)
+            rows = sizing.chopped_rows(profile, len(model.y.names) + len(model.u.names), steps)
             training = Rows(chopped(episodes, rng, profile.shortest_episode, rows))
         tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
         for table in tables:

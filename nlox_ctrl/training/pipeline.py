@@ -18,13 +18,13 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.threads import thread_count
 from nlox_ctrl.training import preparation, sizing, summary, supervised
 from nlox_ctrl.training.checks import check_runs, check_start
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.folds import Fold
 from nlox_ctrl.training.guarding import fit_guard
 from nlox_ctrl.training.literal import paper_candidate
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.paper import PaperDesign
-from nlox_ctrl.training.records import Split, as_records, count_labels, plentiful, thinned
-from nlox_ctrl.training.regression import Context
+from nlox_ctrl.training.records import Record, Split, as_records, count_labels, plentiful, thinned
 from nlox_ctrl.trajectory import Trajectory, as_runs
 from nlox_ctrl.version import VERSION
 
@@ -79,12 +79,13 @@ def train(
     with monitor.watching(progress), threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as pool:
         context = Context(rng, monitor, device, pool if thread_count() > 1 else None)
         records = as_records(given)
-        model = preparation.blank_model(first, records, start)
         plenty = bool(held) or plentiful(records)
+        unused: list[Record] = []
         if structure == "default":
             if not monitor.bounded:
                 monitor.plan(sizing.default_steps(count_labels(records), not first.x_names, plenty))
-            records = thinned(records, sizing.useful_labels(monitor.expected_steps), rng)
+            records, unused = thinned(records, sizing.useful_labels(monitor.expected_steps), rng)
+        model = preparation.blank_model(first, records, unused, start)
         splits = preparation.splits(records, as_records(held), structure == "paper")
         profile = sizing.Profile.of(records, plenty)
         model = _guarded(model, splits[0], profile, context)

@@ -14,12 +14,13 @@ from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.training import records as runs
 from nlox_ctrl.training.architecture import Architecture
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import Recipe, descend
 from nlox_ctrl.training.fastmath import f32
 from nlox_ctrl.training.lanes import Table
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.records import Record, Split
-from nlox_ctrl.training.regression import Context, Regression
+from nlox_ctrl.training.regression import Regression
 from nlox_ctrl.trajectory import Trajectory
 
 
@@ -50,16 +51,19 @@ def splits(records: list[Record], held: list[Record], single: bool) -> list[Spli
     return runs.split(records, runs.FOLDS, 1 if single or not records[0].x.shape[1] else runs.FOLDS)
 
 
-def blank_model(first: Trajectory, records: list[Record], start: Observer | None) -> Model:
+def blank_model(
+    first: Trajectory, records: list[Record], unused: list[Record], start: Observer | None
+) -> Model:
     """Return a model that has its scaling; from `start`, all of it, with wider training ranges."""
     groups = {}
     for key in "yux":
-        arrays = [getattr(record, key) for record in records]
+        arrays, others = ([getattr(r, key) for r in group] for group in (records, unused))
         if start is None or (key == "x" and start.is_latent):
-            groups[key] = runs.describe(getattr(first, f"{key}_names"), dict(first.units), arrays)
+            names = getattr(first, f"{key}_names")
+            groups[key] = runs.describe(names, dict(first.units), arrays, others)
         else:
             old = getattr(start._model, key)
-            low, high = limits([*arrays, np.array([old.low, old.high])])
+            low, high = limits([*arrays, *others, np.array([old.low, old.high])])
             groups[key] = replace(old, low=low, high=high)
     if start is None:
         return Model(groups["y"], groups["u"], groups["x"], (), np.zeros((0, len(first.x_names))))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nlox_ctrl.metrics import limits, span
 from nlox_ctrl.observer.sample import Channels
-from nlox_ctrl.shapes import Array, column_blocks
+from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
@@ -70,7 +70,7 @@ def as_records(runs: Sequence[Trajectory]) -> list[Record]:
 
 
 def count_labels(records: Sequence[Record]) -> int:
-    return sum(np.count_nonzero(record.labelled) for record in records)
+    return sum(int(np.count_nonzero(record.labelled)) for record in records)
 
 
 def _least_spike(values: Array) -> float:
@@ -99,17 +99,18 @@ def _despiked(y: Array, least: Array) -> Array:
     return cleaned
 
 
-def describe(names: tuple[str, ...], units: dict[str, str], arrays: Sequence[Array]) -> Channels:
-    """Return the statistics of a group of signals, each of which has at least one value."""
-    low, high = limits(arrays)
-    moments = np.zeros((3, len(names)))
-    for block in column_blocks(arrays):
-        known = ~np.isnan(block)
-        # Measured from the least value, a large offset costs no precision.
-        values = np.where(known, block - low[:, None], 0.0)
-        moments += known.sum(axis=1), values.sum(axis=1), np.einsum("ij,ij->i", values, values)
-    above, square = moments[1:] / moments[0]
-    mean, spread = low + above, np.sqrt(np.maximum(square - above**2, 0))
+def describe(
+    names: tuple[str, ...],
+    units: dict[str, str],
+    arrays: Sequence[Array],
+    others: Sequence[Array] = (),
+) -> Channels:
+    """Return the statistics of signals that each have a value. `others` only widen the limits."""
+    low, high = limits([*arrays, *others])
+    # A checkpoint holds a hash of scaled data, so even the rounding here must stay as it is.
+    count = sum((~np.isnan(array)).sum(axis=0) for array in arrays)
+    mean = low + sum(np.nansum(array - low, axis=0) for array in arrays) / count
+    spread = np.sqrt(sum(np.nansum((array - mean) ** 2, axis=0) for array in arrays) / count)
     scale = np.maximum(spread, 0.02 * span(low, high))
     return Channels(names, tuple(units.get(name, "") for name in names), low, high, mean, scale)
 
@@ -124,15 +125,20 @@ def plentiful(records: Sequence[Record]) -> bool:
     return labels >= 100_000 or (len(records) >= MANY_RUNS and labels >= 1000)
 
 
-def thinned(records: list[Record], labels: float, rng: np.random.Generator) -> list[Record]:
-    """Return a random choice of the runs with about this many labels, where there are plenty."""
+def thinned(
+    records: list[Record], labels: float, rng: np.random.Generator
+) -> tuple[list[Record], list[Record]]:
+    """Return a random choice of the runs with about this many labels, and the runs left over."""
     wanted = max(math.ceil(len(records) * labels / max(count_labels(records), 1)), _FEWEST_CHOSEN)
     if wanted >= len(records):
-        return records
-    chosen = [records[i] for i in np.sort(rng.choice(len(records), wanted, replace=False))]
-    # Where a few runs hold most of the labels, or all of one state's, a choice could miss them.
-    alike = all(np.isfinite(r.x).all() and np.isfinite(r.y).any() for r in records)
-    return chosen if alike and count_labels(chosen) >= labels / 2 else records
+        return records, []
+    ranks = rng.permutation(len(records))
+    chosen = [record for record, rank in zip(records, ranks, strict=True) if rank < wanted]
+    # Where a few runs hold most of the labels, or all of one signal, a choice could miss them.
+    complete = all(np.isfinite(signal).all() for r in chosen for signal in (r.y, r.u, r.x))
+    if not complete or count_labels(chosen) < labels / 2:
+        return records, []
+    return chosen, [record for record, rank in zip(records, ranks, strict=True) if rank >= wanted]
 
 
 def split(records: list[Record], folds: int, wanted: int) -> list[Split]:

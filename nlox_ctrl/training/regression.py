@@ -2,54 +2,25 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.architecture import Architecture
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import Recipe
-from nlox_ctrl.training.episodes import Rows
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.lanes import Lanes, Table, predict
 from nlox_ctrl.training.loss import slopes
-from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.openings import Openings
 from nlox_ctrl.training.optimiser import Optimiser
 from nlox_ctrl.training.relay import new_board
 from nlox_ctrl.training.updates import Loss, run_updates
 
-# Group 0 holds the settled rows. The others hold the rows since a cold start, by age: first for
-# runs from their real start, then for those started in mid-run.
-_AGES = np.array([1, 3, 8, 20, SETTLED_FROM])
-# A cold start in mid-run counts less, so that it does not blur what is known of real starts.
-PRIORITY = np.repeat([1.0, 0.1], [1 + len(_AGES), len(_AGES)])
-OPENING_GROUPS = tuple(range(1, 1 + len(_AGES)))
 # The gradient is always summed from this many parts, so that it does not depend on the cores.
 SHARDS = 2
 _REBALANCE_EVERY = 25
-
-
-@dataclass(frozen=True, eq=False)
-class Context:
-    """What every phase of one training shares. `pool` is a second thread, if a core is free."""
-
-    rng: np.random.Generator
-    monitor: Monitor
-    device: str
-    pool: ThreadPoolExecutor | None
-
-    def phase(self, part: float, *, until: float = 1.0, recording: bool = True) -> Context:
-        return replace(self, monitor=self.monitor.share(part, until=until, recording=recording))
-
-
-def age_groups(rows: Rows) -> NDArray[np.uint8]:
-    age = rows.age
-    cold = 1 + np.searchsorted(_AGES, age, side="right") + len(_AGES) * ~rows.from_start
-    return np.where(age < SETTLED_FROM, cold, 0).astype(np.uint8)
 
 
 class Regression:
@@ -95,7 +66,14 @@ class Regression:
         data = (table.features, table.first, table.labelled, table.targets, table.groups)
         loss = Loss(*data, self._strides, self._emphasis, self._totals, self._gradients)
         shards = tuple((lanes.positions, lanes.rows, lanes.work) for lanes in self._lanes)
-        job = (new_board(), loss, shards, optimiser.weights, optimiser.halves, rates)
+        job: tuple[Any, ...] = (
+            new_board(),
+            loss,
+            shards,
+            optimiser.weights,
+            optimiser.halves,
+            rates,
+        )
         helper = None if self._pool is None else self._pool.submit(run_updates, 1, *job)
         run_updates(0, *job)
         if helper is not None:

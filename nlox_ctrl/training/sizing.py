@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.ages import OPENING_GROUPS
 from nlox_ctrl.training.architecture import Architecture
 from nlox_ctrl.training.descent import Recipe
 from nlox_ctrl.training.records import Record, count_labels
-from nlox_ctrl.training.regression import OPENING_GROUPS
 
 TUNING_RATE = 1e-3
 GUARD_RECIPE = Recipe(lanes=8, length=64, stride=2, rate=2e-3, boost=0.15, decay=0.03, checks=4)
@@ -28,6 +28,7 @@ class Profile:
     label_share: float
     pace: float
     run_length: float
+    rows: int
 
     @classmethod
     def of(cls, records: Sequence[Record], plentiful: bool) -> Profile:
@@ -36,7 +37,7 @@ class Profile:
         paces = [_pace([run[:, j] for run in sampled]) for j in range(sampled[0].shape[1])]
         run_length = float(lengths @ lengths / lengths.sum())
         share = count_labels(records) / lengths.sum()
-        return cls(plentiful, share, float(np.median(paces)), run_length)
+        return cls(plentiful, share, float(np.median(paces)), run_length, int(lengths.sum()))
 
     @property
     def memory(self) -> float:
@@ -75,9 +76,9 @@ def useful_labels(steps: float) -> float:
     return max(40 * steps, 40_000)
 
 
-def chopped_rows(signals: int, steps: float) -> float:
+def chopped_rows(profile: Profile, signals: int, steps: float) -> float:
     """Return how many rows of episodes to cut from little data, within a bound on memory."""
-    return min(200 * steps, 600_000, 6e6 / signals)
+    return max(min(200 * steps, 600_000, 6e6 / signals), 2 * profile.rows)
 
 
 def guard_steps(steps: int | None) -> int:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.files import json_number
 from nlox_ctrl.metrics import Score, score
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.sample import Channels
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.text import listing
 from nlox_ctrl.training.calibration import INDEPENDENT_AFTER
 from nlox_ctrl.training.episodes import Rows
 from nlox_ctrl.training.records import Record
@@ -27,17 +29,12 @@ def score_errors(errors: Array, rows: Rows, x: Channels) -> Score:
     return score([np.zeros_like(piece) for piece in kept], kept, x.span)
 
 
-def plain(number: float) -> float | None:
-    """JSON has no NaN."""
-    return float(number) if np.isfinite(number) else None
-
-
 def figures(result: Score, names: Sequence[str]) -> dict[str, Any]:
     settled = np.where(np.isnan(result.nrmse_settled), result.nrmse, result.nrmse_settled)
     return {
-        "rsse": plain(result.rsse),
-        "rsse_settled": plain(result.rsse_settled),
-        "nrmse": {name: plain(value) for name, value in zip(names, settled, strict=True)},
+        "rsse": json_number(result.rsse),
+        "rsse_settled": json_number(result.rsse_settled),
+        "nrmse": {name: json_number(value) for name, value in zip(names, settled, strict=True)},
     }
 
 
@@ -77,9 +74,8 @@ def band_warnings(held_out: Sequence[Record], names: Sequence[str]) -> list[str]
     few = [name for name, n in zip(names, counts, strict=True) if n < LEAST_INDEPENDENT_ERRORS]
     if not few:
         return []
-    listed = ", ".join(few[:6]) + (f" and {len(few) - 6} more" if len(few) > 6 else "")
     return [
-        f"The error bands of {listed} rest on as few as {counts.min()} independent "
+        f"The error bands of {listing(few)} rest on as few as {counts.min()} independent "
         f"held-out errors; about {LEAST_INDEPENDENT_ERRORS} are needed to trust them. "
         "Record longer or more runs."
     ]

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.files import json_number
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.training import summary
 from nlox_ctrl.training.blending import blend
 from nlox_ctrl.training.calibration import fit_bands
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.ensemble import ensemble_candidate
 from nlox_ctrl.training.episodes import Rows, draw_episodes
 from nlox_ctrl.training.folds import Candidate, Fold, errors
 from nlox_ctrl.training.networks import single_candidate, tuned_candidate
 from nlox_ctrl.training.readouts import latent_candidate, linear_candidate
 from nlox_ctrl.training.records import Record
-from nlox_ctrl.training.regression import Context
 from nlox_ctrl.training.sizing import Profile
 
 # Blending and calibration take about this long after the last update.
@@ -66,7 +67,7 @@ def finish(
     scores = {name: summary.score_errors(e, held, model.x) for name, e in mixed.held_out.items()}
     validation = summary.figures(scores["blend"], model.x.names)
     if "linear" in scores:
-        validation["linear_rsse_settled"] = summary.plain(scores["linear"].rsse_settled)
+        validation["linear_rsse_settled"] = json_number(scores["linear"].rsse_settled)
     seen = folds[0].training.within(10_000)
     training = summary.score_errors(errors(mixed.by_fold[0], seen), seen, model.x)
     final = replace(
@@ -75,4 +76,5 @@ def finish(
         warmup=summary.warm_up(mixed.held_out["blend"], held, model.x),
     )
     facts = {"validation": validation, "training": summary.figures(training, model.x.names)}
-    return final, facts | {"shares": mixed.shares}
+    ignored = [name for c in candidates if any(mixed.shares[c.name]) for name in c.ignored]
+    return final, facts | {"shares": mixed.shares, "ignored_by_network": ignored}

@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from nlox_ctrl.files import json_number
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.latent_plant import latent_names
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training import sizing, summary
+from nlox_ctrl.training import sizing
+from nlox_ctrl.training.ages import PRIORITY
 from nlox_ctrl.training.architecture import (
     Architecture,
     flatten,
@@ -28,6 +30,7 @@ from nlox_ctrl.training.architecture import (
     unflatten,
 )
 from nlox_ctrl.training.autograd import TORCH_OPS
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import Recipe, descend
 from nlox_ctrl.training.fastmath import Floats, Integers, f32
 from nlox_ctrl.training.folds import Fold
@@ -35,7 +38,6 @@ from nlox_ctrl.training.lanes import Lanes, predict
 from nlox_ctrl.training.networks import feature_table
 from nlox_ctrl.training.optimiser import Optimiser
 from nlox_ctrl.training.records import describe
-from nlox_ctrl.training.regression import PRIORITY, Context
 
 _WIDTH, _DEPTH = 32, 2
 _STRIDES = np.full(len(PRIORITY), 6)
@@ -162,6 +164,6 @@ def fit_latent(
         torch.set_num_threads(threads)
     x = describe(latent_names(latent.shape[1]), {}, [latent.astype(np.float64)])
     x = replace(x, mean=np.zeros_like(x.mean), scale=np.ones_like(x.scale))
-    by_output = dict(zip(model.y.names, map(summary.plain, errors), strict=True))
+    by_output = dict(zip(model.y.names, map(json_number, errors), strict=True))
     facts = {"prediction": {"horizon": problem.horizon, "nrmse": by_output}}
     return replace(model, x=x, latent=problem.finished(weights), warmup=problem.horizon), facts

@@ -7,6 +7,7 @@ import ast
 import dataclasses
 import enum
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -67,6 +68,18 @@ def test_the_stub_and_the_reference_list_every_name():
     assert sorted(alias.asname for node in imports for alias in node.names) == nc.__all__
     lines = (Path(__file__).parents[2] / "docs/api.md").read_text().splitlines()
     assert sorted(line.split(".")[-1] for line in lines if line.startswith(":::")) == nc.__all__
+
+
+@pytest.mark.parametrize("name", [name for name in nc.__all__ if name != "plots"])
+def test_the_reference_describes_each_argument_that_exists_and_no_other(name):
+    value = getattr(nc, name)
+    assert value.__doc__
+    section = re.search(r"^Args:\n((?: .*\n?)+)", inspect.cleandoc(value.__doc__), re.MULTILINE)
+    if section:
+        described = set(re.findall(r"^    \**(\w+):", section[1], re.MULTILINE))
+        # A class may leave the settings of its base to that one's reference.
+        inherited = inspect.signature(value.__base__).parameters if name in ("MHE", "UKF") else ()
+        assert described == set(inspect.signature(value).parameters) - set(inherited)
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -6,7 +6,7 @@ import onnxruntime
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.studies.open_loop import OpenLoop
+from benchmarks.open_loop import OpenLoop
 from plant_models import bioreactor, williams_otto
 from tests.control.plants import A, B, lags, linear
 

@@ -126,3 +126,21 @@ def test_mixed_steps_cover_the_range_with_short_and_long_holds():
     assert np.histogram(values, 10)[0].min() > 0.04 * len(values)
     holds = np.diff(np.flatnonzero(np.diff(values)))
     assert holds.min() == 1 and holds.max() > 80
+
+
+@pytest.mark.parametrize("module", [bioreactor, williams_otto])
+def test_a_tolerance_gives_the_same_runs_to_about_that_share_of_the_range(module):
+    exact, quick = (nc.simulate(module.disturbed, 3, 80, tolerance=t) for t in (None, 1e-6))
+    x, near = (np.array([run.x for run in runs]) for runs in (exact, quick))
+    assert 0 < (np.abs(near - x) / np.ptp(x, axis=(0, 1))).max() < 1e-4
+    np.testing.assert_array_equal(quick[2].u, exact[2].u)
+
+
+def test_a_tolerance_out_of_reach_leaves_the_work_to_cvodes():
+    plant = nc.Plant(
+        states=[nc.State("a", (1, 2))], outputs=["a"], dynamics=lambda x, u, p: [-x.a], dt=0.1
+    )
+    exact, asked = (nc.simulate(plant, 1, 20, tolerance=t)[0] for t in (None, 1e-15))
+    np.testing.assert_array_equal(asked.x, exact.x)
+    with pytest.raises(nc.NloxError, match="tolerance"):
+        nc.simulate(plant, tolerance=0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.studies.paper_cases import CASES
+from nlox_ctrl.studies.reproduction.cases import CASES
 from nlox_ctrl.training.paper.design import filter_matrices
 
 

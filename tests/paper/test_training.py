@@ -9,7 +9,7 @@ import torch
 import nlox_ctrl as nc
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.studies.paper_cases import CASES
+from nlox_ctrl.studies.reproduction.cases import CASES
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.paper import fit_paper
 from nlox_ctrl.training.records import describe
@@ -137,6 +137,24 @@ def test_a_checkpoint_of_another_training_is_refused_and_kept(tmp_path):
         with pytest.raises(nc.NloxError, match=message):
             fit(given, design, Monitor(steps=9), path, seed)
     assert path.read_bytes() == content
+
+
+@pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
+@pytest.mark.parametrize("holds_labels", [True, False])
+def test_a_checkpoint_resumes_however_the_gaps_were_filled(holds_labels, bioreactor_runs, tmp_path):
+    gaps, path = (np.arange(250) % 7 == 3)[:, None], tmp_path / "progress.npz"
+    runs = [
+        nc.Trajectory(np.where(gaps, np.nan, r.y), r.u, r.x, r.dt) for r in bioreactor_runs[:20]
+    ]
+    options = {"structure": "paper", "design": SMALL, "checkpoint": path}
+    nc.train(runs, steps=4, **options)
+    if not holds_labels:
+        np.savez(path, **{k: v for k, v in np.load(path).items() if k != "labels"})
+    # More updates train the guard for longer, so it fills the gaps in another way.
+    nc.train(runs, steps=12, **options)
+    assert np.load(path)["progress"]["step"] == 12
+    with pytest.raises(nc.NloxError, match="other labels"):
+        nc.train(runs[::-1], steps=20, **options)
 
 
 def test_a_file_that_is_no_sound_checkpoint_is_refused(tmp_path):

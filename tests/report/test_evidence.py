@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.studies import replay
-from nlox_ctrl.studies.evidence import gather
+from nlox_ctrl.studies.judging import replay
+from nlox_ctrl.studies.judging.evidence import gather
 from tests.report.known import HALF_WIDTH, follower, run_with_error
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.studies.evidence import gather
-from nlox_ctrl.studies.verdict import judge
+from nlox_ctrl.studies.judging.evidence import gather
+from nlox_ctrl.studies.judging.verdict import judge
 from tests.report.known import follower, loop_costing, outcomes, run_with_error
 
 

@@ -239,3 +239,26 @@ def test_a_few_adjacent_labels_in_a_long_run_train():
     [sparse] = changed([run(0, 2000)], x=lambda x: np.where(rows // 10 == 150, x, np.nan))
     result = nc.train(sparse, steps=20).assess(sparse.y, sparse.u)
     assert np.abs(result.x_hat - sparse.x)[1500:1510].max() < np.ptp(sparse.x[1500:1510])
+
+
+def test_a_sensor_that_only_tells_the_runs_apart_is_left_out():
+    def squared(seed, ambient):
+        plain, drift = (
+            run(seed, 900),
+            np.random.default_rng(seed).normal(0, 0.05, (900, 1)).cumsum(0),
+        )
+        y = np.hstack([plain.y, ambient + drift])
+        return nc.Trajectory(y, plain.u, plain.x**2, y_names=["level", "ambient"])
+
+    observer = nc.train([squared(seed, seed) for seed in range(3)], steps=6000)
+    assert observer.info["ignored_by_network"] == ["ambient"]
+    usual, hot = (settled_error(observer, [squared(9, ambient)]) for ambient in (1, 8))
+    assert hot < 1.3 * usual < 0.5 * squared(9, 1).x.std()
+
+
+def test_a_short_training_on_many_runs_knows_the_range_of_them_all():
+    many = [run(seed, 100) for seed in range(900)]
+    observer = nc.train(many, steps=20)
+    assert observer.info["training_samples"] < 45_000
+    status = observer.assess(*(np.array([getattr(r, key) for r in many]) for key in "yu")).status
+    assert not (status & nc.Status.OUT_OF_RANGE).any()

@@ -7,8 +7,7 @@ import dataclasses
 import functools
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
@@ -16,11 +15,10 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.baselines.filter import PerSignal, per_signal
-from nlox_ctrl.baselines.matching import columns, labelled_states, readings
 from nlox_ctrl.baselines.paper.stiff_step import StiffStep
 from nlox_ctrl.baselines.recursive import RecursiveEstimator, choose
-from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
-from nlox_ctrl.metrics import score, state_ranges
+from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.matching import scorer
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array, as_floats
 from nlox_ctrl.trajectory import Trajectory, as_runs
@@ -78,13 +76,12 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
                 raise unknown_name(f"setting of {type(self).__name__}:", name, known)
             if not isinstance(values, list | tuple | np.ndarray) or not len(values):
                 raise NloxError(f"Give {name} a list of values to try; got {values!r}.")
-        rsse, best, least = self._scorer(as_runs(runs)), None, math.inf
+        scored = scorer(f"The plant {self.plant.name!r}", self, as_runs(runs))
+        best, least = None, math.inf
         for point in itertools.product(*grid.values()):
             candidate = dataclasses.replace(self, **dict(zip(grid, point, strict=True)))
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NloxWarning)
-                if (error := rsse(candidate)) < least:
-                    best, least = candidate, error
+            if (error := scored(candidate).rsse) < least:
+                best, least = candidate, error
         if best is None:
             raise NloxError("The observer diverged at every point of the grid. Try other values.")
         return best
@@ -133,17 +130,6 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
         between = y_before + t / self.dt * (y_after - y_before)
         value = ca.densify(slope(self._bounded(inner), u, between, present))
         return ca.Function("slope", [inner, t, ca.vertcat(u, y_before, y_after, present)], [value])
-
-    def _scorer(self, runs: list[Trajectory]) -> Callable[[Self], float]:
-        labelled_states(runs)
-        signals = readings(f"The plant {self.plant.name!r}", self, runs)
-        where: list[Any] = columns("x", runs[0].x_names, self.x_names)
-        if None in where:
-            raise unknown_name("state", runs[0].x_names[where.index(None)], self.x_names)
-        truths, ranges = [run.x for run in runs], state_ranges(runs)
-        return lambda candidate: (
-            score([candidate.run(y, u)[:, where] for y, u in signals], truths, ranges).rsse
-        )
 
     def _check_plant(self) -> None:
         name = type(self).__name__

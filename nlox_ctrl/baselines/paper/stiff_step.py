@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-_CVODES = {
-    "reltol": 1e-6,
-    "abstol": 1e-9,
-    "max_num_steps": 20_000,
-    "disable_internal_warnings": True,
-    "show_eval_warnings": False,
-}
+from nlox_ctrl.integration import CVODES, quietly
+
+_CVODES = CVODES | {"reltol": 1e-6, "abstol": 1e-9}
 
 
 class StiffStep(ca.Callback):
@@ -43,8 +37,7 @@ class StiffStep(ca.Callback):
 
     def eval(self, arguments: list[Any]) -> list[Any]:
         try:
-            # CasADi prints a page of solver internals before it raises.
-            with contextlib.redirect_stderr(io.StringIO()):
+            with quietly():
                 return self._solve.call(arguments)
         except RuntimeError:
             return [np.full(self._solve.numel_out(0), np.nan)]

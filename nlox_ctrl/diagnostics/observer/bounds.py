@@ -10,6 +10,7 @@ from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.observer.filters import Filters, largest_gain
 from nlox_ctrl.diagnostics.observer.parts import NetworkFilter
 from nlox_ctrl.diagnostics.observer.rollouts import Rollouts
+from nlox_ctrl.files import json_number
 from nlox_ctrl.observer.model import Model
 
 LEFT = 0.01
@@ -45,8 +46,8 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
             "`restart` measures the observer with its guard."
         )
     values = {
-        "proved_factor": _finite(always),
-        "proved_factor_in_range": _finite(in_range),
+        "proved_factor": json_number(always),
+        "proved_factor_in_range": json_number(in_range),
         "measured_factor": measured,
     }
     if in_range < 1:
@@ -57,10 +58,6 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
 def _pace(factor: float) -> str:
     samples = math.ceil(math.log(LEFT) / math.log(factor)) if factor > 0 else 1
     return f"by {100 * (1 - factor):.3g}% a sample (to {LEFT:.0%} in {samples:,} samples)"
-
-
-def _finite(number: float) -> float | None:
-    return number if math.isfinite(number) else None
 
 
 def _measured_factor(filters: Filters, rollouts: Rollouts) -> float:
@@ -100,7 +97,11 @@ def restart(model: Model, rollouts: Rollouts) -> Finding:
 def z_bound(filters: Filters, rollouts: Rollouts) -> Finding:
     always, in_range = (math.hypot(*(p.radius for p in filters.prove(f))) for f in (False, True))
     measured = float(np.linalg.norm(rollouts.signals["z"], axis=2).max())
-    values = {"proved": _finite(always), "proved_in_range": _finite(in_range), "measured": measured}
+    values = {
+        "proved": json_number(always),
+        "proved_in_range": json_number(in_range),
+        "measured": measured,
+    }
     seen = f"The largest ‖z‖ {rollouts.source} was {measured:.4g}."
     if math.isinf(always):
         verdict = f"I + ts A is not Schur stable, so nothing bounds z. {seen}"

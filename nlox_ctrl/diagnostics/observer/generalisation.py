@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.diagnostics.findings import Basis, Finding, in_words
+from nlox_ctrl.diagnostics.findings import Basis, Finding
 from nlox_ctrl.diagnostics.observer.filters import Filters, largest_gain
 from nlox_ctrl.diagnostics.observer.parts import PaperFilter, norm
 from nlox_ctrl.diagnostics.observer.rollouts import Rollouts
@@ -26,6 +26,7 @@ from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.simulation import simulate
+from nlox_ctrl.text import listing
 from nlox_ctrl.trajectory import Trajectory
 
 NAME = "generalisation"
@@ -85,10 +86,10 @@ def bound_terms(k: dict[str, Any]) -> tuple[dict[str, float], str]:
         terms["confidence"] = k["c"] * math.sqrt(2 * math.log(2 / DELTA) / k["MN"])
     growing = [f"{name} is {k[name]:.3g}" for name in ("L_beta", "L_beta_z") if k.get(name, 0) >= 1]
     if growing:
-        return terms, f"it needs one-step gains below 1, but {in_words(growing)}"
+        return terms, f"it needs one-step gains below 1, but {listing(growing)}"
     needs = {"MN": "the training runs", "c": "labelled test runs", "L_beta": "the plant"}
     if missing := [what for name, what in needs.items() if name not in k]:
-        return terms, f"it needs {in_words(missing)}"
+        return terms, f"it needs {listing(missing)}"
     plant, observer = 1 / (1 - k["L_beta"]), k["L_T"] / (1 - k["L_beta_z"])
     gain = max(
         k["X"] * k["L_beta"] * plant + k["L_beta_z"] * observer,

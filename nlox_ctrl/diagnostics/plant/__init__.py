@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
-
 from nlox_ctrl.diagnostics.findings import Diagnosis
 from nlox_ctrl.diagnostics.plant.affine import input_affine
 from nlox_ctrl.diagnostics.plant.observability import observability
 from nlox_ctrl.diagnostics.plant.stability import incremental_stability
 from nlox_ctrl.diagnostics.plant.survey import Survey
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.integration import quietly
 from nlox_ctrl.plant import Plant
 
 MAX_STATES = 200
@@ -22,8 +20,7 @@ def diagnose_plant(plant: Plant, seed: int) -> Diagnosis:
             f"{plant.name!r} has {len(plant.states)} states; diagnose takes up to {MAX_STATES}. "
             "Diagnose a coarser model of it."
         )
-    # CasADi prints a page of solver internals for each run that diverges.
-    with contextlib.redirect_stderr(io.StringIO()):
+    with quietly():
         survey = Survey(plant, seed)
         findings = [*observability(survey), input_affine(survey), incremental_stability(survey)]
     time = "discrete" if plant.discrete else "continuous"

@@ -5,9 +5,10 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.diagnostics.findings import Finding, in_words
+from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
 from nlox_ctrl.plant import Plant
+from nlox_ctrl.text import listing
 
 NAME = "input_affine"
 POINTS = 100
@@ -22,7 +23,7 @@ def input_affine(survey: Survey) -> Finding:
     curved = [name for name, moved in zip(names, each, strict=True) if _bends(survey, moved)]
     values = {"nonlinear_inputs": curved}
     if curved or _bends(survey, np.ones(len(names), dtype=bool)):
-        cause = f"are not linear in {in_words(curved)}" if curved else "multiply inputs together"
+        cause = f"are not linear in {listing(curved)}" if curved else "multiply inputs together"
         verdict = (
             f"The dynamics {cause}. The paper's structure assumes the form f(x) + g(x) u, so it "
             "can only approximate this plant. The default structure makes no such assumption."

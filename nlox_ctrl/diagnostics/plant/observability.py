@@ -7,12 +7,13 @@ from itertools import compress
 
 import numpy as np
 
-from nlox_ctrl.diagnostics.findings import Basis, Finding, in_words
+from nlox_ctrl.diagnostics.findings import Basis, Finding
 from nlox_ctrl.diagnostics.plant.lie import LieTest, Rank, cut_off
 from nlox_ctrl.diagnostics.plant.operations import Unsupported
 from nlox_ctrl.diagnostics.plant.stability import convergence
 from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.text import listing
 
 POINTS = 8
 # A direction is faint if a whole range of it moves the outputs by less than this share of theirs.
@@ -64,9 +65,9 @@ def _observable(survey: Survey, rank: Rank, unlinked: Mask, exact: list[Rank]) -
     elif not plant.outputs:
         verdict = "The plant has no outputs, so no state can be seen."
     else:
-        verdict = f"{in_words(hidden)} cannot be seen from the outputs: {evidence}."
+        verdict = f"{listing(hidden)} cannot be seen from the outputs: {evidence}."
         if unlinked.any():
-            names = in_words(list(compress(plant.x_names, unlinked)))
+            names = listing(list(compress(plant.x_names, unlinked)))
             verdict += f" No chain of equations leads from {names} to an output."
         if size - rank.rank < len(hidden):
             verdict += " The outputs fix only some combinations of these states."
@@ -80,7 +81,7 @@ def _observable(survey: Survey, rank: Rank, unlinked: Mask, exact: list[Rank]) -
 
 
 def _detectable(survey: Survey, rank: Rank, unlinked: Mask, linearised: bool) -> Finding:
-    name, hidden = "detectable", in_words(list(compress(survey.plant.x_names, rank.hidden)))
+    name, hidden = "detectable", listing(list(compress(survey.plant.x_names, rank.hidden)))
     if not hidden:
         basis: Basis = "proved" if rank.rational else "estimated"
         return Finding(name, basis, "It is observable, and so detectable too.", True)
@@ -163,7 +164,7 @@ def _visibility(survey: Survey, rank: Rank, directions: tuple[Array, Array] | No
     )
     if faint.any():
         verdict += (
-            f" The others, in {in_words(states) or 'many states'}, are too faint for a real "
+            f" The others, in {listing(states) or 'many states'}, are too faint for a real "
             "sensor: there an estimate relies on the plant forgetting its first state."
         )
     values = {"strengths": strengths.tolist(), "faint_states": states}

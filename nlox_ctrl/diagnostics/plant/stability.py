@@ -10,7 +10,7 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
-from nlox_ctrl.integration import flow
+from nlox_ctrl.integration import DIVERGED, flow
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.signals import MixedSteps
 
@@ -124,7 +124,7 @@ def _follow(survey: Survey, advance: Callable, states: Array, u: Array, label: s
             paths = np.array([advance(x, u[end - BLOCK : end].T, survey.p).full() for x in states])
         except RuntimeError:
             return Convergence("diverge", label, end, None)
-        if not (abs(paths) < 1e30).all():
+        if not (abs(paths) < DIVERGED).all():
             return Convergence("diverge", label, end, None)
         states = paths[..., -1]
         gaps.append(float((np.ptp(paths, axis=0).T / survey.x_range).max() / first))

@@ -24,8 +24,9 @@ def fit_paper(
     monitor: Monitor,
     seed: int,
     checkpoint: PathLike | None,
+    filled: bool = False,
 ) -> PaperObserver:
-    """Train on runs with no gaps in `y` and `u`. `channels` describes `y`, `u` and `x`."""
+    """Train on runs with no gaps, or `filled` ones. `channels` describes `y`, `u` and `x`."""
     from nlox_ctrl.training.paper.fit import Fit
 
-    return Fit(training, validation, channels, design, seed).run(monitor, checkpoint)
+    return Fit(training, validation, channels, design, seed).run(monitor, checkpoint, filled)

@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.files import PathLike, replacing
+from nlox_ctrl.training.paper.recipes import Signals
 
 FORMAT_VERSION = 1
 Arrays = Mapping[str, NDArray[Any]]
@@ -22,22 +23,25 @@ _HEADER_BYTES = 2**16
 
 
 class Checkpoint:
-    """Keeps the live arrays `state` in a file, for one choice of `settings` and `data`."""
+    """Keeps the live arrays `state` in a file, for one choice of `settings` and `runs`.
+
+    Where gaps in the runs were `filled`, which depends on the guard's training, only their labels
+    have to be the same. The first files did not hold those apart.
+    """
 
     def __init__(
         self,
         path: PathLike,
         state: Arrays,
         settings: Mapping[str, Any],
-        data: Iterable[NDArray[Any]],
+        runs: Sequence[Signals],
+        filled: bool,
     ) -> None:
-        self._path, self._state = path, state
-        digest = hashlib.sha256()
-        for array in data:
-            digest.update(repr(array.shape).encode() + array.tobytes())
+        self._path, self._state, self._filled = path, state, filled
         self._identity = {
             "settings": hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest(),
-            "data": digest.hexdigest(),
+            "data": _digest(signals for run in runs for signals in run),
+            "labels": _digest(x for *_, x in runs),
         }
 
     def save(self) -> None:
@@ -70,11 +74,19 @@ class Checkpoint:
                 f"The checkpoint {self._path} has format version {version}; this release reads "
                 f"version {FORMAT_VERSION}. {_REMEDY}"
             )
-        for what, expected in self._identity.items():
-            if str(_read(archive, what)) != expected:
+        labels = ["labels"] * ("labels.npy" in archive.namelist())
+        for what in ["settings", *(labels if self._filled else ["data"])]:
+            if str(_read(archive, what)) != self._identity[what]:
                 raise NloxError(
                     f"The checkpoint {self._path} was made with other {what}. {_REMEDY}"
                 )
+
+
+def _digest(arrays: Iterable[NDArray[Any]]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    return digest.hexdigest()
 
 
 def _read(archive: zipfile.ZipFile, name: str, size: int = 0) -> NDArray[Any]:

@@ -57,11 +57,11 @@ class Fit:
         self._curve = np.zeros(CURVE_POINTS, _POINT)
         self._progress = np.array((0, 0.0, 0.0, 0, np.inf), _PROGRESS)
 
-    def run(self, monitor: Monitor, path: PathLike | None) -> PaperObserver:
+    def run(self, monitor: Monitor, path: PathLike | None, filled: bool) -> PaperObserver:
         """Train until the budget is spent, going on from any checkpoint at `path`."""
         if not monitor.bounded:
             monitor.plan(self._design.epochs * self._recipe.updates_per_epoch)
-        checkpoint = None if path is None else self._resume(path, monitor)
+        checkpoint = None if path is None else self._resume(path, monitor, filled)
         # The products are too small to gain from threads, which would also change their rounding.
         with (
             threadpool_limits(1),
@@ -118,15 +118,14 @@ class Fit:
             self._progress["best"], self._best[:] = validation, self._parameters
         return training, validation
 
-    def _resume(self, path: PathLike, monitor: Monitor) -> Checkpoint:
+    def _resume(self, path: PathLike, monitor: Monitor, filled: bool) -> Checkpoint:
         # The paper's rate is constant, so its training can be extended. The default one's falls.
         budget = [monitor.steps, monitor.seconds] if self._recipe.keeps_best else None
         settings = dataclasses.asdict(self._design) | {"epochs": budget, "seed": self._seed}
         state = {"parameters": self._parameters, "best": self._best, **self._recipe.state()}
         state |= {"progress": self._progress, "curve": self._curve}
         runs = self._training + (self._validation if self._recipe.keeps_best else [])
-        data = [signals for run in runs for signals in run]
-        checkpoint = Checkpoint(path, state, settings | {"ts": self._kernel.ts}, data)
+        checkpoint = Checkpoint(path, state, settings | {"ts": self._kernel.ts}, runs, filled)
         checkpoint.resume()
         if monitor.steps is not None and self._progress["step"] > monitor.steps:
             raise NloxError(

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.studies import checks
-from nlox_ctrl.studies.checks import Check, Loops, Outcome, listing, mean_cost
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.evidence import Evidence
+from nlox_ctrl.studies.judging import checks
+from nlox_ctrl.studies.judging.checks import Check, Outcome
+from nlox_ctrl.studies.judging.evidence import Evidence
+from nlox_ctrl.studies.loop_result import Loops, mean_cost
+from nlox_ctrl.text import listing
 
 # Errors, and closed-loop costs, that differ by less than these factors count as equal.
 ERROR_MARGIN = 1.1

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from nlox_ctrl.estimator import Status
 from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.studies.cold_start import SETTLED_GAP, ColdStart
-from nlox_ctrl.studies.evidence import ALARMS, MIN_LABELS, Evidence, held_out_rmse
-from nlox_ctrl.studies.loop_result import LoopResult
+from nlox_ctrl.studies.judging.cold_start import SETTLED_GAP, ColdStart
+from nlox_ctrl.studies.judging.evidence import ALARMS, MIN_LABELS, Evidence, held_out_rmse
+from nlox_ctrl.studies.loop_result import TRUE_STATE, Loops, extra_cost
+from nlox_ctrl.text import flag_name, listing, percent
 
 Outcome = Literal["pass", "caution", "fail", "unchecked"]
-Loops = Mapping[str, Sequence[LoopResult]]
 
 # Each pair is the limit for a pass, and the limit past which the check fails.
 ERROR_OVER_SPREAD = 0.2, 0.5
 BAND_COVERAGE = 0.8, 0.5
 ALARM_SHARE = 0.05, 0.5
 EXTRA_COST = 0.1, 0.5
-TRUE_STATE = "true_state"
 _PREDICTION = (
     "There are no states to judge. Predicting up to {} samples ahead on the validation data, "
     "its RMS error, as a share of the range, is {}."
@@ -169,41 +167,6 @@ def training(observer: Observer) -> Check:
         notes.append("Training was interrupted before its end.")
     rule = "Training ran to its end and gave no warning."
     return Check("Training", rule, _grade(bool(notes), False), " ".join(notes) or "No warnings.")
-
-
-def mean_cost(loops: Sequence[LoopResult]) -> float:
-    """Return the mean cost of several runs of one loop; none stands for a loop that diverged."""
-    return float(np.mean([loop.cost for loop in loops])) if loops else np.inf
-
-
-def extra_cost(loops: Loops, name: str) -> float:
-    """Return the cost above the true state's, as a share of that, which may be negative."""
-    if not loops.get(TRUE_STATE):
-        return np.nan
-    ideal = mean_cost(loops[TRUE_STATE])
-    return (mean_cost(loops[name]) - ideal) / max(abs(ideal), np.finfo(float).eps)
-
-
-def percent(share: float) -> str:
-    """Return a share as a percentage, to two significant digits."""
-    if not np.isfinite(share):
-        return "–"
-    if 0 < abs(share) < 1e-4:
-        return "<0.01%"
-    return f"{share:,.0%}" if abs(share) >= 0.0995 else f"{100 * share:.2g}%"
-
-
-def flag_name(flag: Status) -> str:
-    """Return a status bit in words."""
-    return str(flag.name).lower().replace("_", " ")
-
-
-def listing(names: Iterable[str], most: int = 6) -> str:
-    """Return "a, b and c", cut short after `most` names."""
-    *rest, last = listed = list(names)
-    if len(listed) > most:
-        rest, last = listed[: most - 1], f"{len(listed) - most + 1} more"
-    return f"{', '.join(rest)} and {last}" if rest else last
 
 
 def _quantity(value: float, unit: str) -> str:

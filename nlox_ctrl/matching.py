@@ -1,13 +1,15 @@
-"""Line up the signals of labelled runs with those that an estimator reads and gives."""
+"""Line up the signals of runs and plants with those that an estimator reads and gives."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
+from nlox_ctrl.metrics import Score, score, state_ranges
 from nlox_ctrl.shapes import Array, same_dt
 from nlox_ctrl.trajectory import Trajectory
 
@@ -50,7 +52,35 @@ def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple
     return [(run.y[:, chosen[0]], run.u[:, chosen[1]]) for run in runs]
 
 
-def labelled_states(runs: Sequence[Trajectory]) -> None:
+def check_labelled(runs: Sequence[Trajectory]) -> None:
     """Refuse runs with no true state to score against."""
     if all(np.isnan(run.x).all() for run in runs):
         raise NloxError("The runs hold no true states to score against. Give them x.")
+
+
+def places(wanted: Sequence[str], known: Sequence[str], who: str, kind: str) -> Any:
+    """Return where each of `wanted` stands in `known`, by name alone."""
+    for name in wanted:
+        if name not in known:
+            raise NloxError(f"{who} {name!r}. {unknown_name(kind, name, known)}")
+    return np.array([known.index(name) for name in wanted], dtype=int)
+
+
+def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[Any], Score]:
+    """Return a function that scores, on `runs`, any estimator with the signals of this one."""
+    check_labelled(runs)
+    signals = readings(who, estimator, runs)
+    where: Any = columns("x", runs[0].x_names, estimator.x_names)
+    if None in where:
+        raise NloxError(
+            f"The runs label {list(runs[0].x_names)} but the plant's states are "
+            f"{list(estimator.x_names)}. Give them the same names."
+        )
+    truths, ranges = [run.x for run in runs], state_ranges(runs)
+
+    def scored(candidate: Any) -> Score:
+        # A restart shows in the error, and only the estimator that is chosen matters.
+        with warnings.catch_warnings(action="ignore", category=NloxWarning):
+            return score([candidate.run(y, u)[:, where] for y, u in signals], truths, ranges)
+
+    return scored

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from nlox_ctrl.baselines.matching import columns, readings
+from nlox_ctrl.matching import columns, readings
 from nlox_ctrl.metrics import Score, score
 from nlox_ctrl.observer import Assessment, Observer
 from nlox_ctrl.shapes import Array

@@ -17,8 +17,8 @@ import cloudpickle
 from joblib.externals.loky import ProcessPoolExecutor
 
 from nlox_ctrl.errors import NloxError, require
-from nlox_ctrl.studies.sweep_folder import plain
-from nlox_ctrl.studies.sweep_results import Settings, Trial
+from nlox_ctrl.studies.sweeps.folder import plain
+from nlox_ctrl.studies.sweeps.results import Settings, Trial
 
 CONNECT_SECONDS = 10.0
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")} | {

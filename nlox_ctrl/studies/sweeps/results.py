@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from nlox_ctrl.studies.text_table import aligned
+from nlox_ctrl.text import aligned
 
 Settings = dict[str, Any]
 

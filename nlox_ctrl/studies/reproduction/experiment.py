@@ -18,7 +18,7 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.signals import InputSignal
 from nlox_ctrl.simulation import simulate
-from nlox_ctrl.studies.paper_cases import Case, find_case
+from nlox_ctrl.studies.reproduction.cases import Case, find_case
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.paper import fit_paper
 from nlox_ctrl.training.records import describe

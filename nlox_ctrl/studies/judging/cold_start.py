@@ -9,7 +9,7 @@ import numpy as np
 
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.studies.replay import Replay, spread_out
+from nlox_ctrl.studies.judging.replay import Replay, spread_out
 
 SETTLED_GAP = 0.02
 RESTARTS = 24

@@ -12,9 +12,9 @@ from typing import Any
 
 from nlox_ctrl.errors import NloxError, unknown_name, whole
 from nlox_ctrl.files import PathLike
-from nlox_ctrl.studies.sweep_folder import SweepFolder, plain, trial_id
-from nlox_ctrl.studies.sweep_results import Settings, SweepResult, Trial
-from nlox_ctrl.studies.sweep_workers import on_cluster, on_processes, packed
+from nlox_ctrl.studies.sweeps.folder import SweepFolder, plain, trial_id
+from nlox_ctrl.studies.sweeps.results import Settings, SweepResult, Trial
+from nlox_ctrl.studies.sweeps.workers import on_cluster, on_processes, packed
 from nlox_ctrl.threads import thread_count
 
 MAX_TRIALS = 100_000

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from nlox_ctrl.errors import NloxError, NloxWarning
-from nlox_ctrl.files import PathLike, write_file
-from nlox_ctrl.studies.sweep_results import Settings, Trial
+from nlox_ctrl.files import PathLike, write_json
+from nlox_ctrl.studies.sweeps.results import Settings, Trial
 
 FORMAT = "nlox-sweep"
 FORMAT_VERSION = 1
@@ -86,7 +86,7 @@ class _Damaged(Exception):
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:
-    write_file(path, json.dumps(_HEADER | content, indent=1, allow_nan=False) + "\n")
+    write_json(path, _HEADER | content)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from nlox_ctrl.estimator import Status
 from nlox_ctrl.metrics import SETTLED_FROM, Score
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array, delayed
-from nlox_ctrl.studies.cold_start import ColdStart, measure_cold_start
-from nlox_ctrl.studies.coverage import Coverage, measure_coverage
-from nlox_ctrl.studies.replay import Replay, replay, score_replays, typical
+from nlox_ctrl.studies.judging.cold_start import ColdStart, measure_cold_start
+from nlox_ctrl.studies.judging.coverage import Coverage, measure_coverage
+from nlox_ctrl.studies.judging.replay import Replay, replay, score_replays, typical
 from nlox_ctrl.trajectory import Trajectory
 
 ALARMS = (

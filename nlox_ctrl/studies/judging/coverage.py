@@ -10,7 +10,7 @@ import numpy as np
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.sample import RANGE_MARGIN
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.studies.replay import signal, spread_out
+from nlox_ctrl.studies.judging.replay import signal, spread_out
 from nlox_ctrl.trajectory import Trajectory
 
 BINS = 30

@@ -16,9 +16,9 @@ from nlox_ctrl.metrics import score, state_ranges
 from nlox_ctrl.plant import Plant
 from nlox_ctrl.signals import InputSignal, MixedSteps
 from nlox_ctrl.simulation import simulate
-from nlox_ctrl.studies.sweep import Grid, expand
-from nlox_ctrl.studies.sweep_folder import trial_id
-from nlox_ctrl.studies.sweep_results import Settings
+from nlox_ctrl.studies.sweeps.engine import Grid, expand
+from nlox_ctrl.studies.sweeps.folder import trial_id
+from nlox_ctrl.studies.sweeps.results import Settings
 from nlox_ctrl.training import PaperDesign
 from nlox_ctrl.training.pipeline import STRUCTURES, train
 from nlox_ctrl.version import VERSION

@@ -15,7 +15,7 @@ from nlox_ctrl.baselines.paper.continuous import ContinuousObserver
 from nlox_ctrl.metrics import limits, score, state_ranges
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.studies.paper import Experiment
+from nlox_ctrl.studies.reproduction.experiment import Experiment
 from nlox_ctrl.training import train
 
 DESCRIPTIONS = {

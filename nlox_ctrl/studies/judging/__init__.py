@@ -1,0 +1,1 @@
+"""The evidence on one observer, and the verdict that the report gives."""

@@ -1,0 +1,1 @@
+"""Sweeps: the engine, its folder and workers, and the trial of `nlox sweep`."""
