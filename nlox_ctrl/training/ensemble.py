@@ -7,7 +7,7 @@ temperature, lets a network recognise the runs that it was trained on.
 
 from __future__ import annotations
 
-from collections import deque
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,15 +17,15 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import checkpoints
-from nlox_ctrl.training.folds import Candidate, Fold, errors, settled_weights, with_terms
+from nlox_ctrl.training.folds import Candidate, Fold, Term, errors, settled_weights, with_terms
 from nlox_ctrl.training.networks import Fitting, blind_to
 from nlox_ctrl.training.records import Record, Split
 from nlox_ctrl.training.sizing import Profile
 
 MEMBERS = 4
 _SHARES = np.geomspace(0.01, 1, 15)
-# A sensor is left out unless it cuts the held-out error by this share.
-_WORTHWHILE = 0.02
+# Trials within this factor of each other share the members, since the folds cannot rank them.
+_AS_GOOD = 1.15
 # No trial goes without a sensor whose loss multiplies the error by more than this.
 _NEEDED = 2.0
 # With fewer updates for each network, a second trial is not worth its share of them.
@@ -47,42 +47,41 @@ def ensemble_candidate(
 ) -> Candidate:
     """Return the mean of several networks, with a twin for each fold."""
     ample = context.monitor.expected_steps >= _LEAST_STEPS * (2 * len(folds) + MEMBERS)
-    may_ignore, tried = ample and len(model.y.names) > 1, 1
+    may_ignore = ample and len(model.y.names) > 1
     each = 1 / (len(folds) * (1 + may_ignore) + MEMBERS)
-    trial = _try(model, folds, profile, context, each, ())
-    if may_ignore and not context.monitor.interrupted:
-        without = [
-            _error(model, folds, [blind_to(n, model, (sensor,)) for n in trial.networks])
-            for sensor in range(len(model.y.names))
-        ]
-        if min(without) < _NEEDED * trial.error:
-            other = _try(model, folds, profile, context, each, (int(np.argmin(without)),))
-            tried = 2
-            if other.error < trial.error * (1 + _WORTHWHILE) and not context.monitor.interrupted:
-                trial = other
+    trials = [_try(model, folds, profile, context, each, ())]
+    if may_ignore and (sensor := _least_useful(model, folds, trials[0])) is not None:
+        second = _try(model, folds, profile, context, each, (sensor,))
+        trials += [] if context.monitor.interrupted else [second]
+    spare = (1 - each * len(trials) * len(folds)) / MEMBERS
+    least = min(trial.error for trial in trials)
+    trials = [trial for trial in trials if not trial.error > _AS_GOOD * least]
 
-    # With its rate falling to zero, a descent of this length goes as far as the trial's best did.
-    length, members = each * trial.share * (2 - trial.share), []
-    if trial.share == 1:
-        length = (1 - each * tried * len(folds)) / MEMBERS
+    members: list[Network] = []
     whole = replace(folds[0], training=Fold.of(Split(records, records), context.rng).training)
-    for _ in range(MEMBERS):
-        phase = context.phase(length)
-        fitting = Fitting(model, whole, profile, phase, trial.ignored)
-        [last] = deque(
-            checkpoints(fitting.problem, fitting.start, fitting.recipe, phase.monitor), 1
-        )
+    for trial in itertools.islice(itertools.cycle(trials), MEMBERS):
+        # With its rate falling to zero, a descent of this length goes as far as the trial did.
+        phase = context.phase(spare if trial.share == 1 else each * trial.share * (2 - trial.share))
+        members.append(Fitting(model, whole, profile, phase, trial.ignored).last())
         if context.monitor.interrupted:
-            members = trial.networks
+            members = trials[0].networks
             break
-        members.append(fitting.network(last.weights))
-    everything = np.ones(len(model.x.names))
-    return Candidate(
-        "network",
-        by_fold=[[(network, everything)] for network in trial.networks],
-        final=[(network, everything / len(members)) for network in members],
-        ignored=[model.y.names[sensor] for sensor in trial.ignored],
-    )
+
+    def mean(networks: Sequence[Network]) -> list[Term]:
+        return [(network, np.full(len(model.x.names), 1 / len(networks))) for network in networks]
+
+    by_fold = [mean(twins) for twins in zip(*(trial.networks for trial in trials), strict=True)]
+    ignored = [model.y.names[sensor] for sensor in trials[0].ignored]
+    return Candidate("network", by_fold, mean(members), ignored=ignored)
+
+
+def _least_useful(model: Model, folds: Sequence[Fold], trial: _Trial) -> int | None:
+    """Return the sensor that the networks miss least, unless they need them all."""
+    without = [
+        _error(model, folds, [blind_to(network, model, (sensor,)) for network in trial.networks])
+        for sensor in range(len(model.y.names))
+    ]
+    return int(np.argmin(without)) if min(without) < _NEEDED * trial.error else None
 
 
 def _try(

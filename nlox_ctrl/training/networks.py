@@ -13,7 +13,7 @@ from nlox_ctrl.training import sizing
 from nlox_ctrl.training.ages import PRIORITY, age_groups
 from nlox_ctrl.training.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.descent import descend
+from nlox_ctrl.training.descent import checkpoints, descend
 from nlox_ctrl.training.episodes import Rows, chopped, with_openings
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.folds import Candidate, Fold, guarded_if_needed
@@ -79,6 +79,11 @@ class Fitting:
         """Train, and return the network that validates best."""
         weights = descend(self.problem, self.start, self.recipe, self._monitor, self._tuned)
         return self.network(weights)
+
+    def last(self) -> Network:
+        """Train, and return the network at the end."""
+        *_, end = checkpoints(self.problem, self.start, self.recipe, self._monitor)
+        return self.network(end.weights)
 
 
 def blind_to(network: Network, model: Model, sensors: Sequence[int]) -> Network:

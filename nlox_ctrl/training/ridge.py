@@ -14,7 +14,7 @@ from nlox_ctrl.shapes import Array
 PENALTIES = np.geomspace(1e-10, 1e2, 25)
 # Fewer features win when their squared error is within this share of the best.
 _AS_GOOD = 0.05
-_RESAMPLES = 200
+_RESAMPLES, _LEAST_LABELS = 200, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,9 @@ def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Arra
         penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
         fits.append(Fit(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
         by_fold.append(each[:, errors.argmin(axis=0), range(len(units))] @ units**2)
-    shares = _chances_of_winning(np.array(by_fold), np.array(sizes))
+    # On a handful of labels, a size that wins one fold is too wild to have any share.
+    weighed = np.array(by_fold) if labels.max() >= _LEAST_LABELS else np.c_[np.sum(by_fold, axis=1)]
+    shares = _chances_of_winning(weighed, np.array(sizes))
     kept = np.flatnonzero(shares)
     return Choice([fits[i] for i in kept], shares[kept])
 

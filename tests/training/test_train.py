@@ -241,7 +241,9 @@ def test_a_few_adjacent_labels_in_a_long_run_train():
     assert np.abs(result.x_hat - sparse.x)[1500:1510].max() < np.ptp(sparse.x[1500:1510])
 
 
-def test_a_sensor_that_only_tells_the_runs_apart_is_left_out():
+def test_a_sensor_that_only_tells_the_runs_apart_is_left_out(monkeypatch):
+    monkeypatch.setattr("nlox_ctrl.training.ensemble._AS_GOOD", 1.0)
+
     def squared(seed, ambient):
         plain, drift = (
             run(seed, 900),

@@ -64,10 +64,10 @@ def test_a_boost_finds_the_large_weights_that_read_a_small_difference():
     def error(boost):
         weights = np.zeros(2, np.float32)
         soap = Soap.of([(2, 1)], weights, boost)
-        for step in range(600):
+        for step in range(1500):
             rows = rng.integers(500, size=50)
-            wrong = design[rows] @ weights - (common + difference)[rows, 0]
-            update(soap, (wrong @ design[rows]).astype(np.float32), 0.05 * (1 - step / 600))
+            wrong = design[rows] @ weights - (common + difference)[rows, 0] + rng.normal(0, 0.3, 50)
+            update(soap, (wrong @ design[rows]).astype(np.float32), 0.05 * (1 - step / 1500))
         return np.abs(weights - [-49, 50]).max()
 
     assert error(0.25) < 2 < 20 < error(0.0)
