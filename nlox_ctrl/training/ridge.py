@@ -111,7 +111,8 @@ class Choice:
 def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Array) -> Choice:
     """Return the best choice over (training, validation) folds; `units` weighs the targets."""
     labels = np.sum([[held.grams[i][0, 0] for i in held.gram_of] for _, held in folds], axis=0)
-    chance, fits, by_fold = np.minimum(0.1, 1 / np.sqrt(labels + 1)), [], []
+    # About the standard error of a mean square of correlated errors, as a share of it.
+    chance, fits, by_fold = np.minimum(0.3, 2 / np.sqrt(labels + 1)), [], []
     for size in sizes:
         each = np.array([held.errors(fitted.solve(size)) for fitted, held in folds])
         errors = each.sum(axis=0)
