@@ -19,7 +19,7 @@ from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import checkpoints
 from nlox_ctrl.training.folds import Candidate, Fold, Term, errors, settled_weights, with_terms
 from nlox_ctrl.training.networks import Fitting, blind_to
-from nlox_ctrl.training.records import Record, Split
+from nlox_ctrl.training.records import FEW_LABELS, Record, Split, count_labels
 from nlox_ctrl.training.sizing import Profile
 
 MEMBERS = 4
@@ -72,7 +72,8 @@ def ensemble_candidate(
 
     by_fold = [mean(twins) for twins in zip(*(trial.networks for trial in trials), strict=True)]
     ignored = [model.y.names[sensor] for sensor in trials[0].ignored]
-    return Candidate("network", by_fold, mean(members), ignored=ignored)
+    flattered = count_labels(records) < FEW_LABELS
+    return Candidate("network", by_fold, mean(members), flattered, ignored)
 
 
 def _least_useful(model: Model, folds: Sequence[Fold], trial: _Trial) -> int | None:

@@ -37,7 +37,7 @@ class Fold:
 class Candidate:
     """An estimator as a sum of terms: one sum fitted on each fold, and the one to hand over.
 
-    It is `flattered` if each fold's training stopped where its few held-out rows looked best.
+    It is `flattered` if its training stopped where a few held-out rows looked best.
     It does not read the `ignored` sensors.
     """
 

@@ -20,6 +20,8 @@ FOLDS = 5
 HELD_OUT_ONE_IN = 10
 # With this many runs, the way they start is taken to be the way that the plant starts.
 MANY_RUNS = 20
+# Choices that are made on fewer labels than this are largely luck.
+FEW_LABELS = 1000
 # A held-out block is run from this many rows earlier, so that the filters have settled.
 LEAD_IN = 3000
 _FEWEST_CHOSEN = 200
@@ -122,7 +124,7 @@ def constant(channels: Channels) -> Mask:
 def plentiful(records: Sequence[Record]) -> bool:
     """Tell whether one held-out tenth is enough to judge by, or every row must take its turn."""
     labels = count_labels(records)
-    return labels >= 100_000 or (len(records) >= MANY_RUNS and labels >= 1000)
+    return labels >= 100_000 or (len(records) >= MANY_RUNS and labels >= FEW_LABELS)
 
 
 def thinned(

@@ -10,11 +10,12 @@ import numpy as np
 
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.records import FEW_LABELS
 
 PENALTIES = np.geomspace(1e-10, 1e2, 25)
 # Fewer features win when their squared error is within this share of the best.
 _AS_GOOD = 0.05
-_RESAMPLES, _LEAST_LABELS = 200, 1000
+_RESAMPLES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,7 @@ def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Arra
         fits.append(Fit(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
         by_fold.append(each[:, errors.argmin(axis=0), range(len(units))] @ units**2)
     # On a handful of labels, a size that wins one fold is too wild to have any share.
-    weighed = np.array(by_fold) if labels.max() >= _LEAST_LABELS else np.c_[np.sum(by_fold, axis=1)]
+    weighed = np.array(by_fold) if labels.max() >= FEW_LABELS else np.c_[np.sum(by_fold, axis=1)]
     shares = _chances_of_winning(weighed, np.array(sizes))
     kept = np.flatnonzero(shares)
     return Choice([fits[i] for i in kept], shares[kept])
