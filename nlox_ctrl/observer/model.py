@@ -141,7 +141,7 @@ class Model:
         return sum(terms[1:], terms[0])
 
     def _disagreements(self, ops: Recorder, by_part: list[Value], level: float) -> list[Value]:
-        """Networks trained on different folds drift apart where there was no data, which held-out
+        """Networks trained apart drift apart where there was no data, which held-out
         rows cannot show. Return terms that widen the bands by their spread, taken as normal."""
         members = [i for i, part in enumerate(self.parts) if isinstance(part, Network)]
         if len(members) < 2:

@@ -93,7 +93,8 @@ class Regression:
         squares, counts = self._totals.sum(axis=0)
         # A group that is learned by heart has small errors, which must not raise its weight.
         commonest, seen = counts.sum(axis=1).argmax(), self._by_group(squares, counts)
-        ratios = [errors / max(errors[commonest], 1e-14) for errors in (seen, self._held_out)]
+        known = [seen, self._held_out] if self._held_out[commonest] else [seen]
+        ratios = [errors / max(errors[commonest], 1e-14) for errors in known]
         weight = self._priority * np.max(ratios, axis=0).clip(1) ** -self._recipe.balance
         # A state with few labels counts as much as one with many.
         labels = counts.sum(axis=0)
