@@ -13,6 +13,7 @@ from benchmarks import cases
 from benchmarks.table import Targets
 from nlox_ctrl.training import sizing
 from nlox_ctrl.training.records import as_records
+from nlox_ctrl.training.summary import count_weights
 
 
 def synthetic_log(rows, signals, states):
@@ -25,15 +26,19 @@ def synthetic_log(rows, signals, states):
 
 def _train(rows, signals, states, steps):
     run = synthetic_log(rows, signals, states)
-    info = nc.train(run, steps=steps).info
+    observer = nc.train(run, steps=steps)
+    info = observer.info
     first, last = info["curve"][0], info["curve"][-1]
     update = (last["seconds"] - first["seconds"]) / (last["step"] - first["step"])
     recipe = sizing.recipe(sizing.Profile.of(as_records([run[:50_000]]), True), steps)
     window = recipe.lanes * recipe.length
+    # The filters run on every row, and the decoder on those that are scored.
+    filters = sum(count_weights(getattr(part, "stages", ())) for part in observer._model.parts)
+    decoder = sum(count_weights(getattr(part, "decoder", ())) for part in observer._model.parts)
     return {
         "epoch": update * rows / window + info["seconds"] - update * steps,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        "rate": 6 * info["parameters"] * window / recipe.stride / update,
+        "rate": 6 * window * (filters + decoder / recipe.stride) / update,
     }
 
 
@@ -59,7 +64,7 @@ def growth(table, what, small, large):
 
 
 def rate(table, quick):
-    few, many = (cost(100_000, 4, states, 60 if quick else 6000) for states in (6, 60))
+    few, many = (cost(100_000, 4, states, 60 if quick else 12_000) for states in (6, 60))
     peak = product_rate()
     table.note("large float32 matrix products, all cores", peak / 1e9, "GFLOP/s")
     table.note("share of that which training reaches, 6 states", 100 * few["rate"] / peak, "%")

@@ -102,8 +102,10 @@ def test_bands_cover_their_level(reactor_observer, batch, level):
     assert 0.6 * (1 - level) < 1 - cover < 1.4 * (1 - level)
 
 
-def test_bands_are_wide_at_a_cold_start_and_in_a_gap(reactor_observer, batch):
-    y, u, x = batch
+def test_bands_are_wide_at_a_cold_start_and_in_a_gap(reactor, reactor_observer):
+    # A run has one cold start, so it takes many runs to measure the cover there.
+    runs = nc.simulate(reactor, 80, 200, seed=3, tolerance=1e-5)
+    y, u, x = (np.array([getattr(run, key) for run in runs]) for key in "yux")
     y[:, 150:200] = np.nan
     result = reactor_observer.assess(y, u)
     width, inside = result.upper - result.lower, (result.lower <= x) & (x <= result.upper)

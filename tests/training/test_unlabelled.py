@@ -55,7 +55,8 @@ def test_it_says_that_it_has_no_bands(latent):
 
 
 def test_a_few_labels_attach_a_physical_state(latent):
-    sampled = (np.arange(300) % 30 == 29)[:, None]
+    # Out of step with the input, which moves every 15 samples.
+    sampled = (np.arange(300) % 29 == 28)[:, None]
     labs = [nc.Trajectory(r.y, r.u, np.where(sampled, r.x, np.nan), 0.5) for r in RUNS[:6]]
     attached = nc.train(labs, start=latent, steps=200)
     assert attached.x_names == ("x1",)
