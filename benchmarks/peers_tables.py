@@ -105,6 +105,9 @@ def _targets(whole, settled, races):
     ratios = [_against_best(row)[1] for row in whole.values()]
     won = 100 * statistics.fmean(ratio <= 1 for ratio in ratios)
     targets.check("whole RSSE: rows where ours is best", won, "≥", 80, "%")
+    for factor in (1.05, 1.5):
+        near = 100 * statistics.fmean(ratio <= factor for ratio in ratios)
+        targets.note(f"whole RSSE: rows within {factor} × of the best", near, "%")
     targets.check("whole RSSE: worst ratio to the best", max(ratios), "≤", 1.5, "×")
     for (plant, scenario), row in settled.items():
         means = _means(row)
