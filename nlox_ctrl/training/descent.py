@@ -22,12 +22,15 @@ _LONGEST_BURST = 50
 class Recipe:
     """An update reads `lanes` windows of `length` rows, and scores every `stride`-th label.
 
-    The groups in `always_scored` have no stride, and those in `openings` are watched for overfit.
-    `boost` is SOAP's.
-    `decay` pulls the weights back towards their start, not zero, which would speed up the poles.
-    `balance` is how far each group's error is weighed by its own inverse size (0: not at all).
-    There are `checks` evenly spread checkpoints, and more whenever the updates grow by `spacing`.
-    With `patience`, training stops once the best weights are that many times older than new.
+    Attributes:
+        always_scored: Groups with no stride: those whose few rows hold most of the error.
+        openings: Groups that are kept from being learned by heart.
+        boost: How far SOAP lengthens its steps in weak directions.
+        decay: Pulls the weights back towards their start. Towards zero would speed up the poles.
+        balance: How far each group's error is weighed by its own inverse size (0: not at all).
+        checks: The number of evenly spread checkpoints.
+        spacing: There is also one whenever the updates have grown by this factor.
+        patience: Training stops once the best weights are this many times older than new.
     """
 
     lanes: int = 16

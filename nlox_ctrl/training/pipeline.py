@@ -53,7 +53,8 @@ def train(
             a latent observer with a model that predicts the outputs.
         seed: With `steps`, or with no budget, the same seed repeats the result exactly.
         seconds: Spend about this much wall time, not counting imports and compilation.
-        steps: Make this many updates. With no budget, their number follows the size of the data.
+        steps: Make this many updates, or fewer where little data overfits early. With no budget,
+            their number follows the size of the data.
         structure: "default"; "linear", a ridge read-out of filters; or "paper", NLOX to the letter.
         design: The settings of the paper's structure.
         start: An observer to go on from. Labels given to a latent one attach states to it.

@@ -44,7 +44,6 @@ class Regression:
         self._gradients = np.zeros((SHARDS, sum(a * b for a, b in self.shapes)), f32)
         self._totals = np.zeros((SHARDS, 2, len(priority), shape.outputs))
         self._emphasis = np.outer(priority, self._units / self._units.max()).astype(f32)
-        # The first rows after a cold start are few and hold most of the error, so all are scored.
         self._strides = np.full(len(priority), recipe.stride)
         self._strides[list(recipe.always_scored)] = 1
         self._monitor, self._updates, self._rebalanced = context.monitor, 0, 0

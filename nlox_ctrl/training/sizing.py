@@ -66,9 +66,9 @@ def default_steps(labels: int, latent: bool, plentiful: bool) -> int:
     with little data they are shared by a dozen small networks."""
     if latent:
         return int(np.clip(labels / 20, 3200, 4000))
-    return int(
-        np.clip(labels / 5, 16_000, 40_000) if plentiful else np.clip(5 * labels, 8000, 36_000)
-    )
+    if plentiful:
+        return int(np.clip(labels / 5, 16_000, 40_000))
+    return int(np.clip(5 * labels, 8000, 36_000))
 
 
 def useful_labels(steps: float) -> float:

@@ -17,12 +17,11 @@ import torch
 from numpy.typing import NDArray
 
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training.fastmath import Floats, f32
+from nlox_ctrl.training.fastmath import Floats, aligned, f32
 from nlox_ctrl.training.paper import loops
 
 Layers = list[tuple[Floats, Floats]]
 _DEPTH = 4  # three tanh layers and a linear one
-_CACHE_LINE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class Kernel:
         self._spans = list(pairwise(np.cumsum([0, *map(math.prod, self.shapes)]).tolist()))
         self._columns = [slice(*span) for span in pairwise(np.cumsum([0, *outputs]).tolist())]
         # Views and arrays are made once: made in each update, they would take a third of its time.
-        self._parameters, self._gradient = (_aligned(self._spans[-1][1]) for _ in range(2))
+        self._parameters, self._gradient = (aligned(self._spans[-1][1]) for _ in range(2))
         self._omega, *self._decoders = self.networks(self._parameters)
         self._by_omega, *self._by_decoders = self.networks(self._gradient)
         transition = np.eye(self.size) + ts * a
@@ -107,7 +106,7 @@ class Kernel:
     def _arrays(self, name: str, rows: int, widths: Sequence[int]) -> tuple[Floats, ...]:
         """Return scratch arrays of these widths, which the next call with this name reuses."""
         if name not in self._scratch or len(self._scratch[name][0]) < rows:
-            self._scratch[name] = tuple(_aligned(rows, width) for width in widths)
+            self._scratch[name] = tuple(aligned(rows, width) for width in widths)
         arrays = self._scratch[name]
         return arrays if len(arrays[0]) == rows else tuple(array[:rows] for array in arrays)
 
@@ -149,7 +148,7 @@ class _Padded:
     """Copies of live arrays, padded with zeros to whole vectors."""
 
     def __init__(self, sources: Sequence[NDArray[Any]]) -> None:
-        self._copies = [_aligned(*map(_whole_vectors, source.shape)) for source in sources]
+        self._copies = [aligned(*map(_whole_vectors, source.shape)) for source in sources]
         self._pairs = [
             (copy[tuple(map(slice, source.shape))], source)
             for copy, source in zip(self._copies, sources, strict=True)
@@ -182,13 +181,6 @@ def _flat(signals: Floats) -> Floats:
 
 def _whole_vectors(size: int) -> int:
     return -(-size // loops.VECTOR) * loops.VECTOR
-
-
-def _aligned(*shape: int) -> Floats:
-    """Return zeros that begin at a cache line, so that no vector is split over two."""
-    size = math.prod(shape)
-    spare = np.zeros(size + _CACHE_LINE // 4, f32)
-    return spare[-spare.ctypes.data % _CACHE_LINE // 4 :][:size].reshape(shape)
 
 
 def _layer_gradient(source: Floats, delta: Floats, by_weight: Floats, by_bias: Floats) -> None:
