@@ -6,13 +6,15 @@ The factor for a level is that quantile of held-out error over spread, in each r
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL, REGIMES, Bands
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, perceptron
@@ -21,6 +23,7 @@ from nlox_ctrl.training.architecture import flatten, random_layer, unflatten
 from nlox_ctrl.training.episodes import Rows, with_gaps
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.folds import Fold
+from nlox_ctrl.training.records import Record
 from nlox_ctrl.training.soap import Soap, update
 
 LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99])
@@ -28,6 +31,7 @@ LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.9
 INDEPENDENT_AFTER = 50
 _ROWS, _MOST_ROWS = 20_000, 400_000
 _HIDDEN, _STEPS, _BATCH = 16, 300, 512
+_YOUNG, _YOUNG_COPIES = 200, 40
 _SMALLEST_ERROR = 1e-6
 
 
@@ -36,7 +40,8 @@ class _Errors:
     """For each labelled row: what the spread reads, and the log of each state's error.
 
     The `hardest` rows are a run's real start, or those with no sensor at all. `altered` rows come
-    from copies with gaps added. Rows in different `cells` count as independent.
+    from copies with gaps added. `ages` count from a run's real start.
+    Rows in different `cells` count as independent.
     """
 
     conditions: Floats
@@ -44,6 +49,7 @@ class _Errors:
     regimes: NDArray[np.intp]
     fold: NDArray[np.intp]
     hardest: NDArray[np.bool_]
+    ages: NDArray[np.int32]
     altered: NDArray[np.bool_]
     cells: NDArray[np.intp]
 
@@ -53,11 +59,26 @@ class _Errors:
         parts = []
         for fold, (model, rows) in enumerate(pairs):
             copied = rows.within(int(rows.starts[-1]) // 2).episodes
-            gapped = Rows([with_gaps(episode, rng, inputs_too=True) for episode in copied])
-            parts += [_measure(model, rows, fold, False), _measure(model, gapped, fold, True)]
+            gapped = [with_gaps(episode, rng, inputs_too=True) for episode in copied]
+            gapped += _blinded_young(rows, _YOUNG_COPIES // len(pairs), rng)
+            parts += [_measure(model, rows, fold, False), _measure(model, Rows(gapped), fold, True)]
         *columns, fresh = map(np.concatenate, zip(*parts, strict=True))
         kept = ~np.isnan(columns[1]).all(axis=1)
         return cls(*(column[kept] for column in (*columns, fresh.cumsum())))
+
+
+def _blinded_young(rows: Rows, count: int, rng: np.random.Generator) -> list[Record]:
+    """Return starts of runs that lose all sensors for a while.
+
+    A gap costs most while the first state still shows, and few rows are that young.
+    """
+    starts = [episode.cut(0, _YOUNG) for episode in rows.episodes if episode.from_start]
+    blinded = []
+    for start in itertools.islice(itertools.cycle(s for s in starts if s.labelled.any()), count):
+        y, first = start.y.copy(), rng.integers(SETTLED_FROM, _YOUNG - SETTLED_FROM)
+        y[first : first + SETTLED_FROM] = np.nan
+        blinded.append(replace(start, y=y).cut(0, first + SETTLED_FROM))
+    return blinded
 
 
 def _measure(model: Model, rows: Rows, fold: int, altered: bool) -> tuple[NDArray[np.generic], ...]:
@@ -70,7 +91,8 @@ def _measure(model: Model, rows: Rows, fold: int, altered: bool) -> tuple[NDArra
     blind = np.concatenate([np.isnan(episode.y).all(axis=1) for episode in rows.episodes])
     hardest = np.where(regimes == REGIMES - 1, rows.from_start, blind)
     folds, copies = np.full(len(logs), fold), np.full(len(logs), altered)
-    return played[:, :-REGIMES], logs, regimes, folds, hardest, copies, fresh
+    ages = np.where(rows.from_start, rows.age, _YOUNG)
+    return played[:, :-REGIMES], logs, regimes, folds, hardest, ages, copies, fresh
 
 
 def fit_bands(
@@ -129,7 +151,10 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
     if regime in (0, REGIMES - 1):
         inside &= ~held.altered
     # New data may resemble any one fold, so with few of them the worst sets the ordinary factor.
-    parts = [held.hardest] if regime else [held.fold == fold for fold in np.unique(held.fold)]
+    parts = [held.fold == fold for fold in np.unique(held.fold)]
+    if regime:
+        stages = range(1, _YOUNG // SETTLED_FROM)
+        parts = [held.hardest, *(held.hardest & (held.ages // SETTLED_FROM == n) for n in stages)]
     subsets = [rows for rows in (inside, *(inside & p for p in parts)) if _count(held, rows) >= 5]
     quantiles = [
         np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))
