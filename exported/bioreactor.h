@@ -7,20 +7,20 @@
  *   x_hat[1]  "x2"
  *
  * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
- *   flash  at most 72168 bytes, of which 53468 are constants
- *   RAM    260 bytes for each state, and at most 3372 bytes of stack a step
+ *   flash  at most 90832 bytes, of which 71132 are constants
+ *   RAM    324 bytes for each state, and at most 3844 bytes of stack a step
  */
 #ifndef BIOREACTOR_NLOX_H
 #define BIOREACTOR_NLOX_H
 
-#define BIOREACTOR_STATE_SIZE 65
+#define BIOREACTOR_STATE_SIZE 81
 #define BIOREACTOR_Y_SIZE 1
 #define BIOREACTOR_U_SIZE 1
 #define BIOREACTOR_X_SIZE 2
 #define BIOREACTOR_DT 0.1
 #define BIOREACTOR_HAS_BANDS 1
-#define BIOREACTOR_FLASH_BYTES 72168
-#define BIOREACTOR_STACK_BYTES 3372
+#define BIOREACTOR_FLASH_BYTES 90832
+#define BIOREACTOR_STACK_BYTES 3844
 
 /* The bits of the status. 0: all is well. */
 #define BIOREACTOR_WARMING_UP 1

@@ -13,20 +13,20 @@
  *   x_hat[5]  "P" in "kg/kg"
  *
  * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
- *   flash  at most 78536 bytes, of which 59436 are constants
- *   RAM    312 bytes for each state, and at most 3832 bytes of stack a step
+ *   flash  at most 97968 bytes, of which 77868 are constants
+ *   RAM    376 bytes for each state, and at most 4316 bytes of stack a step
  */
 #ifndef WILLIAMS_OTTO_NLOX_H
 #define WILLIAMS_OTTO_NLOX_H
 
-#define WILLIAMS_OTTO_STATE_SIZE 78
+#define WILLIAMS_OTTO_STATE_SIZE 94
 #define WILLIAMS_OTTO_Y_SIZE 2
 #define WILLIAMS_OTTO_U_SIZE 2
 #define WILLIAMS_OTTO_X_SIZE 6
 #define WILLIAMS_OTTO_DT 0.1
 #define WILLIAMS_OTTO_HAS_BANDS 1
-#define WILLIAMS_OTTO_FLASH_BYTES 78536
-#define WILLIAMS_OTTO_STACK_BYTES 3832
+#define WILLIAMS_OTTO_FLASH_BYTES 97968
+#define WILLIAMS_OTTO_STACK_BYTES 4316
 
 /* The bits of the status. 0: all is well. */
 #define WILLIAMS_OTTO_WARMING_UP 1

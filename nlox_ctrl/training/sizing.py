@@ -93,12 +93,12 @@ def _grown(size: int, at_least: float) -> int:
 
 
 def observer_shape(features: int, states: int, profile: Profile, steps: float) -> Architecture:
-    """A larger network pays only when there are updates enough to train it."""
+    """A larger network pays only when there are updates and data enough to train it."""
     if not profile.plentiful:
         stages, filters, hidden, depth, width = 1, 16, 16, 2, 32
     elif steps < 10_000:
         stages, filters, hidden, depth, width = 2, 16, 32, 2, 48
-    elif steps < 400_000:
+    elif steps < 400_000 or profile.rows < 500_000:
         stages, filters, hidden, depth, width = 3, 16, 32, 2, 48
     else:
         stages, filters, hidden, depth, width = 3, 32, 48, 3, 64
@@ -128,10 +128,16 @@ def recipe(profile: Profile, steps: float) -> Recipe:
         boost=0.25,
         spacing=1.7,
         checks=int(np.clip(steps / 300, 3, 20)),
-        decay=0.01,
+        decay=_decay(profile, steps),
         # The few labels that fall just after a cold start would otherwise be learned by heart.
         balance=1.0 if profile.label_share < 0.2 else 0.5,
     )
+
+
+def _decay(profile: Profile, steps: float) -> float:
+    """A long training that reads each row hundreds of times needs a strong pull against overfit."""
+    repeated = np.interp(512 * steps / profile.rows, [100, 300], [0.01, 0.3])
+    return float(min(repeated, np.interp(steps, [40_000, 80_000], [0.01, 0.3])))
 
 
 def tuning_recipe(fresh: Recipe, profile: Profile) -> Recipe:
