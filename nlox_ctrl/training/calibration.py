@@ -75,7 +75,7 @@ def _blinded_young(rows: Rows, count: int, rng: np.random.Generator) -> list[Rec
     starts = [episode.cut(0, _YOUNG) for episode in rows.episodes if episode.from_start]
     blinded = []
     for start in itertools.islice(itertools.cycle(s for s in starts if s.labelled.any()), count):
-        y, first = start.y.copy(), rng.integers(SETTLED_FROM, _YOUNG - SETTLED_FROM)
+        y, first = start.y.copy(), int(rng.integers(SETTLED_FROM, _YOUNG - SETTLED_FROM))
         y[first : first + SETTLED_FROM] = np.nan
         blinded.append(replace(start, y=y).cut(0, first + SETTLED_FROM))
     return blinded
