@@ -75,6 +75,8 @@ def _columns(observer: Observer, loaded: Runs, level: float) -> dict[str, Any]:
         add(f"{name}_upper", [result.upper[:, j] for result in results])
     if len(results) > 1:
         add("run", [np.full(len(run), number) for number, run in enumerate(loaded.runs, start=1)])
+    if any(loaded.names):
+        add("run_name", [np.repeat(loaded.names, [len(run) for run in loaded.runs])])
     add("status", [result.status for result in results])
     return columns
 

@@ -57,6 +57,7 @@ _READING = {
     "sheet": _text("NAME", "The sheet of a workbook."),
     "long": _text("TAG,VALUE", "For a row a tag and time: the columns of tags and of values."),
     "missing": _text("A,B", "More words or numbers that mark a gap, such as -9999."),
+    "run_column": _text("COLUMN", "For a file of several runs: the column that names each."),
 }
 
 

@@ -14,6 +14,7 @@ from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.logs.grid import RATE_TOLERANCE, spacing
 from nlox_ctrl.logs.log import Log, stretches
 from nlox_ctrl.logs.names import match, measured
+from nlox_ctrl.logs.run_column import may_join
 from nlox_ctrl.logs.sources import Sources
 
 
@@ -121,7 +122,7 @@ def _chained(logs: Sequence[Log]) -> list[Log]:
 def _continues(first: Log, second: Log) -> bool:
     if first.columns.keys() != second.columns.keys() or first.times is None or second.times is None:
         return False
-    if _overlap(first, second):
+    if _overlap(first, second) or not may_join(first, second):
         return False
     before, after = spacing(first.times)[0] or 0, spacing(second.times)[0] or 0
     same_rate = abs(after - before) <= RATE_TOLERANCE * before
@@ -147,7 +148,7 @@ def _joined(
 ) -> Recording:
     logs = {}
     for signal in signals:
-        holders = [log for log in others if signal.column(log)]
+        holders = [log for log in others if may_join(lead, log) and signal.column(log)]
         own = signal.column(lead)
         # A lab's value of a state outranks the sensor of the same name.
         is_sensor = any(own == other.column(lead) for other in signals if other.role == "y")

@@ -39,6 +39,7 @@ class Log:
     doubts: dict[str, str] = field(default_factory=dict)
     text_columns: tuple[str, ...] = ()
     restarts: tuple[int, ...] = ()
+    _run_names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -99,9 +100,12 @@ def take(log: Log, index: Any) -> Log:
 
 
 def stretches(log: Log) -> list[Log]:
-    """Return the parts between the rows at which the time starts again."""
+    """Return the parts between the rows at which a new run starts."""
     edges = [0, *log.restarts, len(log)]
-    return [take(log, slice(*pair)) for pair in itertools.pairwise(edges)]
+    return [
+        replace(take(log, slice(*pair)), _run_names=log._run_names[i : i + 1])
+        for i, pair in enumerate(itertools.pairwise(edges))
+    ]
 
 
 def noted(log: Log, note: str) -> Log:

@@ -39,6 +39,7 @@ class Options:
     sheet: str | None = None
     long: Names = None
     missing: Names = None
+    run_column: str | None = None
     usual_time: str | None = None
 
     def __post_init__(self) -> None:

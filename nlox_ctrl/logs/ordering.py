@@ -55,8 +55,8 @@ def _sorted(log: Log) -> Log:
     if clashes > max(0.4 * len(times), 5):
         doubt = (
             f"{clashes:,} rows share a time in {clock.name!r} but differ, so it is too coarse. "
-            "Choose another with --time, count rows with --time none --dt S, or, if each row "
-            "belongs to a tag, pass --long TAG,VALUE."
+            "Choose another with --time, or count rows with --time none --dt S. If each row "
+            "belongs to a tag, pass --long TAG,VALUE; if to a run or batch, --run-column COLUMN."
         )
         return replace(log, clock=replace(clock, doubt=doubt, steps_in_doubt=True))
     if backward.any():

@@ -14,12 +14,13 @@ from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.logs.clock import find_clock
 from nlox_ctrl.logs.formats import from_frame, open_table
-from nlox_ctrl.logs.log import Log, noted
+from nlox_ctrl.logs.log import Log, noted, take
 from nlox_ctrl.logs.long_format import tag_and_value, widen
 from nlox_ctrl.logs.names import match, split_unit
 from nlox_ctrl.logs.numbers import Numbers, shared_mark, to_numbers
 from nlox_ctrl.logs.options import DATE_ORDERS, Names, Options, as_list
 from nlox_ctrl.logs.ordering import in_order
+from nlox_ctrl.logs.run_column import by_run, with_hint
 from nlox_ctrl.logs.stamps import Stamps, settled, to_stamps
 from nlox_ctrl.logs.table import Table
 
@@ -39,6 +40,7 @@ def read_log(
     sheet: str | None = None,
     long: Names = None,
     missing: Names = None,
+    run_column: str | None = None,
 ) -> Log:
     """Read CSV and other text, xlsx, Parquet, npz, MAT or a DataFrame, as it was saved.
 
@@ -56,12 +58,13 @@ def read_log(
         sheet: The sheet of a workbook.
         long: For a row a tag and time: the column of tags and the column of values.
         missing: More words or numbers that mark a gap, such as "-9999".
+        run_column: For a file of several runs: the column that names each row's run or batch.
     """
     options = Options(
-        time, dates, decimal, separator, encoding, header, names, sheet, long, missing
+        time, dates, decimal, separator, encoding, header, names, sheet, long, missing, run_column
     )
     log = read(source, options)
-    check_time_was_found([log], options)
+    check_columns_were_found([log], options)
     return log
 
 
@@ -74,7 +77,7 @@ def read(source: Any, options: Options) -> Log:
     try:
         table = from_frame(source, options) if is_frame else open_table(Path(source), options)
         with np.errstate(all="ignore"):
-            log = in_order(_interpret(name, table, options))
+            log = _interpret(name, table, options)
         if not len(log):
             raise NloxError("No row has a readable time. Check --time and --dates.")
     except NloxError as error:
@@ -82,8 +85,11 @@ def read(source: Any, options: Options) -> Log:
     return log
 
 
-def check_time_was_found(logs: list[Log], options: Options) -> None:
-    """Refuse a named time column that none of the logs has."""
+def check_columns_were_found(logs: list[Log], options: Options) -> None:
+    """Refuse a named column of times or of runs that none of the logs has."""
+    if options.run_column is not None and not any("runs" in log.how for log in logs):
+        known = dict.fromkeys(name for log in logs for name in (*log.text_columns, *log.columns))
+        raise unknown_name("run column", options.run_column, known)
     if options.time is None or options.counts_rows:
         return
     clocks = [log.clock.name for log in logs if log.clock]
@@ -122,16 +128,29 @@ def _interpret(source: str, table: Table, options: Options) -> Log:
     if found is None:
         if options.long is not None:
             raise NloxError("--long needs a time column. Name it with --time.")
-        return log
+        return _arranged(log, table.frame, [], options)
     clock, times = found
     times = np.where(np.abs(times) < (_YEAR_9999 if clock.dated else 1e18), times, np.nan)
     if clock.name in log.doubts:
         clock = replace(clock, doubt=log.doubts[clock.name], steps_in_doubt=True)
     log = replace(log, clock=clock, times=times)
     log = noted(log, clock.note) if clock.note else log
-    signals = [name for name in values if name != clock.name]
-    long = tag_and_value(table.frame, list(log.text_columns), signals, times, options.long)
-    return log if long is None else _widened(log, table.frame, *long)
+    return _arranged(log, table.frame, [name for name in values if name != clock.name], options)
+
+
+def _arranged(log: Log, frame: pd.DataFrame, signals: list[str], options: Options) -> Log:
+    """Return the log with a column for each signal, and each run's rows in order."""
+    runs, long = options.run_column and match(options.run_column, frame.columns), None
+    if log.times is not None:
+        words = [name for name in log.text_columns if name != runs]
+        long = tag_and_value(frame, words, signals, log.times, options.long)
+    whole = log if runs else with_hint(log, frame)
+
+    def arranged(rows: Any) -> Log:
+        part = take(whole, rows)
+        return in_order(part if long is None else _widened(part, frame.iloc[rows], *long))
+
+    return by_run(frame[runs], arranged) if runs else arranged(slice(None))
 
 
 def _convert(

@@ -30,11 +30,12 @@ _MOST_SAMPLES_A_ROW = 20
 
 @dataclass(frozen=True)
 class Runs:
-    """Trajectories, each with the log's own time of its samples, and what was done to them."""
+    """Trajectories, each with the log's own times and name for it, and what was done to them."""
 
     runs: list[Trajectory]
     times: list[Array]
     clocks: list[Clock | None]
+    names: list[str]
     notes: list[str]
     files: list[Path]
 
@@ -100,13 +101,13 @@ def load_runs(
             "Name the measured columns with --outputs, the inputs with --inputs, or both. "
             f"{read.logs[0].source} has: {', '.join(list(read.logs[0].columns)[:30])}."
         )
-    result = Runs([], [], [], read.notes, [])
+    result = Runs([], [], [], [], read.notes, [])
     found = recordings(read, signals, result.notes)
     units = _units(found)
     timelines = [Timeline(recording, state_time, result.notes) for recording in found]
     if observer_dt is None:
         step = dt = _training_step(timelines, dt, options, result.notes)
-    for timeline in timelines:
+    for timeline, recording in zip(timelines, found, strict=True):
         if observer_dt is not None:
             step = _observer_step(timeline, observer_dt, dt, result.notes)
         pieces = timeline.pieces(step, max_gap)
@@ -114,6 +115,7 @@ def load_runs(
             result.runs.append(_trajectory(piece, signals, observer_dt or step, units))
             result.times.append(piece.times)
             result.clocks.append(timeline.clock)
+            result.names.append("".join(recording.lead._run_names))
     used = [log for log in read.logs if any(signal.column(log) for signal in signals)]
     result.files.extend(Path(log.source) for log in used)
     result.notes[:] = dict.fromkeys(result.notes)

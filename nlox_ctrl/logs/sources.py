@@ -14,7 +14,7 @@ import pandas as pd
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs.log import Log
 from nlox_ctrl.logs.options import Options
-from nlox_ctrl.logs.reading import check_time_was_found, read
+from nlox_ctrl.logs.reading import check_columns_were_found, read
 
 _LOG_NAME = re.compile(
     r"[^.~].*\.(csv|tsv|tab|txt|dat|log|asc|prn|lvm|gz|xls[xm]|parquet|pq|np[zy]|mat)",
@@ -54,7 +54,7 @@ def read_sources(sources: Any, options: Options) -> Sources:
             read_so_far.groups.setdefault(None, []).append(log)
     if not read_so_far.groups:
         raise NloxError("There are no logs to read. Give at least one file or folder.")
-    check_time_was_found(read_so_far.logs, options)
+    check_columns_were_found(read_so_far.logs, options)
     return read_so_far
 
 

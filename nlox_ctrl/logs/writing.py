@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,14 +23,20 @@ def write_csv(path: PathLike, columns: Iterable[tuple[str, Any]]) -> None:
     """Write (name, values) pairs as columns, atomically. NaN is an empty cell."""
     names, values = zip(*columns, strict=True)
     frame = pd.DataFrame(dict(enumerate(values)))
+    words = []
     for label in frame.select_dtypes(exclude="number"):
         frame[label] = frame[label].map(as_text)
+        words += frame[label].unique().tolist()
     header = [as_text(name) for name in names]
-    # Where the list separator is a semicolon, a spreadsheet starts a new cell at a bare one.
-    quoting = 2 if any(";" in name or "\t" in name for name in header) else 0
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        pd.DataFrame([header]).to_csv(file, header=False, index=False, quoting=quoting)
-        frame.to_csv(file, header=False, index=False, float_format="%.15g")
+        pd.DataFrame([header]).to_csv(file, header=False, index=False, quoting=_quoting(header))
+        frame.to_csv(file, header=False, index=False, float_format="%.15g", quoting=_quoting(words))
+
+
+def _quoting(cells: Iterable[Any]) -> Any:
+    """Where the list separator is a semicolon, a spreadsheet starts a new cell at a bare one."""
+    risky = any(isinstance(cell, str) and (";" in cell or "\t" in cell) for cell in cells)
+    return csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
 
 
 def write_run(path: PathLike, run: Trajectory) -> None:

@@ -225,3 +225,13 @@ def test_yeast_from_the_raw_files(nlox, real_logs):
     out = pd.read_csv("out.csv", index_col=0, parse_dates=True)
     # The lab found 12.7 g/L at this time.
     assert out.cX.asof("2020-12-09 17:52") == pytest.approx(12.7, abs=4)
+
+
+def test_estimate_starts_each_named_run_afresh_and_keeps_its_name_as_text(estimate, lag):
+    names = ["=1+1", "B;=2"]
+    log = lag_log(200).assign(batch=np.repeat(names, 100))
+    written, _ = estimate(log, "--run-column", "batch")
+    assert written.run_name.tolist() == ["'=1+1"] * 100 + ["B;=2"] * 100
+    assert_allclose(written.x[100:], lag.run(log[["y"]][100:], log[["u"]][100:])[:, 0], atol=1e-12)
+    with open("out.csv") as file:
+        assert ',"B;=2",' in file.read()
