@@ -15,6 +15,9 @@ from nlox_ctrl.training.records import constant
 
 # A further candidate slows every step, so it must cut the held-out error by this share.
 _WORTHWHILE = 0.02
+# With little data, the linear observer is cheap cover against a drift that no fold has seen. So it
+# also stays where its best share is this large.
+_COVER = 0.1
 _FLATTERY = 0.3
 
 
@@ -42,7 +45,7 @@ def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) 
     weighted = np.nan_to_num(held_out) * np.sqrt(weights)[:, None] * model.x.relative_scale
     products = np.einsum("arx,brx->xab", weighted, weighted)
     products += products * np.diag([_FLATTERY * c.flattered for c in candidates])
-    shares = _shares(products)
+    shares = _shares(products, cover=len(folds) > 1)
     kept = [i for i in range(len(candidates)) if shares[i].any()]
     moving = ~constant(model.x)
 
@@ -60,14 +63,18 @@ def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) 
     )
 
 
-def _shares(products: Array) -> Array:
-    """Return shares [candidate][state], from each state's matrix of error products."""
+def _shares(products: Array, cover: bool) -> Array:
+    """Return shares [candidate][state], from each state's matrix of error products.
+
+    With `cover`, the first candidate is the linear observer.
+    """
     used = [int(np.einsum("xaa->a", products).argmin())]
     best, least = _mixture(products, used)
     for extra in range(products.shape[1]):
         if extra not in used:
             shares, error = _mixture(products, [*used, extra])
-            if error < least * (1 - _WORTHWHILE) ** 2:
+            covers = cover and extra == 0 and shares[0].max() >= _COVER
+            if covers or error < least * (1 - _WORTHWHILE) ** 2:
                 best, least, used = shares, error, [*used, extra]
     return best
 

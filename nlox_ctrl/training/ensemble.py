@@ -24,8 +24,8 @@ from nlox_ctrl.training.sizing import Profile
 
 MEMBERS = 4
 _SHARES = np.geomspace(0.01, 1, 15)
-# Trials within this factor of each other share the members, since the folds cannot rank them.
-_AS_GOOD = 1.15
+# Two trials share the members, unless their mean is worse than the better one by this factor.
+_AS_GOOD = 1.05
 # No trial goes without a sensor whose loss multiplies the error by more than this.
 _NEEDED = 2.0
 # With fewer updates for each network, a second trial is not worth its share of them.
@@ -54,8 +54,9 @@ def ensemble_candidate(
         second = _try(model, folds, profile, context, each, (sensor,))
         trials += [] if context.monitor.interrupted else [second]
     spare = (1 - each * len(trials) * len(folds)) / MEMBERS
-    least = min(trial.error for trial in trials)
-    trials = [trial for trial in trials if not trial.error > _AS_GOOD * least]
+    best = min(trials, key=lambda trial: trial.error)
+    if _error(model, folds, *(trial.networks for trial in trials)) > _AS_GOOD * best.error:
+        trials = [best]
 
     members: list[Network] = []
     whole = replace(folds[0], training=Fold.of(Split(records, records), context.rng).training)
@@ -67,13 +68,14 @@ def ensemble_candidate(
             members = trials[0].networks
             break
 
-    def mean(networks: Sequence[Network]) -> list[Term]:
-        return [(network, np.full(len(model.x.names), 1 / len(networks))) for network in networks]
-
-    by_fold = [mean(twins) for twins in zip(*(trial.networks for trial in trials), strict=True)]
+    by_fold = [_mean(model, twins) for twins in zip(*(t.networks for t in trials), strict=True)]
     ignored = [model.y.names[sensor] for sensor in trials[0].ignored]
     flattered = count_labels(records) < FEW_LABELS
-    return Candidate("network", by_fold, mean(members), flattered, ignored)
+    return Candidate("network", by_fold, _mean(model, members), flattered, ignored)
+
+
+def _mean(model: Model, networks: Sequence[Network]) -> list[Term]:
+    return [(network, np.full(len(model.x.names), 1 / len(networks))) for network in networks]
 
 
 def _least_useful(model: Model, folds: Sequence[Fold], trial: _Trial) -> int | None:
@@ -112,11 +114,11 @@ def _try(
     return _Trial(ignored, share, networks, _error(model, folds, networks))
 
 
-def _error(model: Model, folds: Sequence[Fold], networks: Sequence[Network]) -> float:
-    """Return the root of the summed squares of the held-out errors, over the ranges."""
-    total, everything = 0.0, np.ones(len(model.x.names))
-    for network, fold in zip(networks, folds, strict=False):
-        wrong = errors(with_terms(model, [(network, everything)]), fold.validation)
+def _error(model: Model, folds: Sequence[Fold], *by_fold: Sequence[Network]) -> float:
+    """Return the root of the summed squares of their mean's held-out errors, over the ranges."""
+    total = 0.0
+    for fold, *twins in zip(folds, *by_fold, strict=False):
+        wrong = errors(with_terms(model, _mean(model, twins)), fold.validation)
         squares = np.nansum((wrong * model.x.relative_scale) ** 2, axis=1)
         total += settled_weights(fold.validation, mid_run=1.0) @ squares
     return float(np.sqrt(total))
