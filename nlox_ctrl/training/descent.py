@@ -16,6 +16,8 @@ from nlox_ctrl.training.optimiser import Optimiser
 
 WARM_UP_STEPS = 20
 _LONGEST_BURST = 50
+# By then the fit is good and still smooth. Where data says nothing, the weights should stay.
+_ANCHOR_STEP = 6000
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,10 @@ class Recipe:
     Attributes:
         always_scored: Groups with no stride: those whose few rows hold most of the error.
         openings: Groups that are kept from being learned by heart.
+        levelled: Groups whose `balance` is 1, so that their larger errors never outweigh the rest.
         boost: How far SOAP lengthens its steps in weak directions.
-        decay: Pulls the weights back towards their start. Towards zero would speed up the poles.
+        decay: Pulls the weights back towards their start, and later towards an early fit. Towards
+            zero would speed up the poles.
         balance: How far each group's error is weighed by its own inverse size (0: not at all).
         checks: The number of evenly spread checkpoints.
         spacing: There is also one whenever the updates have grown by this factor.
@@ -38,6 +42,7 @@ class Recipe:
     stride: int = 1
     always_scored: tuple[int, ...] = ()
     openings: tuple[int, ...] = ()
+    levelled: tuple[int, ...] = ()
     rate: float = 3e-3
     boost: float = 0.0
     decay: float = 0.0
@@ -77,6 +82,8 @@ def checkpoints(
         burst = 1 + int(min(step / 10, left / 2, _LONGEST_BURST - 1))
         warmed = np.minimum((step + 1 + np.arange(burst)) / WARM_UP_STEPS, 1.0)
         problem.advance(optimiser, recipe.rate * warmed * (1.002 - spent))
+        if step < _ANCHOR_STEP <= step + burst:
+            optimiser.anchor()
         step += burst
         spent = monitor.reach(step)
         if spent >= min(due_share, 1) or step >= due_step:

@@ -65,6 +65,18 @@ def with_openings(episodes: Sequence[Record], rng: np.random.Generator) -> list[
     return [together[i] for i in rng.permutation(len(together))]
 
 
+def some_blanked(
+    episodes: Sequence[Record], rng: np.random.Generator, share: float
+) -> list[Record]:
+    """Take scattered measurements out of a share of the episodes, for the guard to fill."""
+
+    def blanked(episode: Record) -> Record:
+        lost = rng.uniform(size=episode.y.shape) < rng.uniform(0.1, 0.6)
+        return replace(episode, y=np.where(lost, np.nan, episode.y), blanked=True)
+
+    return [blanked(e) if share and rng.uniform() < share else e for e in episodes]
+
+
 def chopped(
     episodes: Sequence[Record], rng: np.random.Generator, shortest: float, rows: float
 ) -> list[Record]:

@@ -14,7 +14,7 @@ from nlox_ctrl.training.ages import PRIORITY, age_groups
 from nlox_ctrl.training.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import checkpoints, descend
-from nlox_ctrl.training.episodes import Rows, chopped, with_openings
+from nlox_ctrl.training.episodes import Rows, chopped, some_blanked, with_openings
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.folds import Candidate, Fold, guarded_if_needed
 from nlox_ctrl.training.lanes import Table, sweep
@@ -51,7 +51,8 @@ class Fitting:
         steps, self._monitor = context.monitor.expected_steps, context.monitor
         episodes, rng = fold.training.episodes, context.rng
         if profile.plentiful:
-            training = Rows(with_openings(episodes, rng))
+            share = sizing.blanked_share(profile, steps) if model.guard else 0.0
+            training = Rows(some_blanked(with_openings(episodes, rng), rng, share))
         else:
             rows = sizing.chopped_rows(profile, len(model.y.names) + len(model.u.names), steps)
             training = Rows(chopped(episodes, rng, profile.shortest_episode, rows))

@@ -1,4 +1,4 @@
-"""The weights during a descent: SOAP, decay towards their start, and their running mean."""
+"""The weights during a descent: SOAP, decay towards an anchor, and their running mean."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ class Half(NamedTuple):
 
     soap: Soap
     at: int
-    start: Floats
+    anchor: Floats
     average: Floats
     decay: float
 
@@ -27,16 +27,20 @@ class Optimiser:
     def __init__(
         self, shapes: Sequence[tuple[int, int]], start: Floats, decay: float, boost: float
     ) -> None:
-        self.weights, self.average = start.copy(), start.copy()
+        self.weights, self.average, self._anchor = start.copy(), start.copy(), start.copy()
         costs = np.cumsum([rows * columns * (rows + columns) for rows, columns in shapes])
         count = 1 + int(np.abs(costs[:-1] - costs[-1] / 2).argmin())
         border = sum(rows * columns for rows, columns in shapes[:count])
 
         def half(matrices: slice, at: int, end: int) -> Half:
             soap = Soap.of(shapes[matrices], self.weights[at:end], boost)
-            return Half(soap, at, start[at:end], self.average[at:end], float(decay))
+            return Half(soap, at, self._anchor[at:end], self.average[at:end], float(decay))
 
         self.halves = half(slice(count), 0, border), half(slice(count, None), border, len(start))
+
+    def anchor(self) -> None:
+        """Let the weights decay towards where they are now, in place of their start."""
+        self._anchor[:] = self.average
 
     def step(self, gradient: Floats, rate: float) -> None:
         for half in self.halves:
@@ -46,7 +50,7 @@ class Optimiser:
 @kernel
 def improve(half: Half, gradients: Floats, rate: float) -> None:
     """Take a step along the sum of `gradients`, each of which covers all weights."""
-    weights, start, average = half.soap.parameters, half.start, half.average
+    weights, anchor, average = half.soap.parameters, half.anchor, half.average
     total = np.zeros(len(weights), f32)
     for part in range(len(gradients)):
         mine = gradients[part][half.at :]
@@ -55,5 +59,5 @@ def improve(half: Half, gradients: Floats, rate: float) -> None:
     update(half.soap, total, rate)
     pull, share = f32(rate * half.decay), f32(max(10 / (half.soap.counters[0] + 9), 0.01))
     for i in range(len(weights)):
-        weights[i] += (start[i] - weights[i]) * pull
+        weights[i] += (anchor[i] - weights[i]) * pull
         average[i] += (weights[i] - average[i]) * share

@@ -32,7 +32,8 @@ _SAMPLED_ROWS = 50_000
 class Record:
     """A stretch of a run. Filters read all of it; only the `scored` rows serve as targets.
 
-    `from_start` is false for a stretch that was cut out to teach cold starts in mid-run.
+    `from_start` is false for a stretch that was cut out to teach cold starts in mid-run. It is
+    `blanked` if measurements were taken out to teach gaps.
     """
 
     y: Array
@@ -40,6 +41,7 @@ class Record:
     x: Array
     scored: Mask
     from_start: bool = True
+    blanked: bool = False
 
     def __len__(self) -> int:
         return len(self.y)

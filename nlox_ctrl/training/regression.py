@@ -37,7 +37,7 @@ class Regression:
     ) -> None:
         self.shapes = shape.shapes
         self._shape, (self._training, self._validation) = shape, tables
-        self._units, self._priority, self._recipe = units**2, priority, recipe
+        self._units, self._priority = units**2, priority
         self._pool, self._device = context.pool, context.device
         lanes = (shape, self._training, recipe.lanes // SHARDS, recipe.length)
         self._lanes = [Lanes(*lanes, context.rng, context.device) for _ in range(SHARDS)]
@@ -46,6 +46,8 @@ class Regression:
         self._emphasis = np.outer(priority, self._units / self._units.max()).astype(f32)
         self._strides = np.full(len(priority), recipe.stride)
         self._strides[list(recipe.always_scored)] = 1
+        self._balance = np.full(len(priority), recipe.balance)
+        self._balance[list(recipe.levelled)] = 1
         self._monitor, self._updates, self._rebalanced = context.monitor, 0, 0
         self._openings = Openings(shape, self._training, recipe.openings)
         self._held_out = np.zeros(len(priority))
@@ -94,7 +96,7 @@ class Regression:
         commonest, seen = counts.sum(axis=1).argmax(), self._by_group(squares, counts)
         known = [seen, self._held_out] if self._held_out[commonest] else [seen]
         ratios = [errors / max(errors[commonest], 1e-14) for errors in known]
-        weight = self._priority * np.max(ratios, axis=0).clip(1) ** -self._recipe.balance
+        weight = self._priority * np.max(ratios, axis=0).clip(1) ** -self._balance
         # A state with few labels counts as much as one with many.
         labels = counts.sum(axis=0)
         rarity = np.minimum(labels.max() / np.maximum(labels, 1e-9), 100)

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training.ages import OPENING_GROUPS
+from nlox_ctrl.training.ages import BLANKED_GROUP, OPENING_GROUPS
 from nlox_ctrl.training.architecture import Architecture
 from nlox_ctrl.training.descent import Recipe
 from nlox_ctrl.training.records import Record, count_labels
 
 TUNING_RATE = 1e-3
 GUARD_RECIPE = Recipe(lanes=8, length=64, stride=2, rate=2e-3, boost=0.15, decay=0.03, checks=4)
+_RARE_LABELS = 0.2
 _SAMPLED_RUNS = 20
 _SAMPLED_ROWS = 50_000
 
@@ -81,6 +82,11 @@ def chopped_rows(profile: Profile, signals: int, steps: float) -> float:
     return max(min(200 * steps, 600_000, 6e6 / signals), 2 * profile.rows)
 
 
+def blanked_share(profile: Profile, steps: float) -> float:
+    """Return the share of episodes to train on with gaps, where updates and labels allow it."""
+    return 0.35 if steps >= 10_000 and profile.label_share >= _RARE_LABELS else 0.0
+
+
 def guard_steps(steps: int | None) -> int:
     """Return the guard's updates, which come on top of the observer's: half of a few, a quarter
     of many."""
@@ -124,13 +130,14 @@ def recipe(profile: Profile, steps: float) -> Recipe:
         stride=max(1, int(4 * profile.label_share + 0.5)),
         always_scored=OPENING_GROUPS[:3],
         openings=OPENING_GROUPS,
+        levelled=(BLANKED_GROUP,),
         rate=float(np.clip(0.05 / math.sqrt(steps), 1e-4, 1.2e-3)),
         boost=0.25,
         spacing=1.7,
         checks=int(np.clip(steps / 300, 3, 20)),
         decay=_decay(profile, steps),
         # The few labels that fall just after a cold start would otherwise be learned by heart.
-        balance=1.0 if profile.label_share < 0.2 else 0.5,
+        balance=1.0 if profile.label_share < _RARE_LABELS else 0.5,
     )
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.training import monitor, records
+from nlox_ctrl.training import blending, monitor, records, sizing
+from plant_models import bioreactor
 from tests.training.linear_plant import kalman_error, run, settled_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
@@ -264,3 +265,23 @@ def test_a_short_training_on_many_runs_knows_the_range_of_them_all():
     assert observer.info["training_samples"] < 45_000
     status = observer.assess(*(np.array([getattr(r, key) for r in many]) for key in "yu")).status
     assert not (status & nc.Status.OUT_OF_RANGE).any()
+
+
+def test_training_on_blanked_runs_cuts_the_error_in_gaps(monkeypatch):
+    runs = nc.simulate(bioreactor.plant, 260, 150, tolerance=1e-6)
+    y, u, x = (np.array([getattr(r, key) for r in runs[200:]]) for key in "yux")
+    gapped = blanking(0.4)(y)
+
+    def error(share):
+        monkeypatch.setattr(sizing, "blanked_share", lambda *_: share)
+        wrong = nc.train(runs[:200], steps=2000).run(gapped, u) - x
+        return np.sqrt(np.mean(wrong[:, 50:] ** 2))
+
+    assert error(0.35) < 0.8 * error(0.0)
+
+
+def test_with_little_data_the_linear_observer_keeps_a_fair_share():
+    # Independent errors: the best shares go by their inverse variances, for a gain under 2 %.
+    products = np.array([np.diag([8.0, 1.0]), np.diag([1e4, 100.0])])
+    np.testing.assert_allclose(blending._shares(products, cover=True)[0], [1 / 9, 1 / 101], 1e-4)
+    assert not blending._shares(products, cover=False)[0].any()
