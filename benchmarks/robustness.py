@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
@@ -43,10 +44,12 @@ def faults(table, quick):
     check("1 % of samples are spikes of half the range", observer, spiked, 1.5)
     rare = [cases.altered(run, x=thinned(run.x, 0.98, rng, (len(run), 1))) for run in training]
     check("2 % of rows have labels", nc.train(rare, steps=100 if quick else None), tests, 2)
+    with mock.patch("nlox_ctrl.training.sizing.blanked_share", return_value=0.0):
+        plain = nc.train(training, steps=100 if quick else None)
     # The guard is trained apart from the filter, so this is the observer trained without one.
-    bare = nc.Observer(replace(observer._model, guard=None, bands=None), observer.dt, {})
+    bare = nc.Observer(replace(plain._model, guard=None, bands=None), plain.dt, {})
     cost = clean / cases.score(bare, tests, training).rsse_settled - 1
-    table.check("what the guard costs on clean data", 100 * cost, "≤", 20, "%")
+    table.check("what the guard and training on gaps cost on clean data", 100 * cost, "≤", 20, "%")
 
 
 def bands(table, quick):

@@ -243,7 +243,8 @@ def test_a_few_adjacent_labels_in_a_long_run_train():
 
 
 def test_a_sensor_that_only_tells_the_runs_apart_is_left_out(monkeypatch):
-    monkeypatch.setattr("nlox_ctrl.training.ensemble._AS_GOOD", 1.0)
+    # The better trial gets all the members, however well the two do together.
+    monkeypatch.setattr("nlox_ctrl.training.ensemble._AS_GOOD", 0.0)
 
     def squared(seed, ambient):
         plain, drift = (
