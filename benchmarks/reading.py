@@ -96,18 +96,25 @@ def main():
     arguments = parser.parse_args()
     rows, largest = (50_000, 500_000) if arguments.quick else (1_000_000, arguments.rows)
     largest -= largest % (10 * BLOCK)
+    # One reading can take twice as long as the next on a shared machine, so the best counts.
+    rounds = 1 if arguments.quick else 3
     targets = Targets()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
         for form in FORMS:
             write_log(path, rows, form)
-            ours, theirs = (measure(how, path, rows, form)[0] for how in (as_log, with_pandas))
+            turns = [
+                [measure(how, path, rows, form)[0] for how in (as_log, with_pandas)]
+                for _ in range(rounds)
+            ]
+            ours, theirs = np.min(turns, axis=0)
             what = f"{rows:,} × 20, {form}: {ours:.2f} s over pandas' {theirs:.2f} s"
             targets.check(what, ours / theirs, "≤", 2, "×")
         figures = []
         for size in (largest // 10, largest):
             write_log(path, size, "numbers alone")
-            figures.append(measure(as_runs, path, size, "numbers alone"))
+            turns = [measure(as_runs, path, size, "numbers alone") for _ in range(rounds)]
+            figures.append(np.min(turns, axis=0))
         for what, unit, few, many in zip(("time", "memory"), ("s", "MB"), *figures, strict=True):
             what = f"{what} of read_runs, {largest:,} rows ({many:.4g} {unit}) over a tenth of them"
             # Linear growth is 10; the rest allows for caches and for noise.
