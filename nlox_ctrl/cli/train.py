@@ -119,9 +119,8 @@ def _simulated(plant: str, seed: int) -> tuple[list[Trajectory], list[Path]]:
     from nlox_ctrl.simulation import simulate
 
     model, module = find_plant(plant)
-    return simulate(model, RUNS, SAMPLES, seed=seed, tolerance=TOLERANCE), [
-        Path(module.__file__ or "")
-    ]
+    runs = simulate(model, RUNS, SAMPLES, seed=seed, tolerance=TOLERANCE)
+    return runs, [Path(module.__file__ or "")]
 
 
 def _read(

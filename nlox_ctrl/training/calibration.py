@@ -150,11 +150,12 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
     inside = known & (held.regimes == regime)
     if regime in (0, REGIMES - 1):
         inside &= ~held.altered
-    # New data may resemble any one fold, so with few of them the worst sets the ordinary factor.
-    parts = [held.fold == fold for fold in np.unique(held.fold)]
     if regime:
         stages = range(1, _YOUNG // SETTLED_FROM)
         parts = [held.hardest, *(held.hardest & (held.ages // SETTLED_FROM == n) for n in stages)]
+    else:
+        # New data may resemble any one fold, so with few of them the worst sets the factor.
+        parts = [held.fold == fold for fold in np.unique(held.fold)]
     subsets = [rows for rows in (inside, *(inside & p for p in parts)) if _count(held, rows) >= 5]
     quantiles = [
         np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))

@@ -54,9 +54,10 @@ def ensemble_candidate(
         second = _try(model, folds, profile, context, each, (sensor,))
         trials += [] if context.monitor.interrupted else [second]
     spare = (1 - each * len(trials) * len(folds)) / MEMBERS
-    best = min(trials, key=lambda trial: trial.error)
-    if _error(model, folds, *(trial.networks for trial in trials)) > _AS_GOOD * best.error:
-        trials = [best]
+    if len(trials) > 1:
+        best = min(trials, key=lambda trial: trial.error)
+        if _error(model, folds, *(trial.networks for trial in trials)) > _AS_GOOD * best.error:
+            trials = [best]
 
     members: list[Network] = []
     whole = replace(folds[0], training=Fold.of(Split(records, records), context.rng).training)
