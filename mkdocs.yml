@@ -14,6 +14,7 @@ plugins:
       handlers:
         python:
           options:
+            filters: ["!^_", "!^(record|signals|model)$"]
             heading_level: 3
             inherited_members: true
             members_order: source

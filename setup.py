@@ -3,8 +3,8 @@
 from setuptools import Extension, setup
 
 interpreter = Extension(
-    "nlox_ctrl.observer._interpreter",
-    ["nlox_ctrl/observer/_interpreter.c"],
+    "nlox_ctrl.tape._interpreter",
+    ["nlox_ctrl/tape/_interpreter.c"],
     extra_compile_args=["-O3", "-fno-trapping-math", "-fno-math-errno"],
     define_macros=[("Py_LIMITED_API", "0x030B0000")],
     py_limited_api=True,

@@ -19,14 +19,14 @@ from filterpy.kalman import ExtendedKalmanFilter
 import nlox_ctrl as nc
 from benchmarks.table import Targets
 from exported.rebuild import FOLDER, PLANTS
-from nlox_ctrl.discretisation import discretise
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.export.c_files import CompiledObserver
 from nlox_ctrl.export.c_source import c_sources
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.export.estimators import open_session
-from nlox_ctrl.observer.tape import Tape
+from nlox_ctrl.plants.discretisation import discretise
 from nlox_ctrl.shapes import delayed
+from nlox_ctrl.tape.recorder import Tape
 
 PLANT = PLANTS["williams_otto"]
 NATIVE = ("-O3", "-march=native", "-ffp-contract=fast")
@@ -155,7 +155,7 @@ def do_mpc_steps(run):
 
 
 def step_times(targets, observer, folder, run, rounds):
-    tape, cold = observer._tape, observer.initial_state()
+    tape, cold = observer.record(), observer.initial_state()
     times = microseconds(
         {
             "C step": c_steps(observer, tape, run),
@@ -222,9 +222,9 @@ def batch_times(targets, observer, folder, run, rounds):
 
 
 def c_run(observer, double, y, u):
-    sources = c_sources(observer, observer._tape, "observer", double=double, level=0.9)
+    sources = c_sources(observer, observer.record(), "observer", double=double, level=0.9)
     with built(sources, NATIVE) as (library, _):
-        compiled = CompiledObserver(library, observer._tape, "observer", double)
+        compiled = CompiledObserver(library, observer.record(), "observer", double)
         return compiled.play(y[None], delayed(u)[None])["x_hat"][0]
 
 
@@ -253,7 +253,7 @@ def agreement(targets, observer, folder, clean, long):
         return as_estimator(nc.to_onnx(observer, folder / "o.onnx", **options)).run
 
     def compare(name, export, double, y, u):
-        errors = np.abs(export(y, u) - observer.run(y, u)) / observer._model.x.span
+        errors = np.abs(export(y, u) - observer.run(y, u)) / observer.signals.x.span
         tenth, limit = len(y) // 10, 1e-9 if double else 1e-4
         first, last = errors[:tenth].max(), errors[-tenth:].max()
         measured = f"{errors.max():.1e} (first tenth {first:.1e}, last {last:.1e})"
@@ -268,7 +268,7 @@ def agreement(targets, observer, folder, clean, long):
 
     rng = np.random.default_rng(0)
     y, u = np.vstack([run.y for run in long]), np.vstack([run.u for run in long])
-    y += (rng.random(y.shape) < 0.01) * rng.choice([-0.5, 0.5], y.shape) * observer._model.y.span
+    y += (rng.random(y.shape) < 0.01) * rng.choice([-0.5, 0.5], y.shape) * observer.signals.y.span
     y[rng.random(y.shape) < 0.1] = u[rng.random(u.shape) < 0.01] = np.nan
     y[np.arange(len(y)) % 1000 >= 950] = np.nan
     exports |= {

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.integration import flow
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.integration import flow
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_sample
 
 

@@ -8,8 +8,8 @@ import joblib
 import numpy as np
 
 import nlox_ctrl as nc
-from nlox_ctrl.discretisation import survey
 from nlox_ctrl.metrics import score, state_ranges
+from nlox_ctrl.plants.discretisation import survey
 
 PLANTS = [
     "bioreactor",

@@ -9,7 +9,7 @@ import numpy as np
 import nlox_ctrl as nc
 from benchmarks import cases
 from benchmarks.table import Targets
-from nlox_ctrl.integration import flow
+from nlox_ctrl.plants.integration import flow
 from plant_models import williams_otto
 
 CHANGE_AT, WITHIN = 200, 50
@@ -47,7 +47,7 @@ def faults(table, quick):
     with mock.patch("nlox_ctrl.training.sizing.blanked_share", return_value=0.0):
         plain = nc.train(training, steps=100 if quick else None)
     # The guard is trained apart from the filter, so this is the observer trained without one.
-    bare = nc.Observer(replace(plain._model, guard=None, bands=None), plain.dt, {})
+    bare = nc.Observer(replace(plain.model, guard=None, bands=None), plain.dt, {})
     cost = clean / cases.score(bare, tests, training).rsse_settled - 1
     table.check("what the guard and training on gaps cost on clean data", 100 * cost, "≤", 20, "%")
 

@@ -33,8 +33,8 @@ def _train(rows, signals, states, steps):
     recipe = sizing.recipe(sizing.Profile.of(as_records([run[:50_000]]), True), steps)
     window = recipe.lanes * recipe.length
     # The filters run on every row, and the decoder on those that are scored.
-    filters = sum(count_weights(getattr(part, "stages", ())) for part in observer._model.parts)
-    decoder = sum(count_weights(getattr(part, "decoder", ())) for part in observer._model.parts)
+    filters = sum(count_weights(getattr(part, "stages", ())) for part in observer.model.parts)
+    decoder = sum(count_weights(getattr(part, "decoder", ())) for part in observer.model.parts)
     return {
         "epoch": update * rows / window + info["seconds"] - update * steps,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import casadi as ca
 
 from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.plant import Plant
-from nlox_ctrl.variables import Input, Output, Parameter, State
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.variables import Input, Output, Parameter, State
 
 Variable = TypeVar("Variable", State, Input, Output, Parameter)
 

@@ -15,7 +15,7 @@ from nlox_ctrl.files import write_json
 from nlox_ctrl.text import aligned, printable
 
 if TYPE_CHECKING:
-    from nlox_ctrl.plant import Plant
+    from nlox_ctrl.plants.plant import Plant
     from nlox_ctrl.studies.comparison import Comparison
     from nlox_ctrl.trajectory import Trajectory
 
@@ -128,7 +128,7 @@ def _saved(files: list[Path]) -> dict[str, Any]:
 def _simulated(
     plant: Plant, saved: dict[str, Any], runs: int, test_runs: int, samples: int, seed: int
 ) -> tuple[list[Trajectory], list[Trajectory]]:
-    from nlox_ctrl.simulation import simulate
+    from nlox_ctrl.plants.simulation import simulate
     from nlox_ctrl.studies.comparison import compare
 
     tests = simulate(plant, test_runs, whole("--samples", samples, 2), seed=_TEST_SEEDS + seed)
@@ -146,8 +146,8 @@ def _prepared(name: str, plant: Plant, runs: list[Trajectory], seconds: float, s
         if name == "linear":
             return train(runs, seed=seed, structure="linear", progress=False)
         return train(runs, seed=seed, seconds=seconds)
-    from nlox_ctrl.baselines import tune
-    from nlox_ctrl.baselines.model import uncertain_parameters
+    from nlox_ctrl.filters import tune
+    from nlox_ctrl.filters.model import uncertain_parameters
 
     adaptive = bool(uncertain_parameters(plant))
     return tune(name, plant, runs[:_VALIDATION_RUNS], estimate_parameters=adaptive)

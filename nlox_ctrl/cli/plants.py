@@ -15,7 +15,7 @@ import plant_models
 from nlox_ctrl.errors import NloxError, unknown_name
 
 if TYPE_CHECKING:
-    from nlox_ctrl.plant import Plant
+    from nlox_ctrl.plants.plant import Plant
 
 PLANT_HELP = "A built-in plant (bioreactor, williams-otto, ...) or my_plant.py:plant."
 _DISTURBED = "-disturbed"
@@ -28,7 +28,7 @@ def built_in_names() -> list[str]:
 
 def find_plant(name: str) -> tuple[Plant, ModuleType]:
     """Return the plant, and its module, which may also hold `paper_inputs` and a control `task`."""
-    from nlox_ctrl.plant import Plant
+    from nlox_ctrl.plants.plant import Plant
 
     file, _, attribute = name.rpartition(":") if ".py:" in name else (name, "", "plant")
     if file.endswith(".py"):

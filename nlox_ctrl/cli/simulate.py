@@ -38,7 +38,7 @@ def command(
       nlox simulate williams-otto --runs 50 -o runs
     """
     from nlox_ctrl.logs.writing import write_run
-    from nlox_ctrl.simulation import simulate
+    from nlox_ctrl.plants.simulation import simulate
 
     model, module = find_plant(plant)
     if paper_inputs and not hasattr(module, "paper_inputs"):

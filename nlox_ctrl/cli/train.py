@@ -116,7 +116,7 @@ def command(
 
 def _simulated(plant: str, seed: int) -> tuple[list[Trajectory], list[Path]]:
     """Return the runs, and the file that the plant came from."""
-    from nlox_ctrl.simulation import simulate
+    from nlox_ctrl.plants.simulation import simulate
 
     model, module = find_plant(plant)
     runs = simulate(model, RUNS, SAMPLES, seed=seed, tolerance=TOLERANCE)

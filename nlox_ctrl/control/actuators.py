@@ -10,7 +10,7 @@ import numpy as np
 
 from nlox_ctrl.control.task import Task
 from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array
 
 

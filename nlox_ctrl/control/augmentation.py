@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.variables import Interval, State
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.variables import Interval, State
 
 
 def offset_name(signal: str) -> str:

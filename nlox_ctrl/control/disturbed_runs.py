@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import run_of, simulate
+from nlox_ctrl.plants.variables import Input, Interval
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.simulation import run_of, simulate
 from nlox_ctrl.trajectory import Trajectory
-from nlox_ctrl.variables import Input, Interval
 
 _HOLD_SAMPLES = (20, 150)
 

@@ -17,7 +17,7 @@ from nlox_ctrl.control.problem import MPCSettings, Problem
 from nlox_ctrl.control.solver import solver
 from nlox_ctrl.control.task import Task
 from nlox_ctrl.errors import NloxError, positive, unknown_name
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_floats, as_sample
 
 _ARGUMENTS = ["state", "x_hat", "u_prev", "setpoints", "margins"]

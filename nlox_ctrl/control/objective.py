@@ -9,9 +9,9 @@ import numpy as np
 
 from nlox_ctrl.control.task import Task, error_scale
 from nlox_ctrl.errors import unknown_name
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.tracing import trace
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.tracing import trace
 
 
 def signal_names(plant: Plant) -> tuple[str, ...]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from nlox_ctrl.discretisation import typical_sizes
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.metrics import state_ranges
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.discretisation import typical_sizes
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import simulate
+from nlox_ctrl.plants.variables import Interval
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.simulation import simulate
-from nlox_ctrl.variables import Interval
 
 _RUNS = 48
 _SETTLING_SAMPLES = 60

@@ -16,9 +16,9 @@ import numpy as np
 from nlox_ctrl.control.actuators import Actuators
 from nlox_ctrl.control.objective import economic_cost, input_ranges, signals, stage_cost
 from nlox_ctrl.control.task import Task
-from nlox_ctrl.discretisation import survey, typical_sizes
 from nlox_ctrl.errors import positive, whole
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.discretisation import survey, typical_sizes
+from nlox_ctrl.plants.plant import Plant
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ import numpy as np
 from nlox_ctrl.control.disturbed_runs import disturbed_runs
 from nlox_ctrl.control.probing import reachable_setpoints
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.variables import Interval, interval
 from nlox_ctrl.shapes import Array, as_floats
 from nlox_ctrl.trajectory import Trajectory
-from nlox_ctrl.variables import Interval, interval
 
 MAX_SAMPLES = 1_000_000
 Levels = float | Sequence[float]

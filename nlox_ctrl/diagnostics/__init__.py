@@ -9,7 +9,7 @@ from nlox_ctrl.diagnostics.observer import diagnose_observer
 from nlox_ctrl.diagnostics.plant import diagnose_plant
 from nlox_ctrl.errors import NloxError, whole
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.trajectory import Trajectory
 
 

@@ -18,8 +18,8 @@ from nlox_ctrl.export.recording import record
 from nlox_ctrl.files import PathLike, replacing
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.observer.tape import Tape
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Tape
 
 
 def to_c(

@@ -15,8 +15,8 @@ from nlox_ctrl.export.check import DOUBLE, FLOAT, probe, reference
 from nlox_ctrl.export.templating import render
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.tape import Tape
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Tape
 
 # Keywords, and the C library's headers, which a header of the same name would hide.
 _TAKEN = """
@@ -90,7 +90,7 @@ def _self_test(observer: Observer, tape: Tape, double: bool) -> dict[str, Array]
     x_hat = expected["x_hat"][0]
     # What rounding the signals alone does shows how sensitive this observer is.
     rounding = np.abs(reference(tape, *exact)["x_hat"][0] - x_hat) + np.finfo(real).eps * abs(x_hat)
-    promised = (DOUBLE if double else FLOAT).promised * observer._model.x.span
+    promised = (DOUBLE if double else FLOAT).promised * observer.signals.x.span
     return {
         "samples": np.hstack([y[0], u_prev[0], x_hat, expected["status"][0]]),
         "tolerances": promised + 10 * rounding.max(axis=0),

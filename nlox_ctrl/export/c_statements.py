@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.observer.tape import INPUTS, Node, Tape
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import INPUTS, Node, Tape
 
 BANDS = ("lower", "upper")
 # Rows of a matrix are padded to the widest vector that the kernel uses.

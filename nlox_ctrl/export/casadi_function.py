@@ -38,7 +38,7 @@ def to_casadi(
         raise unknown_name("CasADi variant", variant, VARIANTS)
     tape = record(observer, level, plain=variant == "plain")
     casadi = require("casadi", "Exporting to CasADi", "casadi")
-    from nlox_ctrl.observer.symbolic import casadi_function
+    from nlox_ctrl.tape.symbolic import casadi_function
 
     function = casadi_function(tape, "observer")
     verify("CasADi function", observer, tape, CasadiEstimator(function).play, double=True)

@@ -10,10 +10,10 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.runtime import Program
-from nlox_ctrl.observer.sample import Channels
-from nlox_ctrl.observer.tape import Tape
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.tape.recorder import Tape
+from nlox_ctrl.tape.runtime import Program
 
 # Takes y and u_prev as (runs, samples, channels), starts cold, and returns the outputs likewise.
 Player = Callable[[Array, Array], Mapping[str, Array]]
@@ -61,7 +61,7 @@ def probe(
             share[rng.random(shape) < _FAULT_SHARE] = np.nan
         return channels.low + share * channels.span
 
-    return wander(observer._model.y), wander(observer._model.u)
+    return wander(observer.signals.y), wander(observer.signals.u)
 
 
 def reference(tape: Tape, y: Array, u_prev: Array) -> dict[str, Array]:
@@ -77,7 +77,7 @@ def reference(tape: Tape, y: Array, u_prev: Array) -> dict[str, Array]:
 def verify(what: str, observer: Observer, tape: Tape, play: Player, *, double: bool) -> None:
     """Refuse an export that differs from the observer, and warn of one that rounds too coarsely."""
     y, u_prev = probe(observer, _RUNS, _SAMPLES, faults="status" in tape.outputs)
-    errors = _errors(reference(tape, y, u_prev), play(y, u_prev), observer._model.x.span)
+    errors = _errors(reference(tape, y, u_prev), play(y, u_prev), observer.signals.x.span)
     tolerance = DOUBLE if double else FLOAT
     error = errors.max() if double else np.sort(errors)[-1 - _TIPPED_RUNS]
     if error <= tolerance.promised:

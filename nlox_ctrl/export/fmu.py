@@ -21,8 +21,8 @@ from nlox_ctrl.export.templating import render
 from nlox_ctrl.files import PathLike, replacing
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.observer.tape import Tape
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Tape
 
 _PLATFORMS = {"win32": ("win", "dll"), "darwin": ("darwin", "dylib")}
 _FLAGS = ("-O3", "-fvisibility=hidden", "-DNLOX_WITHOUT_FMI_HEADERS")
@@ -89,7 +89,7 @@ def to_fmu(
 def _variables(observer: Observer, tape: Tape) -> list[_Variable]:
     inputs = [
         _Variable(port, signal, unit, float(mean))
-        for port, group in (("y", observer._model.y), ("u_prev", observer._model.u))
+        for port, group in (("y", observer.signals.y), ("u_prev", observer.signals.u))
         for signal, unit, mean in zip(group.names, group.units, group.mean, strict=True)
     ]
     return inputs + [

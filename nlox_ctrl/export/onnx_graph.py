@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from nlox_ctrl.observer.tape import INPUTS, Node, Tape
+from nlox_ctrl.tape.recorder import INPUTS, Node, Tape
 
 # What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
 IR_VERSION = 7

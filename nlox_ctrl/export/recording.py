@@ -5,7 +5,7 @@ from __future__ import annotations
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.observer.tape import Tape
+from nlox_ctrl.tape.recorder import Tape
 
 
 def record(observer: Observer, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
@@ -15,5 +15,4 @@ def record(observer: Observer, level: float = DEFAULT_LEVEL, *, plain: bool = Fa
             "Only a learned observer, from nc.train or nc.load, can be exported; "
             f"got {type(observer).__name__}."
         )
-    observer._assessing(level)  # refuses a level that the bands were not calibrated for
-    return observer._model.record_plain() if plain else observer._model.record(level)
+    return observer.record(level, plain=plain)

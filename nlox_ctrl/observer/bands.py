@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlox_ctrl.observer.network import Dense, perceptron
-from nlox_ctrl.observer.tape import Recorder, Value
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Recorder, Value
 
 DEFAULT_LEVEL = 0.9
 # Each regime has its own factors: ordinary, a short gap, a long gap, and the first samples.

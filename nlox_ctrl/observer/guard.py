@@ -10,8 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from nlox_ctrl.observer.network import Network, advance
-from nlox_ctrl.observer.tape import Recorder, Value
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Recorder, Value
 
 # After this many rejections in a row the sensor is believed, so the guard cannot lock it out.
 MAX_REJECTIONS = 3

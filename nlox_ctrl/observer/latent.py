@@ -7,7 +7,7 @@ from typing import Any
 
 from nlox_ctrl.observer.network import Dense, Network, perceptron
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.observer.tape import Recorder, Value
+from nlox_ctrl.tape.recorder import Recorder, Value
 
 
 @dataclass(frozen=True, eq=False)

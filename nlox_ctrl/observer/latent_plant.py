@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.tape import Recorder, Tape
+from nlox_ctrl.tape.recorder import Recorder, Tape
 
 if TYPE_CHECKING:
-    from nlox_ctrl.plant import Plant
+    from nlox_ctrl.plants.plant import Plant
 
 
 def latent_names(size: int) -> tuple[str, ...]:
@@ -29,9 +29,9 @@ def build_plant(model: Model, latent: Latent, dt: float) -> Plant:
     # Imported here so that running an observer does not load CasADi.
     import casadi as ca
 
-    from nlox_ctrl.observer.symbolic import casadi_function
-    from nlox_ctrl.plant import Plant
-    from nlox_ctrl.variables import Input, Output, State
+    from nlox_ctrl.plants.plant import Plant
+    from nlox_ctrl.plants.variables import Input, Output, State
+    from nlox_ctrl.tape.symbolic import casadi_function
 
     tape = record_prediction(model, latent)
     x, u = ca.MX.sym("x", latent.size), ca.MX.sym("u", len(model.u.names))

@@ -8,8 +8,8 @@ import numpy as np
 
 from nlox_ctrl.observer.network import Dense, advance
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.observer.tape import Recorder, Value
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Recorder, Value
 
 
 def filter_bank(ops: Recorder, sample: Sample, rates: Array) -> Value:

@@ -12,9 +12,10 @@ from nlox_ctrl.observer.bands import COLD_SAMPLES, DEFAULT_LEVEL, LONG_GAP, Band
 from nlox_ctrl.observer.guard import Checked, Guard
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.network import Network, advance
-from nlox_ctrl.observer.sample import CLOCK_RATES, Channels, Part, Sample, tick
-from nlox_ctrl.observer.tape import Recorder, Tape, Value
+from nlox_ctrl.observer.sample import CLOCK_RATES, Part, Sample, tick
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.tape.recorder import Recorder, Tape, Value
 
 # How fast the bands forget a gap or a move of an input.
 EVENT_MEMORY_RATE = 0.1

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.observer.tape import Recorder, Value
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Recorder, Value
 
 # The slowest pole is 1 - RATE_FLOOR. Any slower, and float32 exports would round updates away.
 RATE_FLOOR = 1e-4

@@ -18,11 +18,13 @@ from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.latent_plant import build_plant, record_prediction
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.runtime import Program
 from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series, as_state
+from nlox_ctrl.tape.channels import Signals
+from nlox_ctrl.tape.recorder import Tape
+from nlox_ctrl.tape.runtime import Program
 
 if TYPE_CHECKING:
-    from nlox_ctrl.plant import Plant
+    from nlox_ctrl.plants.plant import Plant
 
 
 # Not frozen: building a frozen one would add a third to the time of a step.
@@ -54,9 +56,11 @@ class Observer:
     """
 
     def __init__(self, model: Model, dt: float, info: Mapping[str, Any]) -> None:
-        self._model = model
-        self._tape = model.record()
-        self._estimates = Program(self._tape.keeping("x_hat", "next_state"))
+        # The package's own interface, which is no promise to users: `signals` and `record` for
+        # whatever plays or judges a step, and `model` for training and the diagnostics.
+        self.model = model
+        self.signals = Signals(model.y, model.u, model.x)
+        self._estimates = Program(model.record().keeping("x_hat", "next_state"))
         self._assessments: dict[float, Program] = {}
         self.dt = dt
         self.info = dict(info)
@@ -71,12 +75,12 @@ class Observer:
     @property
     def has_bands(self) -> bool:
         """Whether `assess` can give error bands."""
-        return self._model.bands is not None
+        return self.model.bands is not None
 
     @property
     def is_latent(self) -> bool:
         """Whether its states are latent ones, which have no physical meaning."""
-        return not self._model.parts
+        return not self.model.parts
 
     def initial_state(self) -> Array:
         """Return the state for a cold start: all zeros."""
@@ -145,11 +149,16 @@ class Observer:
 
     def as_plant(self) -> Plant:
         """Return the latent model as a discrete-time plant. Its states have no physical meaning."""
-        return build_plant(self._model, self._latent(), self.dt)
+        return build_plant(self.model, self._latent(), self.dt)
 
     def save(self, path: PathLike) -> None:
         """Write a `.nlox` file, atomically."""
-        storage.write(path, self._model, self.dt, self.info)
+        storage.write(path, self.model, self.dt, self.info)
+
+    def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
+        """Return the step with bands at `level`, or the plain one that has only `x_hat`."""
+        check_level(level)
+        return self.model.record_plain() if plain else self.model.record(level)
 
     def __repr__(self) -> str:
         bands = "with bands" if self.has_bands else "no bands"
@@ -175,28 +184,27 @@ class Observer:
     @cached_property
     def _predictions(self) -> Program:
         return Program(
-            record_prediction(self._model, self._latent()).keeping("y_next", "next_state")
+            record_prediction(self.model, self._latent()).keeping("y_next", "next_state")
         )
 
     def _latent(self) -> Latent:
-        if self._model.latent is None:
+        if self.model.latent is None:
             raise NloxError(
                 "This observer has no latent model, so it cannot predict. "
                 "Train one on runs with no states (no x, or no --states)."
             )
-        return self._model.latent
+        return self.model.latent
 
     def _assessing(self, level: float) -> Program:
-        if not (isinstance(level, float) and 0.5 <= level <= 0.99):
-            raise NloxError(f"level must be a number from 0.5 to 0.99; got {level!r}.")
+        check_level(level)
         if level not in self._assessments:
-            self._assessments[level] = Program(self._model.record(level))
+            self._assessments[level] = Program(self.record(level))
         return self._assessments[level]
 
     def _bands(self, out: Array) -> tuple[Array, Array, Array]:
         """Split outputs, along their first axis, into the estimate and its two limits."""
         n = len(self.x_names)
-        if self._model.bands is None:
+        if self.model.bands is None:
             return out[:n], out[:n] - np.inf, out[:n] + np.inf
         return out[:n], out[n : 2 * n], out[2 * n : -1]
 
@@ -217,6 +225,11 @@ class Observer:
         out = program.run(next(flat), next(flat), np.arange(runs + 1) * samples)
         out = out.reshape(runs, samples, program.width)
         return out if batched else out[0]
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, float) and 0.5 <= level <= 0.99):
+        raise NloxError(f"level must be a number from 0.5 to 0.99; got {level!r}.")
 
 
 def load(path: PathLike) -> Observer:

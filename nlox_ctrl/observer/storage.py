@@ -30,8 +30,9 @@ from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, Network, Stage
 from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.observer.sample import Channels, Part
+from nlox_ctrl.observer.sample import Part
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.trajectory import MAX_CHANNELS, check_names
 
 FORMAT = "nlox"

@@ -21,7 +21,7 @@ def states(observer: Observer, evidence: Evidence) -> Table:
     columns: dict[str, Any] = {
         "state": [_with_unit(name, observer.units.get(name, "")) for name in observer.x_names],
         "held-out RMSE": rmse,
-        "of its range": map(percent, rmse / observer._model.x.span),
+        "of its range": map(percent, rmse / observer.signals.x.span),
     }
     if not evidence.held_out:
         columns["RMSE on training runs"] = evidence.score.rmse_settled

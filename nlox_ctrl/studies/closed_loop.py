@@ -17,11 +17,11 @@ from nlox_ctrl.control.interrupts import deferred_interrupt
 from nlox_ctrl.control.objective import signal_names, signals, stage_cost
 from nlox_ctrl.control.task import schedule
 from nlox_ctrl.errors import NloxError, whole
-from nlox_ctrl.integration import DIVERGED, flow, quietly
 from nlox_ctrl.matching import places
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.integration import DIVERGED, flow, quietly
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import run_of
 from nlox_ctrl.shapes import Array, as_sample
-from nlox_ctrl.simulation import run_of
 from nlox_ctrl.studies.feedback import Feedback, check_dt
 from nlox_ctrl.studies.loop_result import LoopResult
 

@@ -170,7 +170,7 @@ def _ranges(
                 "Give them the same states."
             )
     elif learned is not None:
-        names, spans = learned.x_names, learned._model.x.span
+        names, spans = learned.x_names, learned.signals.x.span
     else:
         return ranges
     where = columns("x", labelled, names)

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.baselines import tune
 from nlox_ctrl.control import MPC, Task, augment
 from nlox_ctrl.control.task import Levels
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.export import to_casadi, to_onnx
+from nlox_ctrl.filters import tune
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.plant import Plant
-from nlox_ctrl.simulation import simulate
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.closed_loop import closed_loop
 from nlox_ctrl.studies.comparison import Comparison, compare
 from nlox_ctrl.studies.loop_result import TRUE_STATE, LoopResult, mean_cost

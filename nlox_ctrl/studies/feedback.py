@@ -8,7 +8,7 @@ from nlox_ctrl.control import MPC
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.matching import places
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_sample, same_dt
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nlox_ctrl.plants.variables import Interval
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import Trajectory
-from nlox_ctrl.variables import Interval
 
 TRUE_STATE = "true_state"
 # The solver rides an active limit to about this share of the signal's range.

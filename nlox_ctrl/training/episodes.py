@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.observer.runtime import Program, Starts
-from nlox_ctrl.observer.tape import Tape
 from nlox_ctrl.shapes import Array, delayed
+from nlox_ctrl.tape.recorder import Tape
+from nlox_ctrl.tape.runtime import Program, Starts
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.records import MANY_RUNS, Record
 

@@ -62,9 +62,9 @@ def blank_model(
             names = getattr(first, f"{key}_names")
             groups[key] = runs.describe(names, dict(first.units), arrays, others)
         else:
-            old = getattr(start._model, key)
+            old = getattr(start.signals, key)
             low, high = limits([*arrays, *others, np.array([old.low, old.high])])
             groups[key] = replace(old, low=low, high=high)
     if start is None:
         return Model(groups["y"], groups["u"], groups["x"], (), np.zeros((0, len(first.x_names))))
-    return replace(start._model, y=groups["y"], u=groups["u"], x=groups["x"], bands=None)
+    return replace(start.model, y=groups["y"], u=groups["u"], x=groups["x"], bands=None)

@@ -11,8 +11,8 @@ from nlox_ctrl.observer.linear import Linear, filter_bank
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.sample import Part, Sample
-from nlox_ctrl.observer.tape import Recorder, Value
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Recorder, Value
 from nlox_ctrl.training.episodes import Rows
 from nlox_ctrl.training.folds import Candidate, Fold, guarded_if_needed, settled_weights, with_terms
 from nlox_ctrl.training.ridge import Choice, Sums, choose

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlox_ctrl.metrics import limits, span
-from nlox_ctrl.observer.sample import Channels
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]

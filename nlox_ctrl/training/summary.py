@@ -11,8 +11,8 @@ import numpy as np
 from nlox_ctrl.files import json_number
 from nlox_ctrl.metrics import Score, score
 from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.observer.sample import Channels
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.text import listing
 from nlox_ctrl.training.calibration import INDEPENDENT_AFTER
 from nlox_ctrl.training.episodes import Rows

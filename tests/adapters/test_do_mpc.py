@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.integration import flow
+from nlox_ctrl.plants.integration import flow
 
 with warnings.catch_warnings(action="ignore"):
     do_mpc = pytest.importorskip("do_mpc")

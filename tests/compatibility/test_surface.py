@@ -16,6 +16,9 @@ import typer
 import nlox_ctrl as nc
 from nlox_ctrl.cli import COMMANDS, app
 
+# What the package's own layers ask of an estimator. The reference leaves these out.
+INTERNAL = ("record", "signals", "model")
+
 
 def arguments(name, function):
     yield name
@@ -43,9 +46,11 @@ def members(name, value):
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         yield from (f"{name}.{field.name}" for field in fields if field.name[0] != "_")
         for key, member in inspect.getmembers(value):
-            if not key.startswith("_") and inspect.isfunction(member):
+            if key.startswith("_") or key in INTERNAL:
+                continue
+            if inspect.isfunction(member):
                 yield from arguments(f"{name}.{key}", member)
-            elif not key.startswith("_") and isinstance(member, property):
+            elif isinstance(member, property):
                 yield f"{name}.{key}"
 
 

@@ -11,7 +11,8 @@ from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, Network, Stage
 from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.observer.sample import CLOCK_RATES, Channels
+from nlox_ctrl.observer.sample import CLOCK_RATES
+from nlox_ctrl.tape.channels import Channels
 
 STRUCTURES = ("network", "linear", "mixed", "paper", "latent", "attached")
 OUTPUTS, STATES, WIDTH = 2, 3, 5

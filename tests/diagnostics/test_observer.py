@@ -15,7 +15,7 @@ from tests.core.observers import STRUCTURES, random_observer, random_runs
 
 
 def with_part(observer, **changes):
-    model = observer._model
+    model = observer.model
     return nc.Observer(replace(model, parts=(replace(model.parts[0], **changes),)), 0.1, {})
 
 
@@ -71,7 +71,7 @@ def test_strong_feedback_and_an_unstable_filter_make_the_proofs_vacuous():
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_the_decoder_under_test_is_the_observers_own(structure):
     observer = random_observer(structure, guarded=True)
-    model, (run,) = observer._model, random_runs(observer, 1, 20)
+    model, (run,) = observer.model, random_runs(observer, 1, 20)
     filters = Filters(model)
     signals = Rollouts(filters, [run], None).signals
     decoded = filters.decode(signals["features"][0], signals["z"][0])
@@ -86,7 +86,7 @@ def in_casadi(layers, row):
 
 def test_the_papers_slope_and_euler_gap_agree_with_casadi_and_scipy():
     observer = random_observer("paper", gain=2)
-    model, (run,) = observer._model, random_runs(observer, 1, 20)
+    model, (run,) = observer.model, random_runs(observer, 1, 20)
     (paper,), z = model.parts, ca.MX.sym("z", 1, 3)
     omega = ca.Function("omega", [z], [in_casadi(paper.omega, z)])
     weight = paper.x_gain * model.mix[0] * model.x.scale / model.x.span

@@ -40,7 +40,7 @@ def shaped(built_once, reactor_runs, reactor_tests):
     def get(shape):
         observer = built_once(f"export-{shape}", lambda: train(shape))
         if shape == "no_inputs":
-            bare = dataclasses.replace(observer._model, bands=None)
+            bare = dataclasses.replace(observer.model, bands=None)
             observer = nc.Observer(bare, observer.dt, observer.info)
         return observer, _recipe(shape, reactor_tests[0])[0]
 

@@ -46,7 +46,7 @@ def assert_agrees(observer, y, u, found, *, double):
     assert list(found) == [*estimates, "status"]
     for name in estimates:
         values = getattr(expected, name)
-        scale = np.maximum(observer._model.x.span, np.abs(values - expected.x_hat))
+        scale = np.maximum(observer.signals.x.span, np.abs(values - expected.x_hat))
         assert (np.abs(found[name] - values) / scale).max() < (1e-9 if double else 1e-4), name
     np.testing.assert_array_equal(np.ravel(found["status"]), expected.status)
 

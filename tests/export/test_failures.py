@@ -10,7 +10,7 @@ import pytest
 
 import nlox_ctrl as nc
 from nlox_ctrl.export import c_statements, onnx_graph
-from nlox_ctrl.observer import symbolic
+from nlox_ctrl.tape import symbolic
 from tests.export.signals import needs
 
 EXPORTS = {"onnx": nc.to_onnx, "casadi": nc.to_casadi, "c": nc.to_c, "fmu": nc.to_fmu}
@@ -31,9 +31,9 @@ def test_a_wrong_export_is_not_handed_over(small, kind, tmp_path, monkeypatch):
 
 def shifted(observer, ranges):
     """Return the observer with its states this many ranges from zero."""
-    x = observer._model.x
+    x = observer.signals.x
     moved = {key: getattr(x, key) + ranges * x.span for key in ("low", "high", "mean")}
-    model = dataclasses.replace(observer._model, x=dataclasses.replace(x, **moved))
+    model = dataclasses.replace(observer.model, x=dataclasses.replace(x, **moved))
     return nc.Observer(model, observer.dt, {})
 
 

@@ -79,7 +79,7 @@ def test_plain_variant_runs_in_do_mpc_and_casadi(case, tmp_path):
         state = ca.DM.zeros(imported.size_in(0))
         for k, expected in enumerate(observer.run(run.y, run.u)):
             x_hat, state = step(state, ca.DM(run.y[k]).T, ca.DM(run.u[k - 1]).T)
-            assert (np.abs(x_hat.full()[0] - expected) < 1e-9 * observer._model.x.span).all()
+            assert (np.abs(x_hat.full()[0] - expected) < 1e-9 * observer.signals.x.span).all()
 
 
 @pytest.mark.skipif(not OLD_RUNTIME.is_dir(), reason="run .ci/extras to get onnxruntime 1.15")

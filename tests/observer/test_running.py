@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.observer import runtime
-from nlox_ctrl.observer.tape import Recorder
+from nlox_ctrl.tape import runtime
+from nlox_ctrl.tape.recorder import Recorder
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_step_run_and_a_batch_agree(reactor_observer, signals):
 @pytest.mark.skipif(runtime._interpreter is None, reason="the package was built with no C compiler")
 def test_the_interpreter_agrees_with_numpy_on_unequal_runs(reactor_observer, signals, monkeypatch):
     y, u = (table.reshape(-1, 2) for table in signals)
-    program = runtime.Program(reactor_observer._tape)
+    program = runtime.Program(reactor_observer.record())
     starts = np.cumsum([0, 5, 0, 300, 1, 40, 77, 200, 3, 90, 150, 20])
     states = np.zeros((2, len(starts) - 1, program.state_size))
     compiled = program.run(y[: starts[-1]], u[: starts[-1]], starts, states[0])

@@ -77,7 +77,7 @@ def test_the_observer_runs_the_papers_equations_in_its_scaling(scaling, decoder,
         "unit": [(0, 6), (0, 4), (0, 10)],
         "centred": [([1, 2], 6), (np.arange(inputs), 4), ([3, 4], 10)],
     }[scaling]
-    (part,) = observer._model.parts
+    (part,) = observer.model.parts
     networks = [part.omega, *part.decoders]
     eager = Eager(a, b, 0.1, inputs, 5, [2] if decoder == "shared" else [1, 1]).double()
     for network, layers in zip([eager.omega, *eager.decoders], networks, strict=True):

@@ -11,8 +11,9 @@ from nlox_ctrl.observer.bands import REGIMES, Bands
 from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.observer.sample import CLOCK_RATES, Channels
+from nlox_ctrl.observer.sample import CLOCK_RATES
 from nlox_ctrl.studies.loop_result import LoopResult
+from nlox_ctrl.tape.channels import Channels
 
 HALF_WIDTH = 0.7
 

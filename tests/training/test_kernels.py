@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from nlox_ctrl.observer.runtime import Program
-from nlox_ctrl.observer.tape import Recorder
+from nlox_ctrl.tape.recorder import Recorder
+from nlox_ctrl.tape.runtime import Program
 from nlox_ctrl.training import fastmath, ridge
 from nlox_ctrl.training.architecture import Architecture
 from nlox_ctrl.training.lanes import Lanes, Table, predict

@@ -229,7 +229,7 @@ def test_real_logs_train_and_estimate(real_logs, name):
 def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
     observer, test = nc.train(reactor_runs[:4], steps=1000), reactor_runs[-1]
     seen, unseen = (observer.assess(test.y + shift, test.u) for shift in (0.0, 0.5))
-    alone = replace(observer._model, parts=observer._model.parts[-1:], mix=np.ones((1, 6)))
+    alone = replace(observer.model, parts=observer.model.parts[-1:], mix=np.ones((1, 6)))
     plain = nc.Observer(alone, 0.1, {}).assess(test.y + 0.5, test.u)
     widths = [(r.upper - r.lower)[50:].mean() for r in (seen, plain, unseen)]
     assert widths[2] > 1.3 * max(widths[:2])

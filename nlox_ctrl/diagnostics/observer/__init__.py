@@ -14,9 +14,9 @@ from nlox_ctrl.diagnostics.observer.generalisation import generalisation
 from nlox_ctrl.diagnostics.observer.rollouts import LENGTH, RUNS, Rollouts
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.shapes import same_dt
-from nlox_ctrl.simulation import simulate
 from nlox_ctrl.trajectory import Trajectory, as_runs
 
 Runs = Trajectory | Iterable[Trajectory]
@@ -36,12 +36,12 @@ def diagnose_observer(
         _checked(observer, runs, "runs"),
         _checked(observer, training, "training_runs"),
     )
-    filters = Filters(observer._model)
+    filters = Filters(observer.model)
     rollouts = Rollouts(filters, tests or training, np.random.default_rng(seed))
     euler = discretisation(filters, rollouts)
     findings = [
         forgetting(filters, rollouts),
-        restart(observer._model, rollouts),
+        restart(observer.model, rollouts),
         z_bound(filters, rollouts),
         decoder_lipschitz(filters, rollouts),
         euler,

@@ -22,8 +22,9 @@ from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.observer.sample import CLIP_RANGES, CLOCK_RATES, Channels, Sample
+from nlox_ctrl.observer.sample import CLOCK_RATES, Sample
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import CLIP_RANGES, Channels
 
 _STEP = 1e-5
 

@@ -23,9 +23,9 @@ from nlox_ctrl.diagnostics.plant.survey import step_jacobians
 from nlox_ctrl.metrics import score
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.simulation import simulate
 from nlox_ctrl.text import listing
 from nlox_ctrl.trajectory import Trajectory
 
@@ -119,7 +119,7 @@ def _errors(observer: Observer, runs: list[Trajectory]) -> list[Array]:
     """Return each run's errors in shares of the range, or nothing if the runs have no labels."""
     if not runs or not _same_states(runs[0].x_names, observer.x_names):
         return []
-    errors = [(observer.run(run.y, run.u) - run.x) / observer._model.x.span for run in runs]
+    errors = [(observer.run(run.y, run.u) - run.x) / observer.signals.x.span for run in runs]
     return [error for error in errors if not np.isnan(error).all()]
 
 
@@ -174,7 +174,7 @@ def _filter_gains(part: PaperFilter, rollouts: Rollouts) -> dict[str, float]:
 
 
 def _plant_constants(observer: Observer, plant: Plant) -> dict[str, float]:
-    states, inputs = observer._model.x, observer._model.u
+    states, inputs = observer.signals.x, observer.signals.u
     runs = simulate(plant, PLANT_RUNS, PLANT_SAMPLES)
     x, u = (np.vstack([getattr(run, group)[::10] for run in runs]) for group in "xu")
     by_state, by_input = (slopes / states.span[:, None] for slopes in step_jacobians(plant, x, u))

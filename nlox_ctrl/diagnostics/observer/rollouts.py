@@ -9,11 +9,11 @@ import numpy as np
 from nlox_ctrl.diagnostics.observer.filters import Filters
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.runtime import Program
-from nlox_ctrl.observer.sample import Channels
-from nlox_ctrl.observer.tape import Tape
+from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.shapes import Array, delayed
-from nlox_ctrl.signals import MixedSteps
+from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.tape.recorder import Tape
+from nlox_ctrl.tape.runtime import Program
 from nlox_ctrl.trajectory import Trajectory
 
 RUNS, LENGTH = 12, 600

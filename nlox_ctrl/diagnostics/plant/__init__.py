@@ -8,8 +8,8 @@ from nlox_ctrl.diagnostics.plant.observability import observability
 from nlox_ctrl.diagnostics.plant.stability import incremental_stability
 from nlox_ctrl.diagnostics.plant.survey import Survey
 from nlox_ctrl.errors import NloxError
-from nlox_ctrl.integration import quietly
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.integration import quietly
+from nlox_ctrl.plants.plant import Plant
 
 MAX_STATES = 200
 

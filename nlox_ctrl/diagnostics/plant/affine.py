@@ -7,7 +7,7 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.text import listing
 
 NAME = "input_affine"

@@ -18,7 +18,7 @@ from nlox_ctrl.diagnostics.plant.series import (
     residue,
 )
 from nlox_ctrl.diagnostics.plant.survey import Mask
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array
 
 # The most coefficients to hold at once, counted as operations x terms x states.

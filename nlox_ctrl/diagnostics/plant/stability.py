@@ -10,9 +10,9 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
-from nlox_ctrl.integration import DIVERGED, flow
+from nlox_ctrl.plants.integration import DIVERGED, flow
+from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.signals import MixedSteps
 
 NAME = "incremental_stability"
 STARTS = 4

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlox_ctrl.errors import NloxError
-from nlox_ctrl.integration import flow
 from nlox_ctrl.metrics import limits, span
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.integration import flow
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.simulation import simulate
 
 RUNS, SAMPLES = 6, 200
 

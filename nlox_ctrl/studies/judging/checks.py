@@ -56,7 +56,7 @@ def accuracy(observer: Observer, evidence: Evidence, tolerances: Mapping[str, fl
         return check("unchecked", _PREDICTION.format(prediction["horizon"], listing(errors)))
     if np.isnan(rmse).all():
         return check("unchecked", "There are too few held-out labels to measure the error.")
-    spread = observer._model.x.scale
+    spread = observer.signals.x.scale
     allowed = np.array([tolerances.get(name, np.nan) for name in names])
     over_good, over_bad = (rmse / np.where(allowed > 0, allowed, s * spread) for s in (good, bad))
     outcome = _grade(any(over_good > 1), any(over_bad > 1))

@@ -36,7 +36,7 @@ class ColdStart:
 
 def measure_cold_start(observer: Observer, replays: Sequence[Replay]) -> ColdStart:
     """Measure the errors at the start of `replays`, and restart the observer in their midst."""
-    ranges = observer._model.x.span
+    ranges = observer.signals.x.span
     lengths = sorted(len(played.y) for played in replays)
     typical = lengths[len(lengths) // 2]
     long = [played for played in replays if len(played.y) >= typical]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.sample import RANGE_MARGIN
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.studies.judging.replay import signal, spread_out
+from nlox_ctrl.tape.channels import RANGE_MARGIN
 from nlox_ctrl.trajectory import Trajectory
 
 BINS = 30
@@ -50,7 +50,7 @@ def measure_coverage(
     """Describe each input, measurement and state. Either list of runs may be empty."""
     described = []
     for group, role in _ROLES.items():
-        channels = getattr(observer._model, group)
+        channels = getattr(observer.signals, group)
         allowed, drawn = channels.widened(RANGE_MARGIN), channels.widened(1.0)
         for i, name in enumerate(channels.names):
             training, test = (_values(r, group, channels.names, name) for r in (runs, test_runs))
@@ -77,7 +77,7 @@ def measure_coverage(
 
 def is_training_data(observer: Observer, runs: Sequence[Trajectory]) -> bool:
     """Tell whether `runs` are all that the observer was trained on, by their limits and means."""
-    sensors = observer._model.y
+    sensors = observer.signals.y
     for i, name in enumerate(sensors.names):
         values = np.concatenate([signal(run, "y", sensors.names, name) for run in runs])
         values = values[~np.isnan(values)]

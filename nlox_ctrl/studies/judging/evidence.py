@@ -96,7 +96,7 @@ def held_out_rmse(observer: Observer, evidence: Evidence) -> Array:
         return np.where(evidence.labels >= MIN_LABELS, evidence.score.rmse_settled, np.nan)
     nrmse = (observer.info.get("validation") or {}).get("nrmse") or {}
     shares = np.array([nrmse.get(name) for name in observer.x_names], dtype=float)
-    return shares * observer._model.x.span
+    return shares * observer.signals.x.span
 
 
 def _bands(observer: Observer, replays: Sequence[Replay]) -> tuple[Array, Array]:
@@ -116,5 +116,5 @@ def _step_cost(observer: Observer, played: Replay) -> StepCost:
         start = time.perf_counter()
         _, state = observer.step(state, y, u_prev)
         seconds.append(time.perf_counter() - start)
-    products = sum(node.data.size for node in observer._tape.nodes if node.op == "matmul")
+    products = sum(node.data.size for node in observer.record().nodes if node.op == "matmul")
     return StepCost(float(np.median(seconds)), products, len(state))

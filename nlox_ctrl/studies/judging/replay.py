@@ -81,7 +81,7 @@ def typical(observer: Observer, replays: Sequence[Replay]) -> Replay:
 def score_replays(observer: Observer, replays: Sequence[Replay]) -> Score:
     """Score the estimates against the labels, over the observer's training ranges."""
     estimates = [played.estimate.x_hat for played in replays]
-    return score(estimates, [played.x for played in replays], observer._model.x.span)
+    return score(estimates, [played.x for played in replays], observer.signals.x.span)
 
 
 def spread_out(items: Sequence[Item], most: int) -> list[Item]:

@@ -15,9 +15,9 @@ from nlox_ctrl.files import PathLike
 from nlox_ctrl.metrics import score, state_ranges
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.plant import Plant
-from nlox_ctrl.signals import InputSignal
-from nlox_ctrl.simulation import simulate
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.signals import InputSignal
+from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.reproduction.cases import Case, find_case
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.paper import fit_paper

@@ -13,9 +13,9 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError, NloxWarning, positive, unknown_name, whole
 from nlox_ctrl.metrics import score, state_ranges
-from nlox_ctrl.plant import Plant
-from nlox_ctrl.signals import InputSignal, MixedSteps
-from nlox_ctrl.simulation import simulate
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.signals import InputSignal, MixedSteps
+from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.sweeps.engine import Grid, expand
 from nlox_ctrl.studies.sweeps.folder import trial_id
 from nlox_ctrl.studies.sweeps.results import Settings

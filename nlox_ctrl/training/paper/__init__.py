@@ -9,7 +9,7 @@ from nlox_ctrl.training.paper.design import PaperDesign
 if TYPE_CHECKING:
     from nlox_ctrl.files import PathLike
     from nlox_ctrl.observer.paper import PaperObserver
-    from nlox_ctrl.observer.sample import Channels
+    from nlox_ctrl.tape.channels import Channels
     from nlox_ctrl.training.monitor import Monitor
     from nlox_ctrl.trajectory import Trajectory
 

@@ -13,7 +13,7 @@ from nlox_ctrl.errors import NloxError
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.observer.sample import Channels
+from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.training.fastmath import Floats
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.paper.checkpoint import Checkpoint

@@ -9,8 +9,8 @@ import numpy as np
 
 from nlox_ctrl.errors import unknown_name
 from nlox_ctrl.metrics import limits, span
-from nlox_ctrl.observer.sample import Channels
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.training.fastmath import Floats, f32
 from nlox_ctrl.training.paper.design import PaperDesign
 from nlox_ctrl.trajectory import Trajectory

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, positive, whole
+from nlox_ctrl.plants.variables import Interval
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.variables import Interval
 
 InputSignal = Callable[[np.random.Generator, int, Interval], Array]
 

@@ -16,10 +16,10 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, NloxWarning, positive
-from nlox_ctrl.integration import flow, quietly
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.integration import flow, quietly
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.signals import MixedSteps
 
 _Substep = Callable[[ca.Function, ca.SX, ca.SX, float], ca.SX]
 

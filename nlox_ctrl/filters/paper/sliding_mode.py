@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.baselines.paper.continuous import ContinuousObserver, matrix
 from nlox_ctrl.errors import positive
+from nlox_ctrl.filters.paper.continuous import ContinuousObserver, matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)

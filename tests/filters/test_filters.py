@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
 import nlox_ctrl as nc
-from nlox_ctrl.baselines import recursive
+from nlox_ctrl.filters import recursive
 from plant_models import cstr, duffing, van_der_pol
-from tests.baselines import linear
+from tests.filters import linear
 
 
 @pytest.fixture(params=[nc.EKF, nc.UKF, nc.MHE], scope="module")

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.baselines.model import FilterModel
-from nlox_ctrl.baselines.recursive import choose
+from nlox_ctrl.filters.model import FilterModel
+from nlox_ctrl.filters.recursive import choose
 from nlox_ctrl.shapes import Array
 
 

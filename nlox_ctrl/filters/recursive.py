@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 
 # Whole runs go through CasADi in stretches, whose intermediate states stay small in memory.

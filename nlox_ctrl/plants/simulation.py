@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.discretisation import closest_map
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.integration import DIVERGED, flow, quietly
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.discretisation import closest_map
+from nlox_ctrl.plants.integration import DIVERGED, flow, quietly
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.signals import InputSignal, MixedSteps
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.signals import InputSignal, MixedSteps
 from nlox_ctrl.threads import thread_count
 from nlox_ctrl.trajectory import Trajectory
 

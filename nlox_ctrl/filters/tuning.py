@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.baselines.ekf import EKF
-from nlox_ctrl.baselines.filter import Filter
-from nlox_ctrl.baselines.mhe import MHE
-from nlox_ctrl.baselines.model import uncertain_parameters
-from nlox_ctrl.baselines.ukf import UKF
 from nlox_ctrl.errors import unknown_name, whole
+from nlox_ctrl.filters.ekf import EKF
+from nlox_ctrl.filters.filter import Filter
+from nlox_ctrl.filters.mhe import MHE
+from nlox_ctrl.filters.model import uncertain_parameters
+from nlox_ctrl.filters.ukf import UKF
 from nlox_ctrl.matching import check_labelled, scorer
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.trajectory import Trajectory, as_runs
 
 KINDS: dict[str, type[Filter]] = {"ekf": EKF, "ukf": UKF, "mhe": MHE}

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.baselines.ekf import EKF
-from nlox_ctrl.baselines.kalman import Gaussian, Kalman, masked, solve
-from nlox_ctrl.baselines.recursive import choose
 from nlox_ctrl.errors import whole
+from nlox_ctrl.filters.ekf import EKF
+from nlox_ctrl.filters.kalman import Gaussian, Kalman, masked, solve
+from nlox_ctrl.filters.recursive import choose
 from nlox_ctrl.shapes import Array
 
 MAX_HORIZON = 200

@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.baselines.paper.continuous import ContinuousObserver, matrix
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.filters.paper.continuous import ContinuousObserver, matrix
 from nlox_ctrl.shapes import Array
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from nlox_ctrl.baselines.filter import Filter
+from nlox_ctrl.filters.filter import Filter
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.integration import CVODES, quietly
+from nlox_ctrl.plants.integration import CVODES, quietly
 
 _CVODES = CVODES | {"reltol": 1e-6, "abstol": 1e-9}
 

@@ -4,11 +4,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlox_ctrl as nc
-from nlox_ctrl import discretisation
-from nlox_ctrl.discretisation import discretise, survey
-from nlox_ctrl.integration import flow
+from nlox_ctrl.plants import discretisation
+from nlox_ctrl.plants.discretisation import discretise, survey
+from nlox_ctrl.plants.integration import flow
 from plant_models import bioreactor, duffing, williams_otto
-from tests.baselines import linear
+from tests.filters import linear
 
 
 def scalar(rate, dt=1.0, initial=(0.5, 1.0)):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import nlox_ctrl as nc
-from nlox_ctrl.baselines import mhe
+from nlox_ctrl.filters import mhe
 
 Q, R, GUESS, ERROR = 0.02, 0.05, np.array([0.4, 0.2]), 0.5
 SETTINGS = {"process_noise": Q, "measurement_noise": R, "first_guess": GUESS, "guess_error": ERROR}

@@ -14,12 +14,12 @@ from typing import Any, ClassVar, Self
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.baselines.filter import PerSignal, per_signal
-from nlox_ctrl.baselines.paper.stiff_step import StiffStep
-from nlox_ctrl.baselines.recursive import RecursiveEstimator, choose
 from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.filters.filter import PerSignal, per_signal
+from nlox_ctrl.filters.paper.stiff_step import StiffStep
+from nlox_ctrl.filters.recursive import RecursiveEstimator, choose
 from nlox_ctrl.matching import scorer
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_floats
 from nlox_ctrl.trajectory import Trajectory, as_runs
 

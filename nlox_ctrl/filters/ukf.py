@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from nlox_ctrl.baselines.filter import Filter
-from nlox_ctrl.baselines.kalman import Gaussian, masked, solve, symmetric
 from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.filters.filter import Filter
+from nlox_ctrl.filters.kalman import Gaussian, masked, solve, symmetric
 
 _BETA = 2.0
 

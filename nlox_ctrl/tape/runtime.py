@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.observer.tape import INPUTS, Tape
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import INPUTS, Tape
 from nlox_ctrl.threads import thread_count
 
 try:
-    _interpreter: Any = importlib.import_module("nlox_ctrl.observer._interpreter")
+    _interpreter: Any = importlib.import_module("nlox_ctrl.tape._interpreter")
 except ImportError:
     _interpreter = None
 

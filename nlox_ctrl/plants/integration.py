@@ -7,7 +7,7 @@ import io
 
 import casadi as ca
 
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.plant import Plant
 
 # A state beyond this has run away.
 DIVERGED = 1e30

@@ -13,11 +13,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.baselines.kalman import Gaussian, Kalman
-from nlox_ctrl.baselines.model import FilterModel, filter_model, uncertain_parameters
-from nlox_ctrl.baselines.recursive import RecursiveEstimator
 from nlox_ctrl.errors import NloxError, positive, unknown_name
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.filters.kalman import Gaussian, Kalman
+from nlox_ctrl.filters.model import FilterModel, filter_model, uncertain_parameters
+from nlox_ctrl.filters.recursive import RecursiveEstimator
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_floats
 
 PerSignal = ArrayLike | Mapping[str, float] | None

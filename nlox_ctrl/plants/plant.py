@@ -12,10 +12,10 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.plants.tracing import trace
+from nlox_ctrl.plants.variables import Input, Interval, Output, Parameter, State, interval
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.tracing import trace
 from nlox_ctrl.trajectory import check_names
-from nlox_ctrl.variables import Input, Interval, Output, Parameter, State, interval
 
 Variable = TypeVar("Variable", State, Input, Output, Parameter)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from nlox_ctrl.observer.tape import INPUTS, Tape
+from nlox_ctrl.tape.recorder import INPUTS, Tape
 
 _CASADI: dict[str, Any] = {
     "const": lambda node: ca.MX(ca.DM(node.data.reshape(-1, 1))),

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.discretisation import discretise, survey, typical_sizes
-from nlox_ctrl.plant import Plant
+from nlox_ctrl.plants.discretisation import discretise, survey, typical_sizes
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.variables import Parameter
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.variables import Parameter
 
 _PRIOR_DRAWS = 500
 # Past this many operations, slopes and spreads come from a coarser map: they only shape the gain.

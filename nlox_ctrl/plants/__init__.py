@@ -1,0 +1,1 @@
+"""Plant models in CasADi: their variables, their integration and their simulation."""
