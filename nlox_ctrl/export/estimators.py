@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from nlox_ctrl.errors import NloxError, require
 from nlox_ctrl.estimator import Estimator
-from nlox_ctrl.observer import load
+from nlox_ctrl.loading import load
 from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 from nlox_ctrl.tape.recorder import INPUTS
 

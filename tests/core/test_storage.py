@@ -4,13 +4,14 @@ import json
 import os
 import pickle
 import zipfile
-from dataclasses import astuple
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.observer import storage
+from nlox_ctrl import archive
+from nlox_ctrl.shapes import Array
 from tests.core.observers import STRUCTURES, random_observer, random_runs
 
 
@@ -22,8 +23,8 @@ def saved(tmp_path):
 
 def rewrite(path, where, value):
     """Put `value` at a dotted path of the manifest, leaving every checksum in order."""
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path) as file:
+        members = {name: file.read(name) for name in file.namelist()}
     parent = manifest = json.loads(members["manifest.json"])
     *steps, last = (int(key) if key.isdigit() else key for key in where.split("."))
     for step in steps:
@@ -33,9 +34,9 @@ def rewrite(path, where, value):
         members["new.npy"] = buffer.getvalue()
         value = {"array": "new.npy", "sha256": hashlib.sha256(buffer.getvalue()).hexdigest()}
     parent[last] = value
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(path, "w") as file:
         for name, content in (members | {"manifest.json": json.dumps(manifest)}).items():
-            archive.writestr(name, content)
+            file.writestr(name, content)
 
 
 @pytest.mark.parametrize("inputs", [0, 2])
@@ -53,7 +54,7 @@ def test_a_round_trip_keeps_every_bit(tmp_path, structure, inputs):
 
 def test_the_file_is_json_and_arrays_that_numpy_reads_without_pickle(saved):
     with np.load(saved, allow_pickle=False) as members:
-        assert json.loads(members["manifest.json"])["format_version"] == 1
+        assert json.loads(members["manifest.json"])["format_version"] == 2
         assert {members[name].dtype for name in members if name != "manifest.json"} == {
             np.dtype(float)
         }
@@ -96,7 +97,7 @@ def test_flipped_bits_and_truncation_are_refused_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("where", "value", "message"),
     [
-        ("format_version", 2, "newer format version 2.*Upgrade"),
+        ("format_version", 3, "newer format version 3.*Upgrade"),
         ("format", "keras", "its format is 'keras'"),
         ("dt", -1, "dt"),
         ("model.mix.sha256", "0", "checksum"),
@@ -139,7 +140,7 @@ def test_foreign_files_and_wrong_paths_are_refused(tmp_path):
 
 @pytest.mark.parametrize("limit", ["MAX_UNPACKED_BYTES", "MAX_MEMBERS", "MAX_MANIFEST_BYTES"])
 def test_an_oversized_file_is_refused_before_it_is_unpacked(saved, monkeypatch, limit):
-    monkeypatch.setattr(storage, limit, 10)
+    monkeypatch.setattr(archive, limit, 10)
     monkeypatch.setattr(zipfile.ZipFile, "open", None)
     with pytest.raises(nc.NloxError, match=r"too large|is over"):
         nc.load(saved)
@@ -151,3 +152,27 @@ def test_info_that_is_not_json_leaves_the_old_file_whole(saved):
     with pytest.raises(nc.NloxError, match="plain JSON"):
         observer.save(saved)
     assert saved.read_bytes() == before
+
+
+@dataclass
+class Old:
+    gain: Array
+
+
+@dataclass
+class New:
+    gain: Array
+    limits: Array | None = field(default=None, metadata=archive.MAY_BE_INFINITE)
+
+
+def test_a_later_field_may_be_absent_and_only_a_marked_one_infinite(tmp_path):
+    def through_a_file(model):
+        archive.write(tmp_path / "a.nlox", model, {"part": type(model)}, 1.0, {})
+        with archive.reading(tmp_path / "a.nlox") as stored:
+            return stored.decode(New, {"part": New})
+
+    assert through_a_file(Old(np.ones(1))).limits is None
+    assert through_a_file(New(np.ones(1), np.array([0, np.inf]))).limits[1] == np.inf
+    for model in (Old(np.array([np.inf])), New(np.ones(1), np.array([np.nan]))):
+        with pytest.raises(nc.NloxError, match="NaN, infinity"):
+            through_a_file(model)
