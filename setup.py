@@ -1,11 +1,14 @@
 """Builds the tape interpreter. Without a C compiler the package still installs, and uses numpy."""
 
+import os
+
 from setuptools import Extension, setup
 
 interpreter = Extension(
     "nlox_ctrl.tape._interpreter",
     ["nlox_ctrl/tape/_interpreter.c"],
     extra_compile_args=["-O3", "-fno-trapping-math", "-fno-math-errno"],
+    libraries=["m"] if os.name == "posix" else [],
     define_macros=[("Py_LIMITED_API", "0x030B0000")],
     py_limited_api=True,
     optional=True,

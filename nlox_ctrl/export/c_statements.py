@@ -32,6 +32,11 @@ _EXPRESSIONS = {
     "tanh": "{name}_tanh({0})",
     "sigmoid": "{name}_sigmoid({0})",
     "exp": "{name}_exp({0})",
+    "floor": "floor{f}({0})",
+    "sin": "sin{f}({0})",
+    "cos": "cos{f}({0})",
+    "sqrt": "sqrt{f}({0})",
+    "atan2": "atan2{f}({0}, {1})",
 }
 # Longer expressions are hard to read, and compilers limit how deeply they nest.
 _LONGEST_EXPRESSION = 100
@@ -118,7 +123,8 @@ class _Writer:
 
     def _elementwise(self, node: Node) -> _Row:
         form, operands = _EXPRESSIONS[node.op], [self._rows[index] for index in node.args]
-        return lambda i: form.format(*(row(i) for row in operands), name=self._name)
+        words = {"name": self._name, "f": "" if self._double else "f"}
+        return lambda i: form.format(*(row(i) for row in operands), **words)
 
     def _constant(self, values: Array) -> _Row:
         if len(set(values)) == 1:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
+from nlox_ctrl.export import onnx_math
 from nlox_ctrl.tape.recorder import INPUTS, Node, Tape
 
 # What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
 IR_VERSION = 7
 OPSET = 13
-_DIRECT = ["Add", "Sub", "Mul", "Div", "Min", "Max", "Abs", "Tanh", "Sigmoid", "Exp"]
+_DIRECT = ["Add", "Sub", "Mul", "Div", "Min", "Max", "Abs", "Tanh", "Sigmoid", "Exp", "Sin", "Sqrt"]
 
 
 class _Builder:
@@ -21,6 +22,7 @@ class _Builder:
 
     def __init__(self, tape: Tape, double: bool, plain: bool, prefix: str = "") -> None:
         self._tape, self._plain, self._prefix = tape, plain, prefix
+        self.double = double
         self._dtype = np.float64 if double else np.float32
         self._real = TensorProto.DOUBLE if double else TensorProto.FLOAT
         self._nodes: list[Any] = []
@@ -32,8 +34,11 @@ class _Builder:
         """Return the graph of one step, with these of the tape's inputs and outputs."""
         operations: dict[str, Any] = {op.lower(): partial(self._direct, op) for op in _DIRECT}
         operations |= {
-            "const": lambda node: self._constant(node.data[None]),
-            "matmul": lambda node, a: self._add("MatMul", a, self._constant(node.data)),
+            "const": lambda node: self.constant(node.data[None]),
+            "matmul": lambda node, a: self.add("MatMul", a, self.constant(node.data)),
+            "floor": lambda _, a: onnx_math.floor(self, a),
+            "cos": lambda _, a: onnx_math.cos(self, a),
+            "atan2": lambda _, a, b: onnx_math.atan2(self, a, b),
             "less": self._less,
             "select": self._select,
             "slice": self._slice,
@@ -41,7 +46,7 @@ class _Builder:
         }
         values = self._tape.evaluate(operations, [self._prefix + name for name in INPUTS])
         for name in outputs:
-            self._name_output(name, self._with_batch(values[name]))
+            self._name_output(name, self.with_batch(values[name]))
         nodes, used = [], {self._prefix + name for name in outputs}
         for node in reversed(self._nodes):
             if node.output[0] in used:
@@ -60,14 +65,16 @@ class _Builder:
         kind = TensorProto.INT32 if name == "status" else self._real
         return helper.make_tensor_value_info(prefix + name, kind, [*axes, self._tape.width(name)])
 
-    def _add(self, op: str, *operands: str, name: str = "", **attributes: Any) -> str:
+    def add(self, op: str, *operands: str | float, name: str = "", **attributes: Any) -> str:
+        """Append an operator, and return the name of its result. A number is a constant."""
         name = name or f"{op.lower()}_{len(self._nodes)}"
+        operands = tuple(o if isinstance(o, str) else self.constant([[o]]) for o in operands)
         self._nodes.append(helper.make_node(op, operands, [name], name, **attributes))
         if self._batched.intersection(operands):
             self._batched.add(name)
         return name
 
-    def _constant(self, values: Any, dtype: Any = None) -> str:
+    def constant(self, values: Any, dtype: Any = None) -> str:
         name = f"constant_{len(self._constants)}"
         with np.errstate(over="ignore"):
             self._constants.append(
@@ -77,41 +84,41 @@ class _Builder:
 
     def _name_output(self, name: str, value: str) -> None:
         if name == "status":
-            self._add("Cast", value, name=self._prefix + name, to=TensorProto.INT32)
+            self.add("Cast", value, name=self._prefix + name, to=TensorProto.INT32)
         else:
             # Identity is beyond some importers, and a Concat of one does the same.
-            self._add("Concat", value, name=self._prefix + name, axis=1)
+            self.add("Concat", value, name=self._prefix + name, axis=1)
 
-    def _with_batch(self, value: str) -> str:
+    def with_batch(self, value: str) -> str:
         """Give a constant the batch's number of rows, for operators that do not broadcast."""
         if value in self._batched:
             return value
-        zeros = self._constant(np.zeros((self._tape.width("state"), 1)))
-        return self._add("Add", self._add("MatMul", f"{self._prefix}state", zeros), value)
+        zeros = self.constant(np.zeros((self._tape.width("state"), 1)))
+        return self.add("Add", self.add("MatMul", f"{self._prefix}state", zeros), value)
 
     def _direct(self, op: str, _: Node, *operands: str) -> str:
-        return self._add(op, *operands)
+        return self.add(op, *operands)
 
     def _less(self, _: Node, a: str, b: str) -> str:
-        condition = self._add("Less", a, b)
-        number = self._add("Cast", condition, to=self._real)
+        condition = self.add("Less", a, b)
+        number = self.add("Cast", condition, to=self._real)
         self._conditions[number] = condition
         return number
 
     def _select(self, _: Node, a: str, b: str, c: str) -> str:
-        condition = self._conditions.get(a) or self._add("Cast", a, to=TensorProto.BOOL)
-        return self._add("Where", condition, b, c)
+        condition = self._conditions.get(a) or self.add("Cast", a, to=TensorProto.BOOL)
+        return self.add("Where", condition, b, c)
 
     def _slice(self, node: Node, a: str) -> str:
         if self._plain:
             # do-mpc reads Slice only in the form that it had before opset 10.
             columns = np.eye(self._tape.nodes[node.args[0]].width, node.width, -node.start)
-            return self._add("MatMul", a, self._constant(columns))
+            return self.add("MatMul", a, self.constant(columns))
         start_end_axis = (node.start, node.start + node.width, 1)
-        return self._add("Slice", a, *(self._constant([n], np.int64) for n in start_end_axis))
+        return self.add("Slice", a, *(self.constant([n], np.int64) for n in start_end_axis))
 
     def _concat(self, _: Node, *parts: str) -> str:
-        return self._add("Concat", *map(self._with_batch, parts), axis=1)
+        return self.add("Concat", *map(self.with_batch, parts), axis=1)
 
 
 def step_graph(tape: Tape, *, double: bool, plain: bool) -> Any:

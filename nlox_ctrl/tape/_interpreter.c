@@ -20,7 +20,8 @@
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
 /* The order of runtime.py's OPCODES. */
-enum { COPY, MATMUL, ADD, SUB, MUL, DIV, MIN, MAX, ABS, TANH, SIGMOID, EXP, LESS, SELECT };
+enum { COPY, MATMUL, ADD, SUB, MUL, DIV, MIN, MAX, ABS, TANH, SIGMOID, EXP, LESS, SELECT,
+       FLOOR, SIN, COS, SQRT, ATAN2, OPCODES };
 
 /* For MATMUL, `b` is the offset of the weights and `c` their number of rows. */
 typedef struct { int32_t op, width, to, a, b, c; } Instruction;
@@ -115,6 +116,11 @@ static void play(const Instruction *step, const Instruction *end, const double *
         case EXP: EACH(exponential(a[i]));
         case LESS: EACH(a[i] < b[i] ? 1.0 : 0.0);
         case SELECT: EACH(a[i] != 0.0 ? b[i] : c[i]);
+        case FLOOR: EACH(floor(a[i]));
+        case SIN: EACH(sin(a[i]));
+        case COS: EACH(cos(a[i]));
+        case SQRT: EACH(sqrt(a[i]));
+        case ATAN2: EACH(atan2(a[i], b[i]));
         }
     }
 }
@@ -211,4 +217,8 @@ static PyMethodDef methods[] = {
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_interpreter", NULL, -1, methods};
 
-PyMODINIT_FUNC PyInit__interpreter(void) { return PyModule_Create(&definition); }
+PyMODINIT_FUNC PyInit__interpreter(void) {
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntConstant(module, "OPCODES", OPCODES) < 0) Py_CLEAR(module);
+    return module;
+}

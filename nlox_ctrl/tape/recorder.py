@@ -9,7 +9,8 @@ so a backend never broadcasts.
 | `const` | `data` |
 | `matmul` | `a @ data`, with `data` stored [in][out] |
 | `add`, `sub`, `mul`, `div`, `min`, `max` | of `a` and `b` |
-| `abs`, `tanh`, `sigmoid`, `exp` | of `a` |
+| `abs`, `tanh`, `sigmoid`, `exp`, `floor`, `sin`, `cos`, `sqrt` | of `a` |
+| `atan2` | the angle of the point (`b`, `a`), from -pi to pi; 0 at the origin |
 | `less` | 1 where `a < b`, else 0 (so 0 for NaN) |
 | `select` | `b` where `a` is not 0, else `c`; NaN in the other branch must not leak |
 | `slice` | `a[start : start + width]` |
@@ -191,6 +192,21 @@ class Recorder:
 
     def abs(self, a: Value) -> Value:
         return self.apply("abs", a)
+
+    def floor(self, a: Value) -> Value:
+        return self.apply("floor", a)
+
+    def sin(self, a: Value) -> Value:
+        return self.apply("sin", a)
+
+    def cos(self, a: Value) -> Value:
+        return self.apply("cos", a)
+
+    def sqrt(self, a: Value) -> Value:
+        return self.apply("sqrt", a)
+
+    def atan2(self, sine: Operand, cosine: Operand) -> Value:
+        return self.apply("atan2", sine, cosine)
 
     def less(self, a: Operand, b: Operand) -> Value:
         return self.apply("less", a, b)

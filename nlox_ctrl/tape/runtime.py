@@ -21,6 +21,9 @@ except ImportError:
 
 Starts = NDArray[np.int64]
 OPCODES = "copy matmul add sub mul div min max abs tanh sigmoid exp less select".split()
+OPCODES += "floor sin cos sqrt atan2".split()
+# An interpreter built from older source knows fewer. The first ones did not say how many.
+_COMPILED = {*INPUTS, "const", "slice", "concat", *OPCODES[: getattr(_interpreter, "OPCODES", 14)]}
 _ONE_ROW = np.array([0, 1], dtype=np.int64)
 _ROWS_A_THREAD = 2000
 
@@ -36,6 +39,11 @@ _NUMPY: dict[str, Any] = {
     "tanh": lambda _, a: np.tanh(a),
     "sigmoid": lambda _, a: 0.5 + 0.5 * np.tanh(0.5 * a),
     "exp": lambda _, a: np.exp(a),
+    "floor": lambda _, a: np.floor(a),
+    "sin": lambda _, a: np.sin(a),
+    "cos": lambda _, a: np.cos(a),
+    "sqrt": lambda _, a: np.sqrt(a),
+    "atan2": lambda _, a, b: np.arctan2(a, b),
     "less": lambda _, a, b: (a < b).astype(np.float64),
     "select": lambda _, a, b, c: np.where(a, b, c),
     "slice": lambda node, a: a[:, node.start : node.start + node.width],
@@ -58,12 +66,13 @@ class Program:
         self._names = [name for name in tape.outputs if name != "next_state"]
         self.state_size = tape.width("state")
         self.width = sum(tape.width(name) for name in self._names)
-        self._compiled = _lay_out(tape, self._names)
+        compiled = all(node.op in _COMPILED for node in tape.nodes)
+        self._compiled = _lay_out(tape, self._names) if compiled else None
 
     def step(self, state: Array, y: Array, u_prev: Array) -> tuple[Array, Array]:
         """Return one step's outputs and the next state, from flat contiguous float64 arrays."""
         out, following = np.empty(self.width), state.copy()
-        if _interpreter is None:
+        if _interpreter is None or self._compiled is None:
             self._play_numpy(y[None], u_prev[None], _ONE_ROW, following[None], out[None])
         else:
             _interpreter.run(*self._compiled, y, u_prev, _ONE_ROW, following, out)
@@ -78,13 +87,13 @@ class Program:
         starts, runs = np.ascontiguousarray(starts, dtype=np.int64), len(starts) - 1
         carried = np.zeros((runs, self.state_size)) if states is None else states
         out = np.empty((len(y), self.width))
-        if _interpreter is None:
+        if _interpreter is None or (compiled := self._compiled) is None:
             self._play_numpy(y, u_prev, starts, carried, out)
             return out
 
         def play(share: tuple[int, int]) -> None:
             a, b = share
-            _interpreter.run(*self._compiled, y, u_prev, starts[a : b + 1], carried[a:b], out)
+            _interpreter.run(*compiled, y, u_prev, starts[a : b + 1], carried[a:b], out)
 
         threads = min(thread_count(), runs, len(y) // _ROWS_A_THREAD)
         if threads < 2:

@@ -22,6 +22,11 @@ _CASADI: dict[str, Any] = {
     # Through tanh, the derivatives stay finite where exp would overflow.
     "sigmoid": lambda _, a: 0.5 + 0.5 * ca.tanh(0.5 * a),
     "exp": lambda _, a: ca.exp(a),
+    "floor": lambda _, a: ca.floor(a),
+    "sin": lambda _, a: ca.sin(a),
+    "cos": lambda _, a: ca.cos(a),
+    "sqrt": lambda _, a: ca.sqrt(a),
+    "atan2": lambda _, a, b: ca.atan2(a, b),
     "less": lambda _, a, b: a < b,
     "select": lambda _, a, b, c: ca.if_else(a, b, c),
     "slice": lambda node, a: a[node.start : node.start + node.width],
