@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.table import Targets
 from nlox_ctrl.studies.reproduction.cases import CASES
-from nlox_ctrl.training.paper.kernel import Kernel
-from nlox_ctrl.training.paper.recipes import PaperRecipe
+from nlox_ctrl.training.engines.compiled.paper import Kernel
+from nlox_ctrl.training.fit.paper.recipes import PaperRecipe
 from plant_models import bioreactor, williams_otto
 from tests.paper.eager import Eager
 

@@ -12,8 +12,8 @@ import nlox_ctrl as nc
 from benchmarks import cases
 from benchmarks.table import Targets
 from nlox_ctrl.training import sizing
-from nlox_ctrl.training.records import as_records
-from nlox_ctrl.training.summary import count_weights
+from nlox_ctrl.training.data.records import as_records
+from nlox_ctrl.training.fit.summary import count_weights
 
 
 def synthetic_log(rows, signals, states):

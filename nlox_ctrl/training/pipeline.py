@@ -16,15 +16,23 @@ from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.threads import thread_count
-from nlox_ctrl.training import preparation, sizing, summary, supervised
+from nlox_ctrl.training import preparation, sizing
 from nlox_ctrl.training.checks import check_runs, check_start
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.folds import Fold
-from nlox_ctrl.training.guarding import fit_guard
-from nlox_ctrl.training.literal import paper_candidate
+from nlox_ctrl.training.data.records import (
+    Record,
+    Split,
+    as_records,
+    count_labels,
+    plentiful,
+    thinned,
+)
+from nlox_ctrl.training.fit import summary, supervised
+from nlox_ctrl.training.fit.candidates import Fold
+from nlox_ctrl.training.fit.guard import fit_guard
+from nlox_ctrl.training.fit.paper import PaperDesign
+from nlox_ctrl.training.fit.paper.candidate import paper_candidate
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.training.paper import PaperDesign
-from nlox_ctrl.training.records import Record, Split, as_records, count_labels, plentiful, thinned
 from nlox_ctrl.trajectory import Trajectory, as_runs
 from nlox_ctrl.version import VERSION
 
@@ -92,7 +100,7 @@ def train(
         model = _guarded(model, splits[0], profile, context)
         folds = [Fold.of(split, rng) for split in splits]
         if not first.x_names:
-            from nlox_ctrl.training.unlabelled import fit_latent
+            from nlox_ctrl.training.fit.latent import fit_latent
 
             model, facts = fit_latent(model, folds[0], profile, context.phase(1.0))
         else:

@@ -12,22 +12,22 @@ from nlox_ctrl.errors import NloxError
 from nlox_ctrl.metrics import limits
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.training import records as runs
-from nlox_ctrl.training.architecture import Architecture
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.descent import Recipe, descend
-from nlox_ctrl.training.fastmath import f32
-from nlox_ctrl.training.lanes import Table
+from nlox_ctrl.training.data import records as runs
+from nlox_ctrl.training.data.records import Record, Split
+from nlox_ctrl.training.engines.architecture import Architecture
+from nlox_ctrl.training.engines.compiled.batches import Table
+from nlox_ctrl.training.engines.compiled.fastmath import f32
+from nlox_ctrl.training.fit.descent import Recipe, descend
+from nlox_ctrl.training.fit.regression import Regression
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.training.records import Record, Split
-from nlox_ctrl.training.regression import Regression
 from nlox_ctrl.trajectory import Trajectory
 
 
 def load_backends(device: str, needs_torch: bool) -> None:
     """Import and compile what training needs, so that this does not eat a budget in seconds."""
     if device != "cpu" or needs_torch:
-        importlib.import_module("nlox_ctrl.training.autograd").check_device(device)
+        importlib.import_module("nlox_ctrl.training.engines.autograd").check_device(device)
     _compile_kernels()
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training.ages import BLANKED_GROUP, OPENING_GROUPS
-from nlox_ctrl.training.architecture import Architecture
-from nlox_ctrl.training.descent import Recipe
-from nlox_ctrl.training.records import Record, count_labels
+from nlox_ctrl.training.data.ages import BLANKED_GROUP, TRANSIENT_GROUPS
+from nlox_ctrl.training.data.records import Record, count_labels
+from nlox_ctrl.training.engines.architecture import Architecture
+from nlox_ctrl.training.fit.descent import Recipe
 
 TUNING_RATE = 1e-3
 GUARD_RECIPE = Recipe(lanes=8, length=64, stride=2, rate=2e-3, boost=0.15, decay=0.03, checks=4)
@@ -46,7 +46,7 @@ class Profile:
         return float(np.clip(5 * self.pace, 100, 2000 if self.plentiful else 300))
 
     @property
-    def shortest_episode(self) -> float:
+    def shortest_segment(self) -> float:
         return float(np.clip(self.pace / 4, 100, 300))
 
 
@@ -78,12 +78,12 @@ def useful_labels(steps: float) -> float:
 
 
 def chopped_rows(profile: Profile, signals: int, steps: float) -> float:
-    """Return how many rows of episodes to cut from little data, within a bound on memory."""
+    """Return how many rows of segments to cut from little data, within a bound on memory."""
     return max(min(200 * steps, 600_000, 6e6 / signals), 2 * profile.rows)
 
 
 def blanked_share(profile: Profile, steps: float) -> float:
-    """Return the share of episodes to train on with gaps, where updates and labels allow it."""
+    """Return the share of segments to train on with gaps, where updates and labels allow it."""
     return 0.35 if steps >= 10_000 and profile.label_share >= _RARE_LABELS else 0.0
 
 
@@ -128,8 +128,8 @@ def recipe(profile: Profile, steps: float) -> Recipe:
         lanes=2 * int(np.clip(0.2 / profile.label_share, 2, 8)),
         length=128,
         stride=max(1, int(4 * profile.label_share + 0.5)),
-        always_scored=OPENING_GROUPS[:3],
-        openings=OPENING_GROUPS,
+        always_scored=TRANSIENT_GROUPS[:3],
+        transients=TRANSIENT_GROUPS,
         levelled=(BLANKED_GROUP,),
         rate=float(np.clip(0.05 / math.sqrt(steps), 1e-4, 1.2e-3)),
         boost=0.25,

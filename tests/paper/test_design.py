@@ -3,7 +3,7 @@ import pytest
 
 import nlox_ctrl as nc
 from nlox_ctrl.studies.reproduction.cases import CASES
-from nlox_ctrl.training.paper.design import filter_matrices
+from nlox_ctrl.training.fit.paper.design import filter_matrices
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from nlox_ctrl.training.paper.kernel import Batch, Kernel, SquaredError
-from nlox_ctrl.training.paper.recipes import PaperRecipe
+from nlox_ctrl.training.engines.compiled.paper import Batch, Kernel, SquaredError
+from nlox_ctrl.training.fit.paper.recipes import PaperRecipe
 from tests.paper.eager import Eager, flattened
 
 SPIRAL = np.array([[-1.0, 2.0, 0.0], [-2.0, -1.0, 0.5], [0.0, 0.0, -3.0]])

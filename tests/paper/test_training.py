@@ -10,9 +10,9 @@ import nlox_ctrl as nc
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.studies.reproduction.cases import CASES
+from nlox_ctrl.training.data.records import describe
+from nlox_ctrl.training.fit.paper import fit_paper
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.training.paper import fit_paper
-from nlox_ctrl.training.records import describe
 from tests.paper.eager import Eager
 
 SMALL = nc.PaperDesign(A=[-3, -6], B=[1, 1], width=4)

@@ -6,10 +6,11 @@ from scipy.special import expit
 
 from nlox_ctrl.tape.recorder import Recorder
 from nlox_ctrl.tape.runtime import Program
-from nlox_ctrl.training import fastmath, ridge
-from nlox_ctrl.training.architecture import Architecture
-from nlox_ctrl.training.lanes import Lanes, Table, predict
-from nlox_ctrl.training.soap import Soap, update
+from nlox_ctrl.training.engines.architecture import Architecture
+from nlox_ctrl.training.engines.compiled import fastmath
+from nlox_ctrl.training.engines.compiled.batches import Lanes, Table, predict
+from nlox_ctrl.training.engines.compiled.soap import Soap, update
+from nlox_ctrl.training.fit import ridge
 
 
 def random_problem(stages):

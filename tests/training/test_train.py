@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.training import blending, monitor, records, sizing
+from nlox_ctrl.training import monitor, sizing
+from nlox_ctrl.training.data import records
+from nlox_ctrl.training.fit import blend as blending
 from plant_models import bioreactor
 from tests.training.linear_plant import kalman_error, run, settled_error
 
@@ -244,7 +246,7 @@ def test_a_few_adjacent_labels_in_a_long_run_train():
 
 def test_a_sensor_that_only_tells_the_runs_apart_is_left_out(monkeypatch):
     # The better trial gets all the members, however well the two do together.
-    monkeypatch.setattr("nlox_ctrl.training.ensemble._AS_GOOD", 0.0)
+    monkeypatch.setattr("nlox_ctrl.training.fit.ensemble._AS_GOOD", 0.0)
 
     def squared(seed, ambient):
         plain, drift = (

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.descent import Recipe
-from nlox_ctrl.training.lanes import Lanes, Table
+from nlox_ctrl.training.engines.compiled.batches import Lanes, Table
+from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
+from nlox_ctrl.training.engines.compiled.soap import Soap, update
+from nlox_ctrl.training.fit.descent import Recipe
+from nlox_ctrl.training.fit.regression import Regression
+from nlox_ctrl.training.fit.transients import Transients
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.training.openings import Openings
-from nlox_ctrl.training.optimiser import Optimiser
-from nlox_ctrl.training.regression import Regression
-from nlox_ctrl.training.soap import Soap, update
 from tests.training.test_kernels import random_problem
 
 
@@ -73,16 +73,16 @@ def test_a_boost_finds_the_large_weights_that_read_a_small_difference():
     assert error(0.25) < 2 < 20 < error(0.0)
 
 
-def test_overfitted_openings_take_the_estimates_of_the_best_weights():
+def test_overfitted_transients_take_the_estimates_of_the_best_weights():
     shape, weights, table = random_problem(1)
     table.groups[np.arange(700) % 45 < 3] = 1
-    labels, openings = table.targets.copy(), Openings(shape, table, [1])
+    labels, transients = table.targets.copy(), Transients(shape, table, [1])
     best = np.zeros_like(weights)
     shape.network(best).readout.bias[:] = [1, 2, 3]
     for given, error, spent in [(weights, 2.0, 0.01), (best, 1.0, 0.1), (weights, 1.5, 0.3)]:
-        openings.review(given, np.array([1.0, error]), spent)
+        transients.review(given, np.array([1.0, error]), spent)
     np.testing.assert_array_equal(table.targets, labels)
-    openings.review(weights, np.array([1.0, 1.5]), 0.5)
+    transients.review(weights, np.array([1.0, 1.5]), 0.5)
     early = (table.groups == 1)[:, None] & ~np.isnan(labels)
     np.testing.assert_array_equal(table.targets, np.where(early, [1, 2, 3], labels))
 

@@ -19,10 +19,10 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.signals import InputSignal
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.reproduction.cases import Case, find_case
+from nlox_ctrl.training.data.records import describe
+from nlox_ctrl.training.fit.paper import fit_paper
+from nlox_ctrl.training.fit.summary import count_weights
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.training.paper import fit_paper
-from nlox_ctrl.training.records import describe
-from nlox_ctrl.training.summary import count_weights
 from nlox_ctrl.trajectory import Trajectory
 
 TRAINING_SHARE = 0.7

@@ -1,0 +1,1 @@
+"""The two ways to compute gradients and updates: PyTorch, the reference, and compiled kernels."""

@@ -1,0 +1,237 @@
+"""The compiled forward pass and adjoint of observer/network.py, over windows of a table.
+
+A window is `batch` stretches of consecutive rows, laid one after another. `known` holds a row's
+constant 1, its features and each stage's filters; each layer reads a leading block of its columns.
+The tests hold this second copy of the equations against PyTorch's autograd on the first.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlox_ctrl.observer.network import RATE_FLOOR
+from nlox_ctrl.training.engines.architecture import Architecture
+from nlox_ctrl.training.engines.compiled.fastmath import (
+    Floats,
+    Integers,
+    aligned,
+    f32,
+    inner_kernel,
+    kernel,
+    sigmoid,
+    tanh,
+)
+from nlox_ctrl.training.engines.compiled.lapack import gemm
+
+
+class Work(NamedTuple):
+    """Scratch arrays for one thread, and the filters' state between windows."""
+
+    plan: Integers
+    carried: Floats
+    first: Floats
+    chosen: Integers
+    known: Floats
+    known_gradient: Floats
+    hidden: Floats
+    hidden_gradient: Floats
+    gates: Floats
+    drives: Floats
+    picked: Floats
+    picked_gradient: Floats
+    layers: Floats
+    layer_gradients: Floats
+    out: Floats
+
+
+def workspace(shape: Architecture, batch: int, length: int) -> Work:
+    rows, columns = batch * length, 1 + shape.features + shape.stages * shape.filters
+    shapes = np.array(shape.shapes)
+    sizes = shapes.prod(axis=1)
+    return Work(
+        plan=np.column_stack([shapes, sizes.cumsum() - sizes]),
+        carried=aligned(shape.stages, batch, shape.filters),
+        first=aligned(rows),
+        chosen=np.zeros(rows, np.int64),
+        known=np.ones((rows, columns), f32),
+        known_gradient=aligned(rows, columns),
+        hidden=aligned(shape.stages, rows, shape.hidden),
+        hidden_gradient=aligned(rows, shape.hidden),
+        gates=aligned(shape.stages, rows, shape.filters),
+        drives=aligned(shape.stages, rows, shape.filters),
+        picked=aligned(rows, columns),
+        picked_gradient=aligned(rows, columns),
+        layers=aligned(shape.depth, rows, shape.width),
+        layer_gradients=aligned(2, rows, shape.width),
+        out=aligned(rows, shape.outputs),
+    )
+
+
+@inner_kernel
+def _matrix(flat: Floats, plan: Integers, index: int) -> Floats:
+    rows, columns, at = plan[index, 0], plan[index, 1], plan[index, 2]
+    return flat[at : at + rows * columns].reshape(rows, columns)
+
+
+@inner_kernel
+def _activate(block: Floats) -> None:
+    values = block.reshape(block.size)
+    for i in range(values.size):
+        values[i] = tanh(values[i])
+
+
+@inner_kernel
+def _through_tanh(delta: Floats, activation: Floats) -> None:
+    deltas, values = delta.reshape(delta.size), activation.reshape(delta.size)
+    for i in range(deltas.size):
+        deltas[i] *= f32(1) - values[i] * values[i]
+
+
+@inner_kernel
+def _scan(
+    gate: Floats, drive: Floats, first: Floats, carried: Floats, known: Floats, at: int
+) -> None:
+    """Run the filters into `known`. Leaves the sigmoids in `gate`, and drive - z in `drive`."""
+    opened = gate.reshape(gate.size)
+    for i in range(opened.size):
+        opened[i] = sigmoid(opened[i])
+    length, size = len(gate) // len(carried), gate.shape[1]
+    for row in range(len(gate)):
+        stream = row // length
+        floor = f32(1) if first[row] else f32(RATE_FLOOR)
+        out = known[row, at:]
+        for j in range(size):
+            gap = drive[row, j] - carried[stream, j]
+            z = carried[stream, j] + (floor + (f32(1) - floor) * gate[row, j]) * gap
+            drive[row, j], carried[stream, j], out[j] = gap, z, z
+
+
+@inner_kernel
+def _scan_adjoint(
+    gate: Floats, drive: Floats, first: Floats, batch: int, known_gradient: Floats, at: int
+) -> None:
+    """Replace what `_scan` left by the deltas of the gate's and the drive's affine layers."""
+    length, size = len(gate) // batch, gate.shape[1]
+    later = np.zeros((batch, size), f32)
+    for row in range(len(gate) - 1, -1, -1):
+        stream = row // length
+        floor = f32(1) if first[row] else f32(RATE_FLOOR)
+        direct = known_gradient[row, at:]
+        for j in range(size):
+            delta, opened = later[stream, j] + direct[j], gate[row, j]
+            rate = floor + (f32(1) - floor) * opened
+            gate[row, j] = delta * drive[row, j] * (f32(1) - floor) * opened * (f32(1) - opened)
+            drive[row, j] = delta * rate
+            # The small term keeps a fading delta out of the slow subnormal numbers.
+            later[stream, j] = delta * (f32(1) - rate) + f32(1e-18)
+
+
+@kernel
+def forward(
+    weights: Floats, features: Floats, first: Floats, rows: Integers, count: int, work: Work
+) -> None:
+    """Filter the table's `rows`, and decode the first `count` of `work.chosen` into `work.out`."""
+    known, plan, stages = work.known, work.plan, len(work.hidden)
+    for i in range(len(rows)):
+        work.first[i] = first[rows[i]]
+        for j in range(features.shape[1]):
+            known[i, 1 + j] = features[rows[i], j]
+    for stage in range(stages):
+        width, hidden = plan[3 * stage, 0], work.hidden[stage]
+        gate, drive = work.gates[stage], work.drives[stage]
+        gemm(known[:, :width], False, _matrix(weights, plan, 3 * stage), False, hidden, 0.0)
+        _activate(hidden)
+        for head in range(1, 3):
+            matrix, out = _matrix(weights, plan, 3 * stage + head), gate if head == 1 else drive
+            gemm(known[:, :width], False, matrix[:width], False, out, 0.0)
+            gemm(hidden, False, matrix[width:], False, out, 1.0)
+        _scan(gate, drive, work.first, work.carried[stage], known, width)
+
+    picked, width = work.picked[:count], known.shape[1]
+    for i in range(count):
+        row = work.chosen[i]
+        for j in range(width):
+            picked[i, j] = known[row, j]
+    for depth in range(len(work.layers)):
+        matrix, layer = _matrix(weights, plan, 3 * stages + depth), work.layers[depth, :count]
+        if depth == 0:
+            gemm(picked, False, matrix, False, layer, 0.0)
+        else:
+            for i in range(count):
+                for j in range(layer.shape[1]):
+                    layer[i, j] = matrix[0, j]
+            gemm(work.layers[depth - 1, :count], False, matrix[1:], False, layer, 1.0)
+        _activate(layer)
+    readout = _matrix(weights, plan, len(plan) - 1)
+    gemm(picked, False, readout[:width], False, work.out[:count], 0.0)
+    gemm(work.layers[-1, :count], False, readout[width:], False, work.out[:count], 1.0)
+
+
+@kernel
+def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
+    """Fill `gradient`, given the loss's delta in `work.out`, after `forward`."""
+    known, plan, stages = work.known, work.plan, len(work.hidden)
+    picked, picked_gradient, out = (
+        work.picked[:count],
+        work.picked_gradient[:count],
+        work.out[:count],
+    )
+    width, last = known.shape[1], len(plan) - 1
+    matrix, target = _matrix(weights, plan, last), _matrix(gradient, plan, last)
+    delta, spare = work.layer_gradients[0, :count], work.layer_gradients[1, :count]
+    gemm(picked, True, out, False, target[:width], 0.0)
+    gemm(work.layers[-1, :count], True, out, False, target[width:], 0.0)
+    gemm(out, False, matrix[:width], True, picked_gradient, 0.0)
+    gemm(out, False, matrix[width:], True, delta, 0.0)
+    for depth in range(len(work.layers) - 1, -1, -1):
+        index = 3 * stages + depth
+        matrix, target = _matrix(weights, plan, index), _matrix(gradient, plan, index)
+        _through_tanh(delta, work.layers[depth, :count])
+        if depth == 0:
+            gemm(picked, True, delta, False, target, 0.0)
+            gemm(delta, False, matrix, True, picked_gradient, 1.0)
+        else:
+            for j in range(delta.shape[1]):
+                target[0, j] = 0
+            for i in range(count):
+                for j in range(delta.shape[1]):
+                    target[0, j] += delta[i, j]
+            gemm(work.layers[depth - 1, :count], True, delta, False, target[1:], 0.0)
+            gemm(delta, False, matrix[1:], True, spare, 0.0)
+            delta, spare = spare, delta
+
+    known_gradient, hidden_gradient, filters_at = (
+        work.known_gradient,
+        work.hidden_gradient,
+        plan[0, 0],
+    )
+    known_gradient.fill(0)
+    for i in range(count):
+        row = work.chosen[i]
+        for j in range(width):
+            known_gradient[row, j] = picked_gradient[i, j]
+    for stage in range(stages - 1, -1, -1):
+        width, hidden = plan[3 * stage, 0], work.hidden[stage]
+        gate, drive = work.gates[stage], work.drives[stage]
+        _scan_adjoint(gate, drive, work.first, work.carried.shape[1], known_gradient, width)
+        for head in range(2, -1, -1):
+            index = 3 * stage + head
+            matrix, target = _matrix(weights, plan, index), _matrix(gradient, plan, index)
+            if head:
+                delta = gate if head == 1 else drive
+                gemm(hidden, True, delta, False, target[width:], 0.0)
+                gemm(delta, False, matrix[width:], True, hidden_gradient, 2.0 - head)
+            else:
+                delta = hidden_gradient
+                _through_tanh(delta, hidden)
+            gemm(known[:, :width], True, delta, False, target[:width], 0.0)
+            gemm(
+                delta,
+                False,
+                matrix[filters_at:width],
+                True,
+                known_gradient[:, filters_at:width],
+                1.0,
+            )

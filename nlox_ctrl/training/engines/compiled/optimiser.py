@@ -1,0 +1,63 @@
+"""The weights during a descent: SOAP, decay towards an anchor, and their running mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32, kernel
+from nlox_ctrl.training.engines.compiled.soap import Soap, update
+
+
+class Half(NamedTuple):
+    """The matrices from weight `at` on that one thread improves."""
+
+    soap: Soap
+    at: int
+    anchor: Floats
+    average: Floats
+    decay: float
+
+
+class Optimiser:
+    """`weights` move on from `start`. `average` is as good as they will be at a fallen rate."""
+
+    def __init__(
+        self, shapes: Sequence[tuple[int, int]], start: Floats, decay: float, boost: float
+    ) -> None:
+        self.weights, self.average, self._anchor = start.copy(), start.copy(), start.copy()
+        costs = np.cumsum([rows * columns * (rows + columns) for rows, columns in shapes])
+        count = 1 + int(np.abs(costs[:-1] - costs[-1] / 2).argmin())
+        border = sum(rows * columns for rows, columns in shapes[:count])
+
+        def half(matrices: slice, at: int, end: int) -> Half:
+            soap = Soap.of(shapes[matrices], self.weights[at:end], boost)
+            return Half(soap, at, self._anchor[at:end], self.average[at:end], float(decay))
+
+        self.halves = half(slice(count), 0, border), half(slice(count, None), border, len(start))
+
+    def anchor(self) -> None:
+        """Let the weights decay towards where they are now, in place of their start."""
+        self._anchor[:] = self.average
+
+    def step(self, gradient: Floats, rate: float) -> None:
+        for half in self.halves:
+            improve(half, gradient[None], rate)
+
+
+@kernel
+def improve(half: Half, gradients: Floats, rate: float) -> None:
+    """Take a step along the sum of `gradients`, each of which covers all weights."""
+    weights, anchor, average = half.soap.parameters, half.anchor, half.average
+    total = np.zeros(len(weights), f32)
+    for part in range(len(gradients)):
+        mine = gradients[part][half.at :]
+        for i in range(len(total)):
+            total[i] += mine[i]
+    update(half.soap, total, rate)
+    pull, share = f32(rate * half.decay), f32(max(10 / (half.soap.counters[0] + 9), 0.01))
+    for i in range(len(weights)):
+        weights[i] += (anchor[i] - weights[i]) * pull
+        average[i] += (weights[i] - average[i]) * share

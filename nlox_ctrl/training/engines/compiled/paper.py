@@ -1,0 +1,188 @@
+"""The paper's loss and its gradient, by a compiled rollout and a hand-written adjoint.
+
+This is the one second copy of the equations in observer/paper.py. Only omega's forward and adjoint
+passes go sample by sample; the decoders and all weight gradients are products over whole runs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.engines.compiled import paper_loops as loops
+from nlox_ctrl.training.engines.compiled.fastmath import Floats, aligned, f32
+
+Layers = list[tuple[Floats, Floats]]
+_DEPTH = 4  # three tanh layers and a linear one
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Scaled signals (batch, samples, channels). `z` holds each stream's filter state.
+
+    The kernel moves `z` on to the sample after the batch. NaN in `x` means "no label".
+    """
+
+    y: Floats
+    u: Floats
+    x: Floats
+    z: Floats
+
+
+class Kernel:
+    """The paper's observer on one flat vector of parameters: omega's, then each decoder's."""
+
+    def __init__(
+        self, a: Array, b: Array, ts: float, inputs: int, width: int, outputs: Sequence[int]
+    ) -> None:
+        self.a, self.b, self.ts, self.size = a, b, ts, len(a)
+        self._sizes = [
+            [self.size, width, width, width, last] for last in (self.size * inputs, *outputs)
+        ]
+        self.shapes = [
+            shape for sizes in self._sizes for n, m in pairwise(sizes) for shape in ((n, m), (m,))
+        ]
+        self._spans = list(pairwise(np.cumsum([0, *map(math.prod, self.shapes)]).tolist()))
+        self._columns = [slice(*span) for span in pairwise(np.cumsum([0, *outputs]).tolist())]
+        # Views and arrays are made once: made in each update, they would take a third of its time.
+        self._parameters, self._gradient = (aligned(self._spans[-1][1]) for _ in range(2))
+        self._omega, *self._decoders = self.networks(self._parameters)
+        self._by_omega, *self._by_decoders = self.networks(self._gradient)
+        transition = np.eye(self.size) + ts * a
+        weights, biases = zip(*self._omega, strict=True)
+        self._forward = _Padded([transition, *(weight.T for weight in weights), *biases])
+        self._backward = _Padded([transition.T, *weights])
+        self._gain = (ts * b.T).astype(f32)
+        self._omega_widths = [_whole_vectors(size) for size in (*self._sizes[0], self.size)]
+        self._scratch: dict[str, tuple[Floats, ...]] = {}
+
+    def initial_parameters(self, rng: np.random.Generator) -> Floats:
+        """Draw weights and biases as `torch.nn.Linear` does."""
+        parameters = np.empty_like(self._parameters)
+        for layers in self.networks(parameters):
+            for weight, bias in layers:
+                for values in (weight, bias):
+                    values[...] = rng.uniform(-1, 1, values.shape) / math.sqrt(len(weight))
+        return parameters
+
+    def networks(self, flat: Floats) -> list[Layers]:
+        """Return views of `flat` as each network's layers: (weight [in][out], bias)."""
+        views = [flat[i:j].reshape(s) for (i, j), s in zip(self._spans, self.shapes, strict=True)]
+        layers = list(zip(views[::2], views[1::2], strict=True))
+        return [layers[start : start + _DEPTH] for start in range(0, len(layers), _DEPTH)]
+
+    def estimate(self, parameters: Floats, batch: Batch) -> Floats:
+        """Return the scaled estimates, in the shape of `batch.x`."""
+        self._parameters[:] = parameters
+        z = self._roll_out(batch)[0][:, : self.size]
+        estimates = [self._decode(layers, z)[1] for layers in self._decoders]
+        return np.hstack(estimates).reshape(batch.x.shape)
+
+    def loss_and_gradient(self, parameters: Floats, batch: Batch) -> tuple[float, Floats]:
+        """Return the mean of |x - x_hat|^2 over the labelled samples, and its gradient."""
+        self._parameters[:] = parameters
+        rows = self._roll_out(batch)
+        z, x = rows[0][:, : self.size], _flat(batch.x)
+        unlabelled = np.isnan(x)
+        share = x.shape[1] / max(x.size - int(np.count_nonzero(unlabelled)), 1)
+        loss, by_z = 0.0, np.zeros(z.shape, f32)
+        # Each decoder goes forward and back at once, while its layers are still in the cache.
+        for number, columns in enumerate(self._columns):
+            sources, x_hat = self._decode(self._decoders[number], z)
+            error = np.where(unlabelled[:, columns], f32(0), x_hat - x[:, columns])
+            loss += share * float(np.vdot(error, error))
+            by_z += self._decode_back(number, sources, 2 * share * error)
+        self._roll_back(batch, rows, by_z)
+        return loss, self._gradient.copy()
+
+    def _arrays(self, name: str, rows: int, widths: Sequence[int]) -> tuple[Floats, ...]:
+        """Return scratch arrays of these widths, which the next call with this name reuses."""
+        if name not in self._scratch or len(self._scratch[name][0]) < rows:
+            self._scratch[name] = tuple(aligned(rows, width) for width in widths)
+        arrays = self._scratch[name]
+        return arrays if len(arrays[0]) == rows else tuple(array[:rows] for array in arrays)
+
+    def _roll_out(self, batch: Batch) -> tuple[Floats, ...]:
+        y, u = _flat(batch.y), _flat(batch.u) * f32(self.ts)
+        rows = self._arrays("omega", len(y), self._omega_widths)
+        transition, *layers = self._forward.refreshed()
+        weights, biases = tuple(layers[:_DEPTH]), tuple(layers[_DEPTH:])
+        loops.roll_out(weights, biases, transition, np.dot(y, self._gain), u, batch.z, rows)
+        return rows
+
+    def _roll_back(self, batch: Batch, rows: tuple[Floats, ...], by_z: Floats) -> None:
+        transition, *weights = self._backward.refreshed()
+        u = _flat(batch.u) * f32(self.ts)
+        deltas = self._arrays("by omega", len(by_z), self._omega_widths)
+        loops.roll_back(tuple(weights), transition, u, by_z, len(batch.z), rows, deltas)
+        for by_layer, source, delta in zip(self._by_omega, rows, deltas[1:], strict=False):
+            inputs, outputs = by_layer[0].shape
+            _layer_gradient(source[:, :inputs], delta[:, :outputs], *by_layer)
+
+    def _decode(self, layers: Layers, z: Floats) -> tuple[list[Floats], Floats]:
+        sources = [z, *self._arrays("hidden", len(z), self._sizes[0][1:-1])]
+        for (weight, bias), (source, hidden) in zip(layers, pairwise(sources), strict=False):
+            loops.activate(np.matmul(source, weight, out=hidden), bias)
+        return sources, sources[-1] @ layers[-1][0] + layers[-1][1]
+
+    def _decode_back(self, decoder: int, sources: list[Floats], delta: Floats) -> Floats:
+        by_z, *in_turn = self._arrays("by hidden", len(delta), self._sizes[0][:3])
+        for number in reversed(range(_DEPTH)):
+            _layer_gradient(sources[number], delta, *self._by_decoders[decoder][number])
+            weight = self._decoders[decoder][number][0]
+            delta = np.dot(delta, weight.T, out=in_turn[number % 2] if number else by_z)
+            if number:
+                loops.through_tanh(delta, sources[number])
+        return delta
+
+
+class _Padded:
+    """Copies of live arrays, padded with zeros to whole vectors."""
+
+    def __init__(self, sources: Sequence[NDArray[Any]]) -> None:
+        self._copies = [aligned(*map(_whole_vectors, source.shape)) for source in sources]
+        self._pairs = [
+            (copy[tuple(map(slice, source.shape))], source)
+            for copy, source in zip(self._copies, sources, strict=True)
+        ]
+
+    def refreshed(self) -> list[Floats]:
+        for corner, source in self._pairs:
+            corner[...] = source
+        return self._copies
+
+
+class SquaredError(torch.autograd.Function):
+    """The kernel's loss in PyTorch: `SquaredError.apply(parameters, kernel, batch)`."""
+
+    @staticmethod
+    def forward(ctx: Any, parameters: torch.Tensor, kernel: Kernel, batch: Batch) -> torch.Tensor:
+        loss, gradient = kernel.loss_and_gradient(parameters.detach().numpy(), batch)
+        ctx.save_for_backward(torch.from_numpy(gradient))
+        return parameters.new_tensor(loss)
+
+    @staticmethod
+    def backward(ctx: Any, by_loss: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        return by_loss * ctx.saved_tensors[0], None, None
+
+
+def _flat(signals: Floats) -> Floats:
+    batch, samples, channels = signals.shape
+    return signals.reshape(batch * samples, channels)
+
+
+def _whole_vectors(size: int) -> int:
+    return -(-size // loops.VECTOR) * loops.VECTOR
+
+
+def _layer_gradient(source: Floats, delta: Floats, by_weight: Floats, by_bias: Floats) -> None:
+    np.matmul(source.T, delta, out=by_weight)
+    np.matmul(np.ones(len(delta), f32), delta, out=by_bias)

@@ -1,0 +1,170 @@
+"""Error bands: a spread learned by quantile regression, scaled on held-out rows.
+
+The factor for a level is that quantile of held-out error over spread, in each regime apart
+(split conformal prediction).
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL, REGIMES, Bands
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import Dense, perceptron
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.data.records import Record
+from nlox_ctrl.training.data.segments import Rows, with_gaps
+from nlox_ctrl.training.engines.architecture import flatten, random_layer, unflatten
+from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
+from nlox_ctrl.training.engines.compiled.soap import Soap, update
+from nlox_ctrl.training.fit.candidates import Fold
+
+LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99])
+# Errors this many samples apart count as independent.
+INDEPENDENT_AFTER = 50
+_ROWS, _MOST_ROWS = 20_000, 400_000
+_HIDDEN, _STEPS, _BATCH = 16, 300, 512
+_YOUNG, _YOUNG_COPIES = 200, 40
+_SMALLEST_ERROR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """For each labelled row: what the spread reads, and the log of each state's error.
+
+    The `hardest` rows are a run's real start, or those with no sensor at all. `altered` rows come
+    from copies with gaps added. `ages` count from a run's real start.
+    Rows in different `cells` count as independent.
+    """
+
+    conditions: Floats
+    logs: Floats
+    regimes: NDArray[np.intp]
+    fold: NDArray[np.intp]
+    hardest: NDArray[np.bool_]
+    ages: NDArray[np.int32]
+    altered: NDArray[np.bool_]
+    cells: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, pairs: Sequence[tuple[Model, Rows]], rng: np.random.Generator) -> _Errors:
+        """Measure each model on its rows, and on copies of half of them with gaps added."""
+        parts = []
+        for fold, (model, rows) in enumerate(pairs):
+            copied = rows.within(int(rows.starts[-1]) // 2).segments
+            gapped = [with_gaps(segment, rng, inputs_too=True) for segment in copied]
+            gapped += _blinded_young(rows, _YOUNG_COPIES // len(pairs), rng)
+            parts += [_measure(model, rows, fold, False), _measure(model, Rows(gapped), fold, True)]
+        *columns, fresh = map(np.concatenate, zip(*parts, strict=True))
+        kept = ~np.isnan(columns[1]).all(axis=1)
+        return cls(*(column[kept] for column in (*columns, fresh.cumsum())))
+
+
+def _blinded_young(rows: Rows, count: int, rng: np.random.Generator) -> list[Record]:
+    """Return starts of runs that lose all sensors for a while.
+
+    A gap costs most while the first state still shows, and few rows are that young.
+    """
+    starts = [segment.cut(0, _YOUNG) for segment in rows.segments if segment.from_start]
+    blinded = []
+    for start in itertools.islice(itertools.cycle(s for s in starts if s.labelled.any()), count):
+        y, first = start.y.copy(), int(rng.integers(SETTLED_FROM, _YOUNG - SETTLED_FROM))
+        y[first : first + SETTLED_FROM] = np.nan
+        blinded.append(replace(start, y=y).cut(0, first + SETTLED_FROM))
+    return blinded
+
+
+def _measure(model: Model, rows: Rows, fold: int, altered: bool) -> tuple[NDArray[np.generic], ...]:
+    ops = model.recorder()
+    conditions, regime = model.conditions(ops, *model.front_and_estimate(ops))
+    played = rows.play(ops.finish(conditions=conditions, regime=regime))
+    truth = rows.targets("x", model.x.mean, model.x.scale)
+    logs = np.log(np.abs(played[:, : truth.shape[1]] - truth) + f32(_SMALLEST_ERROR))
+    regimes, fresh = played[:, -REGIMES:].argmax(axis=1), rows.age % INDEPENDENT_AFTER == 0
+    blind = np.concatenate([np.isnan(segment.y).all(axis=1) for segment in rows.segments])
+    hardest = np.where(regimes == REGIMES - 1, rows.from_start, blind)
+    folds, copies = np.full(len(logs), fold), np.full(len(logs), altered)
+    ages = np.where(rows.from_start, rows.age, _YOUNG)
+    return played[:, :-REGIMES], logs, regimes, folds, hardest, ages, copies, fresh
+
+
+def fit_bands(
+    models: Sequence[Model], folds: Sequence[Fold], plentiful: bool, rng: np.random.Generator
+) -> Bands:
+    """Return bands for an observer whose twins, one for each fold, are `models`."""
+    pairs, model = list(zip(models, folds, strict=False)), models[0]
+    held = _Errors.of([(twin, fold.validation) for twin, fold in pairs], rng)
+    read = np.ones(held.conditions.shape[1], f32)
+    if plentiful:
+        share = np.mean([segment.labelled.mean() for segment in folds[0].training.segments[:20]])
+        rows = folds[0].training.within(min(int(_ROWS / 2 / share), _MOST_ROWS))
+        seen = _Errors.of([(model, rows)], rng)
+    else:
+        # With little data the errors on training rows say nothing about new ones, and a spread
+        # that read the signals would memorise the few held-out stretches.
+        seen = held
+        read[: len(model.x.names) + 2 * len(model.y.names) + len(model.u.names)] = 0
+    layers = _fit_spread(seen, read, rng)
+    scores = held.logs - perceptron(SimpleNamespace(tanh=np.tanh), layers, held.conditions)
+    factors = [[_factors(held, s, regime) for s in scores.T] for regime in range(REGIMES)]
+    return Bands(layers, LEVELS, np.array(factors))
+
+
+def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tuple[Dense, ...]:
+    """Fit the default level's quantile of the log errors, with the pinball loss."""
+    inputs = errors.conditions * read
+    mean, gain = inputs.mean(axis=0), read / np.maximum(inputs.std(axis=0), 0.1)
+    inputs = (inputs - mean) * gain
+    shapes = [(1 + len(read), _HIDDEN), (1 + _HIDDEN, errors.logs.shape[1])]
+    weights = flatten([random_layer(rng, shapes[0], 0.3), random_layer(rng, shapes[1], 0.0)])
+    hidden, last = unflatten(weights, shapes)
+    last.bias[:] = np.nan_to_num(np.nanmedian(np.vstack([errors.logs, last.bias - 5]), axis=0)) + 1
+    # Each regime gets a like share of the batches, however rare it is.
+    odds = np.cumsum(np.bincount(errors.regimes)[errors.regimes] ** -0.7)
+    optimiser = Soap.of(shapes, weights)
+    for step in range(_STEPS):
+        rows = np.searchsorted(odds, np.sort(rng.uniform(0, odds[-1], _BATCH)))
+        given, logs = inputs[rows], errors.logs[rows]
+        activation = np.tanh(hidden(given))
+        slope = (((last(activation) > logs) - DEFAULT_LEVEL) * ~np.isnan(logs)).astype(f32)
+        inner = (slope @ last.weight.T) * (1 - activation**2)
+        slopes = [
+            Dense(given.T @ inner, inner.sum(axis=0)),
+            Dense(activation.T @ slope, slope.sum(axis=0)),
+        ]
+        update(optimiser, flatten(slopes), 0.04 * (1 - step / _STEPS))
+    hidden, last = unflatten(weights.astype(np.float64), shapes)
+    return Dense(hidden.weight * gain[:, None], hidden.bias - (mean * gain) @ hidden.weight), last
+
+
+def _factors(held: _Errors, scores: Array, regime: int) -> Array:
+    """Return one state's factor for each level. A regime's hardest rows must be covered too."""
+    known = ~np.isnan(scores)
+    inside = known & (held.regimes == regime)
+    if regime in (0, REGIMES - 1):
+        inside &= ~held.altered
+    if regime:
+        stages = range(1, _YOUNG // SETTLED_FROM)
+        parts = [held.hardest, *(held.hardest & (held.ages // SETTLED_FROM == n) for n in stages)]
+    else:
+        # New data may resemble any one fold, so with few of them the worst sets the factor.
+        parts = [held.fold == fold for fold in np.unique(held.fold)]
+    subsets = [rows for rows in (inside, *(inside & p for p in parts)) if _count(held, rows) >= 5]
+    quantiles = [
+        np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))
+        for rows in subsets or [known]
+        if rows.any()
+    ]
+    # With no held-out label at all, the band is as wide as the state's own spread.
+    return np.exp(np.max(quantiles, axis=0)) if quantiles else np.full(len(LEVELS), 100.0)
+
+
+def _count(held: _Errors, rows: NDArray[np.bool_]) -> int:
+    return len(np.unique(held.cells[rows]))

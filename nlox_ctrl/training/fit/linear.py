@@ -1,0 +1,115 @@
+"""Estimators that one solve gives: the linear observer, and states read from a latent state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nlox_ctrl.observer.latent import LatentReadout
+from nlox_ctrl.observer.linear import Linear, filter_bank
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import Dense
+from nlox_ctrl.observer.sample import Part, Sample
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.training.data.segments import Rows
+from nlox_ctrl.training.fit.candidates import (
+    Candidate,
+    Fold,
+    guarded_if_needed,
+    settled_weights,
+    with_terms,
+)
+from nlox_ctrl.training.fit.ridge import Choice, Sums, choose
+
+_MOST_FILTERS = 480
+_MOST_VALUES = 4_000_000
+_LEAST_LABELS = 5_000
+_LATENT_FEATURES = 96
+_MID_RUN_WEIGHTS = (0.01, 0.3)
+
+Features = Callable[[Recorder, Sample], Value]
+
+
+def linear_candidate(model: Model, folds: Sequence[Fold], whole: Rows, longest: float) -> Candidate:
+    """Fit the linear observer. Its filters' time constants double, up to `longest` at most."""
+    signals = len(model.y.names) + len(model.u.names)
+    octaves = int(np.clip(np.log2(longest), 1, 12))
+    rates = np.geomspace(1, 2.0**-octaves, min(octaves + 1, max(_MOST_FILTERS // signals, 2)))
+    sizes = [signals * count for count in range(len(rates), 0, -1 if signals < 10 else -3)]
+    ridge = _Ridge(model, folds, whole, lambda ops, sample: filter_bank(ops, sample, rates), sizes)
+    used = rates[: ridge.choice.size // signals]
+    return ridge.candidate("linear", lambda readout: Linear(used, readout))
+
+
+def latent_candidate(
+    model: Model, folds: Sequence[Fold], whole: Rows, rng: np.random.Generator
+) -> Candidate:
+    """Fit states to random tanh features of the latent state, as gently curved as validates."""
+    ops = model.recorder()
+    latent = with_terms(model, []).front_and_estimate(ops)[1]
+    seen = whole.within(20_000).play(ops.finish(latent=latent), np.float64)
+    directions = rng.normal(size=(latent.width, _LATENT_FEATURES)) / np.sqrt(seen.var(axis=0).sum())
+    offsets = rng.normal(size=_LATENT_FEATURES) * 0.7
+
+    def attempt(gain: float) -> tuple[_Ridge, Dense]:
+        layer = Dense(gain * directions, offsets - gain * seen.mean(axis=0) @ directions)
+        sizes = [_LATENT_FEATURES]
+        return _Ridge(model, folds, whole, lambda o, s: o.tanh(layer(s.latent)), sizes), layer
+
+    ridge, layer = min(map(attempt, (0.25, 0.7)), key=lambda found: found[0].choice.error)
+    return ridge.candidate("latent", lambda readout: LatentReadout((layer, readout)))
+
+
+class _Ridge:
+    """A read-out of `features`, with how many of them, and all else, chosen on held-out rows."""
+
+    def __init__(
+        self,
+        model: Model,
+        folds: Sequence[Fold],
+        whole: Rows,
+        features: Features,
+        sizes: Sequence[int],
+    ) -> None:
+        self._model, self._features = with_terms(model, []), features
+        self._folds = [(self._sums(fold.training), self._sums(fold.validation)) for fold in folds]
+        self._whole = self._folds[0][0] if whole is folds[0].training else self._sums(whole)
+        # A slow filter takes long to forget a start in mid-run, and a fit that allows for that is
+        # worse for ever after. So it does only where such starts would otherwise go badly wrong.
+        warm, robust = (self._attempt(weight, sizes) for weight in _MID_RUN_WEIGHTS)
+        self._weight, self.choice, _ = robust if robust[2] < warm[2] / 2 else warm
+
+    def _attempt(self, weight: float, sizes: Sequence[int]) -> tuple[float, Choice, float]:
+        """Return the weight of mid-run starts, the best choice with it, and its error on them."""
+        units = self._model.x.relative_scale
+        folds = [[start.plus(later, weight) for start, later in fold] for fold in self._folds]
+        choice = choose([(fitted, held) for fitted, held in folds], sizes, units)
+        pairs = zip(folds, self._folds, strict=True)
+        errors = sum(choice.error_on(fitted, held[1]) for (fitted, _), (_, held) in pairs)
+        return weight, choice, float(errors @ units**2)
+
+    def _sums(self, rows: Rows) -> tuple[Sums, Sums]:
+        """Return the sums over whole runs, and over starts in mid-run."""
+        ops, x = self._model.recorder(), self._model.x
+        features = self._features(ops, guarded_if_needed(self._model, rows).front(ops).sample)
+        tape, parts, labels = ops.finish(features=features), [], 0
+        for batch in rows.batches(_MOST_VALUES // max(features.width, 100)):
+            targets = batch.targets("x", x.mean, x.scale)
+            kept = ~np.isnan(targets).all(axis=1)
+            measured = batch.play(tape), targets, settled_weights(batch, 1.0), batch.from_start
+            parts.append([column[kept] for column in measured])
+            labels += kept.sum()
+            if labels > max(_LEAST_LABELS, 100 * features.width) and any(p[3].any() for p in parts):
+                break
+        *columns, whole = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return Sums.of(*(c[whole] for c in columns)), Sums.of(*(c[~whole] for c in columns))
+
+    def candidate(self, name: str, build: Callable[[Dense], Part]) -> Candidate:
+        everything: Array = np.ones(len(self._model.x.names))
+        *by_fold, final = (
+            [(build(self.choice.readout(start.plus(later, self._weight))), everything)]
+            for start, later in [*(fitted for fitted, _ in self._folds), self._whole]
+        )
+        return Candidate(name, by_fold, final)

@@ -1,0 +1,32 @@
+"""Training of the paper's structure. PyTorch and numba are imported only once it starts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from nlox_ctrl.training.fit.paper.design import PaperDesign
+
+if TYPE_CHECKING:
+    from nlox_ctrl.files import PathLike
+    from nlox_ctrl.observer.paper import PaperObserver
+    from nlox_ctrl.tape.channels import Channels
+    from nlox_ctrl.training.monitor import Monitor
+    from nlox_ctrl.trajectory import Trajectory
+
+__all__ = ["PaperDesign", "fit_paper"]
+
+
+def fit_paper(
+    training: list[Trajectory],
+    validation: list[Trajectory],
+    channels: tuple[Channels, Channels, Channels],
+    design: PaperDesign,
+    monitor: Monitor,
+    seed: int,
+    checkpoint: PathLike | None,
+    filled: bool = False,
+) -> PaperObserver:
+    """Train on runs with no gaps, or `filled` ones. `channels` describes `y`, `u` and `x`."""
+    from nlox_ctrl.training.fit.paper.fit import Fit
+
+    return Fit(training, validation, channels, design, seed).run(monitor, checkpoint, filled)

@@ -1,0 +1,51 @@
+"""Hands complete runs to the paper's recipe, which knows nothing of gaps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nlox_ctrl.files import PathLike
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.training.data.records import Record, Split
+from nlox_ctrl.training.data.segments import Rows
+from nlox_ctrl.training.fit.candidates import Candidate
+from nlox_ctrl.training.fit.paper import PaperDesign, fit_paper
+from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.trajectory import Trajectory
+
+
+def paper_candidate(
+    model: Model,
+    dt: float,
+    split: Split,
+    design: PaperDesign | None,
+    monitor: Monitor,
+    seed: int,
+    checkpoint: PathLike | None,
+) -> Candidate:
+    training, validation = (
+        [_filled(model, record, dt) for record in part]
+        for part in (split.training, split.validation)
+    )
+    channels, design = (model.y, model.u, model.x), design or PaperDesign()
+    filled = any(map(_has_gaps, split.training + split.validation))
+    part = fit_paper(training, validation, channels, design, monitor, seed, checkpoint, filled)
+    terms = [(part, np.ones(len(model.x.names)))]
+    return Candidate("paper", [terms], terms)
+
+
+def _has_gaps(record: Record) -> bool:
+    return bool(np.isnan(record.y).any() or np.isnan(record.u).any())
+
+
+def _filled(model: Model, record: Record, dt: float) -> Trajectory:
+    y, u, x = record.y, record.u, np.where(record.scored[:, None], record.x, np.nan)
+    if _has_gaps(record):
+        ops = model.recorder()
+        sample = model.front(ops).sample
+        played = Rows([record]).play(ops.finish(y=sample.y, u=sample.u), np.float64)
+        y = played[:, : y.shape[1]] * model.y.scale + model.y.mean
+        u = np.roll(played[:, y.shape[1] :], -1, axis=0) * model.u.scale + model.u.mean
+    return Trajectory(
+        y, u, x, dt, y_names=model.y.names, u_names=model.u.names, x_names=model.x.names
+    )

@@ -1,0 +1,81 @@
+"""What the held-out rows say about a trained observer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import is_dataclass
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.files import json_number
+from nlox_ctrl.metrics import Score, score
+from nlox_ctrl.observer.network import Dense
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.text import listing
+from nlox_ctrl.training.data.records import Record
+from nlox_ctrl.training.data.segments import Rows
+from nlox_ctrl.training.fit.bands import INDEPENDENT_AFTER
+
+LEAST_INDEPENDENT_ERRORS = 50
+_LONGEST_WARM_UP = 1000
+
+
+def score_errors(errors: Array, rows: Rows, x: Channels) -> Score:
+    """Score standardised errors, on the segments that are whole runs."""
+    pieces = zip(np.split(errors * x.scale, rows.starts[1:-1]), rows.segments, strict=True)
+    kept = [piece for piece, segment in pieces if segment.from_start] or [errors * x.scale]
+    return score([np.zeros_like(piece) for piece in kept], kept, x.span)
+
+
+def figures(result: Score, names: Sequence[str]) -> dict[str, Any]:
+    settled = np.where(np.isnan(result.nrmse_settled), result.nrmse, result.nrmse_settled)
+    return {
+        "rsse": json_number(result.rsse),
+        "rsse_settled": json_number(result.rsse_settled),
+        "nrmse": {name: json_number(value) for name, value in zip(names, settled, strict=True)},
+    }
+
+
+def warm_up(errors: Array, rows: Rows, channels: Channels) -> int:
+    """Return the age at which the error first comes near its settled size, or 1 % of the range."""
+    squares = (errors * channels.relative_scale) ** 2
+    known = ~np.isnan(squares)
+    if not known.any():
+        return 1
+    row, age = np.nonzero(known)[0], rows.age
+    settled = squares[known][age[row] >= np.median(age[row])].mean()
+    edges = np.unique(np.geomspace(3, _LONGEST_WARM_UP, 25).astype(int))
+    for edge in edges:
+        nearby = squares[known][(age[row] >= edge) & (age[row] < 1.5 * edge + 2)]
+        if len(nearby) >= 10 and nearby.mean() <= max(4 * settled, 0.01**2):
+            return int(edge)
+    return int(min(_LONGEST_WARM_UP, np.median(age[row]) + 1))
+
+
+def count_weights(value: Any) -> int:
+    """Return the number of trained weights in the layers below `value`."""
+    if isinstance(value, Dense):
+        return value.weight.size + value.bias.size
+    children = vars(value).values() if is_dataclass(value) else value
+    return (
+        sum(map(count_weights, children)) if isinstance(value, tuple) or is_dataclass(value) else 0
+    )
+
+
+def band_warnings(held_out: Sequence[Record], names: Sequence[str]) -> list[str]:
+    """Warn of states with too few independent held-out errors to calibrate a band on."""
+    counts = np.zeros(len(names), int)
+    for record in held_out:
+        known = ~np.isnan(record.x) & record.scored[:, None]
+        stretches = np.arange(0, len(record), INDEPENDENT_AFTER)
+        counts += np.logical_or.reduceat(known, stretches).sum(axis=0)
+    few = [name for name, n in zip(names, counts, strict=True) if n < LEAST_INDEPENDENT_ERRORS]
+    if not few:
+        return []
+    return [
+        f"The error bands of {listing(few)} rest on as few as {counts.min()} independent "
+        f"held-out errors; about {LEAST_INDEPENDENT_ERRORS} are needed to trust them. "
+        "Record longer or more runs."
+    ]
