@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
-from nlox_ctrl.metrics import Score, score, state_ranges
+from nlox_ctrl.metrics import Score, score, state_periods, state_ranges
 from nlox_ctrl.shapes import Array, same_dt
 from nlox_ctrl.trajectory import Trajectory
 
@@ -66,6 +66,22 @@ def places(wanted: Sequence[str], known: Sequence[str], who: str, kind: str) -> 
     return np.array([known.index(name) for name in wanted], dtype=int)
 
 
+def known_periods(estimators: Iterable[Any], runs: Sequence[Trajectory]) -> Array:
+    """Return the period of each state of `runs`: their own, or else one that an estimator knows."""
+    periods = state_periods(runs)
+    for estimator in estimators:
+        if hasattr(estimator, "signals"):
+            own = getattr(estimator.signals.x, "periods", ())
+        else:
+            states = getattr(getattr(estimator, "plant", None), "states", ())
+            own = [state.period or 0.0 for state in states]
+        if np.any(own):
+            for column, place in enumerate(columns("x", runs[0].x_names, estimator.x_names)):
+                if place is not None and not periods[column]:
+                    periods[column] = own[place]
+    return periods
+
+
 def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[Any], Score]:
     """Return a function that scores, on `runs`, any estimator with the signals of this one."""
     check_labelled(runs)
@@ -77,10 +93,12 @@ def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[An
             f"{list(estimator.x_names)}. Give them the same names."
         )
     truths, ranges = [run.x for run in runs], state_ranges(runs)
+    periods = known_periods([estimator], runs)
 
     def scored(candidate: Any) -> Score:
         # A restart shows in the error, and only the estimator that is chosen matters.
         with warnings.catch_warnings(action="ignore", category=NloxWarning):
-            return score([candidate.run(y, u)[:, where] for y, u in signals], truths, ranges)
+            estimates = [candidate.run(y, u)[:, where] for y, u in signals]
+        return score(estimates, truths, ranges, periods)
 
     return scored

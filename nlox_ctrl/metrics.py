@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.circle import difference
+from nlox_ctrl.errors import NloxError
 from nlox_ctrl.shapes import Array, column_blocks
 from nlox_ctrl.trajectory import Trajectory
 
@@ -40,24 +42,45 @@ def span(low: Array, high: Array) -> Array:
     return np.where(high - low > 1e-12 * size, high - low, np.where(size > 0, size, 1.0))
 
 
+def periods_of(runs: Sequence[Trajectory], names: Sequence[str]) -> Array:
+    """Return the period that `runs` give each of the signals `names`, or 0 for none."""
+    found = {name: {run.periods[name] for run in runs if name in run.periods} for name in names}
+    for name, periods in found.items():
+        if periods and not np.isclose(min(periods), max(periods)):
+            raise NloxError(f"The runs give {name!r} the periods {sorted(periods)}. Give it one.")
+    return np.array([max(found[name], default=0.0) for name in names])
+
+
+def state_periods(runs: Sequence[Trajectory]) -> Array:
+    """Return each state's period, or 0 for none."""
+    return periods_of(runs, runs[0].x_names)
+
+
 def state_ranges(runs: Sequence[Trajectory]) -> Array:
-    """Return each state's range over `runs`."""
-    return span(*limits([run.x for run in runs]))
+    """Return each state's range over `runs`. An angle's range is its period."""
+    periods = state_periods(runs)
+    return np.where(periods > 0, periods, span(*limits([run.x for run in runs])))
 
 
-def score(estimates: Sequence[Array], truths: Sequence[Array], ranges: Array) -> Score:
-    """Score estimates against labelled states, run by run. An estimate of NaN scores infinity."""
-    rmse, settled = (_rmse(estimates, truths, start) for start in (0, SETTLED_FROM))
+def score(
+    estimates: Sequence[Array], truths: Sequence[Array], ranges: Array, periods: Array | None = None
+) -> Score:
+    """Score estimates against labelled states, run by run. An estimate of NaN scores infinity.
+
+    The error of a state that has a period is taken the shorter way round.
+    """
+    turns = np.zeros(len(ranges)) if periods is None else periods
+    rmse, settled = (_rmse(estimates, truths, start, turns) for start in (0, SETTLED_FROM))
     whole_n, settled_n = rmse / ranges, settled / ranges
     return Score(rmse, settled, whole_n, settled_n, _root_sum(whole_n), _root_sum(settled_n))
 
 
-def _rmse(estimates: Sequence[Array], truths: Sequence[Array], start: int) -> Array:
+def _rmse(estimates: Sequence[Array], truths: Sequence[Array], start: int, periods: Array) -> Array:
     squares, counts = np.zeros(truths[0].shape[1]), np.zeros(truths[0].shape[1])
     with np.errstate(invalid="ignore", over="ignore"):
         for estimate, truth in zip(estimates, truths, strict=True):
             labelled = ~np.isnan(truth[start:])
-            error = np.where(labelled, estimate[start:] - truth[start:], 0.0)
+            error = np.where(labelled, difference(estimate[start:], truth[start:], periods), 0.0)
             squares += np.where(np.isnan(error), np.inf, error**2).sum(axis=0)
             counts += labelled.sum(axis=0)
         return np.sqrt(squares / counts)

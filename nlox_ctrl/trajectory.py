@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.errors import NloxError, positive, unknown_name
 from nlox_ctrl.shapes import Array, as_floats, same_dt
 
 MAX_CHANNELS = 500
@@ -22,8 +22,9 @@ class Trajectory:
 
     Row `k` holds the state `x[k]`, the measurement `y[k]`, and the input `u[k]` that was applied
     from sample `k` to sample `k + 1`. A group that is left out has zero columns. Names default to
-    a DataFrame's columns, or else to `y1, y2, ...`. `units` maps a signal's name to its unit.
-    `run[a:b]` gives a part of the run.
+    a DataFrame's columns, or else to `y1, y2, ...`. `units` maps a signal's name to its unit,
+    `periods` an angle's name to its period, and `bounds` a state's name to its physical limits
+    (low, high). `run[a:b]` gives a part of the run.
     """
 
     y: Array
@@ -34,6 +35,8 @@ class Trajectory:
     u_names: tuple[str, ...]
     x_names: tuple[str, ...]
     units: Mapping[str, str]
+    periods: Mapping[str, float]
+    bounds: Mapping[str, tuple[float, float]]
 
     def __init__(
         self,
@@ -46,6 +49,8 @@ class Trajectory:
         u_names: Sequence[str] | None = None,
         x_names: Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
+        periods: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         given = {"y": y, "u": u, "x": x}
         arrays = {key: _columns(key, value) for key, value in given.items() if value is not None}
@@ -69,6 +74,9 @@ class Trajectory:
                 f"units must be a dict from a signal's name to its unit; got {units!r}."
             )
         object.__setattr__(self, "units", {str(k): str(v) for k, v in (units or {}).items()})
+        signals = self.x_names + self.y_names + self.u_names
+        object.__setattr__(self, "periods", checked_periods(periods, signals))
+        object.__setattr__(self, "bounds", checked_bounds(bounds, self.x_names))
 
     @property
     def t(self) -> Array:
@@ -91,6 +99,35 @@ class Trajectory:
             f"Trajectory({len(self)} samples, dt={self.dt:g}, y={list(self.y_names)}, "
             f"u={list(self.u_names)}, x={list(self.x_names)})"
         )
+
+
+def checked_periods(periods: Any, signals: Sequence[str]) -> dict[str, float]:
+    """Return periods by name, refusing an unknown signal and anything but a positive number."""
+    given = _by_name("periods", periods, signals, "signal", "its period")
+    return {name: positive(f"The period of {name!r}", value) for name, value in given.items()}
+
+
+def checked_bounds(bounds: Any, states: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Return bounds by name, refusing an unknown state and anything but (low, high)."""
+    checked = {}
+    for name, value in _by_name("bounds", bounds, states, "state", "(low, high)").items():
+        ends = as_floats(f"The bounds of {name!r}", value)
+        if ends.shape != (2,) or not ends[0] <= ends[1]:
+            raise NloxError(
+                f"The bounds of {name!r} must be (low, high), two numbers with low <= high; got "
+                f"{value!r}. Use math.inf for a side that has no limit."
+            )
+        checked[name] = (float(ends[0]), float(ends[1]))
+    return checked
+
+
+def _by_name(what: str, given: Any, known: Sequence[str], kind: str, value: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise NloxError(f"{what} must be a dict from a {kind}'s name to {value}; got {given!r}.")
+    for name in given or {}:
+        if name not in known:
+            raise unknown_name(f"{kind} in {what}:", name, dict.fromkeys(known))
+    return dict(given or {})
 
 
 def _columns(key: str, values: ArrayLike) -> Array:

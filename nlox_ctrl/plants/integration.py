@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
+from collections.abc import Callable, Iterable, Iterator
+from threading import Lock
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
+import numpy as np
 
-from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.variables import interval
+from nlox_ctrl.shapes import Array
+
+if TYPE_CHECKING:
+    from nlox_ctrl.plants.plant import Plant
 
 # A state beyond this has run away.
 DIVERGED = 1e30
@@ -18,6 +27,12 @@ CVODES = {
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+# A state that stays below this is integrated in units of its own size.
+_SMALL = 1e-4
+_PILOT_SAMPLES = 24
+
+# share of a sample -> the function (x, u, p) -> the state after it
+Method = Callable[[float], ca.Function]
 
 
 def quietly() -> contextlib.AbstractContextManager[object]:
@@ -25,26 +40,113 @@ def quietly() -> contextlib.AbstractContextManager[object]:
     return contextlib.redirect_stderr(io.StringIO())
 
 
-def flow(plant: Plant, samples: int = 1, *, stiff: bool = True) -> ca.Function:
+class Fallbacks:
+    """Functions that do one job, tried in turn. Each is built when it is first needed."""
+
+    def __init__(self, functions: Iterable[ca.Function]) -> None:
+        self._waiting, self._lock = iter(functions), Lock()
+        self._built = [next(self._waiting)]
+
+    def __call__(self, *arguments: Any) -> Array | None:
+        """Return the first sound result, transposed; or else the last one; or None if all raise."""
+        result, index = None, 0
+        while (function := self._function(index)) is not None:
+            with contextlib.suppress(RuntimeError):
+                result = function(*arguments).full().T
+                if (np.abs(result) < DIVERGED).all():
+                    break
+            index += 1
+        return result
+
+    def _function(self, index: int) -> ca.Function | None:
+        with self._lock:
+            if index == len(self._built):
+                self._built.append(next(self._waiting, None))
+            return self._built[index]
+
+
+def methods(plant: Plant) -> Iterator[Method]:
+    """Yield the ways to advance a plant exactly, the usual one first."""
+    if plant.discrete:
+        yield lambda _share: plant._reference[0]
+        return
+    for iteration in ("newton", "functional", "differences"):
+        yield functools.partial(_integrator, plant, state_scales(plant), iteration)
+
+
+def flows(plant: Plant, samples: int = 1) -> Iterator[ca.Function]:
+    """Yield `flow` for each of the methods."""
+    return (_repeated(plant, method(1.0), samples) for method in methods(plant))
+
+
+def flow(plant: Plant, samples: int = 1) -> ca.Function:
     """Return the function (x0, u, p) -> the states after each of `samples` steps, as columns.
 
-    `u` has a column for each step. Where CVODES fails, the call raises RuntimeError. With
-    `stiff` false it uses no Jacobian, which a kink such as sqrt(fmax(h, 0)) turns into NaN.
+    `u` has a column for each step, and acts with no dead time. Where CVODES fails, the call raises
+    RuntimeError.
     """
+    return next(flows(plant, samples))
+
+
+def algebraic_hint(plant: Plant) -> str:
+    """Return a further cause of a failed integration, for a plant that can have it."""
+    names = [state.name for state in plant.algebraic]
+    hint = f" The residuals may have no solution there, or {names} need a better `initial` guess."
+    return hint if names else ""
+
+
+def _repeated(plant: Plant, step: ca.Function, samples: int) -> ca.Function:
     x0 = ca.MX.sym("x0", len(plant.states))
     u = ca.MX.sym("u", len(plant.inputs), samples)
     p = ca.MX.sym("p", len(plant.parameters))
-    step = plant.f if plant.discrete else _one_sample(plant, stiff)
     states = step.mapaccum(samples)(x0, u, ca.repmat(p, 1, samples))
     return ca.Function("flow", [x0, u, p], [states], ["x0", "u", "p"], ["x"])
 
 
-def _one_sample(plant: Plant, stiff: bool) -> ca.Function:
-    # A fresh start at each sample: over a whole grid, CVODES fails on the jumps of the input.
+def _integrator(plant: Plant, scales: Array, iteration: str, share: float) -> ca.Function:
+    """Return one sample by CVODES, started afresh: over a grid, it fails on the input's jumps.
+
+    A kink such as sqrt(fmax(h, 0)) turns the Jacobian of the "newton" iteration into NaN. The
+    "functional" one needs none, and "differences" serves a plant that is also stiff.
+    """
     sizes = [len(plant.states), len(plant.inputs), len(plant.parameters)]
     x, u, p = (ca.SX.sym("v", size) for size in sizes)
-    problem = {"x": x, "p": ca.vertcat(u, p), "ode": plant.f(x, u, p)}
-    options = CVODES | {"nonlinear_solver_iteration": "newton" if stiff else "functional"}
-    integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, plant.dt, options)
+    scale = ca.DM(scales)
+    rate = plant._reference[0](x * scale, u, p) / scale
+    if iteration == "differences":
+        by_differences = {"enable_fd": True, "enable_forward": False, "enable_reverse": False}
+        by_differences |= {"enable_jacobian": False, "never_inline": True}
+        rate = ca.Function("rate", [x, u, p], [rate], by_differences)(x, u, p)
+    kind = "functional" if iteration == "functional" else "newton"
+    options = CVODES | {"nonlinear_solver_iteration": kind}
+    problem = {"x": x, "p": ca.vertcat(u, p), "ode": rate}
+    integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, share * plant.dt, options)
     x, u, p = (ca.MX.sym("v", size) for size in sizes)
-    return ca.Function("sample", [x, u, p], [integrator(x0=x, p=ca.vertcat(u, p))["xf"]])
+    reached = integrator(x0=x / scale, p=ca.vertcat(u, p))["xf"]
+    return ca.Function("sample", [x, u, p], [reached * scale])
+
+
+@functools.lru_cache(maxsize=16)
+def state_scales(plant: Plant) -> Array:
+    """Return the unit that each state is integrated in: 1, or its own size if that is small.
+
+    A state that starts at or near zero shows its size in a short pilot run.
+    """
+    sizes = np.array([np.abs(interval(state.name, state.initial)).max() for state in plant.states])
+    if (sizes < _SMALL).any():
+        rng, first = np.random.default_rng(0), _scales(sizes)
+        advance = Fallbacks(_integrator(plant, first, way, 1.0) for way in ("newton", "functional"))
+        x, p = plant.draw_initial_state(rng), plant.nominal_parameters
+        for _ in range(_PILOT_SAMPLES):
+            with quietly():
+                reached = advance(x, [rng.uniform(*entry.bounds) for entry in plant.inputs], p)
+            if reached is None or not np.isfinite(reached).all():
+                break
+            x, sizes = reached[0], np.fmax(sizes, np.abs(reached[0]))
+            if (sizes >= _SMALL).all():
+                break
+    return _scales(sizes)
+
+
+def _scales(sizes: Array) -> Array:
+    return np.where((sizes > 0) & (sizes < _SMALL), sizes, 1.0)

@@ -12,8 +12,20 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, positive, unknown_name
-from nlox_ctrl.plants.tracing import trace
-from nlox_ctrl.plants.variables import Input, Interval, Output, Parameter, State, interval
+from nlox_ctrl.plants.algebraic import eliminate
+from nlox_ctrl.plants.delays import Delays
+from nlox_ctrl.plants.noise import Noise
+from nlox_ctrl.plants.survey import survey
+from nlox_ctrl.plants.tracing import Equations, trace, trace_measurement
+from nlox_ctrl.plants.variables import (
+    Input,
+    Interval,
+    Output,
+    Parameter,
+    State,
+    interval,
+    reported_range,
+)
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import check_names
 
@@ -26,37 +38,47 @@ class Plant:
     Args:
         states: The states, in order.
         dynamics: Returns one CasADi expression a state, as a list or a dict by name. Its
-            arguments are read as `x.name`, `x["name"]`, `x[0]` or `a, b = x`. A
-            `casadi.Function` of three column vectors also serves.
+            arguments are read as `x.name`, `x["name"]`, `x[0]` or `a, b = x`; `x.h` is the
+            vector of `h_0`, `h_1`, ... A `casadi.Function` of (x, u, p) or (x, u) also serves, and
+            so do SX or MX expressions whose symbols have the variables' names.
         dt: The sample time, in the model's unit of time.
         inputs: The inputs, if any.
         outputs: The measured signals. A plain name is a noise-free sensor.
         parameters: Named constants.
         measure: Returns one expression an output. Leave it out when each output has the name of
-            the state that it measures.
+            the state that it measures. As `measure(x, u, p)` it also reads the input that acted
+            until the sample was taken: `u_prev`, not the one that is chosen after it.
+        algebraic: States with no derivative, for a DAE of index 1. The equations read them in
+            `x`, after the other states. `initial` is the guess that the search for them starts at.
+        residuals: `(x, u, p) ->` one expression for each algebraic state, which is held at zero.
         discrete: If true, `dynamics` returns the next state instead of a derivative.
         initial: Draws a first state from a numpy random generator, where the states' own
             independent ranges will not do.
         name: A title for reports.
 
     Attributes:
-        f: The dynamics as a `casadi.Function` of (x, u, p).
-        h: The measurement as a `casadi.Function` of (x, p).
+        f: The dynamics as a `casadi.Function` of (x, u, p). Algebraic states are solved inside it.
+        h: The measurement as a `casadi.Function` of (x, p); of (x, u, p) if `feedthrough`.
+        output: The measurement as a `casadi.Function` of (x, u, p), for every plant.
+        z: The algebraic states as a `casadi.Function` of (x, u, p).
+        feedthrough: Whether an output depends directly on an input.
     """
 
     def __init__(
         self,
         *,
         states: Sequence[State],
-        dynamics: Callable[..., Any],
+        dynamics: Equations,
         dt: float,
         inputs: Sequence[Input] = (),
         outputs: Sequence[Output | str] = (),
         parameters: Sequence[Parameter] = (),
-        measure: Callable[..., Any] | None = None,
+        measure: Equations | None = None,
         discrete: bool = False,
         initial: Callable[[np.random.Generator], Any] | None = None,
         name: str = "plant",
+        algebraic: Sequence[State] = (),
+        residuals: Equations | None = None,
     ) -> None:
         outputs = [outputs] if isinstance(outputs, str) else outputs
         self.states = _group("states", states, State)
@@ -71,20 +93,45 @@ class Plant:
         self.discrete = bool(discrete)
         self.name = name
         self._initial = initial
-        state, parameter = {"state": self.x_names}, {"parameter": self.p_names}
-        arguments = state | {"input": self.u_names} | parameter
-        self.f = trace("dynamics", dynamics, arguments, self.x_names)
+        self.algebraic = _group("algebraic", algebraic, State)
+        self.outputs = tuple(_with_period(o, self.states) for o in self.outputs)
+        check_names("states and algebraic", self._all_states)
+        if bool(self.algebraic) != (residuals is not None):
+            raise NloxError(
+                "algebraic and residuals go together: give one residual for each algebraic state."
+            )
+        arguments = {"state": self._all_states, "input": self.u_names, "parameter": self.p_names}
+        f = trace("dynamics", dynamics, arguments, self.x_names)
         measure = self._measure_states if measure is None else measure
-        self.h = trace("measure", measure, state | parameter, self.y_names)
+        self.h, self.output = trace_measurement(measure, arguments, self.y_names)
+        self.f, self.z = f, _no_algebraic_states(self)
+        # What simulation integrates. It differs from `f` and `output` only in more Newton steps.
+        self._reference = (self.f, self.output)
+        if residuals is not None:
+            names = [state.name for state in self.algebraic]
+            self._dae = (f, self.output, trace("residuals", residuals, arguments, names))
+            self._solve_algebraic_states()
+        self.feedthrough = self.h.n_in() == 3
+        Delays.of(self)  # refuses a dead time that cannot be held
+
+    def _solve_algebraic_states(self) -> None:
+        self._reference = eliminate(self, *self._dae)[:2]
+        self.f, output, self.z = eliminate(self, *self._dae, survey(self))
+        arguments = {"state": self.x_names, "input": self.u_names, "parameter": self.p_names}
+        self.h, self.output = trace_measurement(output, arguments, self.y_names)
 
     def _measure_states(self, x: Any, _parameters: Any) -> list[ca.SX]:
         for name in self.y_names:
-            if name not in self.x_names:
+            if name not in self._all_states:
                 raise NloxError(
-                    f"{unknown_name('state', name, self.x_names)} "
+                    f"{unknown_name('state', name, self._all_states)} "
                     "For an output that is not a state, pass measure=lambda x, p: [...]."
                 )
         return [x[name] for name in self.y_names]
+
+    @property
+    def _all_states(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states + self.algebraic)
 
     @property
     def x_names(self) -> tuple[str, ...]:
@@ -113,6 +160,18 @@ class Plant:
         return {signal.name: signal.unit for signal in signals if signal.unit}
 
     @property
+    def periods(self) -> dict[str, float]:
+        """The period of each signal that is an angle."""
+        signals: list[Any] = [*self.outputs, *self.inputs, *self.states]
+        return {signal.name: signal.period for signal in signals if signal.period}
+
+    @property
+    def bounds(self) -> dict[str, Interval]:
+        """The bounds of each state that has any; for an angle, the period it is reported in."""
+        ranges = {state.name: reported_range(state) for state in self.states}
+        return {name: ends for name, ends in ranges.items() if np.isfinite(ends).any()}
+
+    @property
     def nominal_parameters(self) -> Array:
         """The parameters' nominal values."""
         return np.array([parameter.value for parameter in self.parameters], dtype=float)
@@ -133,8 +192,8 @@ class Plant:
     def variant(
         self,
         *,
-        noise: Mapping[str, float] | None = None,
-        disturbance: Mapping[str, float] | None = None,
+        noise: Mapping[str, Noise] | None = None,
+        disturbance: Mapping[str, Noise] | None = None,
         parameters: Mapping[str, float | Interval] | None = None,
         name: str | None = None,
     ) -> Plant:
@@ -154,6 +213,8 @@ class Plant:
                 {"value": v, "bounds": None} if isinstance(v, numbers.Real) else {"bounds": v}
             ),
         )
+        if parameters and self.algebraic:
+            changed._solve_algebraic_states()
         return changed
 
     def __repr__(self) -> str:
@@ -161,6 +222,37 @@ class Plant:
             f"Plant({self.name!r}, states={list(self.x_names)}, inputs={list(self.u_names)}, "
             f"outputs={list(self.y_names)}, dt={self.dt:g})"
         )
+
+
+def require_plain(plant: Plant, who: str) -> None:
+    """Refuse a plant that `f` and `h(x, p)` alone do not describe."""
+    found = {
+        "dead time": any(entry.delay for entry in plant.inputs + plant.outputs),
+        "an output that depends on an input": plant.feedthrough,
+        "an angle": plant.periods,
+    }
+    for what, present in found.items():
+        if present:
+            raise NloxError(
+                f"{who} cannot handle {what}, which {plant.name!r} has. "
+                "Use nc.EKF, nc.UKF or nc.MHE."
+            )
+
+
+def _no_algebraic_states(plant: Plant) -> ca.Function:
+    symbols = [ca.SX.sym("v", len(v)) for v in (plant.states, plant.inputs, plant.parameters)]
+    return ca.Function("algebraic", symbols, [ca.SX(0, 1)])
+
+
+def _with_period(output: Output, states: Sequence[State]) -> Output:
+    """Return `output` with the period of the state of its name: a name has one period."""
+    period = next((state.period for state in states if state.name == output.name), output.period)
+    if output.period in (None, period):
+        return dataclasses.replace(output, period=period)
+    raise NloxError(
+        f"Output {output.name!r} has the period {output.period:g}, but the state of that name has "
+        f"{period or 'none'}. Give both the same period, or give the output another name."
+    )
 
 
 def _group(what: str, entries: Sequence[Variable], kind: type[Variable]) -> tuple[Variable, ...]:

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.plants.discretisation import closest_map
-from nlox_ctrl.plants.integration import DIVERGED, flow, quietly
+from nlox_ctrl.plants.feedback import Controller, policy_maker
+from nlox_ctrl.plants.integration import DIVERGED, algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.process import Process
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.threads import thread_count
 from nlox_ctrl.trajectory import Trajectory
 
 MAX_VALUES = 500_000_000
+# (rng, samples) -> a row a sample: the inputs, then the parameters
+Upsets = Callable[[np.random.Generator, int], Array]
 
 
 def simulate(
@@ -29,6 +31,7 @@ def simulate(
     seed: int = 0,
     inputs: InputSignal | Mapping[str, InputSignal] | None = None,
     tolerance: float | None = None,
+    controller: Controller | None = None,
 ) -> list[Trajectory]:
     """Simulate `runs` runs, each with its own first state, parameters, inputs and noise.
 
@@ -37,7 +40,27 @@ def simulate(
 
     With a `tolerance`, such as 1e-6, a fixed-step method is used if one errs by no more than that
     share of a state's range a sample, on trial runs. That is 2 to 20 times quicker than CVODES.
+
+    A `controller` sets the manipulated inputs by feedback from the true state. It is an `nc.MPC`,
+    whose set-points then move at random, or a function `now -> inputs` that is called at each
+    sample. `now.x`, `now.y` and `now.u` hold the states, the readings and the values that `inputs`
+    drew, by name; `now.k` and `now.t` the sample and its time; `now.rng` is the run's random
+    generator, and `now.memory` a dict that lasts for the run.
     """
+    return simulate_runs(plant, runs, samples, seed, inputs, tolerance, controller)
+
+
+def simulate_runs(
+    plant: Plant,
+    runs: int,
+    samples: int,
+    seed: int,
+    inputs: InputSignal | Mapping[str, InputSignal] | None = None,
+    tolerance: float | None = None,
+    controller: Controller | None = None,
+    upsets: Upsets | None = None,
+) -> list[Trajectory]:
+    """Do what `simulate` does. `upsets` draws unrecorded changes to inputs and parameters."""
     if not isinstance(plant, Plant):
         raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
     runs, samples = whole("runs", runs), whole("samples", samples, 2)
@@ -47,43 +70,39 @@ def simulate(
             f"That is {values:,} values; the limit is {MAX_VALUES:,}. Use fewer runs or samples."
         )
     signals = _signals(plant, inputs)
-    flows = [flow(plant, samples - 1, stiff=stiff) for stiff in (True, False)]
-    if tolerance is not None:
-        flows[:0] = _fixed_step_flows(plant, samples - 1, positive("tolerance", tolerance))
-    measure = plant.h.map(samples)
+    process = Process(plant, None if tolerance is None else positive("tolerance", tolerance))
+    make_policy = None if controller is None else policy_maker(controller, plant)
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
+    # The user's functions may not be safe in threads, and Python would run them one at a time.
+    in_python = make_policy is not None or process.has_noise_functions
+    advance = None if make_policy or process.stepwise else process.whole_run(samples)
 
     def one_run(number: int) -> Trajectory:
         rng = np.random.default_rng(seeds[number])
         x0, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
         u = _draw_inputs(plant, signals, rng, samples)
-        applied = u + rng.normal(size=u.shape) * [entry.disturbance for entry in plant.inputs]
-        x = None
-        for advance in flows:
-            with contextlib.suppress(RuntimeError):
-                x = np.vstack([x0, advance(x0, applied[:-1].T, p).full().T])
-                if (np.abs(x) < DIVERGED).all():
+        added = np.zeros((samples, u.shape[1] + len(p))) if upsets is None else upsets(rng, samples)
+        run = process.start(rng, samples, x0, p, added)
+        if advance is not None:
+            run.complete(advance, u)
+        else:
+            policy = make_policy(rng, u.copy()) if make_policy else None
+            run.begin(policy.first_inputs if policy else u[0])
+            for k in range(samples):
+                y = run.read(k)
+                if policy and np.all(np.abs(run.x[k]) < DIVERGED):
+                    u[k] = policy(k, run.x[k], y)
+                if k + 1 < samples and not run.advance(k, u[k]):
                     break
-        if x is None:
-            raise _diverged(plant, number, x0, "the integrator could not go on")
-        y = measure(x.T, p).full().T.reshape(samples, len(plant.outputs))
-        lost = np.argwhere(~(np.abs(np.hstack([x, y])) < DIVERGED))
-        if len(lost):
-            name = (plant.x_names + plant.y_names)[lost[0, 1]]
-            raise _diverged(plant, number, x0, f"{name!r} blew up at sample {lost[0, 0]}")
-        y += rng.normal(size=y.shape) * [output.noise for output in plant.outputs]
-        return run_of(plant, y, u, x)
+        if (reason := run.fault()) is not None:
+            raise _diverged(plant, number, x0, reason, controller)
+        return run_of(plant, run.y, u, run.x)
 
-    with quietly(), ThreadPoolExecutor(thread_count()) as pool:
-        return list(pool.map(one_run, range(runs)))
-
-
-def _fixed_step_flows(plant: Plant, samples: int, tolerance: float) -> list[ca.Function]:
-    # Equations that hold a solver or a table may have no closed form.
-    with contextlib.suppress(NloxError, RuntimeError):
-        if not plant.discrete and (found := closest_map(plant, tolerance))[0] <= tolerance:
-            return [found[1].mapaccum(samples)]
-    return []
+    with quietly():
+        if in_python:
+            return [one_run(number) for number in range(runs)]
+        with ThreadPoolExecutor(thread_count()) as pool:
+            return list(pool.map(one_run, range(runs)))
 
 
 def _signals(
@@ -114,16 +133,23 @@ def _draw_inputs(
     return u
 
 
-def _diverged(plant: Plant, number: int, x0: Array, reason: str) -> NloxError:
+def _diverged(plant: Plant, number: int, x0: Array, reason: str, controller: Any) -> NloxError:
     start = ", ".join(f"{name}={value:.4g}" for name, value in zip(plant.x_names, x0, strict=True))
+    remedy = (
+        "narrow the input bounds and the initial states to where the plant is stable. An unstable "
+        "plant needs feedback: pass controller=."
+        if controller is None
+        else "the controller, which must hold the plant from each of its initial states."
+    )
     return NloxError(
         f"The simulation of {plant.name!r} diverged in run {number + 1} (from {start}): {reason}. "
-        "Check the equations, or narrow the input bounds and the initial states to where the "
-        "plant is stable."
+        f"Check the equations, or {remedy}{algebraic_hint(plant)}"
     )
 
 
 def run_of(plant: Plant, y: Array, u: Array, x: Array) -> Trajectory:
-    """Return signals as a run with the plant's names, units and sample time."""
+    """Return signals as a run with the plant's names, units, periods, bounds and sample time."""
     names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
-    return Trajectory(y, u, x, plant.dt, units=plant.units, **names)
+    return Trajectory(
+        y, u, x, plant.dt, units=plant.units, periods=plant.periods, bounds=plant.bounds, **names
+    )

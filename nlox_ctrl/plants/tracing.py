@@ -1,7 +1,10 @@
-"""Turn a user's Python equations into a CasADi function, catching the usual slips."""
+"""Turn a user's equations into a CasADi function, catching the usual slips."""
 
 from __future__ import annotations
 
+import contextlib
+import inspect
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,8 +13,20 @@ from typing import Any
 import casadi as ca
 
 from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.plants.rewriting import callable_on_scalars
+
+# A Python function, a `casadi.Function`, or SX or MX expressions.
+Equations = Any
+Arguments = Mapping[str, Sequence[str]]
 
 _USE_CASADI = "Use CasADi's functions (casadi.exp, casadi.sqrt, casadi.if_else) on symbols"
+_LETTERS = {"input": "u", "parameter": "p"}
+
+
+def entries(vector: str, names: Sequence[str]) -> list[str]:
+    """Return the entries `<vector>_0`, `<vector>_1`, ... that are among `names`."""
+    numbered = (f"{vector}_{i}" for i in itertools.count())
+    return list(itertools.takewhile(names.__contains__, numbered))
 
 
 class Symbols:
@@ -23,9 +38,11 @@ class Symbols:
     def __getitem__(self, key: str | int | slice) -> Any:
         if not isinstance(key, str):
             return self._vector[key]
-        if key not in self._names:
-            raise unknown_name(self._kind, key, self._names)
-        return self._vector[self._names.index(key)]
+        if key in self._names:
+            return self._vector[self._names.index(key)]
+        if parts := entries(key, self._names):
+            return self._vector[[self._names.index(part) for part in parts]]
+        raise unknown_name(self._kind, key, self._names)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -40,45 +57,129 @@ class Symbols:
 
 
 def trace(
-    what: str,
-    equations: Callable[..., Any],
-    arguments: Mapping[str, Sequence[str]],
-    results: Sequence[str],
+    what: str, equations: Equations, arguments: Arguments, results: Sequence[str]
 ) -> ca.Function:
     """Return `equations` as a function of one column vector for each of `arguments`.
 
-    `arguments` maps a kind ("state", "input") to its names. The equations return one expression
-    for each of `results`: a list, a vector, or a dict by name. A CasADi function is kept as it is.
+    `arguments` maps a kind ("state", "input") to its names. The equations give one expression
+    for each of `results`: a list, a vector, or a dict by name.
     """
-    sizes = [len(names) for names in arguments.values()]
     if isinstance(equations, ca.Function):
-        found = [equations.numel_in(i) for i in range(equations.n_in())]
-        if found != sizes or equations.n_out() != 1 or equations.size_out(0) != (len(results), 1):
-            raise NloxError(
-                f"{what} must take ({', '.join(arguments)}) vectors of sizes {sizes} and return "
-                f"one column of {len(results)} values; got {equations}."
-            )
-        return equations
-    if not callable(equations):
-        raise NloxError(
-            f"{what} must be a function of ({', '.join(arguments)}), not its result; "
-            f"got {type(equations).__name__}."
-        )
-    vectors = [ca.SX.sym(kind, size) for kind, size in zip(arguments, sizes, strict=True)]
-    symbols = [Symbols(*entry, v) for entry, v in zip(arguments.items(), vectors, strict=True)]
+        function = _from_function(what, equations, arguments, len(results))
+    elif callable(equations):
+        function = _from_python(what, equations, arguments, results)
+    else:
+        function = _from_expressions(what, equations, arguments, results)
+    return callable_on_scalars(function)
+
+
+def trace_measurement(
+    measure: Equations, arguments: Arguments, results: Sequence[str]
+) -> tuple[ca.Function, ca.Function]:
+    """Return a measurement as a function of (x, p), unless it reads an input, and of (x, u, p)."""
+    without = {kind: names for kind, names in arguments.items() if kind != "input"}
+    if _takes_inputs(measure, without):
+        given = trace("measure", measure, arguments, results)
+        if given.jac_sparsity(0, 1).nnz():
+            return given, given
+        x, u, p = _vectors(arguments, _kind(given))
+        return ca.Function("measure", [x, p], [given(x, ca.DM.zeros(u.shape), p)]), given
     try:
+        given = trace("measure", measure, without, results)
+    except NloxError as error:
+        if any(f"parameter {name!r}" in str(error) for name in arguments["input"]):
+            raise NloxError(
+                f"{error} With two arguments, measure takes (x, p). To read an input, write "
+                "measure=lambda x, u, p: [...]."
+            ) from None
+        raise
+    x, u, p = _vectors(arguments, _kind(given))
+    return given, ca.Function("measure", [x, u, p], [given(x, p)])
+
+
+def _takes_inputs(measure: Equations, without: Arguments) -> bool:
+    if isinstance(measure, ca.Function):
+        return _sizes(measure) != [len(names) for names in without.values()]
+    if not callable(measure):
+        return True
+    if not _accepts(measure, 2):
+        return True
+    with contextlib.suppress(TypeError, ValueError):
+        return list(inspect.signature(measure).parameters)[1:3] == ["u", "p"]
+    return False
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True
+
+
+def _sizes(function: ca.Function) -> list[int]:
+    return [function.numel_in(i) for i in range(function.n_in())]
+
+
+def _kind(function: ca.Function) -> Any:
+    return ca.SX if function.is_a("SXFunction") else ca.MX
+
+
+def _vectors(arguments: Arguments, kind: Any) -> list[Any]:
+    return [kind.sym(name, len(names)) for name, names in arguments.items()]
+
+
+def _from_function(what: str, given: ca.Function, arguments: Arguments, count: int) -> ca.Function:
+    """Return `given` as it is; it may leave out the arguments that have no entries."""
+    sizes = [len(names) for names in arguments.values()]
+    if given.n_out() == 1 and given.size_out(0) == (count, 1):
+        if _sizes(given) == sizes:
+            return given
+        vectors = _vectors(arguments, _kind(given))
+        needed = [vector for vector in vectors if vector.numel()]
+        for passed in (needed, vectors[:-1] if not sizes[-1] else needed, [*needed, ca.DM(0, 1)]):
+            if _sizes(given) == [vector.numel() for vector in passed]:
+                return ca.Function(what, vectors, [given(*passed)])
+        if what == "measure" and _sizes(given) == sizes[:1]:
+            return ca.Function(what, vectors, [given(vectors[0])])
+    raise NloxError(
+        f"{what} must take ({', '.join(arguments)}) vectors of sizes {sizes} and return one "
+        f"column of {count} values; got {given}. A vector of size 0 may be left out."
+    )
+
+
+def _from_python(
+    what: str, equations: Callable[..., Any], arguments: Arguments, results: Sequence[str]
+) -> ca.Function:
+    if not _accepts(equations, len(arguments)):
+        letters = ", ".join(_LETTERS.get(kind, "x") for kind in arguments)
+        also = " If it reads no input, (x, p) serves too." if what == "measure" else ""
+        raise NloxError(
+            f"{what} must take {len(arguments)} positional arguments ({', '.join(arguments)}), "
+            f"but it takes {inspect.signature(equations)}. Write it as lambda {letters}: [...], "
+            f"even if it does not use them all.{also}"
+        )
+
+    def traced(kind: Any) -> ca.Function:
+        vectors = _vectors(arguments, kind)
+        symbols = [Symbols(*entry, v) for entry, v in zip(arguments.items(), vectors, strict=True)]
         with warnings.catch_warnings():
             warnings.filterwarnings("error", message=r"(?is).*numpy.*")
-            column = _column(what, equations(*symbols), results)
-        function = ca.Function(what, vectors, [column])
+            return ca.Function(what, vectors, [_column(what, equations(*symbols), results, kind)])
+
+    try:
+        function = traced(ca.SX)
     except NloxError:
         raise
     except Exception as error:
-        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-        raise NloxError(
-            f"{what}({', '.join(arguments)}) failed on symbols: {reason} {_USE_CASADI}, not "
-            "numpy's or Python's `if`; x[:] is the whole vector."
-        ) from error
+        # Some operations, such as a solve by a named method, exist for MX alone.
+        try:
+            function = callable_on_scalars(traced(ca.MX))
+            function = function if function.is_a("SXFunction") else function.expand()
+        except Exception:
+            raise _failure(what, arguments, error) from error
     for index in range(function.n_instructions()):
         is_constant = function.instruction_id(index) == ca.OP_CONST
         if is_constant and math.isnan(function.instruction_constant(index)):
@@ -89,18 +190,72 @@ def trace(
     return function
 
 
-def _column(what: str, returned: Any, names: Sequence[str]) -> ca.SX:
+def _failure(what: str, arguments: Arguments, error: Exception) -> NloxError:
+    reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+    advice = f"{_USE_CASADI}, not numpy's or Python's `if`; x[:] is the whole vector."
+    if isinstance(error, NameError | KeyError | ZeroDivisionError | ImportError):
+        reason, advice = f"{type(error).__name__}: {reason}.", "Correct that in the function."
+    elif "free" in str(error):
+        reason, advice = "it holds other symbols than its arguments.", "Use only those."
+    return NloxError(f"{what}({', '.join(arguments)}) failed on symbols: {reason} {advice}")
+
+
+def _from_expressions(
+    what: str, given: Any, arguments: Arguments, results: Sequence[str]
+) -> ca.Function:
+    """Return expressions as a function. Their symbols are matched with the variables by name."""
+    parts = given.values() if isinstance(given, Mapping) else _listed(given)
+    kinds = {type(part) for part in parts} & {ca.SX, ca.MX}
+    if len(kinds) != 1:
+        raise NloxError(
+            f"{what} must be a function of ({', '.join(arguments)}), or expressions that are all "
+            f"SX or all MX; got {type(given).__name__}."
+        )
+    [kind] = kinds
+    column, vectors = _column(what, given, results, kind), _vectors(arguments, kind)
+    names = [name for group in arguments.values() for name in group]
+    variables = Symbols(f"symbol in {what}:", names, ca.vertcat(*vectors))
+    symbols, values = ca.symvar(column), []
+    for symbol in symbols:
+        name = symbol.name()
+        if names.count(name) > 1 or [other.name() for other in symbols].count(name) > 1:
+            raise NloxError(
+                f"Two symbols or variables are called {name!r}, so {what} cannot be matched by "
+                "name. Rename one, or pass a casadi.Function of (x, u, p)."
+            )
+        try:
+            values.append(ca.reshape(variables[name], symbol.shape))
+        except (NloxError, RuntimeError) as error:
+            reason = error if isinstance(error, NloxError) else f"{name!r} has another size."
+            raise NloxError(
+                f"{reason} Name the variables as the symbols are named (a vector v as v_0, v_1, "
+                "...), or pass a casadi.Function of (x, u, p)."
+            ) from None
+    inner = ca.Function(what, symbols, [column])
+    function = callable_on_scalars(ca.Function(what, vectors, [kind(inner.call(values)[0])]))
+    return function if function.is_a("SXFunction") else function.expand()
+
+
+def _listed(returned: Any) -> Sequence[Any]:
+    return returned if isinstance(returned, list | tuple) else [returned]
+
+
+def _column(what: str, returned: Any, names: Sequence[str], kind: Any) -> Any:
     if returned is None:
         raise NloxError(f"{what} returned nothing. Return one expression for each of {names}.")
     if isinstance(returned, Mapping):
-        for name in returned:
-            if name not in names:
+        by_name: dict[str, Any] = {}
+        for name, value in returned.items():
+            parts = [name] if name in names else entries(name, names)
+            if not parts:
                 raise unknown_name(f"name returned by {what}", name, names)
-        if missing := [name for name in names if name not in returned]:
+            by_name |= dict(
+                zip(parts, ca.vertsplit(_column(what, value, parts, kind)), strict=True)
+            )
+        if missing := [name for name in names if name not in by_name]:
             raise NloxError(f"{what} returned no expression for {missing}. Return one for each.")
-        returned = [returned[name] for name in names]
-    parts = returned if isinstance(returned, list | tuple) else [returned]
-    column = ca.densify(ca.vertcat(ca.SX(0, 1), *(ca.vec(ca.SX(part)) for part in parts)))
+        returned = [by_name[name] for name in names]
+    column = ca.densify(ca.vertcat(kind(0, 1), *(ca.vec(kind(part)) for part in _listed(returned))))
     if column.numel() != len(names):
         raise NloxError(
             f"{what} returned {column.numel()} expressions. "

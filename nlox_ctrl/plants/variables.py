@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
 
-from nlox_ctrl.errors import NloxError, positive
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, positive, whole
+from nlox_ctrl.plants import noise as noises
+from nlox_ctrl.plants.noise import Noise
+from nlox_ctrl.shapes import Array
 
 Interval = tuple[float, float]
 
@@ -24,17 +31,47 @@ def interval(what: str, value: Any, *, finite: bool = True) -> Interval:
     return low, high
 
 
-@dataclass(frozen=True)
+def _shown(variable: Any) -> str:
+    """Return a repr without the keyword-only fields that are not set. Sweeps store its hash."""
+    fields = [
+        f"{field.name}={_plain(getattr(variable, field.name))}"
+        for field in dataclasses.fields(variable)
+        if not field.kw_only or getattr(variable, field.name) != field.default
+    ]
+    return f"{type(variable).__name__}({', '.join(fields)})"
+
+
+def _plain(value: Any) -> str:
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
+
+
+def _check_period(variable: State | Input | Output) -> None:
+    if variable.period is not None:
+        positive(f"The period of {variable.name!r}", variable.period)
+
+
+@dataclass(frozen=True, repr=False)
 class State:
     """A state. Each simulated run starts at `initial`: a value, or drawn from (low, high).
 
-    `bounds` are physical limits, which the classical estimators respect.
+    Attributes:
+        bounds: Physical limits, which every estimator respects.
+        period: Makes it an angle, such as `2 * math.pi` or 360. It is reported from `-period / 2`
+            if `initial` reaches below zero, and from 0 otherwise. `bounds`, or else `initial`,
+            that span exactly one period choose another start.
+        noise: The standard deviation of what it gains in each sample, or a function
+            `(rng, clean) -> noise` of an array of noise-free values.
     """
 
     name: str
     initial: float | Interval
     unit: str = ""
     bounds: Interval = (-math.inf, math.inf)
+    _: KW_ONLY
+    period: float | None = None
+    noise: Noise = 0.0
+
+    __repr__ = _shown
 
     def __post_init__(self) -> None:
         low, high = interval(f"The initial value of {self.name!r}", self.initial)
@@ -45,35 +82,111 @@ class State:
                 "Change one of them."
             )
         object.__setattr__(self, "bounds", bounds)
+        _check_period(self)
+        noises.check(f"The noise of {self.name!r}", self.noise)
+        if self.period and any(map(math.isfinite, bounds)) and not _one_turn(bounds, self.period):
+            raise NloxError(
+                f"State {self.name!r} has the period {self.period:g}, so its bounds must span one "
+                f"period; got {bounds}. Leave them out, or leave out the period if it cannot turn "
+                "all the way round."
+            )
 
 
-@dataclass(frozen=True)
+def _one_turn(ends: Interval, period: float) -> bool:
+    return math.isclose(ends[1] - ends[0], period, rel_tol=1e-6)
+
+
+def reported_range(state: State) -> Interval:
+    """Return a state's bounds; for an angle, the one period that it is reported in."""
+    if not state.period:
+        return state.bounds
+    initial = interval(state.name, state.initial)
+    starts = [ends[0] for ends in (state.bounds, initial) if _one_turn(ends, state.period)]
+    start = starts[0] if starts else -state.period / 2 if initial[0] < 0 else 0.0
+    return start, start + state.period
+
+
+class Limits(NamedTuple):
+    """Where states may be: between `lower` and `upper`, or for an angle anywhere on its circle."""
+
+    lower: Array
+    upper: Array
+    periods: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, states: Sequence[State]) -> Limits:
+        rows = [
+            (-math.inf, math.inf, s.period, reported_range(s)[0]) if s.period else (*s.bounds, 0, 0)
+            for s in states
+        ]
+        return cls(*np.array(rows, dtype=float).reshape(-1, 4).T)
+
+
+@dataclass(frozen=True, repr=False)
 class Input:
     """An input, which simulation and MPC keep within `bounds`.
 
-    `disturbance` is the standard deviation of an unrecorded term added to it at each sample.
+    Attributes:
+        disturbance: The standard deviation of an unrecorded term added to it at each sample, or a
+            function as for a state's `noise`.
+        manipulated: False for a signal that is known but not ours to set, such as the weather.
+            MPC takes its present value or a forecast, and never moves it.
+        delay: The dead time before it reaches the plant, in the model's unit of time.
+        period: Makes it an angle, such as the direction of the wind.
     """
 
     name: str
     bounds: Interval
     unit: str = ""
-    disturbance: float = 0.0
+    disturbance: Noise = 0.0
+    _: KW_ONLY
+    manipulated: bool = True
+    delay: float = 0.0
+    period: float | None = None
+
+    __repr__ = _shown
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", interval(f"The bounds of {self.name!r}", self.bounds))
-        positive(f"The disturbance of {self.name!r}", self.disturbance, or_zero=True)
+        noises.check(f"The disturbance of {self.name!r}", self.disturbance)
+        positive(f"The delay of {self.name!r}", self.delay, or_zero=True)
+        _check_period(self)
+        if self.manipulated not in (True, False):
+            raise NloxError(
+                f"manipulated of {self.name!r} must be True or False; got {self.manipulated!r}."
+            )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Output:
-    """A measured signal. `noise` is the standard deviation of its sensor's noise."""
+    """A measured signal.
+
+    Attributes:
+        noise: The standard deviation of its sensor's noise, or a function as for a state's.
+        period: Makes it an angle. An output that measures a state by name has that state's period.
+        resolution: Readings are rounded to multiples of this.
+        delay: The dead time before a value is read, in the model's unit of time.
+        every: It reports at samples 0, `every`, `2 * every`, ..., and is NaN between them.
+    """
 
     name: str
     unit: str = ""
-    noise: float = 0.0
+    noise: Noise = 0.0
+    _: KW_ONLY
+    period: float | None = None
+    resolution: float = 0.0
+    delay: float = 0.0
+    every: int = 1
+
+    __repr__ = _shown
 
     def __post_init__(self) -> None:
-        positive(f"The noise of {self.name!r}", self.noise, or_zero=True)
+        noises.check(f"The noise of {self.name!r}", self.noise)
+        _check_period(self)
+        positive(f"The resolution of {self.name!r}", self.resolution, or_zero=True)
+        positive(f"The delay of {self.name!r}", self.delay, or_zero=True)
+        whole(f"`every` of {self.name!r}", self.every)
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,9 @@ class _Upsets:
         steps = (
             placement(plant, list(task.disturbances)) @ schedule(task.disturbances, task.samples)
         ).T
-        sizes = [entry.disturbance for entry in plant.inputs] + [o.noise for o in plant.outputs]
+        sizes: Any = [entry.disturbance for entry in plant.inputs] + [
+            o.noise for o in plant.outputs
+        ]
         noise = rng.normal(size=(task.samples, len(sizes))) * sizes
         return cls(first, p + steps[:, nu:], steps[:, :nu], noise[:, :nu], noise[:, nu:])
 

@@ -1,0 +1,201 @@
+"""Algebraic states, solved by a fixed number of Newton steps that are plain expressions.
+
+The residuals are sorted into blocks that can be solved one after another. A linear block takes
+one step. The result needs no root finder, so it is quick to differentiate, and can be exported.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.plants.linear_algebra import solve
+from nlox_ctrl.plants.survey import Survey
+from nlox_ctrl.plants.variables import Limits, State, interval
+from nlox_ctrl.shapes import Array
+
+if TYPE_CHECKING:
+    from nlox_ctrl.plants.plant import Plant
+
+MAX_BLOCK = 30
+_MOST_STEPS, _SPARE_STEPS = 40, 2
+# A damped step takes the one of these lengths that leaves the least residual.
+_LENGTHS = (1.0, 4.0, 0.25, 1 / 16, 1 / 256, 1 / 65536)
+# Shares of a state's size. Newton's error after a step is about the square of that step.
+_CONVERGED, _SETTLED = 1e-4, 1e-7
+_TRIALS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Algebraic states that must be solved together, as functions of (them, all that is known)."""
+
+    states: list[State]
+    residual: ca.Function
+    newton: ca.Function
+
+    @property
+    def guess(self) -> Array:
+        return np.array([np.mean(interval(state.name, state.initial)) for state in self.states])
+
+    def step(self, z: ca.SX, known: ca.SX, damped: bool) -> ca.SX:
+        """Return `z` after a Newton step. It goes at most nine tenths of the way to a bound."""
+        limits, move = Limits.of(self.states), self.newton(z, known)
+        tried = []
+        for length in _LENGTHS if damped else (1.0,):
+            point = z + length * move
+            for bound, keep in ((limits.lower, ca.fmax), (limits.upper, ca.fmin)):
+                for i in np.flatnonzero(np.isfinite(bound)).tolist():
+                    point[i] = keep(point[i], 0.9 * bound[i] + 0.1 * z[i])
+            tried.append(point)
+        best, least = tried[0], ca.SX(np.inf)
+        for point in tried if damped else ():
+            size = ca.sumsqr(self.residual(point, known))
+            # Only a clear gain counts, so that rounding does not choose a length at the solution.
+            better = size < 0.5 * least
+            best, least = ca.if_else(better, point, best), ca.if_else(better, size, least)
+        return best
+
+    def solution(self, known: ca.SX, steps: int, damped: bool) -> ca.SX:
+        """Return the states after `steps` steps and a last plain one; not finite if it is large."""
+        z = ca.SX(self.guess)
+        for _ in range(steps):
+            z = self.step(z, known, damped)
+        move = self.newton(z, known)
+        return (z + move) / ca.mmin(ca.fabs(move) <= _CONVERGED * self._size(z))
+
+    def fewest_steps(self, points: Array) -> tuple[int, bool]:
+        """Return the cheapest (steps, damped) that solves all of `points` that can be solved."""
+        z, known = ca.SX.sym("z", len(self.states)), ca.SX.sym("known", len(points))
+        settled = ca.mmin(ca.fabs(self.newton(z, known)) <= _SETTLED * self._size(z))
+        found = np.tile(self.guess[:, None], points.shape[1])
+        history: dict[bool, list[tuple[Array, Array]]] = {}
+        for damped in (False, True):
+            step = ca.Function("step", [z, known], [self.step(z, known, damped), settled])
+            reached, history[damped] = found, []
+            for _ in range(_MOST_STEPS + 1):
+                reached, done = step(reached, points)
+                history[damped].append((reached.full(), done.full().ravel() > 0))
+        best, solvable = history[True][-1]
+        for damped in (False, True):
+            for steps, (reached, done) in enumerate(history[damped]):
+                same = np.isclose(reached, best, rtol=1e-5, atol=0) | (reached == best) | damped
+                if (done & same.all(axis=0))[solvable].all():
+                    return min(steps + _SPARE_STEPS, _MOST_STEPS), damped
+        return _MOST_STEPS, True
+
+    def _size(self, z: ca.SX) -> ca.SX:
+        stated = [np.abs(interval(state.name, state.initial)).max() or 1.0 for state in self.states]
+        return ca.fabs(z) + 1e-6 * ca.DM(stated)
+
+
+def eliminate(
+    plant: Plant,
+    dynamics: ca.Function,
+    output: ca.Function,
+    residuals: ca.Function,
+    seen: Survey | None = None,
+) -> tuple[ca.Function, ca.Function, ca.Function]:
+    """Return the dynamics, the outputs and the algebraic states, as functions of (x, u, p).
+
+    The given functions take all states. With a survey, each block gets only the steps that it
+    needs in and around the surveyed region; without one, it gets many. Where they do not reach a
+    solution, the result is not finite.
+    """
+    groups = (plant.states, plant.algebraic, plant.inputs, plant.parameters)
+    x, z, u, p = (ca.SX.sym("v", len(group)) for group in groups)
+    equations = residuals(ca.vertcat(x, z), u, p)
+    given = ca.vertcat(x, u, p)
+    points = None if seen is None else _trial_points(plant, seen)
+    solved = ca.SX.zeros(z.numel())
+    for rows, columns in _blocks(plant, ca.jacobian(equations, z).sparsity()):
+        others = [i for i in range(z.numel()) if i not in columns]
+        unknown, known = z[columns, 0], ca.vertcat(given, z[others, 0])
+        residual = equations[rows, 0]
+        jacobian = ca.jacobian(residual, unknown)
+        block = _Block(
+            [plant.algebraic[i] for i in columns],
+            ca.Function("residual", [unknown, known], [residual]),
+            ca.Function("newton", [unknown, known], [-ca.densify(solve(jacobian, residual))]),
+        )
+        values = ca.vertcat(given, solved[others, 0])
+        if not ca.depends_on(jacobian, unknown):
+            _check_regular(plant, block, ca.Function("known", [given], [values]))
+            solved[columns, 0] = block.newton(0 * unknown, values)
+        elif points is None:
+            solved[columns, 0] = block.solution(values, _MOST_STEPS, damped=True)
+        else:
+            trials = ca.Function("known", [given], [values])(points).full()
+            solved[columns, 0] = block.solution(values, *block.fewest_steps(trials))
+    both = ca.vertcat(x, solved)
+    results = {"dynamics": dynamics(both, u, p), "measure": output(both, u, p), "algebraic": solved}
+    f, h, states = (
+        ca.Function(name, [x, u, p], [ca.cse(ca.densify(v))]) for name, v in results.items()
+    )
+    return f, h, states
+
+
+def _blocks(plant: Plant, pattern: ca.Sparsity) -> list[tuple[list[int], list[int]]]:
+    """Return the residuals and the states of each block, in an order that they can be solved in."""
+    if ca.sprank(pattern) < pattern.size1():
+        absent = [s.name for i, s in enumerate(plant.algebraic) if i not in pattern.get_col()]
+        raise _higher_index(absent or [state.name for state in plant.algebraic])
+    _, rows, columns, edges, *_ = pattern.btf()
+    waiting = [(rows[a:b], columns[a:b]) for a, b in itertools.pairwise(edges)]
+    if (largest := max(len(states) for _, states in waiting)) > MAX_BLOCK:
+        raise NloxError(
+            f"{largest} algebraic states must be solved together; the limit is {MAX_BLOCK}. "
+            "Solve for some of them by hand, or make them fast differential states."
+        )
+    reads = np.array(ca.DM(pattern, 1)) > 0
+    ordered, open_states = [], np.ones(pattern.size2(), dtype=bool)
+    while waiting:
+        ready = next(
+            b for b in waiting if (reads[b[0]].any(axis=0) & open_states).sum() == len(b[1])
+        )
+        waiting.remove(ready)
+        ordered.append(ready)
+        open_states[ready[1]] = False
+    return ordered
+
+
+def _check_regular(plant: Plant, block: _Block, known: ca.Function) -> None:
+    """Refuse a linear block that is singular at each of a few first states."""
+    rng = np.random.default_rng(0)
+    jacobian = block.residual.factory("jacobian", ["i0", "i1"], ["jac:o0:i0"])
+    for _ in range(8):
+        u = [rng.uniform(*entry.bounds) for entry in plant.inputs]
+        point = known(np.r_[plant.draw_initial_state(rng), u, plant.nominal_parameters])
+        matrix = jacobian(block.guess, point).full()
+        if not np.isfinite(matrix).all():
+            return
+        for axis in (0, 1):
+            matrix = matrix / np.fmax(np.abs(matrix).max(axis=axis, keepdims=True), 1e-300)
+        if np.linalg.matrix_rank(matrix) == len(matrix):
+            return
+    raise _higher_index([state.name for state in block.states])
+
+
+def _higher_index(names: list[str]) -> NloxError:
+    return NloxError(
+        f"The residuals cannot be solved for the algebraic states {names}: their Jacobian in these "
+        "is singular, so the DAE has an index above 1. Differentiate the constraint until it holds "
+        "them (casadi.dae_reduce_index does that), or remove a state that the others fix."
+    )
+
+
+def _trial_points(plant: Plant, seen: Survey) -> Array:
+    """Return surveyed points, and as many up to half a range away: estimators and MPC stray."""
+    rng, limits = np.random.default_rng(0), Limits.of(plant.states)
+    some = rng.integers(seen.x.shape[1], size=_TRIALS)
+    some = np.r_[some, seen.x.argmin(axis=1), seen.x.argmax(axis=1)]
+    x = seen.x[:, some].T
+    strayed = np.clip(x + seen.sizes * rng.uniform(-0.5, 0.5, x.shape), limits.lower, limits.upper)
+    return np.vstack(
+        [np.vstack([x, strayed]).T, *(np.tile(v[:, some], 2) for v in (seen.u, seen.p))]
+    )

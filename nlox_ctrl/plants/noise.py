@@ -1,0 +1,66 @@
+"""Noise that is Gaussian, given by its deviation, or drawn by a function of the user's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.shapes import Array
+
+Noise = float | Callable[[np.random.Generator, Array], Array]
+
+_DRAWS = 20_000
+_FORM = (
+    "A noise function takes (rng, clean), where `clean` is an array of noise-free values, and "
+    "returns the finite noise to add to each, as in lambda rng, clean: rng.laplace(0, 0.1, "
+    "clean.shape)."
+)
+
+
+def check(what: str, noise: Noise) -> None:
+    """Refuse anything but a function or a deviation."""
+    if not callable(noise):
+        positive(what, noise, or_zero=True)
+
+
+def draw(noise: Noise, rng: np.random.Generator, clean: Array, name: str) -> Array:
+    """Return the noise to add to each of the values `clean` of the signal `name`."""
+    if not callable(noise):
+        return noise * rng.normal(size=clean.shape)
+    try:
+        drawn = np.asarray(noise(rng, clean.copy()), dtype=float)
+    except Exception as error:
+        raise NloxError(f"The noise function of {name!r} failed ({error}). {_FORM}") from error
+    if drawn.shape != clean.shape or not np.isfinite(drawn).all():
+        raise NloxError(
+            f"The noise function of {name!r} did not return {clean.size} finite values. {_FORM}"
+        )
+    return drawn
+
+
+def gaussian_deviations(noises: Sequence[Noise]) -> Array:
+    """Return each noise's deviation, or 0 for a function."""
+    return np.array([0.0 if callable(noise) else noise for noise in noises], dtype=float)
+
+
+def from_functions(
+    noises: Sequence[Noise], rng: np.random.Generator, clean: Array, names: Sequence[str]
+) -> Array:
+    """Return what the noises that are functions add to `clean` (samples, signals)."""
+    added = np.zeros(clean.shape)
+    for column, noise in enumerate(noises):
+        if callable(noise):
+            added[:, column] = draw(noise, rng, clean[:, column], names[column])
+    return added
+
+
+def deviations(noises: Sequence[Noise], typical: Array, names: Sequence[str]) -> Array:
+    """Return each noise's root mean square at the `typical` values (samples, signals)."""
+    sizes = gaussian_deviations(noises)
+    if any(map(callable, noises)):
+        clean = np.resize(typical, (_DRAWS, len(noises)))
+        drawn = from_functions(noises, np.random.default_rng(0), clean, names)
+        sizes += np.sqrt(np.mean(drawn**2, axis=0))
+    return sizes

@@ -1,0 +1,191 @@
+"""The true plant in a simulation: its dead times, its noise and its sensors."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl import circle
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.plants import angles
+from nlox_ctrl.plants.delays import Delays
+from nlox_ctrl.plants.discretisation import closest_map, partial_sample
+from nlox_ctrl.plants.integration import DIVERGED, Fallbacks, methods
+from nlox_ctrl.plants.noise import from_functions, gaussian_deviations
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.sensors import Sensors
+from nlox_ctrl.plants.variables import Limits
+from nlox_ctrl.shapes import Array
+
+
+class Process:
+    """A plant's exact step and its sensors, on the extended state of `Delays`.
+
+    With a `tolerance`, a closed form that is that accurate is tried before CVODES.
+    """
+
+    def __init__(self, plant: Plant, tolerance: float | None = None) -> None:
+        self.plant, self._tolerance, self.delays = plant, tolerance, Delays.of(plant)
+        self.output, self.sensors = plant._reference[1], Sensors(plant)
+        self.measure = self.delays.measure(self.output, _kind(self.output))
+        self.at_rest = self.delays.at_rest(self.output)
+        self.state_noises = [state.noise for state in plant.states]
+        self.input_noises = [entry.disturbance for entry in plant.inputs]
+        # Noise that is a function of the state can only be drawn once that state is known.
+        self.stepwise = any(map(callable, self.state_noises))
+        noises = self.state_noises + self.input_noises + self.sensors.noises
+        self.has_noise_functions = any(map(callable, noises))
+        lower, upper, periods, starts = Limits.of(plant.states)
+        # Noise must not carry a state past its bounds; the equations themselves may.
+        self.noisy = np.array([bool(noise) for noise in self.state_noises])
+        lower, upper = np.where(self.noisy, lower, -np.inf), np.where(self.noisy, upper, np.inf)
+        self.limits = Limits(lower, upper, periods, starts)
+
+    def start(
+        self, rng: np.random.Generator, samples: int, x0: Array, p: Array, added: Array
+    ) -> Run:
+        """Draw a run's Gaussian noise. `added` joins the inputs and parameters, a row a sample."""
+        groups = (self.input_noises, self.sensors.noises, self.state_noises)
+        w, v, gains = (
+            rng.normal(size=(samples, len(noises))) * gaussian_deviations(noises)
+            if noises is not self.state_noises or self.noisy.any()
+            else np.zeros((samples, len(noises)))
+            for noises in groups
+        )
+        count = w.shape[1]
+        return Run(self, rng, x0, p + added[:, count:], w + added[:, :count], v, gains)
+
+    @functools.cached_property
+    def one_sample(self) -> Fallbacks:
+        """(s, u, w, p) -> the next extended state, before the states' noise."""
+        return Fallbacks(self._steps())
+
+    def whole_run(self, samples: int) -> Fallbacks:
+        """Return (s0, u, w, p, the states' noise) -> the extended states after the first."""
+        return Fallbacks(self._with_noise(step).mapaccum(samples - 1) for step in self._steps())
+
+    def _steps(self) -> Iterator[ca.Function]:
+        plant, tolerance = self.plant, self._tolerance
+        closed_form = None
+        # Equations that hold a solver may have no closed form.
+        with contextlib.suppress(NloxError, RuntimeError):
+            if tolerance and not plant.discrete and closest_map(plant, tolerance)[0] <= tolerance:
+                method = functools.partial(partial_sample, plant, tolerance)
+                closed_form = self.delays.step(method, self.output, ca.SX)
+        if closed_form is not None:
+            yield closed_form
+        kind = _kind(plant._reference[0], self.output) if plant.discrete else ca.MX
+        for exact in methods(plant):
+            yield self.delays.step(exact, self.output, kind)
+
+    def _with_noise(self, step: ca.Function) -> ca.Function:
+        kind, count = _kind(step), self.delays.states
+        arguments = [kind.sym("v", size) for size in (*map(step.numel_in, range(4)), count)]
+        x, lines = ca.vertsplit(step.call(arguments[:4], True)[0], [0, count, self.delays.size])
+        lower, upper, periods, starts = self.limits
+        if self.noisy.any():
+            x = x + arguments[4]
+            # Unlike fmin and fmax, this keeps a NaN.
+            x = ca.if_else(x < lower, lower, ca.if_else(x > upper, upper, x))
+        return ca.Function("step", arguments, [ca.vertcat(angles.wrap(x, periods, starts), lines)])
+
+
+class Run:
+    """One run of a process. Each array has a row a sample; `x` and `y` fill as it goes.
+
+    `w` is added to the inputs, `v` to the readings and `gains` to the states.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        rng: np.random.Generator,
+        x0: Array,
+        p: Array,
+        w: Array,
+        v: Array,
+        gains: Array,
+    ) -> None:
+        self._process, self._rng = process, rng
+        self.p, self._w, self._v, self._gains = p, w, v, gains
+        # One more state than readings, since a loop's last move has a cost too.
+        self._states = np.full((len(w) + 1, len(x0)), np.nan)
+        self._states[0] = circle.wrap(x0, *process.limits[2:])
+        self.x, self.y = self._states[:-1], np.full(v.shape, np.nan)
+        self._clean, self._stuck = np.zeros(v.shape), False
+
+    def begin(self, u_before: Array) -> None:
+        """Start from a plant that has long been at its first state, under `u_before`."""
+        self.extended = self.x[0].copy()
+        if self._process.delays.size > len(self.extended):
+            self.extended = self._process.at_rest(self.x[0], u_before, self.p[0]).full().ravel()
+
+    def read(self, k: int) -> Array:
+        """Return the readings at sample `k`."""
+        self._clean[k] = self._process.measure(self.extended, self.p[k]).full().ravel()
+        return self._sense(slice(k, k + 1))[0]
+
+    def advance(self, k: int, u: Array) -> bool:
+        """Apply `u` from sample `k` to the next, and tell whether the plant is still sound."""
+        process, count = self._process, self.x.shape[1]
+        w = self._disturbance(u[None], slice(k, k + 1))[0]
+        reached = process.one_sample(self.extended, u, w, self.p[k])
+        if reached is None:
+            self._stuck = True
+            return False
+        x = reached[:, :count]
+        sound = bool((np.abs(x) < DIVERGED).all())
+        if sound and process.noisy.any():
+            drawn = from_functions(process.state_noises, self._rng, x, process.plant.x_names)
+            x = np.clip(x + drawn + self._gains[k], *process.limits[:2])
+        self._states[k + 1] = circle.wrap(x[0], *process.limits[2:]) if sound else x[0]
+        self.extended = np.concatenate([self._states[k + 1], reached[0, count:]])
+        return sound
+
+    def complete(self, advance: Fallbacks, u: Array) -> None:
+        """Do the whole run at once, under the inputs `u`."""
+        self.begin(u[0])
+        driving = (u, self._disturbance(u, slice(None)), self.p, self._gains)
+        reached = advance(self.extended, *(signal[:-1].T for signal in driving))
+        self._stuck = reached is None
+        if reached is not None:
+            extended = np.vstack([self.extended, reached])
+            self.x[:] = extended[:, : self.x.shape[1]]
+            clean = self._process.measure.map(len(u))(extended.T, self.p.T)
+            self._clean[:] = clean.full().T.reshape(self.y.shape)
+            self._sense(slice(0, len(u)))
+
+    def fault(self) -> str | None:
+        """Return what went wrong in the run, if anything did."""
+        if self._stuck:
+            return "the integrator could not go on"
+        lost = np.argwhere(~(np.abs(np.hstack([self.x, self._clean])) < DIVERGED))
+        names = self._process.plant.x_names + self._process.plant.y_names
+        return f"{names[lost[0, 1]]!r} blew up at sample {lost[0, 0]}" if len(lost) else None
+
+    @property
+    def states(self) -> Array:
+        """The states, with the one after the last sample."""
+        return self._states
+
+    def _disturbance(self, u: Array, rows: slice) -> Array:
+        process = self._process
+        if not process.has_noise_functions:
+            return self._w[rows]
+        drawn = from_functions(process.input_noises, self._rng, u, process.plant.u_names)
+        return self._w[rows] + drawn
+
+    def _sense(self, rows: slice) -> Array:
+        if np.isfinite(self._clean[rows]).all():
+            sensors = self._process.sensors
+            self.y[rows] = sensors.read(self._rng, self._clean[rows], self._v[rows], rows.start)
+        return self.y[rows]
+
+
+def _kind(*functions: ca.Function) -> Any:
+    return ca.SX if all(function.is_a("SXFunction") for function in functions) else ca.MX
