@@ -23,12 +23,12 @@ from nlox_ctrl.filters import tune as tune
 from nlox_ctrl.filters.paper import AnalyticKKL as AnalyticKKL
 from nlox_ctrl.filters.paper import RiccatiEKF as RiccatiEKF
 from nlox_ctrl.filters.paper import SlidingMode as SlidingMode
+from nlox_ctrl.loading import load as load
 from nlox_ctrl.logs import Log as Log
 from nlox_ctrl.logs import read_log as read_log
 from nlox_ctrl.logs import read_runs as read_runs
 from nlox_ctrl.observer import Assessment as Assessment
 from nlox_ctrl.observer import Observer as Observer
-from nlox_ctrl.observer import load as load
 from nlox_ctrl.plants.plant import Plant as Plant
 from nlox_ctrl.plants.signals import LogNormalSteps as LogNormalSteps
 from nlox_ctrl.plants.signals import MixedSteps as MixedSteps

@@ -5,9 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.network import Dense, Network, perceptron
+from nlox_ctrl.observer.ops import StepOps
+from nlox_ctrl.observer.proofs import Proof, chain_gain
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,5 +43,24 @@ class LatentReadout:
 
     layers: tuple[Dense, ...]
 
-    def estimate(self, ops: Recorder, sample: Sample) -> Value:
+    def estimate(self, ops: StepOps, sample: Sample) -> Value:
         return perceptron(ops, self.layers, sample.latent)
+
+    def bounds(self, weight: Array) -> ReadoutBounds:
+        return ReadoutBounds(self.layers, weight)
+
+
+class ReadoutBounds:
+    name, size, flags = "latent read-out", 0, 0
+
+    def __init__(self, layers: tuple[Dense, ...], weight: Array) -> None:
+        self._layers, self._weight = layers, weight
+
+    def prove(self, sample: Any) -> Proof:
+        return Proof(0.0, 0.0)
+
+    def decode(self, features: Array, z: Array) -> Array:
+        return perceptron(ARRAYS, self._layers, z) * self._weight
+
+    def lipschitz(self) -> float:
+        return chain_gain(self._layers, self._weight)

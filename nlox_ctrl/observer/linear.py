@@ -3,29 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.observer.network import Dense, advance
+from nlox_ctrl.observer.intervals import BOXES
+from nlox_ctrl.observer.network import Dense
+from nlox_ctrl.observer.ops import StepOps
+from nlox_ctrl.observer.proofs import Proof, norm
 from nlox_ctrl.observer.sample import Sample
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.tape.recorder import Value
 
 
-def filter_bank(ops: Recorder, sample: Sample, rates: Array) -> Value:
+def filter_bank(ops: StepOps, sample: Sample, rates: Array) -> Value:
     """Return each signal filtered at each rate, as [rate][signal].
 
     The filters start at rest on the first measurement, and one step later on the first input.
     """
-    signals = ops.concat([sample.y, sample.u])
+    signals = _signals(ops, sample)
     rate = np.repeat(rates, signals.width)
-    z = ops.memory(len(rate))
-    drive = ops.concat([signals] * len(rates))
-    second = ops.memory(1)
-    ops.store(second, sample.first)
+    bank = ops.filters(len(rate))
     is_input = np.tile(np.arange(signals.width) >= sample.y.width, len(rates)).astype(float)
-    starting = sample.first + second * is_input
-    return ops.store(z, advance(z, starting * (1 - rate) + rate, drive))
+    starting = sample.first + ops.previous(sample.first) * is_input
+    return bank(starting * (1 - rate) + rate, ops.concat([signals] * len(rates)))
+
+
+def _signals(ops: Any, sample: Sample) -> Any:
+    return ops.concat([sample.y, sample.u, sample.delayed])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,5 +40,27 @@ class Linear:
     rates: Array
     readout: Dense
 
-    def estimate(self, ops: Recorder, sample: Sample) -> Value:
+    def estimate(self, ops: StepOps, sample: Sample) -> Value:
         return self.readout(filter_bank(ops, sample, self.rates))
+
+    def bounds(self, weight: Array) -> LinearBounds:
+        return LinearBounds(self, weight)
+
+
+class LinearBounds:
+    name, flags = "linear", 1
+
+    def __init__(self, linear: Linear, weight: Array) -> None:
+        self.size, self._linear, self._weight = len(linear.readout.weight), linear, weight
+
+    def prove(self, sample: Any) -> Proof:
+        rates = self._linear.rates
+        return Proof(
+            float(1 - rates.min()), BOXES.concat([_signals(BOXES, sample)] * len(rates)).radius
+        )
+
+    def decode(self, features: Array, z: Array) -> Array:
+        return self._linear.readout(z) * self._weight
+
+    def lipschitz(self) -> float:
+        return norm(self._linear.readout.weight * self._weight)

@@ -4,29 +4,44 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from nlox_ctrl.estimator import Status
+from nlox_ctrl.observer.angles import Angles, embed, half_width, recover
 from nlox_ctrl.observer.bands import COLD_SAMPLES, DEFAULT_LEVEL, LONG_GAP, Bands
 from nlox_ctrl.observer.guard import Checked, Guard
 from nlox_ctrl.observer.latent import Latent
-from nlox_ctrl.observer.network import Network, advance
-from nlox_ctrl.observer.sample import CLOCK_RATES, Part, Sample, tick
+from nlox_ctrl.observer.network import Network
+from nlox_ctrl.observer.ops import StepOps, advance
+from nlox_ctrl.observer.sample import CLOCK_RATES, Delay, Part, Sample, tick
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
-from nlox_ctrl.tape.recorder import Recorder, Tape, Value
+from nlox_ctrl.tape.channels import Channels, Signals
+from nlox_ctrl.tape.recorder import Tape, Value
 
 # How fast the bands forget a gap or a move of an input.
 EVENT_MEMORY_RATE = 0.1
 
 
+def recent_gap(ops: StepOps, gap: Value) -> Value:
+    """Return 1 while a sensor is missing. After that it falls, and is 0 within 20 samples."""
+    cell = ops.memory(1)
+    missing = ops.minimum(gap @ np.ones((gap.width, 1)), 1.0)
+    return ops.store(cell, ops.maximum(missing, cell - 0.05))
+
+
 @dataclass(frozen=True, eq=False)
 class Front:
-    """What the stages before the filter hand on. `checked` is None when there is no guard."""
+    """What the stages before the filter hand on. `checked` is None when there is no guard.
+
+    `gap` is by sensor, as in a Sample. `in_gap` is the weight of a model's `gap_mix`.
+    """
 
     sample: Sample
     checked: Checked | None
+    gap: Value
+    in_gap: Value
     input_missing: Value
     input_move: Value
     flags: dict[Status, Value]
@@ -36,7 +51,9 @@ class Front:
 class Model:
     """The standardised estimate is the sum of the `parts`, each times its row of `mix`.
 
-    With no parts, it is the latent state.
+    With no parts, it is the latent state. `y`, `u` and `x` are the inner signals, which are the
+    user's own unless there are `angles`. During a gap and soon after it, `gap_mix` takes the place
+    of `mix`, if there is one.
     """
 
     y: Channels
@@ -48,38 +65,68 @@ class Model:
     bands: Bands | None = None
     latent: Latent | None = None
     warmup: int = 1
+    delays: tuple[Delay, ...] = ()
+    reads_gaps: bool = False
+    gap_mix: Array | None = None
+    angles: Angles | None = None
 
-    def recorder(self) -> Recorder:
-        return Recorder(len(self.y.names), len(self.u.names))
+    @property
+    def signals(self) -> Signals:
+        """The signals as the user has them."""
+        outer = self.angles or self
+        return Signals(outer.y, outer.u, outer.x)
+
+    def recorder(self) -> StepOps:
+        """Return a recorder of a step on the inner signals."""
+        return StepOps(len(self.y.names), len(self.u.names))
+
+    def outer_recorder(self) -> StepOps:
+        """Return a recorder of a step on the user's signals. Its own are the inner ones."""
+        y, u, _ = self.signals
+        ops = StepOps(len(y.names), len(u.names))
+        ops.y, ops.u_prev = embed(ops, ops.y, y.periods), embed(ops, ops.u_prev, u.periods)
+        return ops
+
+    def columns(self) -> dict[str, range]:
+        """Return where each feature lies in what a network reads."""
+        return replace(self, guard=None, latent=None).front(self.recorder()).sample.columns()
 
     def record(self, level: float = DEFAULT_LEVEL) -> Tape:
         """Record a step: x_hat, next_state, lower and upper (if there are bands), and status."""
-        ops = self.recorder()
+        ops, x = self.outer_recorder(), self.signals.x
         front = self.front(ops)
         by_part = [part.estimate(ops, front.sample) for part in self.parts]
-        estimate = self._mixed(by_part, front.sample)
-        outputs = {"x_hat": estimate * self.x.scale + self.x.mean}
+        estimate = self._mixed(by_part, front.sample, front.in_gap)
+        x_hat = self.output(ops, estimate)
+        outputs = {"x_hat": x_hat}
         if self.bands is not None:
             conditions, regime = self.conditions(ops, front, estimate)
             half = self.bands.half_width(ops, conditions, regime, level)
             half = sum(self._disagreements(ops, by_part, level), half) * self.x.scale
-            outputs |= {"lower": outputs["x_hat"] - half, "upper": outputs["x_hat"] + half}
+            half = half_width(ops, self.x.restore(estimate), half, x.periods)
+            outputs["lower"] = x.bounded(ops, x_hat - half)
+            outputs["upper"] = x.bounded(ops, x_hat + half)
         return ops.finish(**outputs, status=self._status(ops, front))
 
     def record_plain(self) -> Tape:
         """Record a step for complete, trusted signals: no guard, no bands and no status."""
-        ops = self.recorder()
+        ops = self.outer_recorder()
         cold = tick(ops)
-        u = self.u.standardise(ops.u_prev) * (1 - cold[:1])
-        sample = self._sample(ops, self.y.standardise(ops.y), u, cold)
-        return ops.finish(x_hat=self._estimate(ops, sample) * self.x.scale + self.x.mean)
+        y, u = self.y.standardise(ops.y), self.u.standardise(ops.u_prev) * (1 - cold[:1])
+        sample = self.sample(ops, y, u, cold, ops.widen(0.0, y.width))
+        return ops.finish(x_hat=self.output(ops, self.estimate(ops, sample)))
 
-    def front_and_estimate(self, ops: Recorder) -> tuple[Front, Value]:
+    def front_and_estimate(self, ops: StepOps) -> tuple[Front, Value]:
         """Record all that leads to the standardised estimate."""
         front = self.front(ops)
-        return front, self._estimate(ops, front.sample)
+        return front, self.estimate(ops, front.sample, front.in_gap)
 
-    def front(self, ops: Recorder) -> Front:
+    def output(self, ops: StepOps, estimate: Value) -> Value:
+        """Return the standardised estimate as the user's states, within their bounds."""
+        x = self.signals.x
+        return x.bounded(ops, recover(ops, self.x.restore(estimate), x))
+
+    def front(self, ops: StepOps) -> Front:
         """Record scaling, the hold of missing inputs, the guard, and the latent state."""
         # The latent state leads the state vector, where `Observer.predict` reads it.
         kept = ops.memory(self.latent.size if self.latent else 0)
@@ -92,18 +139,21 @@ class Model:
 
         y, present, y_outside = self.y.admit(ops, ops.y)
         flags = {Status.MEASUREMENT_MISSING: 1 - present, Status.INPUT_MISSING: input_missing}
-        checked = None
+        checked, gap, in_gap = None, ops.widen(0.0, y.width), ops.widen(0.0, 1)
         if self.guard is not None:
             checked = self.guard.check(ops, y, present, u, cold)
             y, y_outside = checked.y, y_outside * checked.accepted
+            gap = 1 - checked.accepted + checked.stale
             flags[Status.MEASUREMENT_REJECTED] = checked.rejected
             flags[Status.SENSOR_STUCK] = checked.stuck
         flags[Status.OUT_OF_RANGE] = ops.concat([y_outside, u_outside * started])
-        sample = self._sample(ops, y, u, cold)
+        if self.gap_mix is not None:
+            in_gap = recent_gap(ops, gap)
+        sample = self.sample(ops, y, u, cold, gap)
         ops.store(kept, sample.latent or kept)
-        return Front(sample, checked, input_missing, u - held, flags)
+        return Front(sample, checked, gap, in_gap, input_missing, u - held, flags)
 
-    def conditions(self, ops: Recorder, front: Front, estimate: Value) -> tuple[Value, Value]:
+    def conditions(self, ops: StepOps, front: Front, estimate: Value) -> tuple[Value, Value]:
         """Record what the width of the bands depends on, and their regime (one-hot)."""
         gaps, health = [front.input_missing], []
         stale = ops.widen(0.0, 1)
@@ -124,24 +174,29 @@ class Model:
         conditions = ops.concat([estimate, front.sample.features(ops), now, recent, *health])
         return conditions, ops.concat([1 - gap - cold, gap - long, long, cold])
 
-    def _sample(self, ops: Recorder, y: Value, u: Value, cold: Value) -> Sample:
-        previous = ops.memory(y.width)
-        ops.store(previous, y)
-        sample = Sample(y, (y - previous) * (1 - cold[:1]), u, cold)
+    def sample(self, ops: StepOps, y: Value, u: Value, cold: Value, gap: Value) -> Sample:
+        """Return what the parts read, from standardised signals that are complete."""
+        change = (y - ops.previous(y)) * (1 - cold[:1])
+        delayed = ops.concat([y[:0], *(delay.read(ops, y, u, cold) for delay in self.delays)])
+        sample = Sample(y, change, u, cold, delayed, gap if self.reads_gaps else gap[:0])
         if self.latent is None:
             return sample
         return replace(sample, latent=self.latent.encoder.estimate(ops, sample))
 
-    def _estimate(self, ops: Recorder, sample: Sample) -> Value:
-        return self._mixed([part.estimate(ops, sample) for part in self.parts], sample)
+    def estimate(self, ops: StepOps, sample: Sample, in_gap: Value | None = None) -> Value:
+        """Return the standardised estimate of the inner states."""
+        return self._mixed([part.estimate(ops, sample) for part in self.parts], sample, in_gap)
 
-    def _mixed(self, by_part: list[Value], sample: Sample) -> Value:
+    def _mixed(self, by_part: list[Value], sample: Sample, in_gap: Value | None) -> Value:
         if not by_part and sample.latent is not None:
             return sample.latent
-        terms = [value * row for value, row in zip(by_part, self.mix, strict=True)]
+        rows: list[Any] = list(self.mix)
+        if self.gap_mix is not None and in_gap is not None:
+            rows = [in_gap * (gap - row) + row for row, gap in zip(rows, self.gap_mix, strict=True)]
+        terms = [value * row for value, row in zip(by_part, rows, strict=True)]
         return sum(terms[1:], terms[0])
 
-    def _disagreements(self, ops: Recorder, by_part: list[Value], level: float) -> list[Value]:
+    def _disagreements(self, ops: StepOps, by_part: list[Value], level: float) -> list[Value]:
         """Networks trained apart drift apart where there was no data, which held-out
         rows cannot show. Return terms that widen the bands by their spread, taken as normal."""
         members = [i for i, part in enumerate(self.parts) if isinstance(part, Network)]
@@ -151,7 +206,7 @@ class Model:
         factor = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.pi / 2)
         return [ops.abs(by_part[i] - mean) * (factor * self.mix[i]) for i in members]
 
-    def _status(self, ops: Recorder, front: Front) -> Value:
+    def _status(self, ops: StepOps, front: Front) -> Value:
         age = ops.memory(1)
         ops.store(age, ops.minimum(age + 1, self.warmup))
         warming = ops.less(age, self.warmup - 0.5)

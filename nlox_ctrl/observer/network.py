@@ -6,18 +6,25 @@
     out   = R [f; z'; decoder(f, z')]
 
 A stage's own `z` feeds neither its rate nor its drive. So two copies converge whatever the weights
-are, `z` is bounded, and training is a linear scan between large matrix products. `ops` is a tape
-recorder, or the same few operations in PyTorch.
+are, `z` is bounded, and training is a linear scan between large matrix products. `ops` records a
+tape, or runs in PyTorch, or bounds the values by intervals.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from nlox_ctrl.observer.arrays import ARRAYS
+from nlox_ctrl.observer.intervals import BOXES, Box
+from nlox_ctrl.observer.ops import StepOps
+from nlox_ctrl.observer.proofs import Proof, norm
 from nlox_ctrl.observer.sample import Sample
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.tape.recorder import Value
 
 # The slowest pole is 1 - RATE_FLOOR. Any slower, and float32 exports would round updates away.
 RATE_FLOOR = 1e-4
@@ -59,11 +66,6 @@ class Stage:
         return rate + first * (1 - rate), self.drive(both)
 
 
-def advance(z: Any, rate: Any, drive: Any) -> Any:
-    """One step of first-order filters."""
-    return z + rate * (drive - z)
-
-
 @dataclass(frozen=True, eq=False)
 class Network:
     """Stages in series, then a tanh decoder with a linear path beside it."""
@@ -78,12 +80,53 @@ class Network:
             hidden = ops.tanh(layer(hidden))
         return self.readout(ops.concat([features, hidden]))
 
-    def step(self, ops: Recorder, features: Value, first: Value) -> Value:
+    def filtered(self, ops: Any, features: Any, first: Any) -> Any:
+        """Return the features, followed by each stage's z."""
         for stage in self.stages:
-            z = ops.memory(stage.size)
-            z = ops.store(z, advance(z, *stage.rate_and_drive(ops, features, first)))
+            z = ops.filters(stage.size)(*stage.rate_and_drive(ops, features, first))
             features = ops.concat([features, z])
-        return self.decode(ops, features)
+        return features
 
-    def estimate(self, ops: Recorder, sample: Sample) -> Value:
+    def step(self, ops: StepOps, features: Value, first: Value) -> Value:
+        return self.decode(ops, self.filtered(ops, features, first))
+
+    def estimate(self, ops: StepOps, sample: Sample) -> Value:
         return self.step(ops, sample.features(ops), sample.first)
+
+    def bounds(self, weight: Array) -> NetworkBounds:
+        return NetworkBounds(self, weight)
+
+
+class NetworkBounds:
+    name, flags = "network", 0
+
+    def __init__(self, network: Network, weight: Array) -> None:
+        self.size = sum(stage.size for stage in network.stages)
+        self._network, self._weight = network, weight
+
+    def boxes(self, features: Box) -> tuple[float, Box, Box]:
+        """Return the least rate of any filter, and the boxes of z and of the output.
+
+        z starts on its drive and each step moves it part of the way to the next, so it never
+        leaves the box of the drives.
+        """
+        least, given = 1.0, len(features.low)
+        for stage in self._network.stages:
+            rate, drive = stage.rate_and_drive(BOXES, features, 0.0)
+            least, features = min(least, float(rate.low.min())), BOXES.concat([features, drive])
+        z = Box(features.low[given:], features.high[given:])
+        return least, z, self._network.decode(BOXES, features) * self._weight
+
+    def prove(self, sample: Any) -> Proof:
+        least, z, _ = self.boxes(sample.features(BOXES))
+        return Proof(1 - least, z.radius)
+
+    def decode(self, features: Array, z: Array) -> Array:
+        return self._network.decode(ARRAYS, np.hstack([features, z])) * self._weight
+
+    def lipschitz(self) -> float:
+        first, *others = self._network.decoder
+        given, readout = len(first.weight), self._network.readout.weight * self._weight
+        rows = slice(given - self.size, given)
+        hidden = norm(first.weight[rows]) * math.prod(norm(layer.weight) for layer in others)
+        return norm(readout[rows]) + hidden * norm(readout[given:])

@@ -19,7 +19,6 @@ from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.latent_plant import build_plant, record_prediction
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series, as_state
-from nlox_ctrl.tape.channels import Signals
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.tape.runtime import Program
 
@@ -59,15 +58,15 @@ class Observer:
         # The package's own interface, which is no promise to users: `signals` and `record` for
         # whatever plays or judges a step, and `model` for training and the diagnostics.
         self.model = model
-        self.signals = Signals(model.y, model.u, model.x)
+        self.signals = model.signals
         self._estimates = Program(model.record().keeping("x_hat", "next_state"))
         self._assessments: dict[float, Program] = {}
         self.dt = dt
         self.info = dict(info)
-        self.x_names, self.y_names, self.u_names = model.x.names, model.y.names, model.u.names
+        self.y_names, self.u_names, self.x_names = (group.names for group in self.signals)
         self.units = {
             name: unit
-            for group in (model.y, model.u, model.x)
+            for group in self.signals
             for name, unit in zip(group.names, group.units, strict=True)
             if unit
         }

@@ -8,6 +8,7 @@ from typing import Any
 from nlox_ctrl import archive
 from nlox_ctrl.errors import whole
 from nlox_ctrl.files import PathLike
+from nlox_ctrl.observer.angles import Angles, inner_names
 from nlox_ctrl.observer.bands import Bands
 from nlox_ctrl.observer.guard import Guard
 from nlox_ctrl.observer.latent import Latent, LatentReadout
@@ -16,6 +17,7 @@ from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, Network, Stage
 from nlox_ctrl.observer.paper import PaperObserver
+from nlox_ctrl.observer.sample import MAX_LAG, Delay
 from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.trajectory import MAX_CHANNELS, check_names
 
@@ -31,6 +33,8 @@ KINDS: dict[str, type] = {
     "bands": Bands,
     "latent": Latent,
     "latent_readout": LatentReadout,
+    "delay": Delay,
+    "angles": Angles,
 }
 
 
@@ -49,19 +53,29 @@ def read(path: PathLike) -> tuple[Model, float, dict[str, Any]]:
 
 def check(model: Model) -> None:
     """Refuse a model whose parts do not fit together. Recording it checks every shape."""
-    for group in (model.y, model.u, model.x):
+    inner = (model.y, model.u, model.x)
+    for group, outer in zip(inner, model.signals, strict=True):
+        if group.names != inner_names(outer.names, outer.periods):
+            raise ValueError("its angles do not match its signals")
+    for group in {*inner, *model.signals}:
         check_names("signal names", group.names)
-        size = whole("the number of signals", len(group.names), 0, MAX_CHANNELS)
-        statistics = (group.low, group.high, group.mean, group.scale)
+        size = whole("the number of signals", len(group.names), 0, 2 * MAX_CHANNELS)
+        statistics = (group.low, group.high, group.mean, group.scale, group.periods, *group.bounds)
         if any(array.shape != (size,) for array in statistics) or not (group.scale > 0).all():
             raise ValueError("its scaling does not match its signals")
+        if (group.periods < 0).any() or (group.bounds[0] > group.bounds[1]).any():
+            raise ValueError("a period is negative, or a lower bound is above the upper one")
         if len(group.units) != size or not all(isinstance(unit, str) for unit in group.units):
             raise ValueError("its units do not match its signals")
     for part in model.parts:
         if isinstance(part, Linear) and not ((part.rates > 0) & (part.rates <= 1)).all():
             raise ValueError("a filter's rate is not between 0 and 1")
+    whole("the number of delays", len(model.delays), 0, MAX_CHANNELS)
+    for delay in model.delays:
+        whole("a delayed signal", delay.signal, 0, len(model.y.names + model.u.names) - 1)
+        whole("a lag", delay.lag, 1, MAX_LAG)
     whole("warmup", model.warmup, 1, 10**7)
-    if model.record().width("x_hat") != len(model.x.names):
+    if model.record().width("x_hat") != len(model.signals.x.names):
         raise ValueError("its weights do not match its states")
     if model.latent is not None:
         record_prediction(model, model.latent)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from nlox_ctrl import circle
+from nlox_ctrl.archive import MAY_BE_INFINITE
 from nlox_ctrl.metrics import span
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Recorder, Value
@@ -12,11 +16,17 @@ from nlox_ctrl.tape.recorder import Recorder, Value
 # Signals are clipped this many ranges outside the training range, which keeps all values finite.
 CLIP_RANGES = 10.0
 RANGE_MARGIN = 0.02
+# A default that is filled in once the number of signals is known.
+_NONE: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """A group of signals, with their statistics in the training data."""
+    """A group of signals, with their statistics in the training data.
+
+    `periods` is 0 for all but angles, which lie from `low` to one period above it. `bounds` holds
+    the physical limits, as [lower, upper][signal].
+    """
 
     names: tuple[str, ...]
     units: tuple[str, ...]
@@ -24,6 +34,15 @@ class Channels:
     high: Array
     mean: Array
     scale: Array
+    periods: Array = _NONE
+    bounds: Array = field(default=_NONE, metadata=MAY_BE_INFINITE)
+
+    def __post_init__(self) -> None:
+        size = len(self.names)
+        if self.periods is None:
+            object.__setattr__(self, "periods", np.zeros(size))
+        if self.bounds is None:
+            object.__setattr__(self, "bounds", np.repeat([[-np.inf], [np.inf]], size, axis=1))
 
     @property
     def span(self) -> Array:
@@ -39,8 +58,22 @@ class Channels:
         """Return the training limits, moved outwards by this many ranges."""
         return self.low - ranges * self.span, self.high + ranges * self.span
 
+    def difference(self, a: Array, b: Array) -> Array:
+        """Return `a - b`, the short way round for an angle."""
+        return circle.difference(a, b, self.periods)
+
+    def bounded(self, ops: Any, values: Any) -> Any:
+        """Return the values, kept within the physical limits."""
+        lower, upper = self.bounds
+        values = ops.maximum(values, lower) if np.isfinite(lower).any() else values
+        return ops.minimum(values, upper) if np.isfinite(upper).any() else values
+
     def standardise(self, raw: Value) -> Value:
         return (raw - self.mean) * (1 / self.scale)
+
+    def restore(self, standard: Any) -> Any:
+        """Undo `standardise`."""
+        return standard * self.scale + self.mean
 
     def admit(self, ops: Recorder, raw: Value) -> tuple[Value, Value, Value]:
         """Return the standardised signals (0 where missing), which are present, which unusual."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from nlox_ctrl.tape.recorder import Recorder
+from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.tape.runtime import Program
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.compiled import fastmath
@@ -42,7 +42,7 @@ def test_the_adjoint_matches_autograd_over_carried_windows(stages, stride):
 
 def test_the_kernel_computes_what_the_observer_runs():
     shape, weights, table = random_problem(2)
-    ops = Recorder(5, 1)
+    ops = StepOps(5, 1)
     out = shape.network(weights.astype(float)).step(ops, ops.y, ops.u_prev)
     played = Program(ops.finish(out=out)).run(table.features, table.first[:, None], [0, 700])
     rows = table.labelled

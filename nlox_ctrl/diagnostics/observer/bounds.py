@@ -8,10 +8,10 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.observer.filters import Filters, largest_gain
-from nlox_ctrl.diagnostics.observer.parts import NetworkFilter
 from nlox_ctrl.diagnostics.observer.rollouts import Rollouts
 from nlox_ctrl.files import json_number
 from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import NetworkBounds
 
 LEFT = 0.01
 _ROUNDING = 1e-9
@@ -34,7 +34,7 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
             verdict += _pace(in_range)
             verdict += " while the filters' signals stay in the training range. Outside it, "
             verdict += f"at least {_pace(always)}." if always < 1 else "nothing is proved."
-        if any(isinstance(part, NetworkFilter) for part in filters.parts):
+        if any(isinstance(part, NetworkBounds) for part in filters.parts) or filters.model.latent:
             verdict += " A stage that reads an earlier one lags behind it, at the same final rate."
     verdict += f"\nMeasured {rollouts.source}, the slowest gap " + (
         f"shrank {_pace(measured)}." if measured < 1 else "did not shrink."

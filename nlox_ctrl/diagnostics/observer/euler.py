@@ -6,8 +6,9 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.observer.filters import Filters
-from nlox_ctrl.diagnostics.observer.parts import PaperFilter
 from nlox_ctrl.diagnostics.observer.rollouts import Rollouts
+from nlox_ctrl.observer.arrays import ARRAYS
+from nlox_ctrl.observer.paper import PaperObserver
 from nlox_ctrl.shapes import Array
 
 NAME = "discretisation"
@@ -21,7 +22,7 @@ def discretisation(filters: Filters, rollouts: Rollouts) -> Finding:
         verdict = "This structure is defined in discrete time, so it approximates no equation."
         return Finding(NAME, "not applicable", verdict)
     euler, y, u = (rollouts.signals[name][:, :SAMPLES] for name in ("z", "y_prev", "u"))
-    gap = float(np.linalg.norm(_continuous(filters.paper, y, u) - euler, axis=2).max())
+    gap = float(np.linalg.norm(_continuous(filters.paper.paper, y, u) - euler, axis=2).max())
     size = float(np.linalg.norm(euler, axis=2).max()) or 1.0
     verdict = (
         f"With y and u held between samples, Euler's z is at most {gap:.3g} from the continuous "
@@ -32,15 +33,15 @@ def discretisation(filters: Filters, rollouts: Rollouts) -> Finding:
     return Finding(NAME, "estimated", verdict, None, {"gap": gap, "relative_gap": gap / size})
 
 
-def _continuous(paper: PaperFilter, y_prev: Array, u_prev: Array) -> Array:
-    z, h = np.zeros((*y_prev.shape[:2], paper.size)), paper.paper.ts / SUBSTEPS
+def _continuous(paper: PaperObserver, y_prev: Array, u_prev: Array) -> Array:
+    z, h = np.zeros((*y_prev.shape[:2], len(paper.a))), paper.ts / SUBSTEPS
     for k in range(1, z.shape[1]):
         now, held = z[:, k - 1], paper.scaled(y_prev[:, k], u_prev[:, k])
         for _ in range(SUBSTEPS):
-            k1 = paper.slope(now, *held)
-            k2 = paper.slope(now + h / 2 * k1, *held)
-            k3 = paper.slope(now + h / 2 * k2, *held)
-            k4 = paper.slope(now + h * k3, *held)
+            k1 = paper.derivative(ARRAYS, now, *held)
+            k2 = paper.derivative(ARRAYS, now + h / 2 * k1, *held)
+            k3 = paper.derivative(ARRAYS, now + h / 2 * k2, *held)
+            k4 = paper.derivative(ARRAYS, now + h * k3, *held)
             now = now + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
         z[:, k] = now
     return z

@@ -8,20 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.diagnostics.observer.intervals import BOXES, Box
-from nlox_ctrl.diagnostics.observer.parts import (
-    Filter,
-    LinearFilter,
-    NetworkFilter,
-    PaperFilter,
-    Proof,
-    network_bounds,
-)
-from nlox_ctrl.observer.latent import LatentReadout
-from nlox_ctrl.observer.linear import Linear
+from nlox_ctrl.observer.guard import predictor_features
+from nlox_ctrl.observer.intervals import BOXES, Box
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.network import Network
-from nlox_ctrl.observer.paper import PaperObserver
+from nlox_ctrl.observer.paper import PaperBounds
+from nlox_ctrl.observer.proofs import PartBounds, Proof
 from nlox_ctrl.observer.sample import CLOCK_RATES, Sample
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.channels import CLIP_RANGES, Channels
@@ -39,25 +30,17 @@ class Filters:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.parts: list[Filter] = []
-        readouts = []
-        for part, share in zip(model.parts, model.mix, strict=True):
-            weight = share * model.x.relative_scale
-            if isinstance(part, Network):
-                self.parts.append(NetworkFilter("network", part, weight))
-            elif isinstance(part, Linear):
-                self.parts.append(LinearFilter(part, weight))
-            elif isinstance(part, PaperObserver):
-                self.parts.append(PaperFilter(part, weight))
-            elif isinstance(part, LatentReadout):
-                readouts.append((part.layers, weight))
+        shares = zip(model.parts, model.mix, strict=True)
+        found = [part.bounds(share * model.x.relative_scale) for part, share in shares]
+        self.parts: list[PartBounds] = [part for part in found if part.size]
         if model.latent is not None:
             weight = np.ones(model.latent.size) if model.parts else model.x.relative_scale
-            self.parts.insert(0, NetworkFilter("latent", model.latent.encoder, weight, readouts))
+            readouts = [part for part in found if not part.size] if model.parts else None
+            self.parts.insert(0, _Latent(model.latent.encoder.bounds(weight), readouts))
         is_z = np.concatenate([np.arange(p.size + p.flags) < p.size for p in self.parts])
         self.columns = np.flatnonzero(is_z) - len(is_z)
         only = self.parts[0] if len(self.parts) == 1 else None
-        self.paper = only if isinstance(only, PaperFilter) else None
+        self.paper = only if isinstance(only, PaperBounds) else None
 
     def prove(self, in_range: bool) -> list[Proof]:
         """Prove each part, for any signals at all or for complete ones in the training range."""
@@ -65,9 +48,12 @@ class Filters:
         y, u = (_signals(group, 0 if in_range else CLIP_RANGES) for group in (model.y, model.u))
         if model.guard is not None and not in_range:
             # The guard may put its own prediction in the place of a measurement.
-            flags = Box.between(0, 1, 2 * len(y.low))
-            y = y.hull(network_bounds(model.guard.predictor, BOXES.concat([y, flags, u, cold]))[2])
-        boxes: list[Any] = [y, y + y * -1, u, cold]
+            flag, predictor = Box.between(0, 1, len(y.low)), model.guard.predictor
+            features = predictor_features(BOXES, y, flag, flag, u, cold)
+            y = y.hull(predictor.bounds(np.ones(len(y.low))).boxes(features)[2])
+        signals, at = BOXES.concat([y, u]), [delay.signal for delay in model.delays]
+        gap = Box.between(0, 0 if in_range else 2, len(y.low) * model.reads_gaps)
+        boxes: list[Any] = [y, y + y * -1, u, cold, Box(signals.low[at], signals.high[at]), gap]
         return [part.prove(Sample(*boxes)) for part in self.parts]
 
     def lipschitz(self) -> float:
@@ -82,6 +68,28 @@ class Filters:
         return total
 
 
+class _Latent:
+    """The latent model's encoder, followed by its read-outs. With None, it is the estimate."""
+
+    name, flags = "latent", 0
+
+    def __init__(self, encoder: PartBounds, readouts: list[PartBounds] | None) -> None:
+        self.size, self._encoder, self._readouts = encoder.size, encoder, readouts
+
+    def prove(self, sample: Any) -> Proof:
+        return self._encoder.prove(sample)
+
+    def decode(self, features: Array, z: Array) -> Array:
+        latent = self._encoder.decode(features, z)
+        if self._readouts is None:
+            return latent
+        return sum((part.decode(features, latent) for part in self._readouts), np.zeros(1))
+
+    def lipschitz(self) -> float:
+        after = 1 if self._readouts is None else sum(part.lipschitz() for part in self._readouts)
+        return self._encoder.lipschitz() * after
+
+
 def _signals(group: Channels, ranges: float) -> Box:
     low, high = ((limit - group.mean) / group.scale for limit in group.widened(ranges))
     # Zero stands for a missing value, and for the input at a cold start.
@@ -91,5 +99,5 @@ def _signals(group: Channels, ranges: float) -> Box:
 def largest_gain(function: Callable[[Array], Array], rows: Array) -> float:
     """Return the largest norm of a row-wise function's Jacobian, by central differences."""
     steps = _STEP * np.eye(rows.shape[1])
-    slopes = np.stack([function(rows + step) - function(rows - step) for step in steps], axis=2)
-    return float(np.linalg.norm(slopes / (2 * _STEP), 2, axis=(1, 2)).max())
+    jacobian = np.stack([function(rows + step) - function(rows - step) for step in steps], axis=2)
+    return float(np.linalg.norm(jacobian / (2 * _STEP), 2, axis=(1, 2)).max())

@@ -17,12 +17,14 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.findings import Basis, Finding
 from nlox_ctrl.diagnostics.observer.filters import Filters, largest_gain
-from nlox_ctrl.diagnostics.observer.parts import PaperFilter, norm
 from nlox_ctrl.diagnostics.observer.rollouts import Rollouts
 from nlox_ctrl.diagnostics.plant.survey import step_jacobians
 from nlox_ctrl.metrics import score
 from nlox_ctrl.observer import Observer
+from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.network import Dense
+from nlox_ctrl.observer.paper import PaperBounds
+from nlox_ctrl.observer.proofs import norm
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.shapes import Array
@@ -119,7 +121,8 @@ def _errors(observer: Observer, runs: list[Trajectory]) -> list[Array]:
     """Return each run's errors in shares of the range, or nothing if the runs have no labels."""
     if not runs or not _same_states(runs[0].x_names, observer.x_names):
         return []
-    errors = [(observer.run(run.y, run.u) - run.x) / observer.signals.x.span for run in runs]
+    x = observer.signals.x
+    errors = [x.difference(observer.run(run.y, run.u), run.x) / x.span for run in runs]
     return [error for error in errors if not np.isnan(error).all()]
 
 
@@ -148,7 +151,7 @@ def _gap_in_words(values: dict[str, Any]) -> str:
     return f"{measured} and {training:.3g} in training: a gap of {values['measured_gap']:.3g}."
 
 
-def _weight_constants(part: PaperFilter) -> dict[str, float]:
+def _weight_constants(part: PaperBounds) -> dict[str, float]:
     networks: dict[str, Sequence[Dense]] = {"T": sum(part.paper.decoders, ())}
     if part.paper.u_gain.size:
         networks["omega"] = part.paper.omega
@@ -159,12 +162,14 @@ def _weight_constants(part: PaperFilter) -> dict[str, float]:
     return constants
 
 
-def _filter_gains(part: PaperFilter, rollouts: Rollouts) -> dict[str, float]:
+def _filter_gains(part: PaperBounds, rollouts: Rollouts) -> dict[str, float]:
     z, y, u = rollouts.points("z", "y_prev", "u")
-    y, u = part.scaled(y, u)
+    y, u = part.paper.scaled(y, u)
 
     def step(z: Array, signals: Array) -> Array:
-        return z + part.paper.ts * part.slope(z, *np.hsplit(signals, [y.shape[1]]))
+        return z + part.paper.ts * part.paper.derivative(
+            ARRAYS, z, *np.hsplit(signals, [y.shape[1]])
+        )
 
     signals = np.hstack([y, u])
     return {
@@ -177,7 +182,9 @@ def _plant_constants(observer: Observer, plant: Plant) -> dict[str, float]:
     states, inputs = observer.signals.x, observer.signals.u
     runs = simulate(plant, PLANT_RUNS, PLANT_SAMPLES)
     x, u = (np.vstack([getattr(run, group)[::10] for run in runs]) for group in "xu")
-    by_state, by_input = (slopes / states.span[:, None] for slopes in step_jacobians(plant, x, u))
+    by_state, by_input = (
+        jacobian / states.span[:, None] for jacobian in step_jacobians(plant, x, u)
+    )
     starts = np.array([run.x[0] for run in runs])
     return {
         "X": float(abs((starts - states.low) / states.span).max()),

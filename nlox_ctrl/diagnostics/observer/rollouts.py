@@ -8,6 +8,8 @@ import numpy as np
 
 from nlox_ctrl.diagnostics.observer.filters import Filters
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.observer.angles import embed
+from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.shapes import Array, delayed
@@ -36,6 +38,10 @@ class Rollouts:
         self.rng, self._z, model = rng, filters.columns, filters.model
         if runs:
             y, u = _pieces(runs, min(MAX_LENGTH, MAX_VALUES // (RUNS * len(self._z))))
+            y, u = (
+                embed(ARRAYS, y, model.signals.y.periods),
+                embed(ARRAYS, u, model.signals.u.periods),
+            )
             self.source = "on the runs"
         else:
             y, u = _random_steps(model.y, rng), _random_steps(model.u, rng)

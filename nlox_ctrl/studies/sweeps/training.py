@@ -128,7 +128,7 @@ def experiment(plant: Plant, paper_inputs: Signals) -> dict[str, str]:
     for _ in range(8):
         x = plant.draw_initial_state(rng) + rng.uniform(0, 0.01, len(plant.states))
         u = [rng.uniform(*entry.bounds) for entry in plant.inputs]
-        values += [*x, *plant.f(x, u, p).elements(), *plant.h(x, p).elements()]
+        values += [*x, *plant.f(x, u, p).elements(), *plant.output(x, u, p).elements()]
     for _, signal in sorted((paper_inputs or {}).items()):
         values += list(signal(rng, 200, (0.0, 1.0)))
     variables = (plant.states, plant.inputs, plant.outputs, plant.parameters)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import torch
 
 from nlox_ctrl.errors import NloxError
-from nlox_ctrl.observer.network import advance
+from nlox_ctrl.observer.ops import advance
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers
 from nlox_ctrl.training.engines.compiled.network import Work

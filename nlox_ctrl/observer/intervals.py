@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from nlox_ctrl.shapes import Array
 
@@ -61,17 +60,7 @@ class BoxOps:
         return Box(np.tanh(a.low), np.tanh(a.high))
 
     def sigmoid(self, a: Box) -> Box:
-        return Box(expit(a.low), expit(a.high))
-
-
-class ArrayOps:
-    """The equations' `ops` on arrays of rows."""
-
-    tanh = staticmethod(np.tanh)
-
-    def concat(self, parts: Sequence[Array]) -> Array:
-        return np.concatenate(parts, axis=-1)
+        return self.tanh(a * 0.5) * 0.5 + 0.5
 
 
 BOXES: Any = BoxOps()
-ARRAYS: Any = ArrayOps()
