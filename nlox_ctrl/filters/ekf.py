@@ -30,6 +30,8 @@ class EKF(Filter):
             by default 0.01 when they are estimated, and 1 when they are not.
         outlier_limit: Pass over a measurement that is this many standard deviations from its
             prediction, at most twice in a row. By default none is passed over.
+        band_factor: Widens the error bands of `assess`, and leaves the estimates as they are. The
+            default is 1; `nc.tune` fits it, so that the bands hold their share of the errors.
     """
 
     def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:

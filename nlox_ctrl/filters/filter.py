@@ -1,84 +1,157 @@
-"""The settings that the EKF, the UKF and MHE share."""
+"""What the EKF, the UKF and MHE share: a mean and a covariance, with bands, a file and a tape."""
 
 from __future__ import annotations
 
 import abc
-import dataclasses
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name
-from nlox_ctrl.filters.kalman import Gaussian, Kalman
-from nlox_ctrl.filters.model import FilterModel, filter_model, uncertain_parameters
-from nlox_ctrl.filters.recursive import RecursiveEstimator
-from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl import circle
+from nlox_ctrl.errors import positive
+from nlox_ctrl.files import PathLike
+from nlox_ctrl.filters import storage
+from nlox_ctrl.filters.kalman import Gaussian
+from nlox_ctrl.filters.probing import probe
+from nlox_ctrl.filters.recursive import RecursiveEstimator, Step
+from nlox_ctrl.filters.settings import LEAST_NOISE, PerSignal, Settings, as_covariance, per_signal
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.observer.observer import Assessment, check_level
 from nlox_ctrl.shapes import Array, as_floats
+from nlox_ctrl.tape.channels import Signals
+from nlox_ctrl.tape.recorder import Recorder, Routine, Tape
 
-PerSignal = ArrayLike | Mapping[str, float] | None
-
-MAX_STATES = 200
-# Shares of a signal's typical range. The least noise keeps every covariance invertible.
-_DEFAULT_NOISE, _LEAST_NOISE = 1e-3, 1e-6
-_UNGUESSED_ERROR, _GUESS_ERROR = 0.01, 0.3
-_DRIFT = 0.01
 _MOST_REJECTIONS = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Filter(RecursiveEstimator, abc.ABC):
+class Filter(Settings, RecursiveEstimator, abc.ABC):
     """A filter that carries a mean and a covariance. `EKF` describes the settings."""
 
-    plant: Plant
-    _: KW_ONLY
-    process_noise: PerSignal = None
-    measurement_noise: PerSignal = None
-    first_guess: PerSignal = None
-    guess_error: PerSignal = None
-    estimate_parameters: bool = False
-    parameter_noise: float | None = None
-    outlier_limit: float | None = None
-
     def __post_init__(self) -> None:
-        mean, covariance = self._prior()
-        # The belief is the mean, the covariance, the rejections in a row, and what else it keeps.
-        prior = [
-            mean,
-            covariance.ravel(),
-            np.zeros(len(self.y_names)),
-            self._more(mean, covariance),
-        ]
-        super().__init__(
-            self.plant,
-            np.concatenate(prior),
+        if self.outlier_limit is not None:
+            positive("outlier_limit", self.outlier_limit)
+        RecursiveEstimator.__init__(
+            self,
+            self.signals.u.mean,
+            self._fresh_belief(*self._prior()),
             predict=self._predict,
             correct=self._correct,
             estimate=lambda belief: belief[: len(self.x_names)],
             screen=self._screen,
         )
+        vars(self)["_assessments"] = {}
+
+    # `signals`, `record` and `probe` are the package's own interface, as on an observer.
+    @property
+    def signals(self) -> Signals:
+        data = self._sampled.data
+        return Signals(data.y, data.u, data.x)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each signal that has one."""
+        pairs = (zip(group.names, group.units, strict=True) for group in self.signals)
+        return {name: unit for group in pairs for name, unit in group if unit}
+
+    @cached_property
+    def info(self) -> dict[str, Any]:
+        """Plain JSON data that is saved with the filter, such as how it was tuned."""
+        return {}
+
+    @property
+    def has_bands(self) -> bool:
+        """Always true: a filter's covariance gives its error bands."""
+        return True
 
     def parameters(self, state: ArrayLike) -> dict[str, float]:
         """Return the estimated parameters by name, given the state that `step` returned."""
-        values = self._belief(state)[len(self.x_names) :].tolist()
-        return dict(zip(self._model.estimated, values, strict=False))
+        values = self._gaussian(state)[0][self._reported[len(self.x_names) :]]
+        return dict(zip(self._model.estimated, values.tolist(), strict=True))
 
     def covariance(self, state: ArrayLike) -> Array:
         """Return the covariance of the states, followed by the estimated parameters."""
-        size = self._kalman.size
-        return self._belief(state)[size : size + size**2].reshape(size, size).copy()
+        return self._gaussian(state)[1][np.ix_(self._reported, self._reported)]
 
-    def __repr__(self) -> str:
-        given = [
-            f"{field.name}={getattr(self, field.name)!r}"
-            for field in dataclasses.fields(self)[1:]
-            if getattr(self, field.name) is not field.default
-        ]
-        return f"{type(self).__name__}({', '.join([repr(self.plant.name), *given])})"
+    def with_estimate(
+        self, state: ArrayLike, mean: PerSignal = None, covariance: ArrayLike | None = None
+    ) -> Array:
+        """Return `state` with another mean or covariance. What is not given stays.
+
+        They hold for the sample that gave `state`; for `initial_state()`, just before the first
+        measurement. MHE forgets its window.
+
+        Args:
+            state: What `initial_state` or `step` returned.
+            mean: The states, or those and the estimated parameters; or some, as a dict by name.
+            covariance: A matrix like the one that `covariance` returns, or its diagonal.
+        """
+        z, full = self._gaussian(state)
+        names, places = (*self.x_names, *self._model.estimated), self._reported
+        listed = not isinstance(mean, Mapping | None)
+        if listed and as_floats("mean", mean).size == len(self.x_names):
+            names, places = self.x_names, places[: len(self.x_names)]
+        z[places] = per_signal("mean", mean, names, z[places])
+        self._check_bounds("mean", names, z, places)
+        if covariance is not None:
+            places = self._reported
+            full[places] = full[:, places] = 0
+            least = (LEAST_NOISE * self._model.sizes[places]) ** 2
+            full[np.ix_(places, places)] = as_covariance(covariance, least)
+        return self._with_belief(state, self._fresh_belief(z, full))
+
+    def assess_step(
+        self,
+        state: ArrayLike,
+        y: ArrayLike | None,
+        u_prev: ArrayLike | None = None,
+        *,
+        level: float = DEFAULT_LEVEL,
+    ) -> tuple[Assessment, Array]:
+        """Do what `step` does, with the bands and the status as well."""
+        out, following = self._step_with(self._assessing(level), state, y, u_prev)
+        x_hat, lower, upper = out[:-1].reshape(3, -1)
+        return Assessment(x_hat, lower, upper, int(out[-1])), following
+
+    def assess(
+        self,
+        y: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        *,
+        level: float = DEFAULT_LEVEL,
+    ) -> Assessment:
+        """Do what `run` does, with a status and bands that hold a share `level` of the errors.
+
+        The bands come from the covariance, so they are as true as the model and its noises.
+        """
+        out = self._run_with(self._assessing(level), y, u)
+        x_hat, lower, upper = np.split(out[..., :-1], 3, axis=-1)
+        return Assessment(x_hat, lower, upper, out[..., -1].astype(np.int64))
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.nlox` file, atomically. It holds the plant's equations too, as plain data."""
+        storage.write(path, self, self.info)
+
+    def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
+        """Return the step with bands at `level`, or the plain one that has only `x_hat`."""
+        ops, count = Recorder(len(self.y_names), len(self.u_names)), len(self.x_names)
+        state = ops.memory(len(self._start))
+        routine = Routine(self._from_zeros(self._assessing(level)), self._operations())
+        out = ops.call(routine, ops.concat([state, ops.y, ops.u_prev]))
+        ops.store(state, out[: state.width])
+        x_hat, lower, upper = (out[state.width + k * count :][:count] for k in range(3))
+        tape = ops.finish(x_hat=x_hat, lower=lower, upper=upper, status=out[-1:])
+        return tape.keeping("x_hat", "next_state") if plain else tape
+
+    def probe(self, runs: int, samples: int, *, faults: bool) -> tuple[Array, Array]:
+        """Return `y` and `u_prev` on which to check an export."""
+        return probe(self._sampled.data, self._kalman, runs, samples, faults=faults)
 
     @abc.abstractmethod
     def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX: ...
@@ -86,9 +159,30 @@ class Filter(RecursiveEstimator, abc.ABC):
     @abc.abstractmethod
     def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX: ...
 
+    def _operations(self) -> int:
+        """Return about how many scalar operations the Kalman equations take in a step."""
+        model = self._model
+        functions = model.advance, model.jacobian, model.noise_jacobians, model.measure_jacobian
+        return sum(f.n_instructions() for f in functions) + 4 * self._kalman.size**3
+
     def _more(self, mean: Array, covariance: Array) -> Array:
         """Return the first value of what the belief holds besides the Gaussian."""
         return np.empty(0)
+
+    def _fresh_belief(self, mean: Array, covariance: Array) -> Array:
+        """Return the mean, the covariance, the rejections in a row, and what else it keeps."""
+        mean = circle.wrap(mean, self._model.periods, self._model.starts)
+        rejections = np.zeros(len(self.y_names))
+        return np.concatenate([mean, covariance.ravel(), rejections, self._more(mean, covariance)])
+
+    @cached_property
+    def _reported(self) -> Any:
+        """Where the states and the estimated parameters lie in z."""
+        return np.r_[: len(self.x_names), len(self._sampled.data.mean) : self._kalman.size]
+
+    def _gaussian(self, state: ArrayLike) -> tuple[Array, Array]:
+        belief, size = self._belief(state).copy(), self._kalman.size
+        return belief[:size], belief[size : size + size**2].reshape(size, size)
 
     def _split(self, belief: ca.MX) -> tuple[Gaussian, ca.MX, ca.MX]:
         size = self._kalman.size
@@ -98,90 +192,32 @@ class Filter(RecursiveEstimator, abc.ABC):
 
     def _join(self, gaussian: Gaussian, rejections: ca.MX, more: ca.MX) -> ca.MX:
         mean, covariance = self._kalman.project(gaussian)
-        return ca.vertcat(mean, ca.vec(covariance), rejections, more)
+        return ca.vertcat(self._model.wrap(mean), ca.vec(covariance), rejections, more)
 
     def _screen(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> tuple[ca.MX, ca.MX]:
         if self.outlier_limit is None or not self.y_names:
             return belief, present
         gaussian, rejections, more = self._split(belief)
-        slope = self._model.measure_slope(gaussian.mean)
-        variance = ca.diag(slope @ gaussian.covariance @ slope.T + self._kalman.sensor_covariance)
-        limit = positive("outlier_limit", self.outlier_limit) * ca.sqrt(variance)
-        far = present * (ca.fabs(y - self._model.measure(gaussian.mean)) > limit)
+        innovation, variance = self._kalman.innovation(gaussian, y)
+        far = present * (ca.fabs(innovation) > self.outlier_limit * ca.sqrt(variance))
         accepted = present - far * (rejections < _MOST_REJECTIONS)
         rejections = (rejections + far) * (far + 1 - present)
         return self._join(gaussian, rejections, more), accepted
 
-    @cached_property
-    def _model(self) -> FilterModel:
-        plant = self.plant
-        if not isinstance(plant, Plant):
-            raise NloxError(f"A filter needs an nc.Plant; got {type(plant).__name__}.")
-        if len(plant.states) > MAX_STATES:
-            raise NloxError(f"A filter takes at most {MAX_STATES} states. Reduce the model.")
-        if self.estimate_parameters and not uncertain_parameters(plant):
-            raise NloxError(
-                "estimate_parameters needs a parameter with bounds. Give one some, as in "
-                "plant.variant(parameters={name: (low, high)})."
-            )
-        return filter_model(plant, bool(self.estimate_parameters))
+    def _assessing(self, level: float) -> Step:
+        check_level(level)
+        known, count = vars(self)["_assessments"], len(self.x_names)
 
-    @cached_property
-    def _noises(self) -> dict[str, Any]:
-        """The noise settings in force, with the defaults filled in."""
-        sizes, outputs = self._model.sizes[: len(self.x_names)], self._model.output_sizes
-        stated = np.array([output.noise for output in self.plant.outputs])
-        sensors = np.where(stated > 0, stated, _DEFAULT_NOISE * outputs)
-        guess = _UNGUESSED_ERROR if self.first_guess is None else _GUESS_ERROR
-        share = _DRIFT if self.estimate_parameters else 1.0
-        if self.parameter_noise is not None:
-            share = positive("parameter_noise", self.parameter_noise, or_zero=True)
-        noises: dict[str, Any] = {"parameter_noise": share}
-        for setting, names, default, ranges in (
-            ("process_noise", self.x_names, _DEFAULT_NOISE * sizes, sizes),
-            ("measurement_noise", self.y_names, sensors, outputs),
-            ("guess_error", self.x_names, guess * sizes, sizes),
-        ):
-            values = per_signal(setting, getattr(self, setting), names, default)
-            if (values < 0).any():
-                raise NloxError(f"{setting} holds standard deviations, so none may be negative.")
-            noises[setting] = np.fmax(values, _LEAST_NOISE * ranges)
-        return noises
+        def bands(belief: ca.MX) -> ca.MX:
+            mean, covariance = self._split(belief)[0]
+            factors = NormalDist().inv_cdf((1 + level) / 2) * self._resolved["band_factor"]
+            half = ca.DM(factors) * ca.sqrt(ca.fmax(ca.diag(covariance)[:count], 0))
+            # An angle's band is not wrapped, and covers at most the whole circle.
+            periods = self._model.periods[:count]
+            half = ca.fmin(half, np.where(periods > 0, periods / 2, np.inf))
+            lower = ca.fmax(mean[:count] - half, self._model.lower[:count])
+            return ca.vertcat(lower, ca.fmin(mean[:count] + half, self._model.upper[:count]))
 
-    @cached_property
-    def _kalman(self) -> Kalman:
-        share = self._noises["parameter_noise"]
-        drift = max(share, _LEAST_NOISE) * self._model.sizes[len(self.x_names) :]
-        process = np.concatenate([self._noises["process_noise"], drift])
-        return Kalman(self._model, process, self._noises["measurement_noise"], share)
-
-    def _prior(self) -> tuple[Array, Array]:
-        mean, covariance = self._model.mean.copy(), self._model.covariance.copy()
-        count = len(self.x_names)
-        mean[:count] = per_signal("first_guess", self.first_guess, self.x_names, mean[:count])
-        for state, guess in zip(self.plant.states, mean, strict=False):
-            if not state.bounds[0] <= guess <= state.bounds[1]:
-                raise NloxError(
-                    f"first_guess puts {state.name!r} at {guess:g}, outside its bounds "
-                    f"{state.bounds}. Change one of them."
-                )
-        if self.first_guess is not None:
-            covariance[:count, :count] = 0
-        covariance[:count, :count] += np.diag(self._noises["guess_error"] ** 2)
-        return mean, covariance
-
-
-def per_signal(setting: str, given: PerSignal, names: Sequence[str], default: Array) -> Array:
-    """Return a setting that is a number, a list or a dict by name, as one value for each name."""
-    if isinstance(given, Mapping):
-        for name in given:
-            if name not in names:
-                raise unknown_name(f"name in {setting}:", name, names)
-        given = [given.get(name, usual) for name, usual in zip(names, default, strict=True)]
-    values = default if given is None else as_floats(setting, given)
-    if values.shape not in ((), default.shape) or not np.isfinite(values).all():
-        raise NloxError(
-            f"{setting} must be one finite number, one for each of {list(names)}, or a dict by "
-            f"name; got {given!r}."
-        )
-    return np.broadcast_to(values, default.shape)
+        if level not in known:
+            known[level] = self._with_status(bands)
+        return known[level]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ import numpy as np
 from nlox_ctrl.filters.model import FilterModel
 from nlox_ctrl.filters.recursive import choose
 from nlox_ctrl.shapes import Array
+
+# Up to this size a linear solve is written out as scalar operations, which every export has.
+_SCALAR_SOLVE = 40
 
 
 class Gaussian(NamedTuple):
@@ -37,44 +41,54 @@ class Kalman:
 
     def noise(self, z: ca.MX, u: ca.MX) -> ca.MX:
         """Return the covariance that z gains in one sample."""
-        by_inputs, by_parameters = self.model.noise_slopes(z, u)
+        by_inputs, by_parameters = self.model.noise_jacobians(z, u)
         noise = ca.MX(ca.diag(ca.DM(self.process_noise**2)))
-        for spread in (by_inputs, self.parameter_noise * by_parameters):
-            noise = noise + spread @ spread.T if spread.size2() else noise
+        for factor in (by_inputs, self.parameter_noise * by_parameters):
+            noise = noise + factor @ factor.T if factor.size2() else noise
         return noise
 
     def predict(self, belief: Gaussian, u: ca.MX, about: ca.MX) -> Gaussian:
         """Return the belief one sample later, with the model linearised at `about`."""
-        slope = self.model.slope(about, u)
-        mean = self.model.advance(about, u) + slope @ (belief.mean - about)
-        return Gaussian(mean, symmetric(slope @ belief.covariance @ slope.T + self.noise(about, u)))
+        jacobian = self.model.jacobian(about, u)
+        mean = self.model.advance(about, u) + jacobian @ self.model.difference(belief.mean, about)
+        return Gaussian(
+            mean, symmetric(jacobian @ belief.covariance @ jacobian.T + self.noise(about, u))
+        )
+
+    def innovation(self, belief: Gaussian, y: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """Return how far each measurement is from its prediction, and the variance of that."""
+        jacobian = self.model.measure_jacobian(belief.mean)
+        covariance = jacobian @ belief.covariance @ jacobian.T + self.sensor_covariance
+        return self.model.output_difference(y, self.model.measure(belief.mean)), ca.diag(covariance)
 
     def correct(self, belief: Gaussian, y: ca.MX, present: ca.MX, about: ca.MX) -> Gaussian:
         """Return the belief given the measurements that are present, in Joseph's form."""
         if not y.numel():
             return belief
-        slope = self.model.measure_slope(about)
-        surprise = y - self.model.measure(about) - slope @ (belief.mean - about)
-        slope = masked(present, slope)
-        cross = belief.covariance @ slope.T
-        gain = solve(slope @ cross + self.sensor_covariance, cross.T).T
+        jacobian = self.model.measure_jacobian(about)
+        expected = self.model.measure(about) + jacobian @ self.model.difference(belief.mean, about)
+        innovation = self.model.output_difference(y, expected)
+        jacobian = masked(present, jacobian)
+        cross = belief.covariance @ jacobian.T
+        gain = solve(jacobian @ cross + self.sensor_covariance, cross.T).T
         # (I - K C) P (I - K C)' + K R K', without a product of two full matrices.
         kept = belief.covariance - gain @ cross.T
-        covariance = kept - (kept @ slope.T - gain @ self.sensor_covariance) @ gain.T
-        return Gaussian(belief.mean + gain @ masked(present, surprise), symmetric(covariance))
+        covariance = kept - (kept @ jacobian.T - gain @ self.sensor_covariance) @ gain.T
+        return Gaussian(belief.mean + gain @ masked(present, innovation), symmetric(covariance))
 
     def project(self, belief: Gaussian) -> Gaussian:
         """Return the belief with its mean within the bounds.
 
         An entry that is moved onto its bound takes along those that are correlated with it.
         """
-        if not np.isfinite([self.model.lower, self.model.upper]).any():
+        bounded = np.flatnonzero(np.isfinite([self.model.lower, self.model.upper]).any(axis=0))
+        if not (places := bounded.tolist()):
             return belief
         mean, covariance = ca.MX.sym("mean", self.size), ca.MX.sym("P", self.size, self.size)
-        move = self.model.clip(mean) - mean
+        move = (self.model.clip(mean) - mean)[places]
         outside = move != 0
-        among = covariance * (outside @ outside.T) + ca.diag(1 - outside)
-        moved = self.model.clip(mean + covariance @ solve(among, move))
+        among = covariance[places, places] * (outside @ outside.T) + ca.diag(1 - outside)
+        moved = self.model.clip(mean + covariance[:, places] @ solve(among, move))
         either = ca.Function.if_else(
             "project",
             ca.Function("outside", [mean, covariance], [moved]),
@@ -95,4 +109,17 @@ def symmetric(matrix: ca.MX) -> ca.MX:
 
 def solve(matrix: ca.MX, right: ca.MX) -> ca.MX:
     """Solve with a positive definite matrix. A singular one gives NaN rather than an exception."""
+    if matrix.size1() > _SCALAR_SOLVE:
+        return solve_sparse(matrix, right)
+    return _scalar_solve(*right.shape)(ca.densify(matrix), ca.densify(right))
+
+
+def solve_sparse(matrix: ca.MX, right: ca.MX) -> ca.MX:
+    """Do what `solve` does, with CasADi's sparse solver."""
     return ca.solve(matrix, ca.densify(right), "ldl")
+
+
+@functools.lru_cache(maxsize=16)
+def _scalar_solve(rows: int, columns: int) -> ca.Function:
+    matrix, right = ca.SX.sym("matrix", rows, rows), ca.SX.sym("right", rows, columns)
+    return ca.Function("solve", [matrix, right], [ca.ldl_solve(right, *ca.ldl(matrix, False))])

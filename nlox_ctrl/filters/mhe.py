@@ -9,7 +9,7 @@ import numpy as np
 
 from nlox_ctrl.errors import whole
 from nlox_ctrl.filters.ekf import EKF
-from nlox_ctrl.filters.kalman import Gaussian, Kalman, masked, solve
+from nlox_ctrl.filters.kalman import Gaussian, Kalman, masked, solve_sparse
 from nlox_ctrl.filters.recursive import choose
 from nlox_ctrl.shapes import Array
 
@@ -67,7 +67,7 @@ class MHE(EKF):
 
     def _more(self, mean: Array, covariance: Array) -> Array:
         columns = self.horizon + 1
-        inputs = np.tile([np.mean(entry.bounds) for entry in self.plant.inputs], columns)
+        inputs = np.tile(self._sampled.data.u.mean, columns)
         blank = np.zeros((2 * len(self.y_names) + 1) * columns)
         return np.concatenate([mean, covariance.ravel(), np.tile(mean, columns), inputs, blank])
 
@@ -119,8 +119,8 @@ class MHE(EKF):
         solved = ca.norm_1(move) < ca.inf
         moved = replace(window, z=choose(solved, self._model.clip(window.z + move), window.z))
         iterate = ca.Function("iterate", [flat], [moved.flat(), solved * (distance > _CONVERGED)])
-        stand = ca.Function("stand", [flat], [flat, ca.MX(0)])
-        either = ca.Function.if_else("either", iterate, stand)
+        stop = ca.Function("stop", [flat], [flat, ca.MX(0)])
+        either = ca.Function.if_else("either", iterate, stop)
         result, unsettled = flat, ca.MX(1)
         for _ in range(self.iterations):
             result, unsettled = either(unsettled, result)
@@ -136,37 +136,38 @@ def _gauss_newton(kalman: Kalman, window: _Window) -> ca.MX:
     blocks = [[ca.MX(size, size) for _ in range(count)] for _ in range(count)]
     gradients: list[ca.MX] = []
     for k, z in enumerate(states):
-        weight, error = prior, z - window.arrival.mean
+        weight, error = prior, model.difference(z, window.arrival.mean)
         if k:
             linked, before, u = window.linked[k], states[k - 1], window.u[:, k]
-            slope, inverse = model.slope(before, u), _inverse(kalman.noise(before, u))
+            jacobian, inverse = model.jacobian(before, u), _inverse(kalman.noise(before, u))
             weight = choose(linked, inverse, prior)
-            error = choose(linked, z - model.advance(before, u), error)
-            pull = choose(linked, slope.T @ inverse, ca.MX(size, size))
-            blocks[k - 1][k - 1] += choose(linked, pull @ slope, ca.MX(size, size))
-            blocks[k - 1][k], blocks[k][k - 1] = -pull, -pull.T
-            gradients[k - 1] -= pull @ error
+            error = choose(linked, model.difference(z, model.advance(before, u)), error)
+            coupling = choose(linked, jacobian.T @ inverse, ca.MX(size, size))
+            blocks[k - 1][k - 1] += choose(linked, coupling @ jacobian, ca.MX(size, size))
+            blocks[k - 1][k], blocks[k][k - 1] = -coupling, -coupling.T
+            gradients[k - 1] -= coupling @ error
         blocks[k][k] += weight
         gradients.append(weight @ error)
         if window.y.numel():
-            sensed = masked(window.present[:, k], model.measure_slope(z))
-            misfit = masked(window.present[:, k], model.measure(z) - window.y[:, k])
-            blocks[k][k] += sensed.T @ precision @ sensed
-            gradients[k] += sensed.T @ precision @ misfit
-    room = [ca.repmat(bound, count, 1) - ca.vec(window.z) for bound in (model.lower, model.upper)]
-    move = _minimise(ca.blockcat(blocks), ca.vertcat(*gradients), *room)
+            sensitivity = masked(window.present[:, k], model.measure_jacobian(z))
+            residual = model.output_difference(model.measure(z), window.y[:, k])
+            residual = masked(window.present[:, k], residual)
+            blocks[k][k] += sensitivity.T @ precision @ sensitivity
+            gradients[k] += sensitivity.T @ precision @ residual
+    limits = [ca.repmat(bound, count, 1) - ca.vec(window.z) for bound in (model.lower, model.upper)]
+    move = _minimise(ca.blockcat(blocks), ca.vertcat(*gradients), *limits)
     return ca.reshape(move, size, count)
 
 
 def _inverse(covariance: ca.MX) -> ca.MX:
     if covariance.sparsity().is_diag():
         return ca.diag(1 / ca.diag(covariance))
-    return solve(covariance, ca.MX.eye(covariance.size1()))
+    return solve_sparse(covariance, ca.MX.eye(covariance.size1()))
 
 
 def _minimise(hessian: ca.MX, gradient: ca.MX, lower: ca.MX, upper: ca.MX) -> ca.MX:
     """Minimise a quadratic within bounds; NaN on failure. Only an active bound needs a QP."""
-    free = -solve(hessian, gradient)
+    free = -solve_sparse(hessian, gradient)
     problem = [hessian, gradient, lower, upper, free]
     symbols = [ca.MX.sym("part", part.sparsity()) for part in problem]
     bounded = ca.Function("bounded", symbols, [_quadratic_program(*symbols)])

@@ -1,4 +1,4 @@
-"""What a filter needs to know of a plant: its equations with their slopes, and typical sizes."""
+"""A plant's equations and their Jacobians, in terms of all that a filter estimates."""
 
 from __future__ import annotations
 
@@ -8,46 +8,57 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.plants.discretisation import discretise, survey, typical_sizes
+from nlox_ctrl.filters.plant_data import SampledPlant
+from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.variables import Parameter
 from nlox_ctrl.shapes import Array
 
-_PRIOR_DRAWS = 500
-# Past this many operations, slopes and spreads come from a coarser map: they only shape the gain.
-_COSTLY_SLOPES = 20_000
-_COARSE = 3e-3
+_MOSTLY_DELAYS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class FilterModel:
-    """A plant in terms of `z`: its states, followed by the parameters that are estimated.
+    """A plant in terms of `z`: its states, what its dead times hold, and the estimated parameters.
 
     Attributes:
         advance: (z, u) -> the next z.
-        sketch: The same, but coarser if `advance` is costly. The slopes are taken from it.
-        slope: (z, u) -> the slope of the next z in z.
-        noise_slopes: (z, u) -> its slopes in the disturbed inputs, and in the uncertain parameters
-            that are not estimated, each times their standard deviations.
+        coarse_advance: The same, but cheaper if `advance` is costly. Jacobians are taken from it.
+        jacobian: (z, u) -> the Jacobian of the next z in z.
+        noise_jacobians: (z, u) -> its Jacobians in the disturbed inputs, and in the uncertain
+            parameters that are not estimated, each times their standard deviations.
         measure: z -> y.
-        measure_slope: z -> the slope of `measure`.
+        measure_jacobian: z -> the Jacobian of `measure`.
         mean: With `covariance`, the distribution of the first z.
         sizes: Typical ranges of z; for a parameter, its standard deviation.
+        periods: Of z, like `output_periods` of y: 0 for none. A period begins at `starts`.
     """
 
     estimated: tuple[str, ...]
     advance: ca.Function
-    sketch: ca.Function
-    slope: ca.Function
-    noise_slopes: ca.Function
+    coarse_advance: ca.Function
+    jacobian: ca.Function
+    noise_jacobians: ca.Function
     measure: ca.Function
-    measure_slope: ca.Function
+    measure_jacobian: ca.Function
     mean: Array
     covariance: Array
     lower: Array
     upper: Array
     sizes: Array
-    output_sizes: Array
+    periods: Array
+    starts: Array
+    output_periods: Array
+
+    def difference(self, a: ca.MX, b: ca.MX) -> ca.MX:
+        """Return `a - b` for values of z, the short way round for an angle."""
+        return angles.difference(a, b, self.periods)
+
+    def output_difference(self, a: ca.MX, b: ca.MX) -> ca.MX:
+        return angles.difference(a, b, self.output_periods)
+
+    def wrap(self, z: ca.MX) -> ca.MX:
+        return angles.wrap(z, self.periods, self.starts)
 
     def clip(self, z: ca.MX) -> ca.MX:
         """Return the nearest z within the bounds. Unlike fmin and fmax alone, this keeps a NaN."""
@@ -60,72 +71,62 @@ def uncertain_parameters(plant: Plant) -> list[Parameter]:
 
 
 @functools.lru_cache(maxsize=16)
-def filter_model(plant: Plant, estimate_parameters: bool) -> FilterModel:
+def filter_model(plant: SampledPlant, estimate_parameters: bool) -> FilterModel:
     """Build the model once a plant: tuning makes many filters from it."""
-    uncertain, seen = uncertain_parameters(plant), survey(plant)
-    estimated = uncertain if estimate_parameters else []
-    bounds = [state.bounds for state in plant.states] + [p.bounds for p in estimated]
-    lower, upper = np.array(bounds, dtype=float).T
-    spreads = np.array([_deviation(p) for p in estimated])
-    rng, count = np.random.default_rng(0), len(plant.states)
-    draws = np.array([plant.draw_initial_state(rng) for _ in range(_PRIOR_DRAWS)])
-    mean = np.clip([*draws.mean(axis=0), *(p.value for p in estimated)], lower, upper)
-    covariance = np.diag(np.concatenate([np.zeros(count), spreads**2]))
-    covariance[:count, :count] = np.cov(draws.T)
-    outputs = plant.h.map(seen.x.shape[1])(seen.x, seen.p).full().reshape(-1, seen.x.shape[1])
+    data = plant.data
+    estimated = np.flatnonzero(data.parameter_deviations * estimate_parameters)
+    low, high = data.parameter_bounds[estimated].T
+    deviations, count = data.parameter_deviations[estimated], len(data.mean)
+    covariance = np.diag(np.concatenate([np.zeros(count), deviations**2]))
+    covariance[:count, :count] = data.covariance
     return FilterModel(
-        tuple(p.name for p in estimated),
-        **_equations(plant, estimated),
-        mean=mean,
+        tuple(data.parameters[index] for index in estimated),
+        **_equations(plant, estimated.tolist()),
+        mean=np.concatenate([data.mean, np.clip(data.parameter_values[estimated], low, high)]),
         covariance=covariance,
-        lower=lower,
-        upper=upper,
-        sizes=np.concatenate([seen.sizes, spreads]),
-        output_sizes=typical_sizes(np.nan_to_num(outputs)),
+        lower=np.concatenate([data.lower, low]),
+        upper=np.concatenate([data.upper, high]),
+        sizes=np.concatenate([data.sizes, deviations]),
+        periods=np.pad(data.periods, (0, len(estimated))),
+        starts=np.pad(data.starts, (0, len(estimated))),
+        output_periods=data.y.periods,
     )
 
 
-def _deviation(parameter: Parameter) -> float:
-    """Return the standard deviation of a draw from the parameter's bounds."""
-    low, high = parameter.bounds or (0.0, 0.0)
-    return (high - low) / np.sqrt(12)
-
-
-def _equations(plant: Plant, estimated: list[Parameter]) -> dict[str, ca.Function]:
-    fine = rough = discretise(plant)
-    scalar = fine.is_a("SXFunction") and plant.h.is_a("SXFunction")
-    if scalar and fine.n_instructions() * len(plant.states) > _COSTLY_SLOPES:
-        rough = discretise(plant, _COARSE)
-    kind = ca.SX if scalar else ca.MX
-    z = kind.sym("z", len(plant.states) + len(estimated))
-    u = kind.sym("u", len(plant.inputs))
-    x, constants = ca.vertsplit(z, [0, len(plant.states), z.numel()])
+def _equations(plant: SampledPlant, estimated: list[int]) -> dict[str, ca.Function]:
+    data, count = plant.data, len(plant.data.mean)
+    kind = ca.SX if plant.step.is_a("SXFunction") and plant.measure.is_a("SXFunction") else ca.MX
+    z, u = kind.sym("z", count + len(estimated)), kind.sym("u", len(plant.u_names))
+    s, constants = ca.vertsplit(z, [0, count, z.numel()])
+    values = data.parameter_values.tolist()
+    for place, index in enumerate(estimated):
+        values[index] = constants[place]
+    calm, p = kind.zeros(u.numel()), ca.vertcat(kind(0, 1), *values)
 
     # Unit noises on the disturbed inputs and on the uncertain parameters that are not estimated.
-    disturbances = np.diag([entry.disturbance for entry in plant.inputs])
-    doubts = np.diag([0.0 if p in estimated else _deviation(p) for p in plant.parameters])
-    spreads = [ca.sparsify(ca.DM(m[:, m.any(axis=0)])) for m in (disturbances, doubts)]
-    noises = [kind.sym("noise", spread.size2()) for spread in spreads]
-    values = [
-        constants[estimated.index(p)] if p in estimated else p.value for p in plant.parameters
+    deviations = data.parameter_deviations
+    deviations[estimated] = 0
+    scales = [np.diag(d)[:, d > 0] for d in (data.input_noise, deviations)]
+    noises = [kind.sym("noise", scale.shape[1]) for scale in scales]
+    noisy = [
+        nominal + ca.sparsify(ca.DM(scale)) @ noise if noise.numel() else nominal
+        for nominal, scale, noise in zip((calm, p), scales, noises, strict=True)
     ]
-    p = ca.vertcat(kind(0, 1), *values)
-    shaken = [
-        nominal + spread @ noise if noise.numel() else nominal
-        for nominal, spread, noise in zip((u, p), spreads, noises, strict=True)
-    ]
-    moved = ca.vertcat(rough(x, *shaken), constants)
+    moved = ca.vertcat(plant.coarse_step(s, u, *noisy), constants)
     by_noise = ca.Function("by_noise", [z, u, *noises], [ca.jacobian(moved, n) for n in noises])
-    sketched, y = ca.vertcat(rough(x, u, p), constants), plant.h(x, p)
+    coarse, y = ca.vertcat(plant.coarse_step(s, u, calm, p), constants), plant.measure(s, p)
     definitions = {
-        "advance": ([z, u], [ca.vertcat(fine(x, u, p), constants)]),
-        "sketch": ([z, u], [sketched]),
-        "slope": ([z, u], [ca.jacobian(sketched, z)]),
-        "noise_slopes": ([z, u], by_noise(z, u, *(0 * noise for noise in noises))),
+        "advance": ([z, u], [ca.vertcat(plant.step(s, u, calm, p), constants)]),
+        "coarse_advance": ([z, u], [coarse]),
+        "jacobian": ([z, u], [ca.jacobian(coarse, z)]),
+        "noise_jacobians": ([z, u], by_noise(z, u, *(0 * noise for noise in noises))),
         "measure": ([z], [y]),
-        "measure_slope": ([z], [ca.jacobian(y, z)]),
+        "measure_jacobian": ([z], [ca.jacobian(y, z)]),
     }
-    return {
-        name: ca.Function(name, inputs, [ca.densify(output) for output in outputs])
-        for name, (inputs, outputs) in definitions.items()
-    }
+    functions = {}
+    for name, (inputs, outputs) in definitions.items():
+        # Dense products are quicker, except with dead times, whose Jacobian is mostly zeros.
+        if name != "jacobian" or count < _MOSTLY_DELAYS * len(plant.x_names):
+            outputs = [ca.densify(output) for output in outputs]
+        functions[name] = ca.Function(f"plant_{name}", inputs, outputs)
+    return functions

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 
 # Whole runs go through CasADi in stretches, whose intermediate states stay small in memory.
@@ -24,29 +24,35 @@ _STARTED, _RESTARTS, _STATUS, _HEADER = range(4)
 Screen = Callable[[ca.MX, ca.MX, ca.MX], tuple[ca.MX, ca.MX]]
 
 
+class Step:
+    """The function (state, y, u_prev) -> (next state, results), and a stretch of its calls."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.once, self.stretch = function, function.mapaccum(_STRETCH)
+
+
 class RecursiveEstimator:
     """An estimator that carries a belief, a flat vector, from sample to sample.
 
     Args:
-        plant: Gives the names and the sample time.
+        usual_inputs: What a missing input is taken to be, until it has had a value.
         prior: The belief before the first measurement.
         predict: (belief, u) -> the belief one sample later.
         correct: (belief, y, present) -> the belief given `y`, which is 0 where `present` is 0.
         estimate: belief -> x_hat.
         screen: (belief, y, present) -> the belief, and which measurements to use.
 
-    A missing input holds its last value, or the middle of its bounds. A belief that is no longer
-    finite starts again from the prior, with a warning.
+    A subclass has a `plant`, which gives the names and the sample time. A missing input holds its
+    last value. A belief that is no longer finite starts again from the prior, with a warning.
     """
 
-    plant: Plant
+    plant: Any
     _start: Array
-    _step: ca.Function
-    _stretch: ca.Function
+    _step: Step
 
     def __init__(
         self,
-        plant: Plant,
+        usual_inputs: ArrayLike,
         prior: ArrayLike,
         *,
         predict: Callable[[ca.MX, ca.MX], ca.MX],
@@ -54,11 +60,11 @@ class RecursiveEstimator:
         estimate: Callable[[ca.MX], ca.MX],
         screen: Screen = lambda belief, _y, present: (belief, present),
     ) -> None:
-        middle = [np.mean(entry.bounds) for entry in plant.inputs]
-        start = np.concatenate([np.zeros(_HEADER), middle, np.ravel(prior)])
+        usual = np.ravel(usual_inputs)
+        start = np.concatenate([np.zeros(_HEADER), usual, np.ravel(prior)])
         state = ca.MX.sym("state", len(start))
-        y, u_prev = ca.MX.sym("y", len(plant.outputs)), ca.MX.sym("u_prev", len(middle))
-        header, held, belief = ca.vertsplit(state, [0, _HEADER, _HEADER + len(middle), len(start)])
+        y, u_prev = ca.MX.sym("y", len(self.y_names)), ca.MX.sym("u_prev", len(usual))
+        header, held, belief = ca.vertsplit(state, [0, _HEADER, _HEADER + len(usual), len(start)])
 
         given, present = _finite(u_prev) * header[_STARTED], _finite(y)
         u, measured = choose(given, u_prev, held), choose(present, y, 0 * present)
@@ -78,7 +84,7 @@ class RecursiveEstimator:
         outputs = [ca.densify(following), ca.densify(estimate(belief))]
         step = ca.Function("step", [state, y, u_prev], outputs)
         # Subclasses may be frozen.
-        vars(self).update(plant=plant, _start=start, _step=step, _stretch=step.mapaccum(_STRETCH))
+        vars(self).update(_start=start, _step=Step(step))
 
     @property
     def dt(self) -> float:
@@ -111,40 +117,71 @@ class RecursiveEstimator:
 
         A cold start ignores `u_prev`. NaN means "not measured".
         """
-        before = as_state(state, self._start.size)
-        if u_prev is None and not before[_STARTED]:
-            u_prev = np.zeros(len(self.u_names))
-        signals = as_sample("y", y, self.y_names), as_sample("u_prev", u_prev, self.u_names)
-        after, x_hat = _evaluate(self._step, before, *signals)
-        self._warn(after[_RESTARTS] - before[_RESTARTS])
-        return x_hat, after
+        return self._step_with(self._step, state, y, u_prev)
 
     def status(self, state: ArrayLike) -> Status:
         """Return what was amiss in the step that gave `state`. WARMING_UP marks a restart."""
-        return Status(int(as_state(state, self._start.size)[_STATUS]))
+        return Status(int(self._as_state(state)[_STATUS]))
 
     def run(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Array:
         """Estimate a whole run (samples, channels) or a batch (runs, samples, channels).
 
         Each starts cold. Row `k` of `u` is the input applied from sample `k` on.
         """
+        return self._run_with(self._step, y, u)
+
+    def _step_with(
+        self, step: Step, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None
+    ) -> tuple[Array, Array]:
+        before = self._as_state(state)
+        if u_prev is None and not before[_STARTED]:
+            u_prev = np.zeros(len(self.u_names))
+        signals = as_sample("y", y, self.y_names), as_sample("u_prev", u_prev, self.u_names)
+        after, results = _evaluate(step.once, before, *signals)
+        self._warn(after[_RESTARTS] - before[_RESTARTS])
+        return results, after
+
+    def _run_with(self, step: Step, y: ArrayLike | None, u: ArrayLike | None) -> Array:
         outputs, inputs, batched = as_series(y, u, self.y_names, self.u_names)
-        x_hat, restarts = np.empty((*outputs.shape[:2], len(self.x_names))), 0.0
-        for measured, applied, estimates in zip(outputs, inputs, x_hat, strict=True):
+        out, restarts = np.empty((*outputs.shape[:2], step.once.numel_out(1))), 0.0
+        for measured, applied, results in zip(outputs, inputs, out, strict=True):
             state, done = self._start, 0
             while done < len(measured):
                 long = len(measured) - done >= _STRETCH
-                function, count = (self._stretch, _STRETCH) if long else (self._step, 1)
+                function, count = (step.stretch, _STRETCH) if long else (step.once, 1)
                 rows = slice(done, done + count)
                 states, flat = _evaluate(function, state, measured[rows], applied[rows])
-                state, estimates[rows] = states[-len(state) :], flat.reshape(count, -1)
+                state, results[rows] = states[-len(state) :], flat.reshape(count, -1)
                 done += count
             restarts += state[_RESTARTS]
         self._warn(restarts)
-        return x_hat if batched else x_hat[0]
+        return out if batched else out[0]
+
+    def _with_status(self, more: Callable[[ca.MX], ca.MX]) -> Step:
+        """Return the step whose results are the estimate, `more` of the belief, and the status."""
+        arguments = self._step.once.mx_in()
+        state, x_hat = self._step.once(*arguments)
+        results = ca.vertcat(x_hat, more(state[_HEADER + len(self.u_names) :]), state[_STATUS])
+        return Step(ca.Function("assess", arguments, [state, results]))
+
+    def _from_zeros(self, step: Step) -> ca.Function:
+        """Return `step` from one column to another, with a state of zeros as a cold start."""
+        edges = np.cumsum([0, len(self._start), len(self.y_names), len(self.u_names)]).tolist()
+        arguments = ca.MX.sym("arguments", edges[-1])
+        state, y, u_prev = ca.vertsplit(arguments, edges)
+        state = state + (ca.norm_1(state) == 0) * ca.DM(self._start)
+        return ca.Function("filter", [arguments], [ca.vertcat(*step.once(state, y, u_prev))])
+
+    def _as_state(self, state: ArrayLike) -> Array:
+        values = as_state(state, self._start.size)
+        # Zeros are a cold start here too, as in an export.
+        return values if values[_STARTED] or values.any() else self._start
 
     def _belief(self, state: ArrayLike) -> Array:
-        return as_state(state, self._start.size)[_HEADER + len(self.u_names) :]
+        return self._as_state(state)[_HEADER + len(self.u_names) :]
+
+    def _with_belief(self, state: ArrayLike, belief: Array) -> Array:
+        return np.concatenate([self._as_state(state)[: -len(belief)], belief])
 
     def _warn(self, restarts: float) -> None:
         if restarts:
@@ -152,7 +189,7 @@ class RecursiveEstimator:
                 f"The {type(self).__name__} diverged {restarts:.0f} time(s) and started again from "
                 "its first guess. Tune it, give the states bounds, or check the signals' units.",
                 NloxWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 

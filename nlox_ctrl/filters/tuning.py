@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import unknown_name, whole
+from nlox_ctrl import circle
+from nlox_ctrl.errors import NloxWarning, unknown_name, whole
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.mhe import MHE
-from nlox_ctrl.filters.model import uncertain_parameters
 from nlox_ctrl.filters.ukf import UKF
-from nlox_ctrl.matching import check_labelled, scorer
+from nlox_ctrl.matching import check_labelled, columns, readings, scorer
+from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.trajectory import Trajectory, as_runs
 
@@ -32,6 +34,7 @@ _WORTHWHILE = 0.005
 _NEGLIGIBLE = 1e-3
 # An MHE costs some twenty EKFs a sample, so it starts from the EKF's result and tries less.
 _MHE_SHARE = 0.1
+_FEWEST_LABELS = 20
 
 
 def tune(
@@ -46,7 +49,7 @@ def tune(
     """Return the filter whose settings did best on `runs`, which must not be the test runs.
 
     It makes the product of the whole and the settled RSSE small, by a repeatable search over
-    powers of ten.
+    powers of ten. Then it fits `band_factor`, so that the bands hold their share of the errors.
 
     Args:
         kind: `nc.EKF`, `nc.UKF` or `nc.MHE`, or its name in lower case.
@@ -75,7 +78,10 @@ def tune(
     if make is MHE:
         start = _search(lambda point: loss(build(EKF, point)), start, trials)
         trials = round(_MHE_SHARE * trials)
-    return build(make, _search(lambda point: loss(build(make, point)), start, trials))
+    best = build(make, _search(lambda point: loss(build(make, point)), start, trials))
+    if "band_factor" in fixed:
+        return best
+    return dataclasses.replace(best, band_factor=_band_factors(best, used))
 
 
 def _kind(kind: type[Filter] | str) -> type[Filter]:
@@ -108,9 +114,31 @@ def _loss(untuned: Filter, runs: list[Trajectory]) -> Callable[[Filter], float]:
     return loss
 
 
+def _band_factors(tuned: Filter, runs: list[Trajectory]) -> dict[str, float]:
+    """Return by how much each labelled state's band must widen to hold its share of the errors.
+
+    The search judges the estimates alone, and those stay the same when all noises grow together.
+    """
+    places: Any = columns("x", runs[0].x_names, tuned.x_names)
+    ratios = []
+    for run, (y, u) in zip(runs, readings("The filter", tuned, runs), strict=True):
+        with warnings.catch_warnings(action="ignore", category=NloxWarning):
+            found = tuned.assess(y, u)
+        # A bound may have cut one side.
+        half = np.fmax(found.upper - found.x_hat, found.x_hat - found.lower)[:, places]
+        errors = circle.difference(found.x_hat[:, places], run.x, tuned.signals.x.periods[places])
+        ratios.append(np.abs(errors) / np.where(half > 0, half, np.nan))
+    labelled = (column[np.isfinite(column)] for column in np.vstack(ratios).T)
+    return {
+        tuned.x_names[place]: float(f"{np.quantile(column, DEFAULT_LEVEL):.3g}")
+        for place, column in zip(places, labelled, strict=True)
+        if len(column) >= _FEWEST_LABELS
+    }
+
+
 def _knobs(untuned: Filter, fixed: dict[str, Any]) -> list[_Knob]:
     settings = ["process_noise", "measurement_noise", "guess_error"]
-    if uncertain_parameters(untuned.plant):
+    if untuned._sampled.data.parameter_deviations.any():
         settings.insert(1, "parameter_noise")
     if isinstance(untuned, UKF):
         settings.insert(0, "alpha")
@@ -129,10 +157,10 @@ def _settings(untuned: Filter, point: _Point) -> dict[str, Any]:
         if setting == "alpha":
             settings[setting] = min(max(scaled(setting, 1.0), 0.01), 1.0)
         elif setting == "parameter_noise":
-            settings[setting] = scaled(setting, untuned._noises[setting])
+            settings[setting] = scaled(setting, untuned._resolved[setting])
         else:
             names = untuned.y_names if setting == "measurement_noise" else untuned.x_names
-            usual = zip(names, untuned._noises[setting], strict=True)
+            usual = zip(names, untuned._resolved[setting], strict=True)
             settings[setting] = {name: scaled(setting, value, name) for name, value in usual}
     return settings
 

@@ -12,8 +12,11 @@ import casadi as ca
 from nlox_ctrl.errors import NloxError, positive
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.kalman import Gaussian, masked, solve, symmetric
+from nlox_ctrl.plants import angles
+from nlox_ctrl.shapes import Array
 
 _BETA = 2.0
+_Map = Callable[[ca.MX], ca.MX]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,47 +42,63 @@ class UKF(Filter):
         def advance(points: ca.MX) -> ca.MX:
             # The equations may not hold past a bound, so the excess is carried over unchanged.
             inside = self._model.clip(points)
-            return self._model.sketch.map(points.size2())(inside, u) + points - inside
+            return self._model.coarse_advance.map(points.size2())(inside, u) + points - inside
 
-        shift, _, spread = self._transform(gaussian, advance)
+        shift, _, factor = self._transform(gaussian, advance, self._model.periods, lambda d: d)
         mean = self._model.advance(gaussian.mean, u) + shift
         noise = self._kalman.noise(gaussian.mean, u)
-        return self._join(Gaussian(mean, symmetric(spread @ spread.T + noise)), *rest)
+        return self._join(Gaussian(mean, symmetric(factor @ factor.T + noise)), *rest)
 
     def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
         if not self.y_names:
             return belief
         gaussian, *rest = self._split(belief)
 
+        jacobian = self._model.measure_jacobian(gaussian.mean)
+
         def measure(points: ca.MX) -> ca.MX:
             inside = self._model.clip(points)
-            excess = self._model.measure_slope(gaussian.mean) @ (points - inside)
+            excess = jacobian @ (points - inside)
             return self._model.measure.map(points.size2())(inside) + excess
 
-        shift, states, outputs = self._transform(gaussian, measure)
+        shift, states, outputs = self._transform(
+            gaussian, measure, self._model.output_periods, lambda d: jacobian @ d
+        )
         expected = self._model.measure(gaussian.mean) + shift
         outputs, sensors = masked(present, outputs), self._kalman.sensor_covariance
         gain = solve(outputs @ outputs.T + sensors, outputs @ states.T).T
         # A sum of squares, like Joseph's form, so that rounding cannot make it indefinite.
         left = states - gain @ outputs
         covariance = symmetric(left @ left.T + gain @ sensors @ gain.T)
-        mean = gaussian.mean + gain @ masked(present, y - expected)
+        mean = gaussian.mean + gain @ masked(present, self._model.output_difference(y, expected))
         return self._join(Gaussian(mean, covariance), *rest)
 
+    def _operations(self) -> int:
+        model, points = self._model, 2 * self._kalman.size + 1
+        each = model.coarse_advance.n_instructions() + model.measure.n_instructions()
+        return super()._operations() - model.jacobian.n_instructions() + points * each
+
     def _transform(
-        self, gaussian: Gaussian, function: Callable[[ca.MX], ca.MX]
+        self, gaussian: Gaussian, function: _Map, periods: Array, roughly: _Map
     ) -> tuple[ca.MX, ca.MX, ca.MX]:
-        """Return mean(f) - f(mean), and X and Y such that cov(z, f) = X Y' and cov(f) = Y Y'."""
+        """Return mean(f) - f(mean), and X and Y such that cov(z, f) = X Y' and cov(f) = Y Y'.
+
+        Where f is an angle, `roughly` tells how far an offset of z turns it: a sigma point can lie
+        more than half a turn away.
+        """
         size = self._kalman.size
-        reach = self.alpha * math.sqrt(size)
-        root = reach * _square_root(size)(gaussian.covariance)
+        radius = self.alpha * math.sqrt(size)
+        root = radius * _square_root(size)(gaussian.covariance)
         offsets = ca.horzcat(ca.MX(size, 1), root, -root)
         values = function(ca.repmat(gaussian.mean, 1, 2 * size + 1) + offsets)
         moves = values[:, 1:] - ca.repmat(values[:, 0], 1, 2 * size)
-        weight = 1 / (2 * reach**2)
+        if periods.any():
+            turned = roughly(ca.densify(offsets[:, 1:]))
+            moves = turned + angles.difference(moves, turned, periods)
+        weight = 1 / (2 * radius**2)
         shift = weight * ca.sum2(moves)
-        spread = ca.horzcat(math.sqrt(_BETA - self.alpha**2) * shift, math.sqrt(weight) * moves)
-        return shift, math.sqrt(weight) * offsets, spread
+        factor = ca.horzcat(math.sqrt(_BETA - self.alpha**2) * shift, math.sqrt(weight) * moves)
+        return shift, math.sqrt(weight) * offsets, factor
 
 
 @functools.lru_cache(maxsize=16)

@@ -13,6 +13,7 @@ so a backend never broadcasts.
 | `atan2` | the angle of the point (`b`, `a`), from -pi to pi; 0 at the origin |
 | `less` | 1 where `a < b`, else 0 (so 0 for NaN) |
 | `select` | `b` where `a` is not 0, else `c`; NaN in the other branch must not leak |
+| `call` | `data`, a `Routine`, of `a`: equations that CasADi holds, such as a filter's |
 | `slice` | `a[start : start + width]` |
 | `concat` | all operands, side by side |
 """
@@ -28,6 +29,14 @@ import numpy as np
 from nlox_ctrl.shapes import Array
 
 INPUTS = ("state", "y", "u_prev")
+
+
+@dataclass(frozen=True, eq=False)
+class Routine:
+    """A `casadi.Function` from one dense column to another, and about how many operations it is."""
+
+    function: Any
+    operations: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +60,11 @@ class Tape:
     def width(self, name: str) -> int:
         """Return the size of an input or output."""
         return self.nodes[INPUTS.index(name) if name in INPUTS else self.outputs[name]].width
+
+    @property
+    def routines(self) -> list[Routine]:
+        """The CasADi functions that it calls."""
+        return [node.data for node in self.nodes if node.op == "call"]
 
     def keeping(self, *names: str) -> Tape:
         """Return the tape with these outputs alone, in this order, and no unused nodes."""
@@ -174,6 +188,11 @@ class Recorder:
             return self.widen(0.0, matrix.shape[1])
         data = np.ascontiguousarray(matrix, dtype=np.float64)
         return self.add(Node("matmul", matrix.shape[1], (row.index,), data))
+
+    def call(self, routine: Routine, row: Value) -> Value:
+        if routine.function.numel_in(0) != row.width:
+            raise ValueError(f"{routine.function} of a row of {row.width}")
+        return self.add(Node("call", routine.function.numel_out(0), (row.index,), routine))
 
     def concat(self, parts: Sequence[Value]) -> Value:
         parts = [part for part in parts if part.width]

@@ -46,9 +46,15 @@ _NUMPY: dict[str, Any] = {
     "atan2": lambda _, a, b: np.arctan2(a, b),
     "less": lambda _, a, b: (a < b).astype(np.float64),
     "select": lambda _, a, b, c: np.where(a, b, c),
+    "call": lambda node, a: node.data.function(a.T).full().T,
     "slice": lambda node, a: a[:, node.start : node.start + node.width],
     "concat": lambda _, *parts: np.concatenate(parts, axis=1),
 }
+
+
+def is_compiled() -> bool:
+    """Tell whether the interpreter was built. Without it, steps run in numpy, far more slowly."""
+    return _interpreter is not None
 
 
 def evaluate(tape: Tape, state: Array, y: Array, u_prev: Array) -> dict[str, Array]:

@@ -29,6 +29,7 @@ _CASADI: dict[str, Any] = {
     "atan2": lambda _, a, b: ca.atan2(a, b),
     "less": lambda _, a, b: a < b,
     "select": lambda _, a, b, c: ca.if_else(a, b, c),
+    "call": lambda node, a: node.data.function(a),
     "slice": lambda node, a: a[node.start : node.start + node.width],
     "concat": lambda _, *parts: ca.vertcat(*parts),
 }

@@ -1,4 +1,4 @@
-"""Observers that users stored still open and give the same estimates. Never rebuild these files."""
+"""Files that users stored still open and give the same estimates. Never rebuild these files."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import pytest
 import nlox_ctrl as nc
 
 FORMAT_1 = Path(__file__).with_name("format_1")
+FORMAT_2 = Path(__file__).with_name("format_2")
 
 
 @pytest.mark.parametrize("kind", ["default", "folds", "linear", "paper", "latent", "attached"])
@@ -27,3 +28,16 @@ def test_format_1(kind, tmp_path):
             _, state = observer.step(observer.initial_state(), expected["y"][0])
             ahead = observer.predict(state, expected["u"][:10])
             np.testing.assert_allclose(ahead, expected[f"{kind}.predict"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf", "mhe"])
+def test_filters_in_format_2(kind, tmp_path):
+    stored = nc.load(FORMAT_2 / f"{kind}.nlox")
+    stored.save(tmp_path / "again.nlox")
+    with np.load(FORMAT_2 / "filters.npz") as expected:
+        for loaded in (stored, nc.load(tmp_path / "again.nlox")):
+            assert (type(loaded).__name__, loaded.info) == (kind.upper(), {"site": "north"})
+            result = loaded.assess(expected[f"{kind}.y"], expected[f"{kind}.u"])
+            for field in ("x_hat", "lower", "upper", "status"):
+                wanted = expected[f"{kind}.{field}"]
+                np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-8, atol=1e-10)

@@ -215,7 +215,7 @@ def test_the_covariance_stays_positive_definite_for_100_000_steps(kind):
     # Python's own loop over `step` would take ten times as long.
     state = estimator.initial_state()
     for rows in np.split(np.arange(force.size), 2000):
-        states, _ = recursive._evaluate(estimator._stretch, state, y[rows], force[rows])
+        states, _ = recursive._evaluate(estimator._step.stretch, state, y[rows], force[rows])
         state = states[-len(state) :]
     assert state[recursive._RESTARTS] == 0
     covariance = estimator.covariance(state)

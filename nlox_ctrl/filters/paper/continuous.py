@@ -15,11 +15,11 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.filters.filter import PerSignal, per_signal
 from nlox_ctrl.filters.paper.stiff_step import StiffStep
 from nlox_ctrl.filters.recursive import RecursiveEstimator, choose
+from nlox_ctrl.filters.settings import PerSignal, per_signal
 from nlox_ctrl.matching import scorer
-from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.plant import Plant, require_plain
 from nlox_ctrl.shapes import Array, as_floats
 from nlox_ctrl.trajectory import Trajectory, as_runs
 
@@ -29,7 +29,7 @@ _GUESS_DRAWS = 500
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ContinuousObserver(RecursiveEstimator, abc.ABC):
-    """An observer d(inner)/dt = slope(inner, u, y), whose inner state begins with the estimate.
+    """An observer d(inner)/dt = rate(inner, u, y), whose inner state begins with the estimate.
 
     Between two samples `u` is held and `y` follows a straight line. An output that is missing
     corrects nothing. The estimate stays within the states' bounds.
@@ -46,7 +46,7 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
         inner = self._first_inner(self._guess())
         outputs, inputs = len(self.y_names), len(self.u_names)
         # CasADi does not keep a Python callback alive.
-        advance = vars(self)["_advance"] = self._one_sample(self._slope_function(len(inner)))
+        advance = vars(self)["_advance"] = self._one_sample(self._rate_function(len(inner)))
         # The belief: the inner state, the last y and what of it was there, u, and if time has run.
         edges = np.cumsum([0, len(inner), outputs, outputs, inputs, 1]).tolist()
 
@@ -57,7 +57,7 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
             return ca.vertcat(choose(moved, self._bounded(after), before), y, present, u, 0)
 
         super().__init__(
-            self.plant,
+            [np.mean(entry.bounds) for entry in self.plant.inputs],
             np.concatenate([inner, np.zeros(edges[-1] - len(inner))]),
             predict=lambda belief, u: ca.vertcat(belief[: edges[3]], u, 1),
             correct=correct,
@@ -98,14 +98,14 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
 
     @abc.abstractmethod
-    def _slope(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX: ...
+    def _rate(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX: ...
 
     def _first_inner(self, guess: Array) -> Array:
         return guess
 
-    def _one_sample(self, slope: ca.Function) -> ca.Function:
+    def _one_sample(self, rate: ca.Function) -> ca.Function:
         """Return (inner, signals) -> inner one sample later. Plants and gains can both be stiff."""
-        return StiffStep(slope, self.dt)
+        return StiffStep(rate, self.dt)
 
     def _limits(self) -> tuple[Array, Array]:
         lower, upper = np.array([state.bounds for state in self.plant.states]).T
@@ -123,18 +123,19 @@ class ContinuousObserver(RecursiveEstimator, abc.ABC):
     def _measure(self, x: Any) -> Any:
         return self.plant.h(x, self.plant.nominal_parameters)
 
-    def _slope_function(self, size: int) -> ca.Function:
+    def _rate_function(self, size: int) -> ca.Function:
         inner, t, u = ca.SX.sym("inner", size), ca.SX.sym("t"), ca.SX.sym("u", len(self.u_names))
         y_before, y_after, present, y = (ca.SX.sym("y", len(self.y_names)) for _ in range(4))
-        slope = ca.Function("slope", [inner, u, y, present], [self._slope(inner, u, y, present)])
+        rate = ca.Function("rate", [inner, u, y, present], [self._rate(inner, u, y, present)])
         between = y_before + t / self.dt * (y_after - y_before)
-        value = ca.densify(slope(self._bounded(inner), u, between, present))
-        return ca.Function("slope", [inner, t, ca.vertcat(u, y_before, y_after, present)], [value])
+        value = ca.densify(rate(self._bounded(inner), u, between, present))
+        return ca.Function("rate", [inner, t, ca.vertcat(u, y_before, y_after, present)], [value])
 
     def _check_plant(self) -> None:
         name = type(self).__name__
         if not isinstance(self.plant, Plant):
             raise NloxError(f"{name} needs an nc.Plant; got {type(self.plant).__name__}.")
+        require_plain(self.plant, name)
         if self.plant.discrete or not self.y_names or len(self.x_names) > MAX_STATES:
             raise NloxError(
                 f"{name} needs a continuous-time plant with an output and at most {MAX_STATES} "

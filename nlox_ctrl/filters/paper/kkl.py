@@ -59,7 +59,7 @@ class AnalyticKKL(ContinuousObserver):
             raise NloxError("transform is not finite at the first guess. Change one of them.")
         return guess if self.form == "x" else np.concatenate([guess, z])
 
-    def _slope(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX:
+    def _rate(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX:
         size, poles = len(self.x_names), self._transform.numel_out(0)
         a, b = matrix("A", self.A, poles, poles), matrix("B", self.B, poles, y.numel())
         if np.linalg.eigvals(a).real.max() >= 0:
@@ -73,16 +73,16 @@ class AnalyticKKL(ContinuousObserver):
         by_inputs = jacobian @ (rate - self._dynamics(x, ca.SX.zeros(u.numel())))
         return ca.vertcat(ca.SX(size, 1), ca.DM(a) @ z + ca.DM(b) @ output + correction + by_inputs)
 
-    def _one_sample(self, slope: ca.Function) -> ca.Function:
+    def _one_sample(self, rate: ca.Function) -> ca.Function:
         """Take fixed steps: a solver that controls its error would stall at the bounds."""
-        start, _, signals = slope.sx_in()
+        start, _, signals = rate.sx_in()
         settle = ca.Function("settle", [start], [self._settled(start)])
         inner, step = start, self._substep
         for t in np.arange(self.substeps) * step:
-            k1 = slope(inner, t, signals)
-            k2 = slope(settle(inner + step / 2 * k1), t + step / 2, signals)
-            k3 = slope(settle(inner + step / 2 * k2), t + step / 2, signals)
-            k4 = slope(settle(inner + step * k3), t + step, signals)
+            k1 = rate(inner, t, signals)
+            k2 = rate(settle(inner + step / 2 * k1), t + step / 2, signals)
+            k3 = rate(settle(inner + step / 2 * k2), t + step / 2, signals)
+            k4 = rate(settle(inner + step * k3), t + step, signals)
             inner = settle(inner + step / 6 * (k1 + 2 * (k2 + k3) + k4))
         return ca.Function("sample", [start, signals], [inner])
 

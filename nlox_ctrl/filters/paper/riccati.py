@@ -51,7 +51,7 @@ class RiccatiEKF(ContinuousObserver):
         first = _covariance("P0", self.P0, len(guess))
         return np.concatenate([guess, first[np.triu_indices(len(guess))]])
 
-    def _slope(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX:
+    def _rate(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX:
         size, triangle = len(self.x_names), ca.Sparsity.lower(len(self.x_names))
         q, r = _covariance("Q", self.Q, size), _covariance("R", self.R, y.numel())
         if np.linalg.eigvalsh(r).min() <= 0:
@@ -59,11 +59,11 @@ class RiccatiEKF(ContinuousObserver):
         # Only a triangle of P is integrated, so it stays symmetric.
         x, p = inner[:size], ca.tril2symm(ca.SX(triangle, inner[size:]))
         drift, output = self._dynamics(x, u), self._measure(x)
-        slope, cross = ca.jacobian(drift, x), ca.diag(present) @ ca.jacobian(output, x) @ p
+        jacobian, cross = ca.jacobian(drift, x), ca.diag(present) @ ca.jacobian(output, x) @ p
         # A missing output's row and column of R give way to the identity's.
         kept = (present @ present.T) * ca.sparsify(ca.DM(r)) + ca.diag(1 - present)
         gain = ca.solve(kept, cross).T
-        riccati = slope @ p + p @ slope.T + q - gain @ cross
+        riccati = jacobian @ p + p @ jacobian.T + q - gain @ cross
         return ca.vertcat(drift + gain @ (y - output), ca.project(riccati, triangle).nz[:])
 
 

@@ -35,7 +35,7 @@ class SlidingMode(ContinuousObserver):
         "epsilon": (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0)
     }
 
-    def _slope(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX:
+    def _rate(self, inner: ca.SX, u: ca.SX, y: ca.SX, present: ca.SX) -> ca.SX:
         gain = ca.DM(matrix("L", self.L, inner.numel(), y.numel()))
         error = present * (y - self._measure(inner))
         switching = ca.fabs(error) * ca.tanh(error / positive("epsilon", self.epsilon))

@@ -13,15 +13,15 @@ _CVODES = CVODES | {"reltol": 1e-6, "abstol": 1e-9}
 
 
 class StiffStep(ca.Callback):
-    """(state, signals) -> the state `dt` later, given `slope(state, t, signals)`.
+    """(state, signals) -> the state `dt` later, given `rate(state, t, signals)`.
 
     A wild measurement can defeat the solver. That gives NaN, on which the estimator starts again.
     """
 
-    def __init__(self, slope: ca.Function, dt: float) -> None:
+    def __init__(self, rate: ca.Function, dt: float) -> None:
         super().__init__()
-        state, t, signals = slope.sx_in()
-        problem = {"x": state, "t": t, "p": signals, "ode": slope(state, t, signals)}
+        state, t, signals = rate.sx_in()
+        problem = {"x": state, "t": t, "p": signals, "ode": rate(state, t, signals)}
         integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, dt, _CVODES)
         self._solve = integrator.factory("sample", ["x0", "p"], ["xf"])
         self.construct("stiff_step", {})

@@ -1,0 +1,156 @@
+"""The settings that the EKF, the UKF and MHE share, and the model and noises that follow."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.filters.kalman import Kalman
+from nlox_ctrl.filters.model import FilterModel, filter_model
+from nlox_ctrl.filters.plant_data import SampledPlant, as_sampled
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.shapes import Array, as_floats
+
+PerSignal = ArrayLike | Mapping[str, float] | None
+
+# Shares of a signal's typical range. The least noise keeps every covariance invertible.
+DEFAULT_NOISE, LEAST_NOISE = 1e-3, 1e-6
+_UNGUESSED_ERROR, _GUESS_ERROR = 0.01, 0.3
+_DRIFT = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Settings:
+    """`EKF` describes them."""
+
+    plant: Plant | SampledPlant
+    _: KW_ONLY
+    process_noise: PerSignal = None
+    measurement_noise: PerSignal = None
+    first_guess: PerSignal = None
+    guess_error: PerSignal = None
+    estimate_parameters: bool = False
+    parameter_noise: float | None = None
+    outlier_limit: float | None = None
+    band_factor: PerSignal = None
+
+    def __repr__(self) -> str:
+        given = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in dataclasses.fields(self)[1:]
+            if getattr(self, field.name) is not field.default
+        ]
+        return f"{type(self).__name__}({', '.join([repr(self.plant.name), *given])})"
+
+    @cached_property
+    def _sampled(self) -> SampledPlant:
+        return as_sampled(self.plant)
+
+    @cached_property
+    def _model(self) -> FilterModel:
+        if self.estimate_parameters and not self._sampled.data.parameter_deviations.any():
+            raise NloxError(
+                "estimate_parameters needs a parameter with bounds. Give one some, as in "
+                "plant.variant(parameters={name: (low, high)})."
+            )
+        return filter_model(self._sampled, bool(self.estimate_parameters))
+
+    @cached_property
+    def _resolved(self) -> dict[str, Any]:
+        """The settings in force, with the defaults filled in."""
+        data = self._sampled.data
+        x_names, count = data.x.names, len(data.x.names)
+        sizes, outputs = data.sizes[:count], data.output_sizes
+        process = np.where(data.state_noise > 0, data.state_noise, DEFAULT_NOISE * data.sizes)
+        sensors = np.where(data.output_noise > 0, data.output_noise, DEFAULT_NOISE * outputs)
+        guess = _UNGUESSED_ERROR if self.first_guess is None else _GUESS_ERROR
+        share = _DRIFT if self.estimate_parameters else 1.0
+        if self.parameter_noise is not None:
+            share = positive("parameter_noise", self.parameter_noise, or_zero=True)
+        resolved: dict[str, Any] = {"parameter_noise": share}
+        for setting, names, default, ranges in (
+            ("process_noise", x_names, process[:count], sizes),
+            ("measurement_noise", data.y.names, sensors, outputs),
+            ("guess_error", x_names, guess * sizes, sizes),
+            ("band_factor", x_names, np.ones(count), np.zeros(count)),
+        ):
+            values = per_signal(setting, getattr(self, setting), names, default)
+            if (values < 0).any():
+                raise NloxError(f"{setting} gives standard deviations, so none may be negative.")
+            resolved[setting] = np.fmax(values, LEAST_NOISE * ranges)
+        return resolved
+
+    @cached_property
+    def _kalman(self) -> Kalman:
+        share, sizes = self._resolved["parameter_noise"], self._model.sizes
+        process = LEAST_NOISE * sizes
+        process[: len(self.plant.x_names)] = self._resolved["process_noise"]
+        parameters = slice(len(self._sampled.data.mean), None)
+        process[parameters] = max(share, LEAST_NOISE) * sizes[parameters]
+        return Kalman(self._model, process, self._resolved["measurement_noise"], share)
+
+    def _prior(self) -> tuple[Array, Array]:
+        mean, covariance = self._model.mean.copy(), self._model.covariance.copy()
+        names, count = self.plant.x_names, len(self.plant.x_names)
+        mean[:count] = per_signal("first_guess", self.first_guess, names, mean[:count])
+        self._check_bounds("first_guess", names, mean, np.arange(count))
+        if self.first_guess is not None:
+            covariance[:count] = covariance[:, :count] = 0
+        errors = np.zeros(len(mean))
+        delayed = slice(count, len(self._sampled.data.mean))
+        errors[:count] = self._resolved["guess_error"]
+        errors[delayed] = _UNGUESSED_ERROR * self._model.sizes[delayed]
+        covariance += np.diag(errors**2)
+        return mean, covariance
+
+    def _check_bounds(self, what: str, names: Sequence[str], z: Array, places: Any) -> None:
+        for name, place in zip(names, places, strict=True):
+            bounds = float(self._model.lower[place]), float(self._model.upper[place])
+            if not bounds[0] <= z[place] <= bounds[1]:
+                raise NloxError(
+                    f"{what} puts {name!r} at {z[place]:g}, outside its bounds {bounds}. "
+                    "Change one of them."
+                )
+
+
+def per_signal(setting: str, given: PerSignal, names: Sequence[str], default: Array) -> Array:
+    """Return a setting that is a number, a list or a dict by name, as one value for each name."""
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in names:
+                raise unknown_name(f"name in {setting}:", name, names)
+        given = [given.get(name, usual) for name, usual in zip(names, default, strict=True)]
+    values = default if given is None else as_floats(setting, given)
+    if values.shape not in ((), default.shape) or not np.isfinite(values).all():
+        raise NloxError(
+            f"{setting} must be one finite number, one for each of {list(names)}, or a dict by "
+            f"name; got {given!r}."
+        )
+    return np.broadcast_to(values, default.shape)
+
+
+def as_covariance(given: ArrayLike, least: Array) -> Array:
+    """Return a user's covariance as a matrix. A variance of zero becomes the `least` one."""
+    matrix, size = as_floats("covariance", given), len(least)
+    matrix = np.diag(matrix) if matrix.shape == (size,) else matrix
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise NloxError(
+            f"covariance must be a finite {size} by {size} matrix, or its diagonal, with the "
+            f"states first and then any estimated parameters; got shape {matrix.shape}."
+        )
+    matrix = matrix + np.diag(least * (matrix.diagonal() == 0))
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    correlation = matrix / np.outer(scale, scale)
+    if (
+        np.abs(correlation - correlation.T).max() > 1e-6
+        or min(np.linalg.eigvalsh(correlation)) < -1e-9
+    ):
+        raise NloxError("covariance must be symmetric, with no negative eigenvalue.")
+    return (matrix + matrix.T) / 2

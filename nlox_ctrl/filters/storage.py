@@ -1,0 +1,161 @@
+"""What a filter's `.nlox` file holds, and the checks on it. `archive.py` has the format."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nlox_ctrl import archive
+from nlox_ctrl.errors import NloxError, whole
+from nlox_ctrl.files import PathLike
+from nlox_ctrl.filters.plant_data import MAX_STATES, PlantData, SampledPlant
+from nlox_ctrl.filters.settings import Settings, as_covariance
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
+from nlox_ctrl.trajectory import MAX_CHANNELS, check_names
+
+# Loading takes the Jacobians, whose size is about that of the equations times the unknowns.
+MAX_JACOBIAN_OPERATIONS = 10_000_000
+# MHE holds a matrix of this many entries for each sample of its window.
+MAX_WINDOW_ENTRIES = 1_000_000
+
+Kind = TypeVar("Kind", bound=Settings)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredFilter:
+    """A plant, and the settings with their defaults filled in, so that later ones do not matter.
+
+    A setting that the `method` does not have is None.
+    """
+
+    method: str
+    plant: PlantData
+    step: Equations
+    coarse_step: Equations | None
+    measure: Equations
+    process_noise: Array
+    measurement_noise: Array
+    first_guess: Array | None
+    guess_error: Array
+    band_factor: Array
+    estimate_parameters: bool
+    parameter_noise: float
+    outlier_limit: float | None
+    alpha: float | None = None
+    horizon: int | None = None
+    iterations: int | None = None
+
+
+KINDS: dict[str, type] = {
+    "filter": StoredFilter,
+    "plant": PlantData,
+    "equations": Equations,
+    "channels": Channels,
+}
+
+
+def write(path: PathLike, source: Settings, info: Mapping[str, Any]) -> None:
+    archive.write(path, as_stored(source), KINDS, source.plant.dt, info)
+
+
+def as_stored(source: Settings) -> StoredFilter:
+    """Return a filter as plain data."""
+    plant = source._sampled
+    settings = {field.name: getattr(source, field.name) for field in dataclasses.fields(source)[1:]}
+    settings |= source._resolved | {"estimate_parameters": bool(source.estimate_parameters)}
+    if source.first_guess is not None:
+        settings["first_guess"] = source._prior()[0][: len(plant.x_names)]
+    try:
+        stored = StoredFilter(
+            type(source).__name__.lower(),
+            plant.data,
+            tabulate(plant.step),
+            None if plant.coarse_step is plant.step else tabulate(plant.coarse_step),
+            tabulate(plant.measure),
+            **{key: v.item() if isinstance(v, np.generic) else v for key, v in settings.items()},
+        )
+        _check(stored)
+    except Unsupported as operation:
+        raise NloxError(
+            f"This filter cannot be saved: the equations of {plant.name!r} hold {operation}, and a "
+            ".nlox file holds plain arithmetic alone. Write that part with CasADi's own operations."
+        ) from None
+    except ValueError as error:
+        raise NloxError(f"This filter cannot be saved: {error}. Reduce the model.") from None
+    return stored
+
+
+def restore(stored: StoredFilter, dt: float, methods: Mapping[str, type[Kind]]) -> Kind:
+    """Return the filter, after checking the data. Damage can raise any error."""
+    _check(stored)
+    step, measure = stored.step.function("step"), stored.measure.function("measure")
+    coarse = step if stored.coarse_step is None else stored.coarse_step.function("coarse_step")
+    kind, data = methods[stored.method], stored.plant
+    settings = {field.name: getattr(stored, field.name) for field in dataclasses.fields(kind)[1:]}
+    for key, value in settings.items():
+        if isinstance(value, np.ndarray):
+            names = data.y.names if key == "measurement_noise" else data.x.names
+            settings[key] = dict(zip(names, value.tolist(), strict=True))
+    return kind(SampledPlant(data, dt, step, coarse, measure), **settings)
+
+
+def _check(stored: StoredFilter) -> None:
+    data = stored.plant
+    _check_plant(data)
+    size, inputs, parameters = len(data.mean), len(data.u.names), len(data.parameters)
+    unknowns = size + int(np.count_nonzero(data.parameter_deviations))
+    coarse = stored.step if stored.coarse_step is None else stored.coarse_step
+    for equations, sizes, results in (
+        (stored.step, (size, inputs, inputs, parameters), size),
+        (coarse, (size, inputs, inputs, parameters), size),
+        (stored.measure, (size, parameters), len(data.y.names)),
+    ):
+        if equations.sizes != sizes or equations.results.shape != (results,):
+            raise ValueError("its equations do not match its signals")
+        equations.check()
+    if (len(coarse) + len(stored.measure)) * unknowns > MAX_JACOBIAN_OPERATIONS:
+        raise ValueError(f"its Jacobians are over {MAX_JACOBIAN_OPERATIONS:,} operations")
+    if (stored.horizon or 0) * unknowns**2 > MAX_WINDOW_ENTRIES:
+        raise ValueError(f"its horizon times its states squared is over {MAX_WINDOW_ENTRIES:,}")
+
+
+def _check_plant(data: PlantData) -> None:
+    for group in (data.y, data.u, data.x):
+        check_names("signal names", group.names)
+        count = whole("the number of signals", len(group.names), 0, MAX_CHANNELS)
+        tables = group.low, group.high, group.mean, group.scale, group.periods, *group.bounds
+        if len(group.units) != count or any(table.shape != (count,) for table in tables):
+            raise ValueError("its ranges or units do not match its signals")
+    check_names("parameter names", data.parameters)
+    count = whole("the number of states", len(data.x.names))
+    size = whole("the number of states and delayed values", len(data.mean), count, MAX_STATES)
+    parameters, outputs = len(data.parameters), len(data.y.names)
+    shapes: list[tuple[str, tuple[int, ...]]] = [
+        ("mean lower upper periods starts sizes state_noise", (size,)),
+        ("covariance", (size, size)),
+        ("input_noise", (len(data.u.names),)),
+        ("output_noise output_sizes", (outputs,)),
+        ("parameter_values", (parameters,)),
+        ("parameter_bounds", (parameters, 2)),
+    ]
+    for keys, shape in shapes:
+        for key in keys.split():
+            if getattr(data, key).shape != shape:
+                raise ValueError(f"the {key} of its plant does not match its signals")
+    whole("the number of uncertain parameters", np.count_nonzero(data.parameter_deviations), 0, 200)
+    low, high = data.parameter_bounds.T
+    never_negative = [data.state_noise, data.input_noise, data.output_noise, high - low]
+    never_negative += [data.periods, data.y.periods, data.u.periods]
+    if min(np.concatenate(never_negative)) < 0 or min([*data.sizes, *data.output_sizes]) <= 0:
+        raise ValueError("a noise, a range or a period of its plant is negative")
+    as_covariance(data.covariance, data.sizes**2)
+    if not np.array_equal(data.x.periods, data.periods[:count]):
+        raise ValueError("the periods of its states do not agree")
+    if not ((data.lower <= data.mean) & (data.mean <= data.upper)).all():
+        raise ValueError("its plant starts outside its bounds")
