@@ -12,18 +12,17 @@ import numpy as np
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.export.c_source import c_sources
 from nlox_ctrl.export.c_statements import BANDS
-from nlox_ctrl.export.check import DOUBLE, FLOAT, verify
+from nlox_ctrl.export.check import DOUBLE, FLOAT, difference, verified
 from nlox_ctrl.export.compiler import built
-from nlox_ctrl.export.recording import record
+from nlox_ctrl.export.recording import Exportable, record
 from nlox_ctrl.files import PathLike, replacing
-from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Tape
 
 
 def to_c(
-    observer: Observer,
+    observer: Exportable,
     folder: PathLike,
     name: str = "observer",
     *,
@@ -37,7 +36,7 @@ def to_c(
     `<name>_self_test`, and states how much flash and RAM they need.
 
     Args:
-        observer: A learned observer.
+        observer: A learned observer, or a filter.
         folder: Where the two files go.
         name: The name of the files, and the prefix of every symbol.
         double: Use double instead of float.
@@ -48,14 +47,23 @@ def to_c(
     tape = record(observer, level)
     if os.path.exists(folder) and not os.path.isdir(folder):
         raise NloxError(f"Cannot write into {folder}: it is a file. Give the name of a folder.")
-    sources = c_sources(observer, tape, name, double=double, level=level)
-    if compile:
+
+    def build(mixed: bool) -> tuple[tuple[dict[str, str], bool], float]:
+        sources = c_sources(observer, tape, name, double=double, level=level, mixed=mixed)
+        if not compile:
+            return (sources, False), 0.0
         with built(sources) as (library, _):
             play = CompiledObserver(library, tape, name, double).play
-            verify("C code", observer, tape, play, double=double)
-            if library[f"{name}_self_test"]():
-                advice = (DOUBLE if double else FLOAT).advice
-                raise NloxError(f"The C code fails its self-test, so it was not written. {advice}")
+            error = difference(observer, tape, play, double=double)
+            failed = bool(library[f"{name}_self_test"]())
+        # A filter that fails in single precision gets another try.
+        again = failed and tape.routines and not (double or mixed)
+        return (sources, failed), max(error, 2 * FLOAT.refused) if again else error
+
+    sources, failed = verified("C code", observer, tape, build, double=double)
+    if failed:
+        advice = (DOUBLE if double else FLOAT).advice
+        raise NloxError(f"The C code fails its self-test, so it was not written. {advice}")
     # Neither file takes its place until both are written.
     with ExitStack() as files:
         for file, text in sources.items():
@@ -80,7 +88,8 @@ class CompiledObserver:
         tables = [np.ascontiguousarray(t, self._real) for t in (y, u_prev, *out.values())]
         status = np.empty((runs, samples, 1))
         for run in range(runs):
-            state = np.zeros(self._tape.width("state"), self._real)
+            # In mixed precision the state is twice as long.
+            state = np.zeros(2 * self._tape.width("state"), self._real)
             for k in range(samples):
                 rows = [table[run, k].ctypes.data for table in tables]
                 status[run, k] = self._function(state.ctypes.data, *rows)

@@ -5,18 +5,20 @@ from __future__ import annotations
 import re
 import textwrap
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.estimator import Status
+from nlox_ctrl.export.c_routines import Routines, c_routines
 from nlox_ctrl.export.c_statements import PACK_BYTES, Statements, literal, statements
 from nlox_ctrl.export.check import DOUBLE, FLOAT, probe, reference
+from nlox_ctrl.export.recording import Exportable, check_size, noun
 from nlox_ctrl.export.templating import render
 from nlox_ctrl.files import PathLike
-from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.recorder import Tape
+from nlox_ctrl.tape.recorder import INPUTS, Tape
 
 # Keywords, and the C library's headers, which a header of the same name would hide.
 _TAKEN = """
@@ -43,23 +45,38 @@ def c_name_for(path: PathLike) -> str:
     return name if _is_c_name(name) else "observer"
 
 
+def title(observer: Exportable) -> str:
+    return "A learned observer" if noun(observer) == "observer" else f"A plant's {noun(observer)}"
+
+
 def c_sources(
-    observer: Observer, tape: Tape, name: str, *, double: bool, level: float
+    observer: Exportable, tape: Tape, name: str, *, double: bool, level: float, mixed: bool = False
 ) -> dict[str, str]:
-    """Return the text of `<name>.h` and `<name>.c`, by file name."""
+    """Return the text of `<name>.h` and `<name>.c`, by file name.
+
+    In `mixed` precision it computes in double, behind functions that take and give floats.
+    """
     if not _is_c_name(name):
         raise NloxError(
             f"{name!r} is not a valid C name. Start with a letter, use up to 50 ASCII letters, "
             "digits and underscores, and avoid C's keywords and headers: 'reactor_1', for example."
         )
-    step = statements(tape, name, double=double)
+    check_size(observer, tape, "C")
     recorded = _self_test(observer, tape, double)
-    values = {
+    port, double = "double" if double else "float", double or mixed
+    step = statements(tape, name, double=double)
+    routines = c_routines(tape.routines, name, double=double)
+    values: dict[str, Any] = {
         "name": name,
         "NAME": name.upper(),
         "double": double,
-        "observer": observer,
-        "state_size": tape.width("state"),
+        "port": port,
+        "mixed": mixed,
+        "title": title(observer),
+        "signals": observer.signals,
+        "dt": float(observer.dt),
+        "routines": routines,
+        "state_size": tape.width("state") * (2 if mixed else 1),
         "has_bands": "lower" in tape.outputs,
         "level": level,
         "status_bits": list(Status),
@@ -67,9 +84,12 @@ def c_sources(
         "calls": set(re.findall(rf"\b{name}_(\w+)\(", " ".join(step.core + step.bands))),
         "recorded": recorded,
         "pack_bytes": PACK_BYTES,
-        "initialiser": lambda table: _initialiser(table, double),
-        **_needs(step, recorded, 8 if double else 4),
+        "initialiser": lambda table, real: _initialiser(table, real == "double"),
+        **_needs(step, routines, recorded, 8 if double else 4),
     }
+    if mixed:
+        copies = sum(map(tape.width, INPUTS)) + 3 * tape.width("x_hat")
+        values["stack_bytes"] += 8 * copies
     return {f"{name}.{kind}": render(f"observer.{kind}", **values) for kind in "hc"}
 
 
@@ -81,7 +101,7 @@ def _initialiser(table: Array, double: bool) -> str:
     )
 
 
-def _self_test(observer: Observer, tape: Tape, double: bool) -> dict[str, Array]:
+def _self_test(observer: Exportable, tape: Tape, double: bool) -> dict[str, Array]:
     """Return the rows that the self-test plays and expects, and how far it lets an output stray."""
     real = np.float64 if double else np.float32
     exact = probe(observer, 1, _SELF_TEST_SAMPLES)
@@ -89,20 +109,25 @@ def _self_test(observer: Observer, tape: Tape, double: bool) -> dict[str, Array]
     expected = reference(tape, y, u_prev)
     x_hat = expected["x_hat"][0]
     # What rounding the signals alone does shows how sensitive this observer is.
-    rounding = np.abs(reference(tape, *exact)["x_hat"][0] - x_hat) + np.finfo(real).eps * abs(x_hat)
+    moved = observer.signals.x.difference(reference(tape, *exact)["x_hat"][0], x_hat)
+    rounding = np.abs(moved) + np.finfo(real).eps * abs(x_hat)
     promised = (DOUBLE if double else FLOAT).promised * observer.signals.x.span
-    return {
+    periods = observer.signals.x.periods
+    return ({"periods": periods} if periods.any() else {}) | {
         "samples": np.hstack([y[0], u_prev[0], x_hat, expected["status"][0]]),
         "tolerances": promised + 10 * rounding.max(axis=0),
     }
 
 
-def _needs(step: Statements, recorded: dict[str, Array], real_bytes: int) -> dict[str, int]:
-    constants = sum(table.size for table in [*step.tables.values(), *recorded.values()])
+def _needs(
+    step: Statements, routines: Routines, recorded: dict[str, Array], real_bytes: int
+) -> dict[str, int]:
+    tables = [*step.tables.values(), *recorded.values()]
+    constants = real_bytes * sum(table.size for table in tables) + routines.constant_bytes
     code = _CODE_BYTES + _CODE_BYTES_A_STATEMENT * (len(step.core) + len(step.bands))
     return {
         "real_bytes": real_bytes,
-        "constant_bytes": real_bytes * constants,
-        "flash_bytes": real_bytes * constants + code,
-        "stack_bytes": real_bytes * sum(step.arrays.values()) + _FRAME_BYTES,
+        "constant_bytes": constants,
+        "flash_bytes": constants + code + routines.code_bytes,
+        "stack_bytes": real_bytes * sum(step.arrays.values()) + _FRAME_BYTES + routines.stack_bytes,
     }

@@ -113,6 +113,8 @@ class _Writer:
         if node.op == "slice":
             whole = self._stored(node.args[0])
             return _Stored(whole.array, whole.start + node.start)
+        if node.op == "call":
+            return self._call(index, node)
         if node.op == "concat":
             return self._concat(node)
         row = self._matmul(node) if node.op == "matmul" else self._elementwise(node)
@@ -143,6 +145,12 @@ class _Writer:
         result = self._temporary(node.width + padding)
         arguments = f"{result.array}, {given.pointer}, {table}, {rows}, {node.width + padding}"
         self.lines.append(f"{self._name}_dense({arguments});")
+        return result
+
+    def _call(self, index: int, node: Node) -> _Row:
+        number = sum(earlier.op == "call" for earlier in self._tape.nodes[:index])
+        given, result = self._stored(node.args[0]), self._temporary(node.width)
+        self.lines.append(f"{self._name}_call{number}({result.array}, {given.pointer});")
         return result
 
     def _concat(self, node: Node) -> _Row:

@@ -7,16 +7,15 @@ from typing import Any
 from nlox_ctrl.errors import NloxError, require, unknown_name
 from nlox_ctrl.export.check import verify
 from nlox_ctrl.export.estimators import CasadiEstimator
-from nlox_ctrl.export.recording import record
+from nlox_ctrl.export.recording import Exportable, record
 from nlox_ctrl.files import PathLike, replacing
-from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 
 VARIANTS = ("step", "plain")
 
 
 def to_casadi(
-    observer: Observer,
+    observer: Exportable,
     path: PathLike | None = None,
     *,
     variant: str = "step",
@@ -28,10 +27,11 @@ def to_casadi(
     `next_state`, `lower` and `upper` (if the observer has bands), and `status`.
 
     Args:
-        observer: A learned observer.
+        observer: A learned observer, or a filter.
         path: Where to save the function as well, for `casadi.Function.load`.
         variant: "plain" is smooth everywhere, which suits a prediction inside an NLP. It has no
-            bands and no status, and it does not handle missing values or outliers.
+            bands and no status, and it does not handle missing values or outliers. A filter's
+            plain variant only leaves out the bands and the status.
         level: The share of the errors that the bands hold.
     """
     if variant not in VARIANTS:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, NloxWarning
-from nlox_ctrl.observer import Observer
+from nlox_ctrl.export.recording import Exportable, noun
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.tape.recorder import Tape
@@ -17,6 +18,7 @@ from nlox_ctrl.tape.runtime import Program
 
 # Takes y and u_prev as (runs, samples, channels), starts cold, and returns the outputs likewise.
 Player = Callable[[Array, Array], Mapping[str, Array]]
+Export = TypeVar("Export")
 
 _RUNS, _SAMPLES = 8, 100
 _FAULT_SHARE = 0.04
@@ -24,6 +26,8 @@ _FAULT_SHARE = 0.04
 # Every run holds every kind of fault, so a wrong export fails in the others as well.
 _TIPPED_RUNS = 2
 _TIPPED_STATUS_SHARE = 0.02
+# Real runs can round worse than the probe's do.
+_FLOAT_MARGIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class Tolerance:
 FLOAT = Tolerance(
     1e-4,
     1e-2,
-    "Single precision is too coarse for this observer, as when a signal varies little around a "
+    "Single precision is too coarse for it, as when a signal varies little around a "
     "large value. Export it with double=True (--double).",
 )
 DOUBLE = Tolerance(
@@ -47,9 +51,11 @@ DOUBLE = Tolerance(
 
 
 def probe(
-    observer: Observer, runs: int, samples: int, *, faults: bool = True
+    observer: Exportable, runs: int, samples: int, *, faults: bool = True
 ) -> tuple[Array, Array]:
     """Return `y` and `u_prev` that wander over the training range, with gaps and spikes."""
+    if hasattr(observer, "probe"):
+        return observer.probe(runs, samples, faults=faults)
     rng = np.random.default_rng(0)
 
     def wander(channels: Channels) -> Array:
@@ -74,22 +80,60 @@ def reference(tape: Tape, y: Array, u_prev: Array) -> dict[str, Array]:
     return dict(zip(names, np.split(out, ends[:-1], axis=2), strict=True))
 
 
-def verify(what: str, observer: Observer, tape: Tape, play: Player, *, double: bool) -> None:
-    """Refuse an export that differs from the observer, and warn of one that rounds too coarsely."""
+def verify(what: str, observer: Exportable, tape: Tape, play: Player, *, double: bool) -> None:
+    """Refuse an export that differs from its source, and warn of one that rounds coarsely."""
+    _judge(what, observer, difference(observer, tape, play, double=double), double)
+
+
+def verified(
+    what: str,
+    observer: Exportable,
+    tape: Tape,
+    build: Callable[[bool], tuple[Export, float]],
+    *,
+    double: bool,
+) -> Export:
+    """Do what `verify` does, given `build(mixed)`, which returns an export and its `difference`.
+
+    A covariance can need more digits than a float has, though the signals do not. A filter is then
+    built in mixed precision: its ports are floats, and it computes in double.
+    """
+    export, error = build(False)
+    if tape.routines and not double and error > _FLOAT_MARGIN * FLOAT.promised:
+        mixed, smaller = build(True)
+        if smaller <= FLOAT.promised < error or smaller < error / 2:
+            _judge(what, observer, smaller, double)
+            warnings.warn(
+                f"Single precision is too coarse for this {noun(observer)}, so the {what} takes "
+                "and gives floats but computes in double, which is slow on a small processor. "
+                "Larger noise settings may avoid that.",
+                NloxWarning,
+                stacklevel=3,
+            )
+            return mixed
+    _judge(what, observer, error, double)
+    return export
+
+
+def difference(observer: Exportable, tape: Tape, play: Player, *, double: bool) -> float:
+    """Return how far an export strays on the probe's signals, as a share of a state's range."""
     y, u_prev = probe(observer, _RUNS, _SAMPLES, faults="status" in tape.outputs)
-    errors = _errors(reference(tape, y, u_prev), play(y, u_prev), observer.signals.x.span)
+    errors = _errors(reference(tape, y, u_prev), play(y, u_prev), observer.signals.x)
+    return errors.max() if double else np.sort(errors)[-1 - _TIPPED_RUNS]
+
+
+def _judge(what: str, observer: Exportable, error: float, double: bool) -> None:
     tolerance = DOUBLE if double else FLOAT
-    error = errors.max() if double else np.sort(errors)[-1 - _TIPPED_RUNS]
     if error <= tolerance.promised:
         return
     size = f"by {error:.1e} of a state's range" if np.isfinite(error) else "in its status or by NaN"
-    message = f"The {what} differs from the observer {size}"
+    message = f"The {what} differs from the {noun(observer)} {size}"
     if error > tolerance.refused:
         raise NloxError(f"{message}, so it was not written. {tolerance.advice}")
-    warnings.warn(f"{message}. {tolerance.advice}", NloxWarning, stacklevel=3)
+    warnings.warn(f"{message}. {tolerance.advice}", NloxWarning, stacklevel=4)
 
 
-def _errors(expected: Mapping[str, Array], found: Mapping[str, Array], span: Array) -> Array:
+def _errors(expected: Mapping[str, Array], found: Mapping[str, Array], x: Channels) -> Array:
     """Return each run's largest difference; infinity for a NaN or a wrong status."""
     errors = np.zeros(_RUNS)
     for name, values in expected.items():
@@ -98,6 +142,7 @@ def _errors(expected: Mapping[str, Array], found: Mapping[str, Array], span: Arr
             errors[wrong] = np.inf
         else:
             # No plant gives the probe's signals, so a band can be far wider than the range.
-            scale = np.maximum(span, np.abs(values - expected["x_hat"]))
-            errors = np.maximum(errors, (np.abs(found[name] - values) / scale).max(axis=(1, 2)))
+            scale = np.maximum(x.span, np.abs(values - expected["x_hat"]))
+            shares = np.abs(x.difference(found[name], values)) / scale
+            errors = np.maximum(errors, shares.max(axis=(1, 2)))
     return np.where(np.isnan(errors), np.inf, errors)

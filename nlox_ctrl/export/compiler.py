@@ -8,13 +8,15 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 from nlox_ctrl.errors import NloxError
 
 _WITHOUT = "or pass compile=False (--no-compile) to get the sources alone, unchecked."
+# In statements. An optimiser's time grows faster than the length of a plant's equations.
+_LONG, _VERY_LONG = 10_000, 40_000
 
 
 def _compiler() -> list[str]:
@@ -31,10 +33,13 @@ def _compiler() -> list[str]:
 
 @contextmanager
 def built(
-    sources: Mapping[str, str], flags: Sequence[str] = ("-O1",)
+    sources: Mapping[str, str], optimisation: str = "-O1", *flags: str
 ) -> Iterator[tuple[ctypes.CDLL, Path]]:
     """Yield the sources as a loaded shared library, with its file."""
-    compiler = _compiler()
+    compiler, size = _compiler(), sum(text.count(";") for text in sources.values())
+    if size > _LONG:
+        optimisation = "-O1" if size <= _VERY_LONG else "-O0"
+    flags = (optimisation, *flags)
     with tempfile.TemporaryDirectory(prefix="nlox-", ignore_cleanup_errors=True) as folder:
         for name, text in sources.items():
             Path(folder, name).write_bytes(text.encode())

@@ -12,20 +12,19 @@ from pathlib import Path
 import numpy as np
 
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.export.c_source import c_name_for, c_sources
+from nlox_ctrl.export.c_source import c_name_for, c_sources, title
 from nlox_ctrl.export.c_statements import BANDS
 from nlox_ctrl.export.check import verify
 from nlox_ctrl.export.compiler import built
-from nlox_ctrl.export.recording import record
+from nlox_ctrl.export.recording import Exportable, record, units
 from nlox_ctrl.export.templating import render
 from nlox_ctrl.files import PathLike, replacing
-from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Tape
 
 _PLATFORMS = {"win32": ("win", "dll"), "darwin": ("darwin", "dylib")}
-_FLAGS = ("-O3", "-fvisibility=hidden", "-DNLOX_WITHOUT_FMI_HEADERS")
+_FLAGS = ("-fvisibility=hidden", "-DNLOX_WITHOUT_FMI_HEADERS")
 _CO_SIMULATION = 1
 
 
@@ -40,7 +39,7 @@ class _Variable:
 
 
 def to_fmu(
-    observer: Observer, path: PathLike, *, level: float = DEFAULT_LEVEL, compile: bool = True
+    observer: Exportable, path: PathLike, *, level: float = DEFAULT_LEVEL, compile: bool = True
 ) -> Path:
     """Write an FMI 2 co-simulation FMU, with its C sources and a binary for this machine.
 
@@ -48,7 +47,7 @@ def to_fmu(
     and `upper.<name>` (if the observer has bands), and `status`. A `doStep` of `dt` is one step.
 
     Args:
-        observer: A learned observer.
+        observer: A learned observer, or a filter.
         path: The file to write.
         level: The share of the errors that the bands hold.
         compile: Build the binary with this machine's C compiler, and run it against the observer.
@@ -61,6 +60,7 @@ def to_fmu(
         guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ''.join(sources.values()))}}}"
         values = {
             "name": name,
+            "title": title(observer),
             "guid": guid,
             "dt": float(observer.dt),
             "level": level,
@@ -74,7 +74,7 @@ def to_fmu(
             **{f"sources/{file}": text for file, text in sources.items()},
         }
         if compile:
-            with built(sources, _FLAGS) as (library, file):
+            with built(sources, "-O3", *_FLAGS) as (library, file):
                 play = _Importer(library, tape, guid, observer.dt).play
                 verify("FMU", observer, tape, play, double=True)
                 system, ending = _PLATFORMS.get(sys.platform, ("linux", "so"))
@@ -86,16 +86,16 @@ def to_fmu(
     return Path(path)
 
 
-def _variables(observer: Observer, tape: Tape) -> list[_Variable]:
+def _variables(observer: Exportable, tape: Tape) -> list[_Variable]:
     inputs = [
         _Variable(port, signal, unit, float(mean))
         for port, group in (("y", observer.signals.y), ("u_prev", observer.signals.u))
         for signal, unit, mean in zip(group.names, group.units, group.mean, strict=True)
     ]
     return inputs + [
-        _Variable(port, signal, observer.units.get(signal, ""))
+        _Variable(port, signal, units(observer).get(signal, ""))
         for port in filter(tape.outputs.__contains__, ("x_hat", *BANDS))
-        for signal in observer.x_names
+        for signal in observer.signals.x.names
     ]
 
 

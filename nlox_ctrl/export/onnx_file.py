@@ -8,11 +8,10 @@ from typing import Any
 
 from nlox_ctrl.errors import require, unknown_name
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.export.check import verify
+from nlox_ctrl.export.check import difference, verified
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.export.recording import record
+from nlox_ctrl.export.recording import Exportable, check_size, record, units
 from nlox_ctrl.files import PathLike, replacing
-from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.version import VERSION
@@ -22,7 +21,7 @@ METADATA_VERSION = 1
 
 
 def to_onnx(
-    observer: Observer,
+    observer: Exportable,
     path: PathLike,
     *,
     variant: str = "step",
@@ -35,34 +34,40 @@ def to_onnx(
     `upper` (if the observer has bands), and `status`. Each is (batch, size).
 
     Args:
-        observer: A learned observer.
+        observer: A learned observer, or a filter.
         path: The file to write.
         variant: "step" is one sample a call. "trajectory" takes and gives signals as (batch,
             samples, size). "plain" is for importers with few operators: it has no bands and no
-            status, and it does not handle missing values or outliers.
+            status, and it does not handle missing values or outliers. A filter has none.
         double: Use float64 instead of float32.
         level: The share of the errors that the bands hold.
     """
     if variant not in VARIANTS:
         raise unknown_name("ONNX variant", variant, VARIANTS)
     tape = record(observer, level, plain=variant == "plain")
-    with replacing(path) as scratch:
+    check_size(observer, tape, "ONNX")
+
+    def build(mixed: bool) -> tuple[bytes, float]:
         metadata = _metadata(observer, tape, level)
-        content = _model(tape, variant, double, metadata).SerializeToString()
+        content = _model(tape, variant, double, metadata, mixed=mixed).SerializeToString()
         play = OnnxEstimator(open_session(content)).play
-        verify("ONNX graph", observer, tape, play, double=double)
-        scratch.write_bytes(content)
+        return content, difference(observer, tape, play, double=double)
+
+    with replacing(path) as scratch:
+        scratch.write_bytes(verified("ONNX graph", observer, tape, build, double=double))
     return Path(path)
 
 
-def _model(tape: Tape, variant: str, double: bool, metadata: dict[str, Any]) -> Any:
+def _model(
+    tape: Tape, variant: str, double: bool, metadata: dict[str, Any], *, mixed: bool = False
+) -> Any:
     onnx = require("onnx", "Exporting to ONNX", "onnx")
     from nlox_ctrl.export import onnx_graph
 
     if variant == "trajectory":
-        graph = onnx_graph.trajectory_graph(tape, double=double)
+        graph = onnx_graph.trajectory_graph(tape, double=double, mixed=mixed)
     else:
-        graph = onnx_graph.step_graph(tape, double=double, plain=variant == "plain")
+        graph = onnx_graph.step_graph(tape, double=double, plain=variant == "plain", mixed=mixed)
     model = onnx.helper.make_model(
         graph,
         ir_version=onnx_graph.IR_VERSION,
@@ -77,14 +82,14 @@ def _model(tape: Tape, variant: str, double: bool, metadata: dict[str, Any]) -> 
     return model
 
 
-def _metadata(observer: Observer, tape: Tape, level: float) -> dict[str, Any]:
+def _metadata(observer: Exportable, tape: Tape, level: float) -> dict[str, Any]:
     metadata = {
         "nlox_metadata_version": METADATA_VERSION,
         "dt": observer.dt,
-        "x_names": observer.x_names,
-        "y_names": observer.y_names,
-        "u_names": observer.u_names,
-        "units": observer.units,
+        "x_names": observer.signals.x.names,
+        "y_names": observer.signals.y.names,
+        "u_names": observer.signals.u.names,
+        "units": units(observer),
     }
     if "lower" in tape.outputs:
         metadata["level"] = float(level)

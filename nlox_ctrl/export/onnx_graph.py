@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
+from nlox_ctrl.errors import NloxError
 from nlox_ctrl.export import onnx_math
 from nlox_ctrl.tape.recorder import INPUTS, Node, Tape
 
@@ -18,13 +19,20 @@ _DIRECT = ["Add", "Sub", "Mul", "Div", "Min", "Max", "Abs", "Tanh", "Sigmoid", "
 
 
 class _Builder:
-    """Plays a tape on tensor names. Tensors are (batch, width), and constants (1, width)."""
+    """Plays a tape on tensor names. Tensors are (batch, width), and constants (1, width).
 
-    def __init__(self, tape: Tape, double: bool, plain: bool, prefix: str = "") -> None:
+    In `mixed` precision the ports are floats, the rest is double, and each entry of the state is
+    kept as the sum of two floats.
+    """
+
+    def __init__(
+        self, tape: Tape, double: bool, plain: bool, mixed: bool, prefix: str = ""
+    ) -> None:
         self._tape, self._plain, self._prefix = tape, plain, prefix
-        self.double = double
-        self._dtype = np.float64 if double else np.float32
-        self._real = TensorProto.DOUBLE if double else TensorProto.FLOAT
+        self._port_type = TensorProto.DOUBLE if double else TensorProto.FLOAT
+        self._mixed, self.double = mixed, double or mixed
+        self._dtype = np.float64 if self.double else np.float32
+        self._real = TensorProto.DOUBLE if self.double else TensorProto.FLOAT
         self._nodes: list[Any] = []
         self._constants: list[Any] = []
         self._batched = {prefix + name for name in INPUTS}
@@ -39,12 +47,17 @@ class _Builder:
             "floor": lambda _, a: onnx_math.floor(self, a),
             "cos": lambda _, a: onnx_math.cos(self, a),
             "atan2": lambda _, a, b: onnx_math.atan2(self, a, b),
+            "call": self._call,
             "less": self._less,
             "select": self._select,
             "slice": self._slice,
             "concat": self._concat,
         }
-        values = self._tape.evaluate(operations, [self._prefix + name for name in INPUTS])
+        if self._plain:
+            # Small importers have Relu, but no Min or Max. An infinite limit `b` does no harm.
+            operations["max"] = lambda _, a, b: self.add("Add", a, self._excess(b, a))
+            operations["min"] = lambda _, a, b: self.add("Sub", a, self._excess(a, b))
+        values = self._tape.evaluate(operations, self._inputs)
         for name in outputs:
             self._name_output(name, self.with_batch(values[name]))
         nodes, used = [], {self._prefix + name for name in outputs}
@@ -62,8 +75,19 @@ class _Builder:
 
     def port(self, name: str, prefix: str = "", axes: tuple[str, ...] = ("batch",)) -> Any:
         """Declare one of the tape's inputs or outputs."""
-        kind = TensorProto.INT32 if name == "status" else self._real
-        return helper.make_tensor_value_info(prefix + name, kind, [*axes, self._tape.width(name)])
+        kind = TensorProto.INT32 if name == "status" else self._port_type
+        width = self._tape.width(name) * (2 if self._mixed and name.endswith("state") else 1)
+        return helper.make_tensor_value_info(prefix + name, kind, [*axes, width])
+
+    @cached_property
+    def _inputs(self) -> list[str]:
+        ports = [self._prefix + name for name in INPUTS]
+        if not self._mixed:
+            return ports
+        pairs, *signals = (self.add("Cast", port, to=self._real) for port in ports)
+        size = self._tape.width("state")
+        halves = (self._slice(Node("slice", size, start=at), pairs) for at in (0, size))
+        return [self.add("Add", *halves), *signals]
 
     def add(self, op: str, *operands: str | float, name: str = "", **attributes: Any) -> str:
         """Append an operator, and return the name of its result. A number is a constant."""
@@ -85,6 +109,12 @@ class _Builder:
     def _name_output(self, name: str, value: str) -> None:
         if name == "status":
             self.add("Cast", value, name=self._prefix + name, to=TensorProto.INT32)
+        elif self._mixed:
+            parts = [self.add("Cast", value, to=self._port_type)]
+            if name == "next_state":
+                rest = self.add("Sub", value, self.add("Cast", parts[0], to=self._real))
+                parts.append(self.add("Cast", rest, to=self._port_type))
+            self.add("Concat", *parts, name=self._prefix + name, axis=1)
         else:
             # Identity is beyond some importers, and a Concat of one does the same.
             self.add("Concat", value, name=self._prefix + name, axis=1)
@@ -93,8 +123,32 @@ class _Builder:
         """Give a constant the batch's number of rows, for operators that do not broadcast."""
         if value in self._batched:
             return value
-        zeros = self.constant(np.zeros((self._tape.width("state"), 1)))
-        return self.add("Add", self.add("MatMul", f"{self._prefix}state", zeros), value)
+        return self.add("Add", self._zeros, value)
+
+    @cached_property
+    def _zeros(self) -> str:
+        weights = self.constant(np.zeros((self._tape.width("state"), 1)))
+        return self.add("MatMul", self._inputs[0], weights)
+
+    def _excess(self, a: str, b: str) -> str:
+        return self.add("Relu", self.add("Sub", a, b))
+
+    def _call(self, node: Node, a: str) -> str:
+        # These need CasADi, which an observer's export does not.
+        from nlox_ctrl.export.onnx_equations import add_equations
+        from nlox_ctrl.tape.equations import Unsupported, tabulate
+
+        if self._plain:
+            raise NloxError(
+                "A filter has no plain ONNX variant: it needs Div, Gather and Where. Use 'step'."
+            )
+        try:
+            return add_equations(self, tabulate(node.data.function), a)
+        except Unsupported as operation:
+            raise NloxError(
+                f"This step holds {operation}, which the ONNX export lacks. Export it to C, to an "
+                "FMU or to CasADi."
+            ) from None
 
     def _direct(self, op: str, _: Node, *operands: str) -> str:
         return self.add(op, *operands)
@@ -121,14 +175,14 @@ class _Builder:
         return self.add("Concat", *map(self.with_batch, parts), axis=1)
 
 
-def step_graph(tape: Tape, *, double: bool, plain: bool) -> Any:
+def step_graph(tape: Tape, *, double: bool, plain: bool, mixed: bool = False) -> Any:
     """Return the graph of one step. A `plain` one has no Slice."""
-    return _Builder(tape, double, plain).graph(list(INPUTS), list(tape.outputs))
+    return _Builder(tape, double, plain, mixed).graph(list(INPUTS), list(tape.outputs))
 
 
-def trajectory_graph(tape: Tape, *, double: bool) -> Any:
+def trajectory_graph(tape: Tape, *, double: bool, mixed: bool = False) -> Any:
     """Return a graph that scans the step over signals of shape (batch, samples, width)."""
-    builder = _Builder(tape, double, plain=False, prefix="step_")
+    builder = _Builder(tape, double, plain=False, mixed=mixed, prefix="step_")
     read = [name for name in INPUTS[1:] if tape.width(name)]
     written = [name for name in tape.outputs if name != "next_state"]
     scan = helper.make_node(

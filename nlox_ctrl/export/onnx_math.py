@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from onnx import TensorProto
@@ -35,7 +36,7 @@ def cos(graph: Graph, a: str) -> str:
     return graph.add("Sub", 1, graph.add("Mul", graph.add("Mul", half, half), 2))
 
 
-def atan2(graph: Graph, sine: str, cosine: str) -> str:
+def atan2(graph: Graph, sine: str | float, cosine: str | float) -> str:
     """Fold the point into the first eighth of the circle, and unfold its angle."""
     add = graph.add
     height, width = add("Abs", sine), add("Abs", cosine)
@@ -62,3 +63,111 @@ def _atan(graph: Graph, ratio: str) -> str:
     sine, cosine = add("Sin", rough), cos(graph, rough)
     left = add("Sub", add("Mul", ratio, cosine), sine)
     return add("Add", rough, add("Div", left, add("Add", cosine, add("Mul", ratio, sine))))
+
+
+def _number(graph: Graph, condition: str) -> str:
+    return graph.add(
+        "Cast", condition, to=TensorProto.DOUBLE if graph.double else TensorProto.FLOAT
+    )
+
+
+def _true(graph: Graph, a: str) -> str:
+    return graph.add("Not", graph.add("Equal", a, 0))
+
+
+def _better(graph: Graph, a: str, b: str, comparison: str) -> str:
+    """Return fmin or fmax, which pass over a NaN as they do in C."""
+    other = graph.add("Where", graph.add("Equal", a, a), a, b)
+    return graph.add("Where", graph.add(comparison, b, a), b, other)
+
+
+def _cathetus(graph: Graph, a: str) -> str:
+    return graph.add("Sqrt", graph.add("Mul", graph.add("Sub", 1, a), graph.add("Add", 1, a)))
+
+
+def _hypot(graph: Graph, a: str, b: str | float) -> str:
+    return graph.add("Sqrt", graph.add("Add", graph.add("Mul", a, a), graph.add("Mul", b, b)))
+
+
+def _cosh(graph: Graph, a: str) -> str:
+    both = graph.add("Add", graph.add("Exp", a), graph.add("Exp", graph.add("Neg", a)))
+    return graph.add("Mul", both, 0.5)
+
+
+def _expm1(graph: Graph, a: str) -> str:
+    half = graph.add("Tanh", graph.add("Mul", a, 0.5))
+    return graph.add("Mul", half, graph.add("Add", graph.add("Exp", a), 1))
+
+
+def _log1p(graph: Graph, a: str) -> str:
+    """Dividing by what is left of `a` in 1 + a undoes the rounding of that sum."""
+    add, total = graph.add, graph.add("Add", a, 1)
+    exact = add("Mul", add("Log", total), add("Div", a, add("Sub", total, 1)))
+    return add("Where", add("Equal", total, 1), a, exact)
+
+
+def _asinh(graph: Graph, a: str) -> str:
+    add = graph.add
+    excess = add("Div", add("Mul", a, a), add("Add", _hypot(graph, a, 1), 1))
+    return add("Mul", add("Sign", a), _log1p(graph, add("Add", add("Abs", a), excess)))
+
+
+def _acosh(graph: Graph, a: str) -> str:
+    add = graph.add
+    return add("Log", add("Add", a, add("Sqrt", add("Mul", add("Sub", a, 1), add("Add", a, 1)))))
+
+
+def _atanh(graph: Graph, a: str) -> str:
+    both = graph.add("Sub", _log1p(graph, a), _log1p(graph, graph.add("Neg", a)))
+    return graph.add("Mul", both, 0.5)
+
+
+def _copysign(graph: Graph, a: str, b: str) -> str:
+    size = graph.add("Abs", a)
+    return graph.add("Where", graph.add("Less", b, 0), graph.add("Neg", size), size)
+
+
+def _remainder(graph: Graph, a: str, b: str) -> str:
+    return graph.add("Sub", a, graph.add("Mul", b, graph.add("Round", graph.add("Div", a, b))))
+
+
+def _direct(op: str) -> Callable[..., str]:
+    return lambda graph, *operands: graph.add(op, *operands)
+
+
+# The operations of `tape/equations.py`, each as a function of (graph, *operands).
+FUNCTIONS: dict[str, Callable[..., str]] = {
+    **{op.lower(): _direct(op) for op in "Add Sub Mul Div Neg Pow Exp Log Sqrt Sin".split()},
+    **{op.lower(): _direct(op) for op in ("Tanh", "Sign", "Erf")},
+    "fabs": _direct("Abs"),
+    "inv": lambda g, a: g.add("Div", 1, a),
+    "floor": floor,
+    "ceil": lambda g, a: g.add("Neg", floor(g, g.add("Neg", a))),
+    "fmod": lambda g, a, b: g.add("Mod", a, b, fmod=1),
+    "remainder": _remainder,
+    "copysign": _copysign,
+    "fmin": lambda g, a, b: _better(g, a, b, "Less"),
+    "fmax": lambda g, a, b: _better(g, a, b, "Greater"),
+    "hypot": _hypot,
+    "cos": cos,
+    "tan": lambda g, a: g.add("Div", g.add("Sin", a), cos(g, a)),
+    "asin": lambda g, a: atan2(g, a, _cathetus(g, a)),
+    "acos": lambda g, a: atan2(g, _cathetus(g, a), a),
+    "atan": lambda g, a: atan2(g, a, 1),
+    "atan2": atan2,
+    "sinh": lambda g, a: g.add("Mul", g.add("Tanh", a), _cosh(g, a)),
+    "cosh": _cosh,
+    "asinh": _asinh,
+    "acosh": _acosh,
+    "atanh": _atanh,
+    "expm1": _expm1,
+    "log1p": _log1p,
+    "lt": lambda g, a, b: _number(g, g.add("Less", a, b)),
+    "le": lambda g, a, b: _number(g, g.add("Or", g.add("Less", a, b), g.add("Equal", a, b))),
+    "eq": lambda g, a, b: _number(g, g.add("Equal", a, b)),
+    "ne": lambda g, a, b: _number(g, g.add("Not", g.add("Equal", a, b))),
+    "not": lambda g, a: _number(g, g.add("Equal", a, 0)),
+    "and": lambda g, a, b: _number(g, g.add("And", _true(g, a), _true(g, b))),
+    "or": lambda g, a, b: _number(g, g.add("Or", _true(g, a), _true(g, b))),
+    "if_else_zero": lambda g, a, b: g.add("Where", g.add("Equal", a, 0), 0, b),
+}

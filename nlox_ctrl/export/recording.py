@@ -1,18 +1,59 @@
-"""The tape that an export is made from."""
+"""What an export needs of an estimator, and the tape that it is made from."""
 
 from __future__ import annotations
+
+from typing import Protocol
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.tape.channels import Signals
 from nlox_ctrl.tape.recorder import Tape
 
+# Past this, compilers and ONNX runtimes need many minutes and gigabytes.
+MAX_OPERATIONS = 1_000_000
 
-def record(observer: Observer, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
-    """Return the observer's step with bands at `level`, or the plain one that has only `x_hat`."""
-    if not isinstance(observer, Observer):
+
+class Exportable(Protocol):
+    """A learned observer or a filter.
+
+    It may have `probe(runs, samples, faults=)`, to choose the signals that exports are checked on.
+    """
+
+    @property
+    def signals(self) -> Signals: ...
+
+    @property
+    def dt(self) -> float: ...
+
+    def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape: ...
+
+
+def record(observer: Exportable, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
+    """Return the step with bands at `level`, or the plain one that has only `x_hat`."""
+    if isinstance(observer, type) or not all(hasattr(observer, a) for a in ("signals", "record")):
         raise NloxError(
-            "Only a learned observer, from nc.train or nc.load, can be exported; "
-            f"got {type(observer).__name__}."
+            "Only a learned observer, an EKF, a UKF or an MHE can be exported, from nc.train, "
+            f"nc.tune or nc.load; got {type(observer).__name__}."
         )
     return observer.record(level, plain=plain)
+
+
+def noun(observer: Exportable) -> str:
+    """Return what messages call it."""
+    return "observer" if isinstance(observer, Observer) else type(observer).__name__
+
+
+def units(observer: Exportable) -> dict[str, str]:
+    """Return the unit of each signal that has one."""
+    pairs = (zip(group.names, group.units, strict=True) for group in observer.signals)
+    return {name: unit for group in pairs for name, unit in group if unit}
+
+
+def check_size(observer: Exportable, tape: Tape, target: str) -> None:
+    """Refuse at once a step that is too long to write out."""
+    if (count := sum(routine.operations for routine in tape.routines)) > MAX_OPERATIONS:
+        raise NloxError(
+            f"A step of this {noun(observer)} is about {count:,} operations, and {target} takes up "
+            f"to {MAX_OPERATIONS:,}. Export it to CasADi, or train an observer of the plant."
+        )
