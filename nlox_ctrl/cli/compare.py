@@ -31,7 +31,8 @@ _FILES = ("results.json", "report.html")
 @log_options.reads_logs
 def command(
     source: Annotated[
-        str, typer.Argument(metavar="PLANT|FILE.nlox", help=f"{PLANT_HELP} With logs: an observer.")
+        str,
+        typer.Argument(metavar="PLANT|FILE.nlox", help=f"{PLANT_HELP} With logs: a .nlox file."),
     ],
     logs: Annotated[
         list[Path] | None, typer.Argument(metavar="[LOG]...", help="Logs with the true states.")
@@ -74,7 +75,7 @@ def command(
       nlox compare my_plant.py:plant --observer reactor.nlox
       nlox compare battery.nlox us06.csv hwfta.csv --observer older.nlox
     """
-    from nlox_ctrl.observer import load
+    from nlox_ctrl.loading import load
     from nlox_ctrl.studies.comparison import compare
 
     files = observer or []
@@ -106,7 +107,7 @@ def command(
     typer.echo(f"{comparison}\n\n{_errors_by_state(comparison)}")
     if out is not None:
         # A saved observer's own training runs are unknown.
-        _write(out, comparison, estimators["learned"], None if files else training, tests)
+        _write(out, comparison, estimators.get("learned"), None if files else training, tests)
 
 
 def _rivals(against: str | None) -> list[str]:
@@ -120,9 +121,15 @@ def _rivals(against: str | None) -> list[str]:
 
 def _saved(files: list[Path]) -> dict[str, Any]:
     from nlox_ctrl.export import as_estimator
+    from nlox_ctrl.filters.filter import Filter
 
-    names = ["learned", *(printable(str(file)) for file in files[1:])]
-    return {name: as_estimator(file) for name, file in zip(names, files, strict=False)}
+    saved: dict[str, Any] = {}
+    for file in files:
+        estimator = as_estimator(file)
+        # A filter goes by its file, so that it does not pass for the learned one.
+        learned = not saved and not isinstance(estimator, Filter)
+        saved["learned" if learned else printable(str(file))] = estimator
+    return saved
 
 
 def _simulated(
@@ -179,4 +186,4 @@ def _write(
         write_report(page, observer=observer, runs=training, test_runs=tests, comparison=comparison)
         typer.echo(f"\nWrote {results} and {page}.")
     else:
-        typer.echo(f"\nWrote {results}. For a report, give a .nlox file as the first --observer.")
+        typer.echo(f"\nWrote {results}. For a report, give a learned observer's .nlox file first.")

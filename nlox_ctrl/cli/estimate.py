@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @log_options.reads_logs
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE.nlox", help="A trained observer.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE.nlox", help="An observer or a filter.")],
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help=log_options.LOGS_HELP)],
     out: Annotated[Path, typer.Option("--out", "-o", metavar="OUT.csv", help="Where to write.")],
     level: Annotated[float, typer.Option(help="The share of errors inside the bands.")] = 0.9,
@@ -28,7 +28,7 @@ def command(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Run an observer over a log, and write the estimates with their bands and status.
+    """Run an observer or a filter over a log, and write the estimates, bands and status.
 
     A log at another rate is resampled to the observer's. After a long gap it starts afresh.
 
@@ -36,8 +36,8 @@ def command(
     Example:
       nlox estimate battery.nlox drive.csv -o soc.csv
     """
+    from nlox_ctrl.loading import load
     from nlox_ctrl.logs.writing import write_csv
-    from nlox_ctrl.observer import load
 
     log_options.check_output(out, [file, *logs])
     observer = load(file)
@@ -46,7 +46,7 @@ def command(
     columns = _columns(observer, loaded, level)
     write_csv(out, columns.items())
     notes = [] if observer.has_bands else ["This observer has no error bands, so none are written."]
-    if observer.is_latent:
+    if getattr(observer, "is_latent", False):
         notes.append("This is a latent observer, so its states have no physical meaning.")
     tell(notes + _alarms(list(columns.values())[-1]))
     typer.echo(f"Wrote {sum(map(len, loaded.runs)):,} rows to {out}.")

@@ -18,7 +18,7 @@ _OPTIONS = {
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="The observer, a .nlox file.")],
+    file: Annotated[Path, typer.Argument(help="An observer or a filter, as a .nlox file.")],
     to: Annotated[str, typer.Option(metavar="onnx|casadi|c|fmu", help="The format.")],
     out: Annotated[Path, typer.Option("--out", "-o", help="The file to write; for C, a folder.")],
     name: Annotated[
@@ -42,7 +42,7 @@ def command(
         typer.Option("--no-compile", help="C and FMU: write the sources alone, with no compiler."),
     ] = False,
 ) -> None:
-    """Export an observer to ONNX, CasADi, C or an FMU, after running the export against it.
+    """Export an observer or a filter to ONNX, CasADi, C or an FMU, and check the export.
 
     \b
     Examples:
@@ -51,7 +51,7 @@ def command(
     """
     from nlox_ctrl import export
     from nlox_ctrl.export.c_source import c_name_for
-    from nlox_ctrl.observer import load
+    from nlox_ctrl.loading import load
 
     to = to.lower()
     if to not in _OPTIONS:
