@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import casadi as ca
 
 from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.rewriting import call_on_scalars
 from nlox_ctrl.plants.variables import Input, Output, Parameter, State
 
 Variable = TypeVar("Variable", State, Input, Output, Parameter)
+# Not 0, where a square's derivative vanishes, and a logarithm or a quotient is infinite.
+_GUESS = 1.0
 
 
 class Signals:
@@ -26,14 +30,15 @@ class Signals:
                 "model must be a do_mpc.model.Model on which setup() has been called; "
                 f"got {type(model).__name__}."
             )
-        self.x, self.u, self.tvp, self.p, self.y = (
-            _scalar_names(group) for group in (model.x, model.u, model.tvp, model.p, model.y)
+        self.x, self.u, self.tvp, self.p, self.y, self.z = map(
+            _scalar_names, (model.x, model.u, model.tvp, model.p, model.y, model.z)
         )
-        self.symbols = {name: ca.SX.sym(name) for name in self.x + self.u + self.tvp + self.p}
-        x, u, tvp, p = map(self.column, (self.x, self.u, self.tvp, self.p))
-        z = ca.SX.sym("z", model.n_z)
-        self.dynamics = model._rhs_fun(x, u, z, tvp, p, ca.SX.zeros(model.n_w))
-        measured = model._meas_fun(x, u, z, tvp, p, ca.SX.zeros(model.n_v))
+        groups = (self.x, self.u, self.z, self.tvp, self.p)
+        self.symbols = {name: ca.SX.sym(name) for group in groups for name in group}
+        given = [self.column(group) for group in groups]
+        [self.dynamics] = call_on_scalars(model._rhs_fun, [*given, ca.SX.zeros(model.n_w)])
+        [self.residuals] = call_on_scalars(model._alg_fun, [*given, ca.SX.zeros(model.n_w)])
+        [measured] = call_on_scalars(model._meas_fun, [*given, ca.SX.zeros(model.n_v)])
         self.measurements = dict(zip(self.y, ca.vertsplit(ca.densify(measured)), strict=True))
         self.echoes = {
             name: measurement
@@ -61,6 +66,7 @@ def from_do_mpc(
     parameters: Sequence[Parameter] = (),
     outputs: Sequence[Output | str] | None = None,
     name: str = "plant",
+    algebraic: Sequence[State] = (),
 ) -> Plant:
     """Return a do-mpc model as a `Plant`, with its signals in the model's own order.
 
@@ -68,22 +74,20 @@ def from_do_mpc(
     of a vector variable `v` are named `v_0`, `v_1`, and so on.
 
     Args:
-        model: A continuous or discrete `do_mpc.model.Model`, set up, with no algebraic states.
+        model: A continuous or discrete `do_mpc.model.Model`, set up.
         dt: The sample time.
         states: Every state, with where simulated runs start.
         inputs: Every input, with its bounds.
         parameters: Every parameter, with its value. A time-varying one goes here if it is to be
-            held constant, and in `inputs` if it is a known signal.
+            held constant, and in `inputs` if it is a known signal, which MPC then never moves.
         outputs: The measurements to use, with their noise. The default is all of them, noise-free,
-            but for those that only repeat an input.
+            but for those that only repeat an input. One that depends on an input reads the input
+            that acted until the sample, as do-mpc's simulator has it.
         name: A title for reports.
+        algebraic: First guesses and bounds for the algebraic states, where the search for them
+            needs any. One that is left out is searched for from 1.
     """
     signals = Signals(model)
-    if model.n_z:
-        raise NloxError(
-            "This model has algebraic states (_z), which a Plant cannot hold. "
-            "Solve for them, and write the result into the differential equations."
-        )
     if outputs is None:
         outputs = [key for key in signals.y if key not in signals.echoes.values()]
     named = [outputs] if isinstance(outputs, str) else outputs
@@ -94,13 +98,12 @@ def from_do_mpc(
     inputs = _ordered(Input, inputs, signals.u, signals.tvp)
     constant = [key for key in signals.tvp if key not in _names(inputs)]
     parameters = _ordered(Parameter, parameters, signals.p + constant)
-    x, u, p = (signals.column(_names(group)) for group in (states, inputs, parameters))
-    for sensor in sensors:
-        if u.numel() and ca.depends_on(signals.measurements[sensor.name], u):
-            raise NloxError(
-                f"The measurement {sensor.name!r} depends directly on an input, which a Plant's "
-                "cannot. Leave it out of outputs=[...]."
-            )
+    inputs = [replace(u, manipulated=False) if u.name in signals.tvp else u for u in inputs]
+    stated = _ordered(State, algebraic, [], signals.z)
+    unstated = [State(key, _GUESS) for key in signals.z if key not in _names(stated)]
+    algebraic = _ordered(State, stated + unstated, signals.z)
+    groups = ([*states, *algebraic], inputs, parameters)
+    x, u, p = (signals.column(_names(group)) for group in groups)
     y = ca.vertcat(ca.SX(0, 1), *(signals.measurements[sensor.name] for sensor in sensors))
     return Plant(
         name=name,
@@ -109,7 +112,9 @@ def from_do_mpc(
         outputs=sensors,
         parameters=parameters,
         dynamics=ca.Function("dynamics", [x, u, p], [ca.densify(signals.dynamics)]),
-        measure=ca.Function("measure", [x, p], [y]),
+        measure=ca.Function("measure", [x, u, p], [y]),
+        algebraic=algebraic,
+        residuals=ca.Function("residuals", [x, u, p], [signals.residuals]) if algebraic else None,
         discrete=model.model_type == "discrete",
         dt=dt,
     )

@@ -70,7 +70,8 @@ def command(
     )
     for file in FILES:
         check_writable(out / file)
-    demo = run_demo(model, getattr(module, "task", None), out, settings, announce)
+    task, controller = (getattr(module, name, None) for name in ("task", "controller"))
+    demo = run_demo(model, task, out, settings, announce, controller)
     announce("Writing the report")
     verdict = write_report(
         out / "report.html",

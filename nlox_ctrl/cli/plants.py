@@ -27,7 +27,10 @@ def built_in_names() -> list[str]:
 
 
 def find_plant(name: str) -> tuple[Plant, ModuleType]:
-    """Return the plant, and its module, which may also hold `paper_inputs` and a control `task`."""
+    """Return the plant, and its module.
+
+    That may also hold `paper_inputs`, a control `task`, and a `controller` to simulate it under.
+    """
     from nlox_ctrl.plants.plant import Plant
 
     file, _, attribute = name.rpartition(":") if ".py:" in name else (name, "", "plant")

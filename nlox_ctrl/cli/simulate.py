@@ -31,7 +31,8 @@ def command(
 ) -> None:
     """Simulate a plant, and write each run as a CSV log that nlox train reads.
 
-    A sensor with the name of a state, such as E, gets the column "E measured".
+    A sensor with the name of a state, such as E, gets the column "E measured". If the plant's
+    file has a `controller`, the runs are made under its feedback.
 
     \b
     Example:
@@ -46,7 +47,10 @@ def command(
     paths = _paths(out, runs)
     check_output(paths[0], [])
     signals = module.paper_inputs if paper_inputs else None
-    simulated = simulate(model, len(paths), samples, seed=seed, inputs=signals)
+    controller = None if paper_inputs else getattr(module, "controller", None)
+    simulated = simulate(
+        model, len(paths), samples, seed=seed, inputs=signals, controller=controller
+    )
     for path, run in zip(paths, simulated, strict=True):
         write_run(path, run)
     groups = {"--inputs": model.u_names, "--outputs": model.y_names, "--states": model.x_names}

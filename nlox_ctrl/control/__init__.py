@@ -2,7 +2,7 @@
 
 from nlox_ctrl.control.augmentation import augment
 from nlox_ctrl.control.mpc import MPC
-from nlox_ctrl.control.problem import MPCSettings
+from nlox_ctrl.control.settings import MPCSettings
 from nlox_ctrl.control.task import Task
 
 __all__ = ["MPC", "MPCSettings", "Task", "augment"]

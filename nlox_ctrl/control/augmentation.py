@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -39,14 +40,11 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
         )
     fixed = [parameter for parameter in plant.parameters if not parameter.bounds]
 
-    symbol = ca.SX.sym if plant.f.is_a("SXFunction") and plant.h.is_a("SXFunction") else ca.MX.sym
-    nx = len(plant.states)
-    both, u, p = (
-        symbol("x", nx + len(extra)),
-        symbol("u", len(plant.inputs)),
-        symbol("p", len(fixed)),
-    )
-    x, constants = both[:nx], both[nx:]
+    f, output, *residuals = plant._dae if plant.algebraic else (plant.f, plant.output)
+    symbol = ca.SX.sym if f.is_a("SXFunction") and output.is_a("SXFunction") else ca.MX.sym
+    edges = np.cumsum([0, len(plant.states), len(extra), len(plant.algebraic)]).tolist()
+    both, u, p = symbol("x", edges[-1]), symbol("u", len(plant.inputs)), symbol("p", len(fixed))
+    x, constants, z = ca.vertsplit(both, edges)
     named = {entry.name: constants[i] for i, entry in enumerate(extra)}
     named |= {entry.name: p[i] for i, entry in enumerate(fixed)}
     parameters = ca.vertcat(*(named[name] for name in plant.p_names))
@@ -55,7 +53,10 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
         for names in (plant.u_names, plant.y_names)
     )
     unchanged = constants if plant.discrete else ca.DM.zeros(len(extra))
-    dynamics = ca.vertcat(plant.f(x, u + u_offset, parameters), unchanged)
+    given = (ca.vertcat(x, z), u + u_offset, parameters)
+
+    def function(name: str, expression: Any) -> ca.Function:
+        return ca.Function(name, [both, u, p], [expression])
 
     def initial(rng: np.random.Generator) -> Array:
         drawn = [rng.uniform(*np.broadcast_to(state.initial, 2)) for state in extra]
@@ -67,8 +68,10 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
         inputs=plant.inputs,
         outputs=plant.outputs,
         parameters=fixed,
-        dynamics=ca.Function("dynamics", [both, u, p], [dynamics]),
-        measure=ca.Function("measure", [both, p], [plant.h(x, parameters) + y_offset]),
+        dynamics=function("dynamics", ca.vertcat(f(*given), unchanged)),
+        measure=function("measure", output(*given) + y_offset),
+        algebraic=plant.algebraic,
+        residuals=function("residuals", residuals[0](*given)) if residuals else None,
         initial=initial,
         dt=plant.dt,
         discrete=plant.discrete,

@@ -2,39 +2,34 @@
 
 from __future__ import annotations
 
-import enum
+import functools
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.control.actuators import Actuators
 from nlox_ctrl.control.interrupts import deferred_interrupt
-from nlox_ctrl.control.problem import MPCSettings, Problem
-from nlox_ctrl.control.solver import solver
-from nlox_ctrl.control.task import Task
-from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.control.policy import MPCPolicy
+from nlox_ctrl.control.problem import Problem
+from nlox_ctrl.control.settings import MPCSettings
+from nlox_ctrl.control.step import Outcome, step_functions
+from nlox_ctrl.control.task import Task, known_names
+from nlox_ctrl.control.wiring import Wiring
+from nlox_ctrl.errors import NloxError, NloxWarning, positive, unknown_name
+from nlox_ctrl.plants.feedback import PolicyMaker
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.shapes import Array, as_floats, as_sample
-
-_ARGUMENTS = ["state", "x_hat", "u_prev", "setpoints", "margins"]
-_RESULTS = ["u", "next_state", "status", "plan"]
-
-
-class Outcome(enum.IntEnum):
-    """Where an input came from. Anything but SOLVED is the fallback."""
-
-    SOLVED = 0
-    NO_ESTIMATE = 1
-    SOLVER_FAILED = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """The input to apply now, its status (0: solved), and the planned inputs, a row a sample."""
+    """The input to apply now, its status (0: solved), and the planned inputs, a row a sample.
+
+    A known input's entries repeat its present value and its forecast.
+    """
 
     u: Array
     status: Outcome
@@ -50,7 +45,8 @@ class MPC:
     Attributes:
         function: `step` as a `casadi.Function` of column vectors, from (state, x_hat, u_prev,
             setpoints, margins) to (u, next_state, status, plan). Set-points and margins are in
-            the order of `task.setpoints` and `task.limits`.
+            the order of `task.setpoints` and `task.limits`. It has no preview, and holds each
+            known input at its value in `u_prev`.
     """
 
     def __init__(self, plant: Plant, task: Task, settings: MPCSettings | None = None) -> None:
@@ -64,7 +60,14 @@ class MPC:
         if not plant.inputs:
             raise NloxError(f"{plant.name!r} has no inputs, so there is nothing to control with.")
         self.plant, self.task, self.settings = plant, task, settings
-        self.function = _step_function(plant, task, settings)
+        problem = Problem(plant, task, settings)
+        self.function, self._ahead = step_functions(problem)
+        self._samples, self._corrected = problem.timeline.samples, bool(problem.offset_gain)
+        self._known, limits = known_names(plant, task), problem.actuators
+        self._fixed = {
+            i: limits.low[i] for i in limits.manipulated if limits.low[i] == limits.high[i]
+        }
+        self._levels = {name: np.unique(levels) for name, levels in task.setpoints.items()}
 
     def initial_state(self) -> Array:
         """Return the controller's own state for a cold start: all zeros."""
@@ -75,9 +78,11 @@ class MPC:
         state: ArrayLike,
         x_hat: ArrayLike,
         u_prev: ArrayLike | None = None,
-        setpoints: Mapping[str, float] | None = None,
+        setpoints: Mapping[str, ArrayLike] | None = None,
         *,
         margins: Mapping[str, float] | None = None,
+        forecast: Mapping[str, ArrayLike] | None = None,
+        y: ArrayLike | None = None,
     ) -> tuple[Move, Array]:
         """Return the move for the estimate `x_hat` and the next state, and change nothing.
 
@@ -85,36 +90,88 @@ class MPC:
             state: From `initial_state` or the last step.
             x_hat: The estimate of the plant's states, in order.
             u_prev: The input that was really applied; by default, the last one returned.
-            setpoints: By name. One that has a single level in the task may be left out.
+            setpoints: By name. One that has a single level in the task may be left out. A list
+                is a preview: the set-point now and at the next samples. Its last value is held.
             margins: How far to stay inside the soft limits, by name.
+            forecast: The known inputs by name: the present value, or a list as for a set-point.
+                One that is left out stays at its value in `u_prev`.
+            y: The readings now. Offset-free control corrects the model's outputs by them.
         """
         memory = as_floats("state", state).ravel()
         if memory.size != self.function.numel_in("state") or not np.isfinite(memory).all():
             raise NloxError("state must be what this MPC's initial_state() or step() returned.")
         u_names = self.plant.u_names
         applied = np.full(len(u_names), np.nan) if u_prev is None else u_prev
-        arguments = (
-            memory,
-            as_sample("x_hat", x_hat, self.plant.x_names),
-            as_sample("u_prev", applied, u_names),
-            self._setpoints(setpoints),
-            self._margins(margins),
-        )
+        applied = as_sample("u_prev", applied, u_names)
+        self._check_fixed(applied)
+        preview = self._setpoints(setpoints)
+        coming = self._forecast(forecast, applied, cold=not memory.any())
+        y_names = self.plant.y_names
+        readings = np.full(len(y_names), np.nan) if y is None else as_sample("y", y, y_names)
+        given = (memory, as_sample("x_hat", x_hat, self.plant.x_names), applied)
         with deferred_interrupt():
-            u, following, status, plan = self.function(*arguments)
+            if self._known or self._corrected or any(len(series) > 1 for series in preview):
+                ahead = (self._padded(preview), self._margins(margins), self._padded(coming))
+                results = self._ahead(*given, *ahead, readings)
+            else:
+                results = self.function(*given, np.ravel(preview), self._margins(margins))
+        u, following, status, plan = results
         move = Move(u.full().ravel(), Outcome(int(status)), plan.full().T)
         return move, following.full().ravel()
 
-    def _setpoints(self, given: Mapping[str, float] | None) -> Array:
-        levels = {name: np.unique(value) for name, value in self.task.setpoints.items()}
-        levels |= {k: as_floats(k, v) for k, v in _by_name("setpoints", given, levels).items()}
-        for name, level in levels.items():
-            if level.size != 1 or not np.isfinite(level).all():
+    def _setpoints(self, given: Mapping[str, ArrayLike] | None) -> list[Array]:
+        named = _by_name("setpoints", given, self._levels)
+        for name, levels in self._levels.items():
+            if name not in named and levels.size != 1:
                 raise NloxError(
-                    f"The set-point of {name!r} must be one finite number now; got {level}. "
+                    f"The set-point of {name!r} must be one finite number now; got {levels}. "
                     f"Pass setpoints={{{name!r}: value}}."
                 )
-        return np.array([level.item() for level in levels.values()])
+        series = self._levels | {k: _series(f"The set-point of {k!r}", v) for k, v in named.items()}
+        return list(series.values())
+
+    def _forecast(self, given: Any, applied: Array, cold: bool) -> list[Array]:
+        if isinstance(given, Mapping):
+            for name in set(given) & set(self.plant.u_names) - set(self._known):
+                raise NloxError(
+                    f"{name!r} is a manipulated input, so it has no forecast. If it is not ours to "
+                    "set, give its nc.Input manipulated=False."
+                )
+        named = _by_name("forecast", given, dict.fromkeys(self._known))
+        stated = {*named, *self.task.initial_inputs, *self.task.known_inputs}
+        for name in self._known if cold else ():
+            if name not in stated and not np.isfinite(applied[self.plant.u_names.index(name)]):
+                raise NloxError(
+                    f"The MPC has no value yet for the known input {name!r}. Pass it in u_prev, or "
+                    f"as forecast={{{name!r}: value}}."
+                )
+        return [
+            _series(f"The forecast of {name!r}", named[name])
+            if name in named
+            else np.array([np.nan])
+            for name in self._known
+        ]
+
+    def _padded(self, rows: list[Array]) -> Array:
+        """Return each series with a value for each sample of the horizon."""
+        padded = [np.take(row, np.arange(self._samples), mode="clip") for row in rows]
+        return np.reshape(padded, (len(rows), self._samples))
+
+    def _check_fixed(self, applied: Array) -> None:
+        for i, level in self._fixed.items():
+            if np.isfinite(applied[i]) and not np.isclose(applied[i], level, rtol=1e-6, atol=0):
+                warnings.warn(
+                    f"The limits of {self.plant.u_names[i]!r} are both {level:g}, so the MPC sets "
+                    "it to that, and does not predict with the other value in u_prev. If it is "
+                    "measured and not ours to set, give its nc.Input manipulated=False, and no "
+                    "input_limits.",
+                    NloxWarning,
+                    stacklevel=3,
+                )
+
+    def _policy_maker(self, plant: Plant) -> PolicyMaker:
+        """Serve as the controller of `nc.simulate`."""
+        return functools.partial(MPCPolicy, self, plant, Wiring(plant, self.plant, self.task))
 
     def _margins(self, given: Mapping[str, float] | None) -> Array:
         limits = self.task.limits
@@ -134,50 +191,11 @@ def _by_name(what: str, given: Any, known: Mapping[str, Any]) -> dict[str, Any]:
     return dict(given or {})
 
 
-def _step_function(plant: Plant, task: Task, settings: MPCSettings) -> ca.Function:
-    actuators = Actuators.of(plant, task)
-    problem = Problem(plant, task, settings, actuators)
-    scalar = plant.f.is_a("SXFunction") and plant.h.is_a("SXFunction")
-    solve = solver(problem, settings.max_iterations, expand=scalar)
-
-    nu, samples = len(plant.inputs), settings.horizon * settings.stride
-    sizes = [1, 1, nu * samples, *(solve.numel_in(i) for i in range(3))]
-    widths = (sum(sizes), len(plant.states), nu, len(task.setpoints), len(task.limits))
-    arguments = [ca.MX.sym(*entry) for entry in zip(_ARGUMENTS, widths, strict=True)]
-    state, x_hat, u_prev, setpoints, margins = arguments
-    # The plan is kept as a difference from the initial inputs, so that zeros are a cold start.
-    parts = ca.vertsplit(state, np.cumsum([0, *sizes]).tolist())
-    warm, has_plan, stored, guess, lam_x, lam_g = parts
-    initial = ca.repmat(ca.DM(actuators.initial), 1, samples)
-    last_plan = ca.reshape(stored, nu, samples) + initial
-    u_prev = actuators.clip(ca.if_else(_finite(u_prev), u_prev, last_plan[:, 0]))
-
-    known = ca.mmin(_finite(x_hat))
-    low, high = np.array([entry.bounds for entry in plant.states]).T
-    # NaN makes the solver give up at once; clipping alone would turn it into a bound.
-    x0 = ca.if_else(known, ca.fmin(ca.fmax(x_hat, low), high), np.nan)
-    guess = ca.if_else(warm, guess, ca.if_else(known, problem.resting(x0, u_prev), 0))
-    *found, solved = solve(guess, lam_x, lam_g, ca.vertcat(x0, u_prev, setpoints, margins))
-    solved = known * solved
-
-    intervals = [ca.reshape(vector, -1, settings.horizon) for vector in found]
-    new_plan = problem.inputs(intervals[0])[:, [k // settings.stride for k in range(samples)]]
-    fallback = ca.if_else(has_plan, _shifted(last_plan), ca.repmat(u_prev, 1, samples))
-    plan = ca.if_else(solved, new_plan, fallback)
-    u = actuators.follow(plan[:, 0], u_prev)
-    plan = ca.horzcat(u, plan[:, 1:])
-
-    starts = [_shifted(part) if settings.stride == 1 else part for part in intervals]
-    kept = ca.if_else(solved, ca.veccat(*starts), 0)
-    following = ca.vertcat(solved, ca.fmax(solved, has_plan), ca.vec(plan - initial), kept)
-    failure = ca.if_else(known, int(Outcome.SOLVER_FAILED), int(Outcome.NO_ESTIMATE))
-    results = [u, following, (1 - solved) * failure, plan]
-    return ca.Function("mpc", arguments, [ca.densify(r) for r in results], _ARGUMENTS, _RESULTS)
-
-
-def _finite(values: Any) -> Any:
-    return ca.fabs(values) < ca.inf
-
-
-def _shifted(columns: Any) -> Any:
-    return ca.horzcat(columns[:, 1:], columns[:, -1])
+def _series(what: str, given: ArrayLike) -> Array:
+    values = as_floats(what, given)
+    if values.size not in (1, *values.shape) or not values.size or not np.isfinite(values).all():
+        raise NloxError(
+            f"{what} must be a finite number, or a list of them that starts now; got "
+            f"{np.array2string(values, threshold=8)}."
+        )
+    return values.ravel()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from nlox_ctrl.errors import NloxError
@@ -18,10 +20,16 @@ _SETTLING_SAMPLES = 60
 
 def reachable_setpoints(plant: Plant) -> tuple[str, tuple[float, ...]]:
     """Return the state that held inputs steer best, unmeasured if possible, and three levels."""
-    if not isinstance(plant, Plant) or not plant.inputs:
-        raise NloxError(f"A control task needs an nc.Plant with inputs; got {plant!r}.")
-    runs = simulate(plant, _RUNS, _SETTLING_SAMPLES, inputs=_held)
-    late = np.array([run.x[_SETTLING_SAMPLES // 2 :] for run in runs])
+    if not isinstance(plant, Plant) or not any(u.manipulated for u in plant.inputs):
+        raise NloxError(f"A control task needs an nc.Plant with inputs to set; got {plant!r}.")
+    dead = math.ceil(max(entry.delay for entry in plant.inputs) / plant.dt)
+    signals = {entry.name: _held if entry.manipulated else _midway for entry in plant.inputs}
+    runs = simulate(plant, _RUNS, dead + _SETTLING_SAMPLES, inputs=signals)
+    late = np.array([run.x[dead + _SETTLING_SAMPLES // 2 :] for run in runs])
+    # The mean of an angle that wraps says nothing, so it is followed through its turns.
+    for i, state in enumerate(plant.states):
+        if state.period:
+            late[..., i] = np.unwrap(late[..., i], period=state.period)
     ends = late.mean(axis=1)
     inputs = np.array([run.u[0] for run in runs])
     inputs = (inputs - inputs.mean(axis=0)) / typical_sizes(inputs.T)
@@ -36,3 +44,7 @@ def reachable_setpoints(plant: Plant) -> tuple[str, tuple[float, ...]]:
 
 def _held(rng: np.random.Generator, samples: int, bounds: Interval) -> Array:
     return np.full(samples, rng.uniform(*bounds))
+
+
+def _midway(rng: np.random.Generator, samples: int, bounds: Interval) -> Array:
+    return np.full(samples, np.mean(bounds))

@@ -1,52 +1,30 @@
 """The optimal control problem, by multiple shooting.
 
-Each interval of the horizon is one column of unknowns, all scaled to about 1: its input, its
-states at the collocation points (the last of which ends it), and a slack for each soft limit.
-Radau collocation is implicit, so stiff plants need no small steps.
+Each interval of the horizon is one column of unknowns, all scaled to about 1: its manipulated
+inputs, its states at the collocation points (the last of which ends it), and a slack for each soft
+limit. Radau collocation is implicit, so stiff plants need no small steps.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.control import objective
 from nlox_ctrl.control.actuators import Actuators
-from nlox_ctrl.control.objective import economic_cost, input_ranges, signals, stage_cost
+from nlox_ctrl.control.settings import MPCSettings
 from nlox_ctrl.control.task import Task
-from nlox_ctrl.errors import positive, whole
-from nlox_ctrl.plants.discretisation import survey, typical_sizes
+from nlox_ctrl.control.timeline import Timeline
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.roots import with_finite_jacobian
+from nlox_ctrl.plants.survey import survey, typical_sizes
+from nlox_ctrl.plants.variables import Limits
 
-
-@dataclass(frozen=True)
-class MPCSettings:
-    """How an MPC predicts and solves.
-
-    Attributes:
-        horizon: The number of intervals that it looks ahead.
-        stride: The samples in an interval. Raise it for a plant that is slow against its `dt`.
-        degree: The collocation points in an interval of a continuous plant. Raise it for one
-            that is fast against an interval.
-        limit_weight: The cost of passing a soft limit by the signal's typical range.
-        max_iterations: A solve that needs more has failed.
-    """
-
-    horizon: int = 15
-    stride: int = 1
-    degree: int = 2
-    limit_weight: float = 1000.0
-    max_iterations: int = 100
-
-    def __post_init__(self) -> None:
-        whole("horizon", self.horizon, 1, 1000)
-        whole("stride", self.stride)
-        whole("horizon times stride", self.horizon * self.stride, 1, 10_000)
-        whole("degree", self.degree, 1, 9)
-        positive("limit_weight", self.limit_weight)
-        whole("max_iterations", self.max_iterations)
+_LEARNED_OFFSET_GAIN = 0.1
 
 
 class Problem:
@@ -54,56 +32,59 @@ class Problem:
 
     Attributes:
         nlp: As `casadi.nlpsol` takes it. Its parameters are the first state, the previous input,
-            the set-points and the margins of the soft limits.
+            each interval's set-points, the margins of the soft limits, the past inputs, the
+            forecast, and the model's drift and bias.
         bounds: `lbx`, `ubx`, `lbg` and `ubg`.
     """
 
-    def __init__(
-        self, plant: Plant, task: Task, settings: MPCSettings, actuators: Actuators
-    ) -> None:
-        self._plant, self._task, self._settings, self._actuators = plant, task, settings, actuators
-        self._points = 1 if plant.discrete else settings.degree
+    def __init__(self, plant: Plant, task: Task, settings: MPCSettings) -> None:
+        self.plant, self.task, self.settings = plant, task, settings
+        self.actuators = actuators = Actuators.of(plant, task)
+        self.timeline = timeline = Timeline(plant, actuators, settings.horizon, settings.stride)
+        usual_gain = _LEARNED_OFFSET_GAIN if plant._learned else 0.0
+        self.offset_gain = usual_gain if settings.offset_gain is None else settings.offset_gain
+        self._points = 1 if plant.discrete else settings.degree * len(timeline.pieces)
         self._p = ca.DM(plant.nominal_parameters)
-        self._typical = survey(plant)
-        self._x_centre, self._x_scale = self._typical.x.mean(axis=1), self._typical.sizes
-        self._u_scale = input_ranges(plant)
-        self._limited = signals(plant, task.limits)
+        self._typical = seen = survey(plant)
+        self._x_centre, self._x_scale = seen.x.mean(axis=1), seen.sizes
+        ours = actuators.manipulated
+        self._u_low, self._u_scale = actuators.low[ours], objective.input_ranges(plant)[ours]
+        self._signals = objective.signals(plant, for_solver=True)
+        self._typical_signals = self._signals(seen.x_next, seen.u, self._p).full()
 
-        nx, nu, nl = len(plant.states), len(plant.inputs), len(task.limits)
-        rows = nu + nx * self._points + nl
-        unknowns = ca.MX.sym("unknowns", rows, settings.horizon)
-        x0, u_prev, setpoints, margins = (
-            ca.MX.sym("v", size) for size in (nx, nu, len(task.setpoints), nl)
-        )
-        interval, low, high = self._interval(rows)
-        u, x = self.inputs(unknowns), self.states(unknowns)
-        costs, constraints = interval.map(settings.horizon)(
-            unknowns, ca.horzcat(x0, x)[:, :-1], ca.horzcat(u_prev, u)[:, :-1], setpoints, margins
-        )
-        self.nlp = {
-            "x": ca.vec(unknowns),
-            "p": ca.vertcat(x0, u_prev, setpoints, margins),
-            "f": ca.sum2(costs),
-            "g": ca.vec(constraints),
-        }
+        nx, nl, count = len(plant.states), len(task.limits), timeline.intervals
+        unknowns = ca.MX.sym("unknowns", len(ours) + nx * self._points + nl, count)
+        corrected = bool(self.offset_gain)
+        shapes = [
+            (nx, 1),
+            (len(plant.inputs), 1),
+            (len(task.setpoints), count),
+            (nl, 1),
+            (len(plant.inputs), timeline.depth),
+            (len(actuators.known), timeline.samples),
+            (nx * corrected, 1),
+            (len(plant.outputs) * corrected, 1),
+        ]
+        parameters = [ca.MX.sym("v", *shape) for shape in shapes]
+        cost, constraints, low, high = self._horizon(unknowns, *parameters)
+        self.nlp = {"x": ca.vec(unknowns), "p": ca.veccat(*parameters), "f": cost, "g": constraints}
         free = np.full(nx * self._points, np.inf)
-        widths = (actuators.high - actuators.low) / self._u_scale
+        widths = (actuators.high[ours] - self._u_low) / self._u_scale
         columns = {
-            "lbx": np.r_[np.zeros(nu), -free, np.zeros(nl)],
+            "lbx": np.r_[np.zeros(len(ours)), -free, np.zeros(nl)],
             "ubx": np.r_[widths, free, np.full(nl, np.inf)],
             "lbg": low,
             "ubg": high,
         }
-        self.bounds = {key: np.tile(column, settings.horizon) for key, column in columns.items()}
+        self.bounds = {key: np.tile(column, count) for key, column in columns.items()}
         # Later intervals are `stride` samples apart, but the first move has one sample.
         rated = np.isfinite(actuators.rate).sum()
         for key in ("lbg", "ubg"):
             self.bounds[key][:rated] /= settings.stride
 
     def inputs(self, unknowns: Any) -> Any:
-        """Return the input of each interval, as columns."""
-        scaled = unknowns[: len(self._u_scale), :]
-        return _unscaled(scaled, self._actuators.low, self._u_scale)
+        """Return the manipulated inputs of each interval, as columns."""
+        return _unscaled(unknowns[: len(self._u_scale), :], self._u_low, self._u_scale)
 
     def states(self, unknowns: Any) -> Any:
         """Return the state at the end of each interval, as columns."""
@@ -113,65 +94,127 @@ class Problem:
     def resting(self, x: Any, u: Any) -> Any:
         """Return the unknowns for a plant that stays at `x` under `u`: a first guess."""
         # On a physical bound, such as an empty tank, derivatives are often infinite.
-        low, high = np.array([state.bounds for state in self._plant.states]).T
+        low, high, *_ = Limits.of(self.plant.states)
         gap = 1e-3 * np.minimum(self._x_scale, high - low)
         inside = ca.fmin(ca.fmax(x, low + gap), high - gap)
-        column = ca.vertcat(
-            (u - self._actuators.low) / self._u_scale,
-            ca.repmat((inside - self._x_centre) / self._x_scale, self._points, 1),
-            ca.DM.zeros(len(self._task.limits)),
-        )
-        return ca.repmat(column, self._settings.horizon, 1)
+        moved = (u[self.actuators.manipulated] - self._u_low) / self._u_scale
+        return self._repeated(moved, (inside - self._x_centre) / self._x_scale)
 
-    def _interval(self, rows: int) -> tuple[ca.Function, list[float], list[float]]:
+    def on_the_turn_of(self, x: Any, guess: Any) -> Any:
+        """Return `guess` with its angles moved by whole turns, to go on from `x` after a wrap."""
+        periods = Limits.of(self.plant.states).periods
+        if not periods.any():
+            return guess
+        first = guess[len(self._u_scale) : len(self._u_scale) + len(periods)]
+        gap = x - _unscaled(first, self._x_centre, self._x_scale)
+        turns = gap - angles.difference(gap, 0, periods)
+        return guess + self._repeated(ca.DM.zeros(len(self._u_scale)), turns / self._x_scale)
+
+    def _repeated(self, u: Any, x: Any) -> Any:
+        column = ca.vertcat(u, ca.repmat(x, self._points, 1), ca.DM.zeros(len(self.task.limits)))
+        return ca.repmat(column, self.timeline.intervals, 1)
+
+    def _horizon(self, unknowns: Any, *parameters: Any) -> tuple[Any, Any, Any, Any]:
+        """Return the cost, the constraints, and the bounds of one interval's constraints."""
+        x0, u_prev, setpoints, margins, past, forecast, drift, bias = parameters
+        plan, x = self.inputs(unknowns), self.states(unknowns)
+        u = self.timeline.commanded(plan, forecast)
+        acting = self.timeline.acting(plan, past, forecast)
+        by_interval = [unknowns, ca.horzcat(x0, x)[:, :-1], u, ca.horzcat(u_prev, u)[:, :-1]]
+        by_interval += [ca.reshape(acting, -1, u.size2()), setpoints]
+        given = [*by_interval, margins, drift, bias]
+        interval, low, high = self._interval([ca.MX.sym("v", value.size1()) for value in given])
+        costs, constraints = interval.map(u.size2())(*given)
+        cost, task = ca.sum2(costs), self.task
+        if task.terminal_cost is not None or self.settings.terminal_weight:
+            values = self._values(x[:, -1], acting[:, -1], bias)
+            own = objective.user_cost(self.plant, "terminal_cost", task.terminal_cost)
+            missed = objective.tracking_cost(self.plant, task)(values, setpoints[:, -1])
+            # The stage cost is that of one sample in each interval, so this is scaled alike.
+            terminal = own(values, u[:, -1]) / self.settings.stride
+            cost += (terminal + self.settings.terminal_weight * missed) / self._cost_size()
+        return cost, ca.vec(constraints), low, high
+
+    def _interval(self, arguments: list[Any]) -> tuple[ca.Function, list[float], list[float]]:
         """Return one interval's cost and constraints as a function, and the constraints' bounds."""
-        task, settings, rate = self._task, self._settings, self._actuators.rate
-        nx, nu, nl = len(self._x_scale), len(self._u_scale), len(task.limits)
-        arguments = [ca.MX.sym("v", size) for size in (rows, nx, nu, len(task.setpoints), nl)]
-        column, start, u_prev, setpoints, margins = arguments
-        _, scaled, slacks = ca.vertsplit(column, [0, nu, rows - nl, rows])
-        u, end = self.inputs(column), self.states(column)
-        points = _unscaled(ca.reshape(scaled, nx, self._points), self._x_centre, self._x_scale)
+        column, start, u, u_prev, acting, setpoints, margins, drift, bias = arguments
+        settings, rate, rows = self.settings, self.actuators.rate, column.numel()
+        edges = [0, len(self._u_scale), rows - len(self.task.limits), rows]
+        _, scaled, slacks = ca.vertsplit(column, edges)
+        points = _unscaled(ca.reshape(scaled, -1, self._points), self._x_centre, self._x_scale)
+        acting = ca.reshape(acting, u.numel(), -1)
 
-        constraints = []
+        constraints, ranges = [], objective.input_ranges(self.plant)
         for i in np.flatnonzero(np.isfinite(rate)).tolist():
-            most = settings.stride * rate[i] / self._u_scale[i]
-            constraints.append(((u[i] - u_prev[i]) / self._u_scale[i], -most, most))
-        defects = ca.vec(ca.diag(ca.DM(1 / self._x_scale)) @ self._defects(start, points, u))
-        constraints += [(defect, 0.0, 0.0) for defect in ca.vertsplit(defects)]
-        values = self._limited(end, self._p)
-        for i, (low, high) in enumerate(task.limits.values()):
-            size = typical_sizes(self._limited(self._typical.x_next, self._p)[i, :].full())[0]
-            for excess, limit in ((values[i] - high, high), (low - values[i], low)):
-                if np.isfinite(limit):
-                    constraints.append(((excess + margins[i]) / size - slacks[i], -np.inf, 0.0))
+            most = settings.stride * rate[i] / ranges[i]
+            constraints.append(((u[i] - u_prev[i]) / ranges[i], -most, most))
+        defects = ca.diag(ca.DM(1 / self._x_scale)) @ self._defects(start, points, acting, drift)
+        constraints += [(defect, 0.0, 0.0) for defect in ca.vertsplit(ca.vec(defects))]
+        values = self._values(points[:, -1], acting[:, -1], bias)
+        constraints += [
+            (excess, -np.inf, 0.0) for excess in self._excesses(values, margins, slacks)
+        ]
 
         # A move spread over `stride` samples costs each of them this much.
         move = (u - u_prev) / settings.stride
-        cost = stage_cost(self._plant, task)(end, u, move, setpoints, self._p) / self._cost_size()
+        cost = objective.stage_cost(self.plant, self.task)(values, u, move, setpoints)
+        cost = cost / self._cost_size()
         cost += settings.limit_weight * (ca.sum1(slacks) + ca.sumsqr(slacks))
         expressions, lows, highs = zip(*constraints, strict=True)
         function = ca.Function("interval", arguments, [cost, ca.vertcat(*expressions)])
         return function, list(lows), list(highs)
 
-    def _defects(self, start: Any, points: Any, u: Any) -> Any:
-        plant, stride = self._plant, self._settings.stride
+    def _values(self, x: Any, acting: Any, bias: Any) -> Any:
+        values = self._signals(x, acting, self._p)
+        if not bias.numel():
+            return values
+        where = np.eye(values.numel())[:, objective.places_of(self.plant, self.plant.y_names)]
+        return values + ca.sparsify(ca.DM(where)) @ bias
+
+    def _excesses(self, values: Any, margins: Any, slacks: Any) -> list[Any]:
+        """Return by how much each side of a soft limit is passed, beyond its slack."""
+        excesses, limits = [], self.task.limits
+        for i, place in enumerate(objective.places_of(self.plant, limits)):
+            name, value = list(limits)[i], values[place]
+            low, high = limits[name]
+            size = typical_sizes(self._typical_signals[[place]])[0]
+            if period := self.plant.periods.get(name):
+                if not high - low < period:
+                    raise NloxError(
+                        f"{name!r} is an angle, so its limits must be an arc (low, high) of less "
+                        f"than its period {period:g}; got {limits[name]}."
+                    )
+                value = angles.wrap(value, np.array([period]), np.array([low + high - period]) / 2)
+            for excess, limit in ((value - high, high), (low - value, low)):
+                if np.isfinite(limit):
+                    excesses.append((excess + margins[i]) / size - slacks[i])
+        return excesses
+
+    def _defects(self, start: Any, points: Any, acting: Any, drift: Any) -> Any:
+        plant, f = self.plant, with_finite_jacobian(self.plant)[0]
+        drift = drift if drift.numel() else 0
         if plant.discrete:
-            for _ in range(stride):
-                start = plant.f(start, u, self._p)
+            for u in ca.horzsplit(acting):
+                start = f(start, u, self._p) + drift
             return points - start
-        slopes, _, _ = ca.collocation_coeff(ca.collocation_points(self._points, "radau"))
-        return ca.horzcat(start, points) @ slopes - stride * plant.dt * plant.f(points, u, self._p)
+        degree, defects = self.settings.degree, []
+        derivative, _, _ = ca.collocation_coeff(ca.collocation_points(degree, "radau"))
+        pieces = zip(self.timeline.pieces, ca.horzsplit(points, degree), strict=True)
+        for j, ((begin, end), inner) in enumerate(pieces):
+            rates = f(inner, acting[:, j], self._p) + drift
+            defects.append(ca.horzcat(start, inner) @ derivative - (end - begin) * plant.dt * rates)
+            start = inner[:, -1]
+        return ca.horzcat(*defects)
 
     def _cost_size(self) -> float:
         """Return how much the economic cost varies, so that limits hold in any currency."""
-        if self._task.economic_cost is None:
+        if self.task.economic_cost is None:
             return 1.0
-        cost = economic_cost(self._plant, self._task)
-        costs = cost(self._typical.x_next, self._typical.u, self._p).full()
+        cost = objective.user_cost(self.plant, "economic_cost", self.task.economic_cost)
+        costs = cost(self._typical_signals, self._typical.u).full()
         finite = costs[np.isfinite(costs)]
         size = float(finite.std()) if finite.size else 0.0
-        return max(size, 1.0 if self._task.setpoints else self._task.move_weight) or 1.0
+        return max(size, 1.0 if self.task.setpoints else self.task.move_weight) or 1.0
 
 
 def _unscaled(scaled: Any, offset: Any, scale: Any) -> Any:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.control.disturbed_runs import disturbed_runs
+from nlox_ctrl.circle import difference
 from nlox_ctrl.control.probing import reachable_setpoints
+from nlox_ctrl.control.upsets import occasional_upsets
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.plants.feedback import Controller
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.signals import InputSignal
+from nlox_ctrl.plants.simulation import simulate_runs
 from nlox_ctrl.plants.variables import Interval, interval
 from nlox_ctrl.shapes import Array, as_floats
 from nlox_ctrl.trajectory import Trajectory
@@ -41,6 +45,13 @@ class Task:
         initial_inputs: The inputs before the first sample; by default, midway between the limits.
         disturbances: Levels, as for set-points, that are added to an input or a parameter of the
             true plant. Neither the controller nor the estimator is told of them.
+        known_inputs: Levels, as for set-points, of the inputs that are not manipulated; one level
+            a sample gives a whole series. Without them, such an input stays at its initial value.
+            An input that is named here is never moved, whatever the plant says of it.
+        preview: The set-points and known inputs whose future a closed-loop run tells the
+            controller, by name; True for all. It always gets their present values.
+        terminal_cost: `(x, u) -> expression`: what all the time after the horizon will cost, from
+            the last predicted state and input. It guides the MPC, and is no part of a run's cost.
     """
 
     setpoints: Mapping[str, Levels] = field(default_factory=dict)
@@ -53,6 +64,10 @@ class Task:
     rate_limits: Mapping[str, float] = field(default_factory=dict)
     initial_inputs: Mapping[str, float] = field(default_factory=dict)
     disturbances: Mapping[str, Levels] = field(default_factory=dict)
+    _: KW_ONLY
+    known_inputs: Mapping[str, Levels] = field(default_factory=dict)
+    preview: bool | Sequence[str] = False
+    terminal_cost: Callable[[Any, Any], Any] | None = None
 
     def __post_init__(self) -> None:
         whole("samples", self.samples, 2, MAX_SAMPLES)
@@ -65,6 +80,7 @@ class Task:
             "rate_limits": positive,
             "initial_inputs": _number,
             "disturbances": self._levels,
+            "known_inputs": self._levels,
         }
         for key, check in checks.items():
             given = getattr(self, key)
@@ -77,6 +93,15 @@ class Task:
                 raise unknown_name("set-point in scales", name, self.setpoints)
         if not self.setpoints and self.economic_cost is None:
             raise NloxError("A task needs setpoints, an economic_cost, or both.")
+        if not isinstance(self.preview, bool):
+            names = [self.preview] if isinstance(self.preview, str) else self.preview
+            if not isinstance(names, Sequence):
+                raise NloxError(f"preview must be True, False or a list of names; got {names!r}.")
+            for name in names:
+                if name not in self.setpoints and name not in self.known_inputs:
+                    known = [*self.setpoints, *self.known_inputs]
+                    raise unknown_name("set-point or known input in preview", name, known)
+            object.__setattr__(self, "preview", tuple(names))
 
     @classmethod
     def for_plant(cls, plant: Plant) -> Task:
@@ -85,17 +110,26 @@ class Task:
         They are on the unmeasured state that the inputs steer best, if they steer any.
         """
         name, levels = reachable_setpoints(plant)
-        steps = {u.name: 0.05 * (u.bounds[1] - u.bounds[0]) for u in plant.inputs}
+        steps = {u.name: 0.05 * (u.bounds[1] - u.bounds[0]) for u in plant.inputs if u.manipulated}
         return cls({name: levels}, disturbances={u: (0.0, step) for u, step in steps.items()})
 
     def simulate(
-        self, plant: Plant, runs: int = 200, samples: int = 500, *, seed: int = 0
+        self,
+        plant: Plant,
+        runs: int = 200,
+        samples: int = 500,
+        *,
+        seed: int = 0,
+        inputs: InputSignal | Mapping[str, InputSignal] | None = None,
+        tolerance: float | None = None,
+        controller: Controller | None = None,
     ) -> list[Trajectory]:
         """Do what `nc.simulate` does, with disturbances of this task's sizes at random times.
 
         An estimator that is trained or tuned on these runs learns not to be misled by them.
         """
-        return disturbed_runs(plant, self.disturbances, runs, samples, seed)
+        upsets = occasional_upsets(plant, self.disturbances)
+        return simulate_runs(plant, runs, samples, seed, inputs, tolerance, controller, upsets)
 
     def _levels(self, what: str, value: Any) -> tuple[float, ...]:
         levels = np.atleast_1d(as_floats(what, value))
@@ -107,16 +141,22 @@ class Task:
         return tuple(levels.tolist())
 
 
+def known_names(plant: Plant, task: Task) -> list[str]:
+    """Return the inputs that the controller does not move."""
+    return [u.name for u in plant.inputs if not u.manipulated or u.name in task.known_inputs]
+
+
 def schedule(levels: Mapping[str, Levels], samples: int) -> Array:
     """Return a row for each signal: its level at each sample. Levels share the run equally."""
     rows = [np.take(v, np.arange(samples) * np.size(v) // samples) for v in levels.values()]
     return np.reshape(rows, (len(rows), samples))
 
 
-def error_scale(task: Task, name: str) -> float:
+def error_scale(task: Task, name: str, period: float = 0.0) -> float:
     """Return the error in the set-point `name` that costs 1."""
     levels = np.atleast_1d(task.setpoints[name])
-    return float(task.scales.get(name) or np.ptp(levels) or 0.1 * abs(levels[0]) or 1.0)
+    spread = np.ptp(difference(levels, levels[0], period) if period else levels)
+    return float(task.scales.get(name) or spread or 0.1 * abs(levels[0]) or 1.0)
 
 
 def _limit(what: str, value: Any) -> Interval:

@@ -39,7 +39,7 @@ def build_plant(model: Model, latent: Latent, dt: float) -> Plant:
     following = casadi_function(tape.keeping("next_state"), "transition")(x, p, u)
     measured = casadi_function(tape.keeping("y_now"), "output")(x, p, ca.DM.zeros(u.shape))
     inputs = zip(model.u.names, model.u.low, model.u.high, model.u.units, strict=True)
-    return Plant(
+    plant = Plant(
         name="learned model",
         states=[State(name, initial=0.0) for name in latent_names(latent.size)],
         inputs=[Input(name, (low, high), unit) for name, low, high, unit in inputs],
@@ -49,3 +49,5 @@ def build_plant(model: Model, latent: Latent, dt: float) -> Plant:
         dt=dt,
         discrete=True,
     )
+    plant._learned = True
+    return plant

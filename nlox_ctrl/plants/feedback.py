@@ -20,7 +20,7 @@ class Policy(Protocol):
 
     first_inputs: Array
 
-    def __call__(self, k: int, x: Array, y: Array) -> Array:
+    def __call__(self, k: int, x: Array, y: Array, p: Array) -> Array:
         """Return all inputs for sample `k`."""
 
 
@@ -76,7 +76,7 @@ class _FunctionPolicy:
         self.first_inputs = drawn[0].copy()
         self.first_inputs[self._set] = (self._low + self._high) / 2
 
-    def __call__(self, k: int, x: Array, y: Array) -> Array:
+    def __call__(self, k: int, x: Array, y: Array, p: Array) -> Array:
         u = self._drawn[k].copy()
         groups = zip(("state", "output", "input"), self._names, (x, y, u), strict=True)
         states, outputs, inputs = (Symbols(kind, names, v.copy()) for kind, names, v in groups)

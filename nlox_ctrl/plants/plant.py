@@ -64,6 +64,9 @@ class Plant:
         feedthrough: Whether an output depends directly on an input.
     """
 
+    # A model that was learned from logs is never exact, so MPC corrects it by default.
+    _learned = False
+
     def __init__(
         self,
         *,

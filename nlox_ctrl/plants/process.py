@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -21,6 +21,13 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.sensors import Sensors
 from nlox_ctrl.plants.variables import Limits
 from nlox_ctrl.shapes import Array
+
+
+class Upsets(NamedTuple):
+    """Unrecorded signals, and the matrix that adds them to the inputs and then the parameters."""
+
+    signals: Sequence[Callable[[np.random.Generator, int], Array]]
+    placement: Array
 
 
 class Process:
@@ -47,18 +54,30 @@ class Process:
         self.limits = Limits(lower, upper, periods, starts)
 
     def start(
-        self, rng: np.random.Generator, samples: int, x0: Array, p: Array, added: Array
+        self, rng: np.random.Generator, samples: int, x0: Array, p: Array, upsets: Upsets | None
     ) -> Run:
-        """Draw a run's Gaussian noise. `added` joins the inputs and parameters, a row a sample."""
-        groups = (self.input_noises, self.sensors.noises, self.state_noises)
-        w, v, gains = (
-            rng.normal(size=(samples, len(noises))) * gaussian_deviations(noises)
-            if noises is not self.state_noises or self.noisy.any()
-            else np.zeros((samples, len(noises)))
-            for noises in groups
-        )
-        count = w.shape[1]
-        return Run(self, rng, x0, p + added[:, count:], w + added[:, :count], v, gains)
+        """Draw a run's upsets and its Gaussian noise."""
+        count, signals = len(self.input_noises), upsets.signals if upsets else ()
+        steps = np.array([signal(rng, samples) for signal in signals]).reshape(-1, samples)
+        added = (upsets.placement @ steps).T if upsets else np.zeros((samples, count + len(p)))
+        # The unused columns keep each seed's runs as they have always been.
+        w = rng.normal(size=(samples, count + len(signals)))[:, :count]
+        v = rng.normal(size=(samples, len(self.sensors.noises)))
+        return self.run(rng, x0, p, added, w, v)
+
+    def run(
+        self, rng: np.random.Generator, x0: Array, p: Array, added: Array, w: Array, v: Array
+    ) -> Run:
+        """Return a run. `w` and `v` are standard normal draws for its inputs and its sensors.
+
+        `added` joins the inputs and then the parameters. All three have a row a sample.
+        """
+        count, gains = w.shape[1], np.zeros((len(w), len(x0)))
+        if self.noisy.any():
+            gains = rng.normal(size=gains.shape) * gaussian_deviations(self.state_noises)
+        w = w * gaussian_deviations(self.input_noises) + added[:, :count]
+        v = v * gaussian_deviations(self.sensors.noises)
+        return Run(self, rng, x0, p + added[:, count:], w, v, gains)
 
     @functools.cached_property
     def one_sample(self) -> Fallbacks:
@@ -112,11 +131,11 @@ class Run:
         gains: Array,
     ) -> None:
         self._process, self._rng = process, rng
-        self.p, self._w, self._v, self._gains = p, w, v, gains
+        self.p, self.w, self._v, self._gains = p, w, v, gains
         # One more state than readings, since a loop's last move has a cost too.
-        self._states = np.full((len(w) + 1, len(x0)), np.nan)
-        self._states[0] = circle.wrap(x0, *process.limits[2:])
-        self.x, self.y = self._states[:-1], np.full(v.shape, np.nan)
+        self.states = np.full((len(w) + 1, len(x0)), np.nan)
+        self.states[0] = circle.wrap(x0, *process.limits[2:])
+        self.x, self.y = self.states[:-1], np.full(v.shape, np.nan)
         self._clean, self._stuck = np.zeros(v.shape), False
 
     def begin(self, u_before: Array) -> None:
@@ -143,8 +162,8 @@ class Run:
         if sound and process.noisy.any():
             drawn = from_functions(process.state_noises, self._rng, x, process.plant.x_names)
             x = np.clip(x + drawn + self._gains[k], *process.limits[:2])
-        self._states[k + 1] = circle.wrap(x[0], *process.limits[2:]) if sound else x[0]
-        self.extended = np.concatenate([self._states[k + 1], reached[0, count:]])
+        self.states[k + 1] = circle.wrap(x[0], *process.limits[2:]) if sound else x[0]
+        self.extended = np.concatenate([self.states[k + 1], reached[0, count:]])
         return sound
 
     def complete(self, advance: Fallbacks, u: Array) -> None:
@@ -168,17 +187,13 @@ class Run:
         names = self._process.plant.x_names + self._process.plant.y_names
         return f"{names[lost[0, 1]]!r} blew up at sample {lost[0, 0]}" if len(lost) else None
 
-    @property
-    def states(self) -> Array:
-        """The states, with the one after the last sample."""
-        return self._states
-
     def _disturbance(self, u: Array, rows: slice) -> Array:
         process = self._process
-        if not process.has_noise_functions:
-            return self._w[rows]
-        drawn = from_functions(process.input_noises, self._rng, u, process.plant.u_names)
-        return self._w[rows] + drawn
+        if process.has_noise_functions:
+            self.w[rows] += from_functions(
+                process.input_noises, self._rng, u, process.plant.u_names
+            )
+        return self.w[rows]
 
     def _sense(self, rows: slice) -> Array:
         if np.isfinite(self._clean[rows]).all():

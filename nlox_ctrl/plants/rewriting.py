@@ -37,10 +37,13 @@ def call_on_scalars(function: ca.Function, arguments: Sequence[ca.SX]) -> list[c
     except RuntimeError:
         if function.is_a("MXFunction"):
             return _expanded(function, arguments)
-        # A solver stays one opaque operation.
-        symbols = symbols_for(function, ca.MX)
-        opaque = ca.Function("opaque", symbols, function.call(symbols), {"never_inline": True})
-        return opaque.call(list(arguments))
+        return _as_one_operation(function, arguments)
+
+
+def _as_one_operation(function: ca.Function, arguments: Sequence[ca.SX]) -> list[ca.SX]:
+    symbols = symbols_for(function, ca.MX)
+    opaque = ca.Function("opaque", symbols, function.call(symbols), {"never_inline": True})
+    return opaque.call(list(arguments))
 
 
 def _expanded(function: ca.Function, arguments: Sequence[ca.SX]) -> list[ca.SX]:
@@ -77,7 +80,11 @@ def _evaluated(node: ca.MX, operation: int, operands: list[ca.SX]) -> list[ca.SX
     if operation == ca.OP_CALL:
         return call_on_scalars(node.which_function(), operands)
     symbols = [ca.MX.sym("v", node.dep(i).sparsity()) for i in range(node.n_dep())]
-    return ca.Function("node", symbols, node.eval_mx(symbols)).call(operands)
+    function = ca.Function("node", symbols, node.eval_mx(symbols))
+    try:
+        return function.call(operands)
+    except RuntimeError:
+        return _as_one_operation(function, operands)
 
 
 def operations(function: ca.Function) -> set[int]:

@@ -16,6 +16,7 @@ import numpy as np
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import operations, rewritten, symbols_for
 from nlox_ctrl.plants.survey import survey
+from nlox_ctrl.plants.tables import with_plain_tables
 from nlox_ctrl.plants.variables import Limits
 from nlox_ctrl.shapes import Array
 
@@ -26,8 +27,12 @@ _ROOTS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}
 
 @functools.lru_cache(maxsize=16)
 def with_finite_jacobian(plant: Plant) -> tuple[ca.Function, ca.Function]:
-    """Return the plant's `f` and `output`, with the roots that reach zero made straight there."""
-    return _straightened(plant, plant.f), _straightened(plant, plant.output)
+    """Return the plant's `f` and `output`, with the roots that reach zero made straight there.
+
+    Lookup tables are written out as plain operations.
+    """
+    f, output = (_straightened(plant, with_plain_tables(part)) for part in (plant.f, plant.output))
+    return f, output
 
 
 def _straightened(plant: Plant, function: ca.Function) -> ca.Function:
@@ -41,7 +46,8 @@ def _straightened(plant: Plant, function: ca.Function) -> ca.Function:
     arguments = ca.Function("bases", symbols, [ca.vertcat(*bases)])
     seen = survey(plant)
     typical = np.nan_to_num(arguments(seen.x, seen.u, seen.p).full()).max(axis=1)
-    reaches_zero = (arguments(*_extremes(plant)).full() <= 0).any(axis=1)
+    # A root whose argument can be negative within the bounds stays undefined there.
+    reaches_zero = np.fmin.reduce(arguments(*_extremes(plant)).full(), axis=1) == 0
     edges = np.where(reaches_zero, _STRAIGHT_BELOW * np.where(typical > 0, typical, 1.0), 0.0)
     if not edges.any():
         return function
@@ -76,11 +82,12 @@ def _on_roots(replace: Callable[[ca.SX, float], Any]) -> Callable[..., Any]:
 
 
 def _extremes(plant: Plant) -> tuple[Array, Array, Array]:
-    """Return the surveyed points, and some with one state, or all, at zero or at a bound."""
+    """Return the surveyed points, and some with one state, or all, at zero or at a far end."""
     seen, limits = survey(plant), Limits.of(plant.states)
     some = np.linspace(0, seen.x.shape[1] - 1, _PROBES).astype(int)
     zero = np.clip(0.0, limits.lower, limits.upper)
-    ends = [np.where(np.isfinite(end), end, zero) for end in (zero, limits.lower, limits.upper)]
+    far = np.abs(seen.x).max(axis=1) + seen.sizes
+    ends = [zero, *(np.where(np.isfinite(b), b, np.sign(b) * far) for b in limits[:2])]
     masks = [*np.eye(len(zero), dtype=bool), np.ones(len(zero), dtype=bool)]
     moved = [np.where(mask, end, seen.x[:, some].T).T for end in ends for mask in masks]
     columns = np.r_[np.arange(seen.x.shape[1]), np.tile(some, len(moved))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,15 +12,13 @@ from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.plants.feedback import Controller, policy_maker
 from nlox_ctrl.plants.integration import DIVERGED, algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.plants.process import Process
+from nlox_ctrl.plants.process import Process, Upsets
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.threads import thread_count
 from nlox_ctrl.trajectory import Trajectory
 
 MAX_VALUES = 500_000_000
-# (rng, samples) -> a row a sample: the inputs, then the parameters
-Upsets = Callable[[np.random.Generator, int], Array]
 
 
 def simulate(
@@ -81,8 +79,7 @@ def simulate_runs(
         rng = np.random.default_rng(seeds[number])
         x0, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
         u = _draw_inputs(plant, signals, rng, samples)
-        added = np.zeros((samples, u.shape[1] + len(p))) if upsets is None else upsets(rng, samples)
-        run = process.start(rng, samples, x0, p, added)
+        run = process.start(rng, samples, x0, p, upsets)
         if advance is not None:
             run.complete(advance, u)
         else:
@@ -91,7 +88,7 @@ def simulate_runs(
             for k in range(samples):
                 y = run.read(k)
                 if policy and np.all(np.abs(run.x[k]) < DIVERGED):
-                    u[k] = policy(k, run.x[k], y)
+                    u[k] = policy(k, run.x[k], y, run.p[k])
                 if k + 1 < samples and not run.advance(k, u[k]):
                     break
         if (reason := run.fault()) is not None:

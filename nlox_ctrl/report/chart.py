@@ -23,6 +23,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from nlox_ctrl.report.styles import AREA_OPACITY, GREY, Style
+from nlox_ctrl.shapes import Array
 
 PANEL_WIDTH = 3.6  # inches
 _MAX_DECADE = 3  # so that one diverged estimator does not push the others off the axis
@@ -40,6 +41,12 @@ def plain(text: str, longest: int = 42) -> str:
 def time_label(dt: float) -> str:
     """Return the label of a time axis. The unit of `dt` is the user's own, and unknown here."""
     return f"time (samples; dt = {dt:g})"
+
+
+def cut_at_wraps(time: Array, period: float, leading: Array, *others: Array) -> list[Array]:
+    """Return the time and the curves with a gap wherever the angle `leading` wraps."""
+    jumps = np.flatnonzero(np.abs(np.diff(leading)) > (period / 2 or np.inf)) + 1
+    return [np.insert(np.asarray(v, dtype=float), jumps, np.nan) for v in (time, leading, *others)]
 
 
 def log_scale(axes: Axes, which: Literal["x", "y"] = "y") -> None:

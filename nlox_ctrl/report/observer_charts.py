@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.report.chart import Chart, Panel, log_scale, time_label
+from nlox_ctrl.report.chart import Chart, Panel, cut_at_wraps, log_scale, time_label
 from nlox_ctrl.report.styles import (
     AREA_OPACITY,
     BAND,
@@ -37,12 +37,15 @@ def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -
     out = played.estimate
 
     def draw(i: int, axes: Axes) -> None:
-        _style_for(played.x[:, i], UNDERLAY).plot(axes, time, played.x[:, i])
-        LEARNED.plot(axes, time, out.x_hat[:, i])
+        curves = (out.x_hat, played.nearest_labels, out.lower, out.upper)
+        columns = [curve[:, i] for curve in curves]
+        cut, x_hat, labels, lower, upper = cut_at_wraps(time, played.periods[i], *columns)
+        _style_for(played.x[:, i], UNDERLAY).plot(axes, cut, labels)
+        LEARNED.plot(axes, cut, x_hat)
         if observer.has_bands:
             # The band at a cold start can be so wide that it would flatten the curves.
             low, high = axes.get_ylim()
-            BAND.fill(axes, time, out.lower[:, i], out.upper[:, i])
+            BAND.fill(axes, cut, lower, upper)
             usual = np.median(out.upper[:, i] - out.x_hat[:, i])
             axes.set_ylim(low - usual, high + usual)
 
@@ -65,11 +68,15 @@ def estimates_chart(observer: Observer, played: Replay, states: Sequence[int]) -
 def bands_chart(observer: Observer, played: Replay, states: Sequence[int]) -> Chart:
     """Each of these states' error beside its band, which a plot of the estimates often hides."""
     time = played.start + np.arange(len(played.x), dtype=float)
-    errors = played.estimate.x_hat - played.x
-    widths = played.estimate.upper - played.estimate.x_hat
+    errors = played.errors
+    # A bound may cut one side of a band. These are the errors that the band allows.
+    least, most = (
+        played.estimate.x_hat - end for end in (played.estimate.upper, played.estimate.lower)
+    )
+    widths = np.fmax(-least, most)
 
     def draw(i: int, axes: Axes) -> None:
-        BAND.fill(axes, time, -widths[:, i], widths[:, i])
+        BAND.fill(axes, time, least[:, i], most[:, i])
         _style_for(errors[:, i], TRUTH).plot(axes, time, errors[:, i])
         sizes = np.fmax(widths[:, i], np.abs(errors[:, i]))
         # The cold start may leave the picture; every later error stays in it.

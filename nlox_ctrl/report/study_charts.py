@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from nlox_ctrl.report.chart import Chart, Panel, log_scale, plain, time_label
+from nlox_ctrl.circle import wrap
+from nlox_ctrl.report.chart import Chart, Panel, cut_at_wraps, log_scale, plain, time_label
 from nlox_ctrl.report.styles import LIMIT, REFERENCE, styles_for
 from nlox_ctrl.studies.comparison import Comparison
 from nlox_ctrl.studies.loop_result import LoopResult
@@ -63,14 +64,17 @@ def loop_chart(loops: Mapping[str, LoopResult]) -> Chart:
     styles, first = styles_for(loops), next(iter(loops.values()))
 
     def draw_signal(name: str, axes: Axes) -> None:
+        period = first.run.periods.get(name, 0.0)
+        start = first.run.bounds.get(name, [np.min(first.signals[name])])[0]
         if name in first.setpoints:
-            levels = first.setpoints[name]
+            levels = wrap(first.setpoints[name], period, start)
             REFERENCE.plot(axes, np.arange(len(levels)), levels, drawstyle="steps-post")
         for limit in first.limits.get(name, ()):
             if np.isfinite(limit):
-                axes.axhline(limit, **LIMIT.options)
+                axes.axhline(float(wrap(limit, period, start)), **LIMIT.options)
         for key, loop in loops.items():
-            styles[key].plot(axes, np.arange(len(loop.run)), loop.signals[name])
+            values = wrap(loop.signals[name], period, start)
+            styles[key].plot(axes, *cut_at_wraps(np.arange(float(len(values))), period, values))
 
     def draw_input(name: str, axes: Axes) -> None:
         for key, loop in loops.items():

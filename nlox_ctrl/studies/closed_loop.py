@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import contextlib
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.control import MPC, Task
-from nlox_ctrl.control.actuators import Actuators
-from nlox_ctrl.control.augmentation import offset_name
-from nlox_ctrl.control.disturbed_runs import placement
 from nlox_ctrl.control.interrupts import deferred_interrupt
-from nlox_ctrl.control.objective import signal_names, signals, stage_cost
-from nlox_ctrl.control.task import schedule
+from nlox_ctrl.control.objective import places_of, signal_names, signals, stage_cost
+from nlox_ctrl.control.task import known_names, schedule
+from nlox_ctrl.control.upsets import placement
+from nlox_ctrl.control.wiring import Wiring
 from nlox_ctrl.errors import NloxError, whole
-from nlox_ctrl.matching import places
-from nlox_ctrl.plants.integration import DIVERGED, flow, quietly
+from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.process import Process, Run
 from nlox_ctrl.plants.simulation import run_of
 from nlox_ctrl.shapes import Array, as_sample
-from nlox_ctrl.studies.feedback import Feedback, check_dt
+from nlox_ctrl.studies.feedback import Feedback
 from nlox_ctrl.studies.loop_result import LoopResult
 
 
@@ -52,46 +50,57 @@ def closed_loop(
     if estimator is None and back_off is not None:
         raise NloxError("back_off needs an nc.Observer that has error bands.")
     model, task = controller.plant, controller.task
-    check_dt("controller's model", model.dt, plant)
-    to_model = places(model.u_names, plant.u_names, "The controller sets", "input of the plant")
-    to_plant = places(plant.u_names, model.u_names, "The plant needs", "input of the controller")
-    cost, advance = stage_cost(plant, task), flow(plant)
-    signals(plant, task.limits)  # refuses a limit on a signal that the plant lacks
-    upsets = _Upsets.draw(plant, task, whole("seed", seed, 0), x0)
+    wiring, cost = Wiring(plant, model, task), stage_cost(plant, task)
+    places_of(plant, task.limits)  # refuses a limit on a signal that the plant lacks
+    samples, nu = task.samples, len(plant.inputs)
+    steps = (placement(plant, list(task.disturbances)) @ schedule(task.disturbances, samples)).T
+    process = Process(plant)
+    run = _start(process, steps, whole("seed", seed, 0), x0)
     if estimator is None:
-        feedback, truth = None, _truth_columns(plant, model)
+        feedback, truth = None, wiring.truth()
     else:
         feedback = Feedback(estimator, plant, controller, back_off)
         estimator_state = feedback.initial_state()
 
-    samples = task.samples
+    initial = dict(zip(model.u_names, wiring.actuators.initial, strict=True))
+    known = {name: task.known_inputs.get(name, initial[name]) for name in known_names(model, task)}
     targets = schedule(task.setpoints, samples)
     setpoints = dict(zip(task.setpoints, targets, strict=True))
-    x, u = np.empty((samples + 1, len(plant.states))), np.empty((samples + 1, len(plant.inputs)))
-    y, x_hat = np.empty((samples, len(plant.outputs))), np.empty((samples, len(model.states)))
-    status = np.empty(samples, dtype=np.int64)
+    known_series = dict(zip(known, schedule(known, samples), strict=True))
+    x_hat, status = np.empty((samples, len(model.states))), np.empty(samples, dtype=np.int64)
     margins: dict[str, float] = {}
-    # Row k of `u` is the input that led to row k of `x`.
-    x[0], u[0] = upsets.x0, Actuators.of(model, task).initial[to_plant]
+    # Row k of `u` is the input that was applied until sample k.
+    u = np.empty((samples + 1, nu))
+    u[0] = wiring.actuators.initial[wiring.to_plant]
+    run.begin(u[0])
     controller_state = controller.initial_state()
     for k in range(samples):
-        y[k] = plant.h(x[k], upsets.p[k]).full().ravel() + upsets.sensor_noise[k]
+        y = run.read(k)
         if feedback is None:
-            x_hat[k] = np.r_[x[k], upsets.p[k], upsets.input_steps[k], np.zeros(len(y[k]))][truth]
+            x_hat[k] = np.concatenate([run.x[k], run.p[k], steps[k, :nu], np.zeros(len(y))])[truth]
         else:
-            x_hat[k], margins, estimator_state = feedback.step(estimator_state, y[k], u[k])
-        now = {name: levels[k] for name, levels in setpoints.items()}
+            x_hat[k], margins, estimator_state = feedback.step(estimator_state, y, u[k])
         move, controller_state = controller.step(
-            controller_state, x_hat[k], u[k, to_model], now, margins=margins
+            controller_state,
+            x_hat[k],
+            u[k, wiring.to_model],
+            _told(task, setpoints, k, controller._samples),
+            margins=margins,
+            forecast=_told(task, known_series, k, controller._samples),
+            y=wiring.readings(y),
         )
-        u[k + 1], status[k] = move.u[to_plant], move.status
-        applied = u[k + 1] + upsets.input_steps[k] + upsets.input_noise[k]
-        x[k + 1] = _next_state(plant, advance, x[k], applied, upsets.p[k], k)
+        u[k + 1], status[k] = move.u[wiring.to_plant], move.status
+        with deferred_interrupt(), quietly():
+            sound = run.advance(k, u[k + 1])
+        if not sound:
+            raise _diverged(plant, run.x[k], k)
 
-    costs = cost.map(samples)(x[1:].T, u[1:].T, np.diff(u, axis=0).T, targets, upsets.p.T)
-    values = signals(plant, signal_names(plant)).map(samples)(x[:-1].T, upsets.p.T).full()
+    acting, evaluate = _acting(process, u, run.w), signals(plant).map(samples)
+    after = evaluate(run.states[1:].T, acting[1:].T, run.p.T)
+    costs = cost.map(samples)(after, u[1:].T, np.diff(u, axis=0).T, targets)
+    values = evaluate(run.x.T, acting[:-1].T, run.p.T).full()
     return LoopResult(
-        run=run_of(plant, y, u[1:], x[:-1]),
+        run=run_of(plant, run.y, u[1:], run.x),
         costs=costs.full().ravel(),
         estimates=dict(zip(model.x_names, x_hat.T, strict=True)),
         signals=dict(zip(signal_names(plant), values, strict=True)),
@@ -101,54 +110,34 @@ def closed_loop(
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Upsets:
-    """All that happens to the plant, drawn beforehand so that every estimator meets the same."""
-
-    x0: Array
-    p: Array
-    input_steps: Array
-    input_noise: Array
-    sensor_noise: Array
-
-    @classmethod
-    def draw(cls, plant: Plant, task: Task, seed: int, x0: ArrayLike | None) -> _Upsets:
-        rng, nu = np.random.default_rng(seed), len(plant.inputs)
-        first, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
-        first = first if x0 is None else as_sample("x0", x0, plant.x_names)
-        if not np.isfinite(first).all():
-            raise NloxError(f"x0 must be finite; got {first}.")
-        steps = (
-            placement(plant, list(task.disturbances)) @ schedule(task.disturbances, task.samples)
-        ).T
-        sizes: Any = [entry.disturbance for entry in plant.inputs] + [
-            o.noise for o in plant.outputs
-        ]
-        noise = rng.normal(size=(task.samples, len(sizes))) * sizes
-        return cls(first, p + steps[:, nu:], steps[:, :nu], noise[:, :nu], noise[:, nu:])
+def _start(process: Process, steps: Array, seed: int, x0: ArrayLike | None) -> Run:
+    """Draw the run from its own generator, so that every estimator meets the same noise."""
+    plant, rng = process.plant, np.random.default_rng(seed)
+    first, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
+    first = first if x0 is None else as_sample("x0", x0, plant.x_names)
+    if not np.isfinite(first).all():
+        raise NloxError(f"x0 must be finite; got {first}.")
+    noise = rng.normal(size=(len(steps), len(plant.inputs) + len(plant.outputs)))
+    return process.run(rng, first, p, steps, *np.hsplit(noise, [len(plant.inputs)]))
 
 
-def _truth_columns(plant: Plant, model: Plant) -> Any:
-    """Find the model's states among the plant's states, parameters and offsets."""
-    offsets = [offset_name(name) for name in plant.u_names + plant.y_names]
-    known = [*plant.x_names, *plant.p_names, *offsets]
-    for name in model.x_names:
-        if name not in known:
-            raise NloxError(
-                f"The controller's model has the state {name!r}, which {plant.name!r} lacks, so "
-                "there is no true state to give it. Pass an estimator."
-            )
-    return [known.index(name) for name in model.x_names]
+def _told(task: Task, series: Mapping[str, Array], k: int, ahead: int) -> dict[str, Array]:
+    """Return each series from sample `k` on if the task previews it, or else its present value."""
+    previewed = series if task.preview is True else task.preview or ()
+    return {name: v[k : k + (ahead if name in previewed else 1)] for name, v in series.items()}
 
 
-def _next_state(plant: Plant, advance: Any, x: Array, u: Array, p: Array, sample: int) -> Array:
-    with deferred_interrupt(), contextlib.suppress(RuntimeError), quietly():
-        following = advance(x, u, p).full().ravel()
-        if (np.abs(following) < DIVERGED).all():
-            return following
+def _acting(process: Process, u: Array, w: Array) -> Array:
+    """Return the inputs that reach the plant just before each sample."""
+    rows = np.arange(len(u))
+    late = [u[np.maximum(rows - lag.whole, 0), i] for i, lag in enumerate(process.delays.inputs)]
+    return np.transpose(late) + np.vstack([np.zeros_like(w[:1]), w])
+
+
+def _diverged(plant: Plant, x: Array, sample: int) -> NloxError:
     where = ", ".join(f"{name}={value:.4g}" for name, value in zip(plant.x_names, x, strict=True))
-    raise NloxError(
+    return NloxError(
         f"The closed loop on {plant.name!r} diverged at sample {sample} (from {where}). Run it "
         "with no estimator to see whether the controller can hold the plant at all; if not, "
-        "lengthen the horizon, or ease the set-points and the input limits."
+        f"lengthen the horizon, or ease the set-points and the input limits.{algebraic_hint(plant)}"
     )

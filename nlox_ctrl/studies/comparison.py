@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.circle import difference
 from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.estimator import Estimator
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.files import json_number
-from nlox_ctrl.matching import check_labelled, columns, readings
+from nlox_ctrl.matching import check_labelled, columns, known_periods, readings
 from nlox_ctrl.metrics import Score, score, state_ranges
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array, as_floats, delayed
@@ -115,7 +116,8 @@ def compare(
             onnxruntime session from an export, or the path of a .nlox, .onnx or .casadi file.
         runs: Test runs, which played no part in training or tuning. Signals are matched by name.
         training: The runs whose state ranges scale the errors. Without them, the ranges are the
-            first learned observer's training ranges, or else those of `runs`.
+            first learned observer's training ranges, or else those of `runs`. An angle's error is
+            taken on the circle, and its range is its period.
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise NloxError('Give the estimators as a dict by name, such as {"learned": observer}.')
@@ -127,13 +129,14 @@ def compare(
     scored, where = _shared_states(ready, tests[0].x_names)
     x_names = tuple(tests[0].x_names[column] for column in scored)
     truth = [run.x[:, scored] for run in tests]
-    ranges = _ranges(ready.values(), tests, training)[scored]
+    periods = known_periods(ready.values(), tests)[scored]
+    ranges = np.where(periods > 0, periods, _ranges(ready.values(), tests, training)[scored])
     results = {}
     for name, estimator in ready.items():
         width = len(getattr(estimator, "x_names", tests[0].x_names))
         estimates = [_run(name, estimator, y, u, width)[:, where[name]] for y, u in signals[name]]
         seconds = _step_seconds(estimator, *signals[name][0])
-        results[name] = _result(estimates, truth, ranges, seconds)
+        results[name] = _result(estimates, truth, ranges, periods, seconds)
     units = {name: tests[0].units[name] for name in x_names if name in tests[0].units}
     return Comparison(results, truth, ranges, x_names, units, tests[0].dt)
 
@@ -213,17 +216,20 @@ def _step_seconds(estimator: Estimator, y: Array, u: Array) -> float:
     return statistics.median(times)
 
 
-def _result(estimates: list[Array], truth: list[Array], ranges: Array, seconds: float) -> Result:
+def _result(
+    estimates: list[Array], truth: list[Array], ranges: Array, periods: Array, seconds: float
+) -> Result:
     pairs = list(zip(estimates, truth, strict=True))
-    by_run = [score([x_hat], [x], ranges) for x_hat, x in pairs]
+    by_run = [score([x_hat], [x], ranges, periods) for x_hat, x in pairs]
     squares, counts = np.zeros((2, max(map(len, truth)), len(ranges)))
     with np.errstate(invalid="ignore", over="ignore"):
         for x_hat, x in pairs:
-            squares[: len(x)] += np.where(np.isnan(x), 0.0, ((x_hat - x) / ranges) ** 2)
+            errors = difference(x_hat, x, periods) / ranges
+            squares[: len(x)] += np.where(np.isnan(x), 0.0, errors**2)
             counts[: len(x)] += ~np.isnan(x)
         by_sample = np.sqrt((squares / np.maximum(counts, 1)).sum(axis=1))
     return Result(
-        score(estimates, truth, ranges),
+        score(estimates, truth, ranges, periods),
         np.array([entry.rsse for entry in by_run]),
         np.array([entry.rsse_settled for entry in by_run]),
         np.where(counts.any(axis=1), by_sample, np.nan),

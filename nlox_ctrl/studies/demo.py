@@ -16,6 +16,7 @@ from nlox_ctrl.errors import NloxError, NloxWarning
 from nlox_ctrl.export import to_casadi, to_onnx
 from nlox_ctrl.filters import tune
 from nlox_ctrl.observer import Observer
+from nlox_ctrl.plants.feedback import Controller
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.closed_loop import closed_loop
@@ -80,17 +81,20 @@ def run_demo(
     folder: Path,
     settings: DemoSettings,
     announce: Callable[[str], object],
+    stabiliser: Controller | None = None,
 ) -> Demo:
     """Run each stage, and write the observer and its exports to `folder`.
 
-    Without a `task` one is made up; a plant with no inputs has no loop.
+    Without a `task` one is made up; a plant with no inputs has no loop. The runs are simulated
+    under the feedback of `stabiliser`, if there is one.
     """
     # Built first, so that a faulty task is refused before the long work.
     controller = _controller(plant, task) if settings.loops else None
     tests = max(2, settings.runs // TRAINING_RUNS_A_TEST)
     announce(f"Simulating {settings.runs} runs for training and {tests} for testing")
     draw = simulate if controller is None else controller.task.simulate
-    simulated = draw(plant, settings.runs + tests, settings.samples, seed=settings.seed)
+    count = settings.runs + tests
+    simulated = draw(plant, count, settings.samples, seed=settings.seed, controller=stabiliser)
     runs, test_runs = simulated[tests:], simulated[:tests]
 
     announce("Training (the first time, this also compiles the kernel)")
@@ -131,7 +135,7 @@ def is_large(plant: Plant) -> bool:
 
 
 def _controller(plant: Plant, task: Task | None) -> MPC | None:
-    if not plant.inputs:
+    if not any(entry.manipulated for entry in plant.inputs):
         return None
     if task is not None:
         return MPC(plant, task)

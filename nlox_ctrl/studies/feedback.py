@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from nlox_ctrl.control import MPC
+from nlox_ctrl.control.wiring import check_dt
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.matching import places
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array, as_sample, same_dt
+from nlox_ctrl.shapes import Array, as_sample
 
 
 class Feedback:
@@ -54,18 +57,11 @@ class Feedback:
             x_hat, state = self._estimator.step(*given)
         else:
             result, state = self._estimator.assess_step(*given, level=self._level)
-            x_hat, half = result.x_hat, (result.upper - result.lower) / 2
+            # A bound may cut one side of the band.
+            x_hat = result.x_hat
+            half = np.maximum(result.upper - x_hat, x_hat - result.lower)
             margins = {name: float(half[i]) for name, i in self._limited.items()}
         return as_sample("The estimate", x_hat, self._x_names)[self._x], margins, state
-
-
-def check_dt(part: str, dt: float | None, plant: Plant) -> None:
-    """Refuse a part of the loop that was made for another sample time."""
-    if dt is not None and not same_dt(dt, plant.dt):
-        raise NloxError(
-            f"The {part} has dt = {dt:g} but the plant has dt = {plant.dt:g}. "
-            "Build both for one sample time."
-        )
 
 
 def _names(estimator: Any, group: str, expected: tuple[str, ...]) -> tuple[str, ...]:

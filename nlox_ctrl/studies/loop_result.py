@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nlox_ctrl.circle import wrap
 from nlox_ctrl.plants.variables import Interval
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import Trajectory
@@ -26,7 +27,7 @@ class LoopResult:
         run: The measurements, the commanded inputs and the true states; ready for `train`.
         costs: The task's cost of each sample on the true plant. Passing a limit adds nothing.
         estimates: What the controller was given, for each state of its model.
-        signals: The true, noise-free value of each state and output.
+        signals: The true, noise-free value of each state and output, before any sensor's delay.
         setpoints: The set-point of each tracked signal.
         limits: The soft limits (low, high).
         status: The controller's status: 0 solved, 1 no estimate, 2 solver failed.
@@ -55,7 +56,10 @@ class LoopResult:
         """For each soft limit, the `share` of samples beyond it and the `largest` excess."""
         found = {}
         for name, (low, high) in self.limits.items():
+            period = self.run.periods.get(name, 0.0)
             values = self.signals[name]
+            if period:
+                values = wrap(values, period, (low + high - period) / 2)
             excess = np.maximum(np.maximum(low - values, values - high), 0.0)
             beyond = excess > _ON_THE_LIMIT * np.ptp(values)
             found[name] = {"share": float(beyond.mean()), "largest": float(excess.max())}

@@ -32,6 +32,9 @@ SIGNALS = {
 }
 
 
+ONE_STATE = {"states": [nc.State("x", 1)], "inputs": [], "parameters": []}
+
+
 def simulator_of(model, dt, x0, **constants):
     simulator = do_mpc.simulator.Simulator(model)
     simulator.settings.t_step = dt
@@ -69,13 +72,12 @@ def test_models_that_do_not_fit_are_refused():
     implicit = do_mpc.model.Model("continuous")
     x, z = implicit.set_variable("_x", "x"), implicit.set_variable("_z", "z")
     implicit.set_rhs("x", z)
-    implicit.set_alg("z", z + x)
+    implicit.set_alg("z", x - 1)
     with pytest.raises(nc.NloxError, match="setup"):
         nc.from_do_mpc(implicit, **SIGNALS)
     implicit.setup()
     for model, changes, message in [
-        (implicit, {}, "algebraic"),
-        (tanks(feedthrough=True), {}, "'level' depends directly on an input"),
+        (implicit, ONE_STATE, "algebraic states .'z'.*index above 1"),
         (tanks(), {"parameters": []}, r"\['leak', 'rain'\]"),
         (tanks(), {"outputs": ["levl"]}, "Did you mean 'level'"),
         (tanks(), {"states": {"h": 1}}, "list of nc.State"),

@@ -26,4 +26,6 @@ def diagnose_plant(plant: Plant, seed: int) -> Diagnosis:
     time = "discrete" if plant.discrete else "continuous"
     sizes = f"states: {len(plant.states)}, inputs: {len(plant.inputs)}"
     subject = f"Plant {plant.name} ({time} time; {sizes}, outputs: {len(plant.outputs)})"
+    if any(entry.delay for entry in plant.inputs + plant.outputs):
+        subject += ", with its dead time left out"
     return Diagnosis(subject, findings)

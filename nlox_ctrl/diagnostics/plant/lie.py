@@ -42,7 +42,7 @@ class LieTest:
     """Raises Unsupported for equations that are too large or that cannot be expanded."""
 
     def __init__(self, plant: Plant) -> None:
-        self._f, self._h, self._plant = expanded(plant.f), expanded(plant.h), plant
+        self._f, self._h, self._plant = expanded(plant.f), expanded(plant.output), plant
         self._size = len(plant.states)
         self._terms = 1 if plant.discrete else self._size + 1
         operations = self._f.n_instructions() + self._h.n_instructions()
@@ -87,7 +87,7 @@ class LieTest:
             [x[0].expansion.constant(value) for value in values.tolist()]
             for values in (u, self._plant.nominal_parameters)
         )
-        return play(self._f, x, held, p), play(self._h, x, p)
+        return play(self._f, x, held, p), play(self._h, x, held, p)
 
 
 def _insert(basis: dict[int, Residues], row: Residues) -> None:
@@ -108,7 +108,7 @@ def cut_off(plant: Plant) -> Mask:
     x, u, p = (ca.MX.sym("v", plant.f.numel_in(i)) for i in range(3))
     enters, measured = (
         ca.DM(ca.jacobian_sparsity(values, x), 1).full() > 0
-        for values in (plant.f(x, u, p), plant.h(x, p))
+        for values in (plant.f(x, u, p), plant.output(x, u, p))
     )
     reaches = measured.any(axis=0)
     for _ in plant.states:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
+from nlox_ctrl.circle import difference
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
-from nlox_ctrl.plants.integration import DIVERGED, flow
+from nlox_ctrl.plants.integration import DIVERGED, Fallbacks, flows
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.shapes import Array
 
@@ -79,7 +80,7 @@ def incremental_stability(survey: Survey) -> Finding:
 
 def convergence(survey: Survey, varied: Mask) -> Convergence:
     """Give the same inputs to runs whose first states differ in the entries `varied` alone."""
-    starts, advance = _far_apart(survey, varied), flow(survey.plant, BLOCK)
+    starts, advance = _far_apart(survey, varied), Fallbacks(flows(survey.plant, BLOCK))
     cases = []
     for label, u in _inputs(survey):
         cases.append(_follow(survey, advance, starts, u, label))
@@ -117,17 +118,15 @@ def _inputs(survey: Survey) -> Iterator[tuple[str, Array]]:
         yield "changing inputs", np.column_stack(columns)
 
 
-def _follow(survey: Survey, advance: Callable, states: Array, u: Array, label: str) -> Convergence:
-    first, gaps = (np.ptp(states, axis=0) / survey.x_range).max(), []
+def _follow(survey: Survey, advance: Fallbacks, states: Array, u: Array, label: str) -> Convergence:
+    first, gaps = _gap(survey, states), []
     for end in range(BLOCK, HORIZON + 1, BLOCK):
-        try:
-            paths = np.array([advance(x, u[end - BLOCK : end].T, survey.p).full() for x in states])
-        except RuntimeError:
+        reached = [advance(x, u[end - BLOCK : end].T, survey.p) for x in states]
+        if any(path is None or not (abs(path) < DIVERGED).all() for path in reached):
             return Convergence("diverge", label, end, None)
-        if not (abs(paths) < DIVERGED).all():
-            return Convergence("diverge", label, end, None)
-        states = paths[..., -1]
-        gaps.append(float((np.ptp(paths, axis=0).T / survey.x_range).max() / first))
+        paths = np.array(reached)
+        states = paths[:, -1]
+        gaps.append(_gap(survey, paths) / first)
         if gaps[-1] < MET:
             return Convergence("meet", label, end, gaps[-1])
     quarters = np.reshape(gaps, (4, -1)).max(axis=1)
@@ -135,12 +134,19 @@ def _follow(survey: Survey, advance: Callable, states: Array, u: Array, label: s
     return Convergence("slow" if falling else "apart", label, HORIZON, gaps[-1])
 
 
+def _gap(survey: Survey, runs: Array) -> float:
+    """Return the largest gap between any of `runs`, as a share of the state's range."""
+    unwrapped = np.where(survey.periods > 0, difference(runs, runs[0], survey.periods), runs)
+    return float((np.ptp(unwrapped, axis=0) / survey.x_range).max())
+
+
 def _input_gain(survey: Survey) -> float:
     """Return the largest change of a state for a small change of the inputs, both in ranges."""
-    advance, largest = flow(survey.plant, len(survey.runs[0]) - 1), 0.0
+    advance, largest = Fallbacks(flows(survey.plant, len(survey.runs[0]) - 1)), 0.0
     for run in survey.runs:
         towards = survey.rng.choice([-NUDGE, NUDGE], len(survey.u_low))
         u = np.clip(run.u + towards * (survey.u_high - survey.u_low), survey.u_low, survey.u_high)
-        moved = advance(run.x[0], u[:-1].T, survey.p).full().T
-        largest = max(largest, float((abs(moved - run.x[1:]) / survey.x_range).max()))
+        moved = advance(run.x[0], u[:-1].T, survey.p)
+        change = np.inf if moved is None else difference(moved, run.x[1:], survey.periods)
+        largest = max(largest, float((np.abs(change) / survey.x_range).max()))
     return largest / NUDGE

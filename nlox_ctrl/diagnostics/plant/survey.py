@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -13,6 +14,7 @@ from nlox_ctrl.metrics import limits, span
 from nlox_ctrl.plants.integration import flow
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate
+from nlox_ctrl.plants.variables import Limits, Output
 from nlox_ctrl.shapes import Array
 
 RUNS, SAMPLES = 6, 200
@@ -21,7 +23,7 @@ Mask = NDArray[np.bool_]
 
 
 class Survey:
-    """Simulated runs of the nominal, noise-free plant, and the scale of each signal.
+    """Simulated runs of the nominal plant with no noise or dead time, and the scale of each signal.
 
     Attributes:
         visited: States on those runs. If the plant diverges, `runs` is empty, `divergence` says
@@ -31,11 +33,8 @@ class Survey:
     def __init__(self, plant: Plant, seed: int) -> None:
         self.plant, self.p = plant, plant.nominal_parameters
         self.rng = np.random.default_rng(seed)
-        nominal = plant.variant(
-            noise=dict.fromkeys(plant.y_names, 0.0),
-            disturbance=dict.fromkeys(plant.u_names, 0.0),
-            parameters={parameter.name: parameter.value for parameter in plant.parameters},
-        )
+        self.periods = Limits.of(plant.states).periods
+        nominal = _ideal(plant)
         starts = np.array([plant.draw_initial_state(self.rng) for _ in range(50)])
         self.divergence: str | None = None
         try:
@@ -43,7 +42,7 @@ class Survey:
         except NloxError as error:
             self.runs, self.divergence = [], str(error)
         self.visited = np.vstack([starts, *(run.x for run in self.runs)])
-        self.x_range = span(*limits([self.visited]))
+        self.x_range = np.where(self.periods > 0, self.periods, span(*limits([self.visited])))
         self.u_low, self.u_high = np.reshape([entry.bounds for entry in plant.inputs], (-1, 2)).T
 
     def draw_state(self) -> Array:
@@ -59,11 +58,22 @@ class Survey:
     def linearised(self) -> tuple[Array, Array]:
         """The Jacobians of a step and of the outputs along a run, in units of the ranges."""
         run, x = self.runs[0], ca.MX.sym("x", len(self.plant.states))
-        slope = ca.Function("slope", [x], [ca.jacobian(self.plant.h(x, self.p), x)])
+        u = ca.MX.sym("u", len(self.plant.inputs))
+        jacobian = ca.Function(
+            "jacobian", [x, u], [ca.jacobian(self.plant.output(x, u, self.p), x)]
+        )
         y_range = span(*limits([run.y for run in self.runs]))
         steps = step_jacobians(self.plant, run.x, run.u)[0] * self.x_range / self.x_range[:, None]
-        outputs = np.array([slope(state).full() for state in run.x])
+        outputs = np.array([jacobian(*point).full() for point in zip(run.x, run.u, strict=True)])
         return steps, outputs * self.x_range / y_range[:, None]
+
+
+def _ideal(plant: Plant) -> Plant:
+    ideal = plant.variant(parameters={entry.name: entry.value for entry in plant.parameters})
+    ideal.states = tuple(replace(state, noise=0.0) for state in plant.states)
+    ideal.inputs = tuple(replace(entry, disturbance=0.0, delay=0.0) for entry in plant.inputs)
+    ideal.outputs = tuple(Output(entry.name, period=entry.period) for entry in plant.outputs)
+    return ideal
 
 
 def step_jacobians(plant: Plant, x: Array, u: Array) -> tuple[Array, Array]:
@@ -72,6 +82,6 @@ def step_jacobians(plant: Plant, x: Array, u: Array) -> tuple[Array, Array]:
     both = ca.MX.sym("both", size + len(plant.inputs))
     state, held = ca.vertsplit(both, [0, size, both.numel()])
     following = flow(plant)(state, held, plant.nominal_parameters)
-    slope = ca.Function("slope", [both], [ca.jacobian(following, both)])
-    slopes = np.array([slope(row).full() for row in np.hstack([x, u])])
-    return slopes[..., :size], slopes[..., size:]
+    jacobian = ca.Function("jacobian", [both], [ca.jacobian(following, both)])
+    jacobians = np.array([jacobian(row).full() for row in np.hstack([x, u])])
+    return jacobians[..., :size], jacobians[..., size:]

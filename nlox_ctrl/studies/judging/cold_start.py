@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.circle import difference
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.studies.judging.replay import Replay, spread_out
@@ -52,9 +53,10 @@ def measure_cold_start(observer: Observer, replays: Sequence[Replay]) -> ColdSta
     gaps = []
     for played, start in spread_out(starts, RESTARTS):
         rows = slice(start, start + window)
-        gaps.append(observer.run(played.y[rows], played.u[rows]) - played.estimate.x_hat[rows])
+        restarted = observer.run(played.y[rows], played.u[rows])
+        gaps.append(difference(restarted, played.estimate.x_hat[rows], played.periods))
     gap = _worst_rms(np.array(gaps) / ranges)
-    errors = [played.estimate.x_hat[:window] - played.x[:window] for played in long]
+    errors = [played.errors[:window] for played in long]
 
     settled = int(np.flatnonzero(~(gap <= SETTLED_GAP)).max(initial=-1)) + 1
     return ColdStart(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.circle import wrap
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.studies.judging.replay import signal, spread_out
@@ -54,6 +55,9 @@ def measure_coverage(
         allowed, drawn = channels.widened(RANGE_MARGIN), channels.widened(1.0)
         for i, name in enumerate(channels.names):
             training, test = (_values(r, group, channels.names, name) for r in (runs, test_runs))
+            if period := channels.periods[i]:
+                start = (channels.low[i] + channels.high[i] - period) / 2
+                training, test = (wrap(values, period, start) for values in (training, test))
             beyond = (test < allowed[0][i]) | (test > allowed[1][i])
             # One wild value would otherwise squeeze all the rest into a single bin.
             test = np.clip(test, drawn[0][i], drawn[1][i])
@@ -79,13 +83,15 @@ def is_training_data(observer: Observer, runs: Sequence[Trajectory]) -> bool:
     """Tell whether `runs` are all that the observer was trained on, by their limits and means."""
     sensors = observer.signals.y
     for i, name in enumerate(sensors.names):
+        if sensors.periods[i]:
+            continue
         values = np.concatenate([signal(run, "y", sensors.names, name) for run in runs])
         values = values[~np.isnan(values)]
         known = sensors.low[i], sensors.mean[i], sensors.high[i]
         found = (values.min(), values.mean(), values.max()) if len(values) else np.nan
         if not np.allclose(found, known, rtol=0, atol=1e-9 * sensors.scale[i]):
             return False
-    return bool((sensors.high > sensors.low).any())
+    return bool(((sensors.high > sensors.low) & (sensors.periods == 0)).any())
 
 
 def _values(runs: Sequence[Trajectory], group: str, names: Sequence[str], name: str) -> Array:

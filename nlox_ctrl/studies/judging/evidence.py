@@ -103,7 +103,10 @@ def _bands(observer: Observer, replays: Sequence[Replay]) -> tuple[Array, Array]
     if not observer.has_bands:
         unknown = np.full(len(observer.x_names), np.nan)
         return unknown, unknown
-    inside = [(p.estimate.lower <= p.x) & (p.x <= p.estimate.upper) for p in replays]
+    inside = [
+        (p.estimate.lower <= p.nearest_labels) & (p.nearest_labels <= p.estimate.upper)
+        for p in replays
+    ]
     labels = sum(np.isfinite(played.x).sum(axis=0) for played in replays)
     widths = np.concatenate([(p.estimate.upper - p.estimate.lower)[SETTLED_FROM:] for p in replays])
     with np.errstate(invalid="ignore"):

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from nlox_ctrl.circle import difference
 from nlox_ctrl.matching import columns, readings
 from nlox_ctrl.metrics import Score, score
 from nlox_ctrl.observer import Assessment, Observer
@@ -26,7 +27,7 @@ class Replay:
     """A stretch of a run, from a cold start: its signals in the observer's order, and estimates.
 
     `x` is NaN where a state has no label. `number` counts runs from 1, and `start` is the row of
-    that run at which the stretch begins.
+    that run at which the stretch begins. `periods` has each state's, or 0 for none.
     """
 
     y: Array
@@ -35,6 +36,17 @@ class Replay:
     estimate: Assessment
     number: int
     start: int
+    periods: Array
+
+    @property
+    def errors(self) -> Array:
+        """The estimates less the labels; for an angle, the shorter way round."""
+        return difference(self.estimate.x_hat, self.x, self.periods)
+
+    @property
+    def nearest_labels(self) -> Array:
+        """The labels, with each angle on the same turn as its estimate and its band."""
+        return np.where(self.periods > 0, self.estimate.x_hat - self.errors, self.x)
 
 
 def matching_runs(
@@ -81,7 +93,8 @@ def typical(observer: Observer, replays: Sequence[Replay]) -> Replay:
 def score_replays(observer: Observer, replays: Sequence[Replay]) -> Score:
     """Score the estimates against the labels, over the observer's training ranges."""
     estimates = [played.estimate.x_hat for played in replays]
-    return score(estimates, [played.x for played in replays], observer.signals.x.span)
+    labels = [played.x for played in replays]
+    return score(estimates, labels, observer.signals.x.span, replays[0].periods)
 
 
 def spread_out(items: Sequence[Item], most: int) -> list[Item]:
@@ -89,7 +102,14 @@ def spread_out(items: Sequence[Item], most: int) -> list[Item]:
     return [items[i] for i in np.linspace(0, len(items) - 1, min(most, len(items)), dtype=int)]
 
 
+def _periods(observer: Observer, run: Trajectory) -> Array:
+    """Return each state's period: the observer's, or else that of its labels."""
+    stated = [run.periods.get(name, 0.0) for name in observer.x_names]
+    own = observer.signals.x.periods
+    return np.where(own > 0, own, stated)
+
+
 def _play(observer: Observer, number: int, start: int, run: Trajectory) -> Replay:
     [(y, u)] = readings("The observer", observer, [run])
     x = np.column_stack([signal(run, "x", observer.x_names, name) for name in observer.x_names])
-    return Replay(y, u, x, observer.assess(y, u), number, start)
+    return Replay(y, u, x, observer.assess(y, u), number, start, _periods(observer, run))

@@ -1,0 +1,46 @@
+"""How an MPC predicts and solves."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+from nlox_ctrl.errors import NloxError, positive, whole
+
+
+@dataclass(frozen=True)
+class MPCSettings:
+    """How an MPC predicts and solves.
+
+    Attributes:
+        horizon: The number of intervals that it looks ahead, after the inputs' dead time.
+        stride: The samples in an interval. Raise it for a plant that is slow against its `dt`.
+        degree: The collocation points in an interval of a continuous plant. Raise it for one
+            that is fast against an interval.
+        limit_weight: The cost of passing a soft limit by the signal's typical range.
+        max_iterations: A solve that needs more has failed.
+        terminal_weight: The set-point errors at the end of the horizon count this many times more,
+            for the time beyond it. A task's `terminal_cost` is the general form.
+        offset_gain: From 0 to 1: the share of its latest error by which the model is corrected in
+            each sample, which removes a steady offset. The default is 0, and 0.1 for a model
+            that was learned from logs.
+    """
+
+    horizon: int = 15
+    stride: int = 1
+    degree: int = 2
+    limit_weight: float = 1000.0
+    max_iterations: int = 100
+    _: KW_ONLY
+    terminal_weight: float = 0.0
+    offset_gain: float | None = None
+
+    def __post_init__(self) -> None:
+        whole("horizon", self.horizon, 1, 1000)
+        whole("stride", self.stride)
+        whole("horizon times stride", self.horizon * self.stride, 1, 10_000)
+        whole("degree", self.degree, 1, 9)
+        positive("limit_weight", self.limit_weight)
+        whole("max_iterations", self.max_iterations)
+        positive("terminal_weight", self.terminal_weight, or_zero=True)
+        if positive("offset_gain", self.offset_gain or 0.0, or_zero=True) > 1:
+            raise NloxError(f"offset_gain must be from 0 to 1; got {self.offset_gain}.")

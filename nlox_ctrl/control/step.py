@@ -1,0 +1,131 @@
+"""One step of the MPC as a CasADi function: its memory, the solve and the fallback."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl.control.offsets import Offsets, finite
+from nlox_ctrl.control.problem import Problem
+from nlox_ctrl.control.solver import solver
+from nlox_ctrl.plants.variables import Limits
+
+_ARGUMENTS = ["state", "x_hat", "u_prev", "setpoints", "margins"]
+_RESULTS = ["u", "next_state", "status", "plan"]
+
+
+class Outcome(enum.IntEnum):
+    """Where an input came from. Anything but SOLVED is the fallback."""
+
+    SOLVED = 0
+    NO_ESTIMATE = 1
+    SOLVER_FAILED = 2
+
+
+def step_functions(problem: Problem) -> tuple[ca.Function, ca.Function]:
+    """Return the step for present values alone, and the one that looks ahead.
+
+    The second takes `setpoints` with a column a sample, and two more arguments: a `forecast` of the
+    known inputs in the same form, and the readings `y`. NaN in these two means "not given".
+    """
+    plant, task, samples = problem.plant, problem.task, problem.timeline.samples
+    scalar = plant.f.is_a("SXFunction") and plant.h.is_a("SXFunction")
+    step = _Step(problem, solver(problem, problem.settings.max_iterations, expand=scalar))
+    widths = (sum(step.sizes), len(plant.states), len(plant.inputs), len(task.setpoints))
+    arguments = [ca.MX.sym(*v) for v in zip(_ARGUMENTS, (*widths, len(task.limits)), strict=True)]
+    state, x_hat, u_prev, setpoints, margins = arguments
+    preview = ca.MX.sym("setpoints", len(task.setpoints), samples)
+    forecast = ca.MX.sym("forecast", len(problem.actuators.known), samples)
+    y = ca.MX.sym("y", len(plant.outputs))
+    unknown = (ca.MX(ca.DM.nan(*symbol.shape)) for symbol in (forecast, y))
+    present = step(state, x_hat, u_prev, ca.repmat(setpoints, 1, samples), margins, *unknown)
+    more = [state, x_hat, u_prev, preview, margins, forecast, y]
+    return (
+        ca.Function("mpc", arguments, present, _ARGUMENTS, _RESULTS),
+        ca.Function("mpc_ahead", more, step(*more), [*_ARGUMENTS, "forecast", "y"], _RESULTS),
+    )
+
+
+class _Step:
+    def __init__(self, problem: Problem, solve: ca.Function) -> None:
+        self._problem, self._solve = problem, solve
+        self._offsets = Offsets(problem.plant, problem.offset_gain)
+        nu, timeline = len(problem.plant.inputs), problem.timeline
+        # The past inputs come after a flag that says whether there are any yet.
+        past = 1 + nu * timeline.depth if timeline.depth else 0
+        warm_start = [solve.numel_in(i) for i in range(3)]
+        self.sizes = [1, 1, nu * timeline.samples, *warm_start, past, self._offsets.size]
+
+    def __call__(
+        self, state: Any, x_hat: Any, u_prev: Any, preview: Any, margins: Any, forecast: Any, y: Any
+    ) -> list[Any]:
+        problem, actuators, timeline = (
+            self._problem,
+            self._problem.actuators,
+            self._problem.timeline,
+        )
+        samples, stride = timeline.samples, problem.settings.stride
+        parts = ca.vertsplit(state, np.cumsum([0, *self.sizes]).tolist())
+        warm, has_plan, stored, guess, lam_x, lam_g, memory, errors = parts
+        # The plan is kept as a difference from the initial inputs, so that zeros are a cold start.
+        initial = ca.repmat(ca.DM(actuators.initial), 1, samples)
+        last_plan = ca.reshape(stored, -1, samples) + initial
+        applied, forecast = self._inputs(u_prev, last_plan[:, 0], has_plan, forecast)
+        past, memory = self._past(memory, applied)
+        u_prev = actuators.clip(applied)
+
+        known = ca.mmin(finite(x_hat))
+        low, high, *_ = Limits.of(problem.plant.states)
+        # NaN makes the solver give up at once; clipping alone would turn it into a bound.
+        x0 = ca.if_else(known, ca.fmin(ca.fmax(x_hat, low), high), np.nan)
+        drift, bias, errors = self._offsets.update(errors, x0, timeline.just_acted(past), y)
+        cold = ca.if_else(known, problem.resting(x0, u_prev), 0)
+        guess = ca.if_else(warm, problem.on_the_turn_of(x0, guess), cold)
+        setpoints = preview[:, stride - 1 :: stride]
+        given = (x0, u_prev, setpoints, margins, past[:, 1:], forecast, drift, bias)
+        *found, solved = self._solve(guess, lam_x, lam_g, ca.veccat(*given))
+        solved = known * solved
+
+        intervals = [ca.reshape(vector, -1, timeline.intervals) for vector in found]
+        new_plan = timeline.by_sample(problem.inputs(intervals[0]), forecast)
+        fallback = ca.if_else(has_plan, _shifted(last_plan), ca.repmat(u_prev, 1, samples))
+        fallback = actuators.joined(fallback[actuators.manipulated, :], forecast)
+        plan = ca.if_else(solved, new_plan, fallback)
+        u = actuators.follow(plan[:, 0], u_prev)
+        plan = ca.horzcat(u, plan[:, 1:])
+
+        starts = [_shifted(part) if stride == 1 else part for part in intervals]
+        kept = ca.if_else(solved, ca.veccat(*starts), 0)
+        flags = ca.vertcat(solved, ca.fmax(solved, has_plan))
+        following = ca.vertcat(flags, ca.vec(plan - initial), kept, memory, errors)
+        failure = ca.if_else(known, int(Outcome.SOLVER_FAILED), int(Outcome.NO_ESTIMATE))
+        return [ca.densify(result) for result in (u, following, (1 - solved) * failure, plan)]
+
+    def _inputs(self, u_prev: Any, last: Any, has_plan: Any, forecast: Any) -> tuple[Any, Any]:
+        """Return the applied inputs and the forecast, with what was not given filled in."""
+        actuators = self._problem.actuators
+        if actuators.known:
+            now, before = forecast[:, 0], last[actuators.known]
+            before = ca.if_else((1 - has_plan) * finite(now), now, before)
+            last = actuators.joined(last[actuators.manipulated], before)
+        applied = ca.if_else(finite(u_prev), u_prev, last)
+        if actuators.known:
+            held = ca.repmat(applied[actuators.known], 1, forecast.size2())
+            forecast = ca.if_else(finite(forecast), forecast, held)
+        return applied, forecast
+
+    def _past(self, memory: Any, applied: Any) -> tuple[Any, Any]:
+        """Return the past inputs, oldest first and one more than matter, and their next memory."""
+        depth = self._problem.timeline.depth
+        if not depth:
+            return applied, memory
+        earlier = ca.reshape(memory[1:], -1, depth)
+        past = ca.horzcat(ca.if_else(memory[0], earlier, ca.repmat(applied, 1, depth)), applied)
+        return past, ca.vertcat(1, ca.vec(past[:, 1:]))
+
+
+def _shifted(columns: Any) -> Any:
+    return ca.horzcat(columns[:, 1:], columns[:, -1])

@@ -1,0 +1,101 @@
+"""Which input acts on the plant when, over an MPC's horizon.
+
+Each input is a series with a value for each sample: its past, and then the plan or the forecast.
+Dead time shifts that series. An interval is cut into pieces where a shifted input changes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl.control.actuators import Actuators
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.plants.delays import Delays, segments
+from nlox_ctrl.plants.plant import Plant
+
+MAX_INTERVALS, MAX_SAMPLES = 1000, 10_000
+
+
+class Timeline:
+    """The horizon, lengthened by the longest dead time so that each move's effect is seen.
+
+    Attributes:
+        intervals: The number of intervals, and `samples` the samples in them.
+        depth: How many past samples of the inputs still matter.
+        pieces: The parts (start, end) of an interval with constant inputs, in samples.
+    """
+
+    def __init__(self, plant: Plant, actuators: Actuators, horizon: int, stride: int) -> None:
+        lags = Delays.of(plant).inputs
+        self._delays = [lag.whole + lag.fraction for lag in lags]
+        self._actuators, self._stride = actuators, stride
+        self._periodic = [bool(entry.period) for entry in plant.inputs]
+        longest = max(lags[i].length for i in actuators.manipulated)
+        self.intervals = horizon + math.ceil(longest / stride)
+        self.samples, self.depth = self.intervals * stride, max(lag.length for lag in lags)
+        if self.intervals > MAX_INTERVALS or self.samples > MAX_SAMPLES:
+            raise NloxError(
+                f"With the dead time, the MPC must look {self.intervals:,} intervals and "
+                f"{self.samples:,} samples ahead; the limits are {MAX_INTERVALS:,} and "
+                f"{MAX_SAMPLES:,}. Shorten the horizon, or change the stride."
+            )
+        # Over several samples, a known input is averaged instead.
+        cutting = range(len(lags)) if stride == 1 else actuators.manipulated
+        shares = segments(self._delays[i] / stride % 1 for i in cutting)
+        self.pieces = [(stride * start, stride * end) for start, end in shares]
+        if plant.discrete:
+            self.pieces = [(k, k + 1) for k in range(stride)]
+
+    def by_sample(self, plan: Any, forecast: Any) -> Any:
+        """Return all inputs, a column a sample, from a plan with a column an interval."""
+        held = plan[:, [k // self._stride for k in range(self.samples)]]
+        return self._actuators.joined(held, forecast)
+
+    def commanded(self, plan: Any, forecast: Any) -> Any:
+        """Return all inputs, a column an interval, before any dead time."""
+        spans = [(j * self._stride, (j + 1) * self._stride) for j in range(self.intervals)]
+        rows = zip(self._actuators.known, ca.vertsplit(forecast), strict=True)
+        means = [row @ self._weights(i, spans, self.samples) for i, row in rows]
+        return self._actuators.joined(plan, ca.vertcat(*means))
+
+    def acting(self, plan: Any, past: Any, forecast: Any) -> Any:
+        """Return the inputs that reach the plant, a column for each piece of each interval."""
+        starts = self.depth + self._stride * np.arange(self.intervals)
+        spans = [(start + a, start + b) for start in starts for a, b in self.pieces]
+        manipulated, known, rows = self._actuators.manipulated, self._actuators.known, []
+        repeat = ca.kron(ca.DM.eye(self.intervals), ca.DM.ones(1, self._stride))
+        for i, delay in enumerate(self._delays):
+            shifted = [(a - delay, b - delay) for a, b in spans]
+            weights = self._weights(i, shifted, self.depth + self.samples)
+            before, after = weights[: self.depth, :], weights[self.depth :, :]
+            if i in known:
+                row = forecast[known.index(i), :] @ after
+            else:
+                row = plan[manipulated.index(i), :] @ (repeat @ after)
+            rows.append(row + past[i, :] @ before if before.nnz() else row)
+        return ca.vertcat(*rows)
+
+    def just_acted(self, past: Any) -> Any:
+        """Return the mean inputs that reached the plant in the sample that ends `past`."""
+        count = past.size2()
+        spans = [[(count - 1 - delay, count - delay)] for delay in self._delays]
+        return ca.vertcat(*(past[i, :] @ self._weights(i, s, count) for i, s in enumerate(spans)))
+
+    def _weights(self, index: int, spans: list[tuple[Any, Any]], samples: int) -> ca.DM:
+        """Return the matrix that takes a series to its mean over each span."""
+        rows, columns, weights = [], [], []
+        for column, (start, end) in enumerate(spans):
+            touched = np.arange(max(math.floor(start), 0), min(math.ceil(end), samples))
+            overlaps = np.minimum(touched + 1, end) - np.maximum(touched, start)
+            kept = overlaps > 1e-3 * (end - start) / len(touched)
+            if self._periodic[index]:
+                # The mean of angles across a wrap is wrong, so the middle one stands for them.
+                kept = touched == math.floor((start + end) / 2)
+            rows += touched[kept].tolist()
+            columns += [column] * int(kept.sum())
+            weights += (overlaps[kept] / overlaps[kept].sum()).tolist()
+        return ca.DM.triplet(rows, columns, weights, samples, len(spans))
