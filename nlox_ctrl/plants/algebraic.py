@@ -23,11 +23,11 @@ if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant
 
 MAX_BLOCK = 30
-_MOST_STEPS, _SPARE_STEPS = 40, 2
-# A damped step takes the one of these lengths that leaves the least residual.
-_LENGTHS = (1.0, 4.0, 0.25, 1 / 16, 1 / 256, 1 / 65536)
+_MOST_STEPS, _SPARE_STEPS = 80, 2
+# Rounding to this fine a grid changes nothing, but has no derivative.
+_GRID = 2.0**-60
 # Shares of a state's size. Newton's error after a step is about the square of that step.
-_CONVERGED, _SETTLED = 1e-4, 1e-7
+_CONVERGED, _SETTLED = 1e-5, 1e-4
 _TRIALS = 200
 
 
@@ -43,55 +43,62 @@ class _Block:
     def guess(self) -> Array:
         return np.array([np.mean(interval(state.name, state.initial)) for state in self.states])
 
-    def step(self, z: ca.SX, known: ca.SX, damped: bool) -> ca.SX:
-        """Return `z` after a Newton step. It goes at most nine tenths of the way to a bound."""
-        limits, move = Limits.of(self.states), self.newton(z, known)
-        tried = []
-        for length in _LENGTHS if damped else (1.0,):
-            point = z + length * move
-            for bound, keep in ((limits.lower, ca.fmax), (limits.upper, ca.fmin)):
-                for i in np.flatnonzero(np.isfinite(bound)).tolist():
-                    point[i] = keep(point[i], 0.9 * bound[i] + 0.1 * z[i])
-            tried.append(point)
-        best, least = tried[0], ca.SX(np.inf)
-        for point in tried if damped else ():
-            size = ca.sumsqr(self.residual(point, known))
-            # Only a clear gain counts, so that rounding does not choose a length at the solution.
-            better = size < 0.5 * least
-            best, least = ca.if_else(better, point, best), ca.if_else(better, size, least)
-        return best
+    def step(self, z: ca.SX, length: ca.SX, known: ca.SX, damped: bool) -> tuple[ca.SX, ca.SX]:
+        """Return `z` after a Newton step of this `length`, and the length for the next one.
+
+        It goes at most nine tenths of the way to a bound. A damped step that does not lower the
+        residual is taken back, and the next one is shorter.
+        """
+        limits, point = Limits.of(self.states), z + length * self.newton(z, known)
+        for bound, keep in ((limits.lower, ca.fmax), (limits.upper, ca.fmin)):
+            for i in np.flatnonzero(np.isfinite(bound)).tolist():
+                point[i] = keep(point[i], 0.9 * bound[i] + 0.1 * z[i])
+        if not damped:
+            return point, length
+        better = ca.sumsqr(self.residual(point, known)) < ca.sumsqr(self.residual(z, known))
+        return ca.if_else(better, point, z), ca.if_else(better, ca.fmin(3 * length, 1), length / 4)
 
     def solution(self, known: ca.SX, steps: int, damped: bool) -> ca.SX:
-        """Return the states after `steps` steps and a last plain one; not finite if it is large."""
-        z = ca.SX(self.guess)
+        """Return the states after `steps` steps and two plain ones; not finite if unconverged.
+
+        Those two alone are differentiated, which is exact up to the third derivative.
+        """
+        z, length = ca.SX(self.guess), ca.SX(1)
         for _ in range(steps):
-            z = self.step(z, known, damped)
+            z, length = self.step(z, length, known, damped)
+        grid = _GRID * ca.DM(self.sizes)
+        z = ca.floor(z / grid) * grid
+        z = z + self.newton(z, known)
         move = self.newton(z, known)
-        return (z + move) / ca.mmin(ca.fabs(move) <= _CONVERGED * self._size(z))
+        return (z + move) / self._small(move, z, _CONVERGED)
 
     def fewest_steps(self, points: Array) -> tuple[int, bool]:
         """Return the cheapest (steps, damped) that solves all of `points` that can be solved."""
-        z, known = ca.SX.sym("z", len(self.states)), ca.SX.sym("known", len(points))
-        settled = ca.mmin(ca.fabs(self.newton(z, known)) <= _SETTLED * self._size(z))
-        found = np.tile(self.guess[:, None], points.shape[1])
-        history: dict[bool, list[tuple[Array, Array]]] = {}
+        z, length, known = (ca.SX.sym("v", size) for size in (len(self.states), 1, len(points)))
+        settled = self._small(self.newton(z, known), z, _SETTLED)
+        history: dict[bool, list[Array]] = {}
         for damped in (False, True):
-            step = ca.Function("step", [z, known], [self.step(z, known, damped), settled])
-            reached, history[damped] = found, []
-            for _ in range(_MOST_STEPS + 1):
-                reached, done = step(reached, points)
-                history[damped].append((reached.full(), done.full().ravel() > 0))
-        best, solvable = history[True][-1]
+            results = [*self.step(z, length, known, damped), settled]
+            step = ca.Function("step", [z, length, known], results)
+            reached, lengths, history[damped] = self.guess, 1, [np.empty(0)] * (_MOST_STEPS + 1)
+            for count in range(_MOST_STEPS + 1):
+                reached, lengths, done = step(reached, lengths, points)
+                history[damped][count] = np.where(done.full() > 0, reached.full(), np.nan)
+        best = history[True][-1]
+        solvable = np.isfinite(best)
         for damped in (False, True):
-            for steps, (reached, done) in enumerate(history[damped]):
-                same = np.isclose(reached, best, rtol=1e-5, atol=0) | (reached == best) | damped
-                if (done & same.all(axis=0))[solvable].all():
+            for steps, found in enumerate(history[damped]):
+                # Plain steps may leap to another root.
+                if np.isclose(found, best, 1e-3, 1e-9 * self.sizes[:, None])[solvable].all():
                     return min(steps + _SPARE_STEPS, _MOST_STEPS), damped
         return _MOST_STEPS, True
 
-    def _size(self, z: ca.SX) -> ca.SX:
-        stated = [np.abs(interval(state.name, state.initial)).max() or 1.0 for state in self.states]
-        return ca.fabs(z) + 1e-6 * ca.DM(stated)
+    @property
+    def sizes(self) -> Array:
+        return np.array([np.abs(interval(s.name, s.initial)).max() or 1.0 for s in self.states])
+
+    def _small(self, move: ca.SX, z: ca.SX, share: float) -> ca.SX:
+        return ca.mmin(ca.fabs(move) <= share * (ca.fabs(z) + 1e-6 * ca.DM(self.sizes)))
 
 
 def eliminate(
@@ -124,13 +131,14 @@ def eliminate(
             ca.Function("newton", [unknown, known], [-ca.densify(solve(jacobian, residual))]),
         )
         values = ca.vertcat(given, solved[others, 0])
+        known_at = ca.Function("known", [given], [values])
+        _check_regular(plant, block, known_at)
         if not ca.depends_on(jacobian, unknown):
-            _check_regular(plant, block, ca.Function("known", [given], [values]))
             solved[columns, 0] = block.newton(0 * unknown, values)
         elif points is None:
             solved[columns, 0] = block.solution(values, _MOST_STEPS, damped=True)
         else:
-            trials = ca.Function("known", [given], [values])(points).full()
+            trials = known_at(points).full()
             solved[columns, 0] = block.solution(values, *block.fewest_steps(trials))
     both = ca.vertcat(x, solved)
     results = {"dynamics": dynamics(both, u, p), "measure": output(both, u, p), "algebraic": solved}
@@ -165,13 +173,14 @@ def _blocks(plant: Plant, pattern: ca.Sparsity) -> list[tuple[list[int], list[in
 
 
 def _check_regular(plant: Plant, block: _Block, known: ca.Function) -> None:
-    """Refuse a linear block that is singular at each of a few first states."""
+    """Refuse a block that is singular at each of a few first states, around its guess."""
     rng = np.random.default_rng(0)
     jacobian = block.residual.factory("jacobian", ["i0", "i1"], ["jac:o0:i0"])
     for _ in range(8):
         u = [rng.uniform(*entry.bounds) for entry in plant.inputs]
         point = known(np.r_[plant.draw_initial_state(rng), u, plant.nominal_parameters])
-        matrix = jacobian(block.guess, point).full()
+        z = block.guess + block.sizes * rng.uniform(-0.5, 0.5, len(block.states))
+        matrix = jacobian(z, point).full()
         if not np.isfinite(matrix).all():
             return
         for axis in (0, 1):

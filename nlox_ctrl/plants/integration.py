@@ -5,21 +5,19 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
-from collections.abc import Callable, Iterable, Iterator
-from threading import Lock
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.plants.calling import Fallbacks
 from nlox_ctrl.plants.variables import interval
 from nlox_ctrl.shapes import Array
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant
 
-# A state beyond this has run away.
-DIVERGED = 1e30
 CVODES = {
     "reltol": 1e-8,
     "abstol": 1e-11,
@@ -38,31 +36,6 @@ Method = Callable[[float], ca.Function]
 def quietly() -> contextlib.AbstractContextManager[object]:
     """Hide the page of solver internals that CasADi prints before it raises."""
     return contextlib.redirect_stderr(io.StringIO())
-
-
-class Fallbacks:
-    """Functions that do one job, tried in turn. Each is built when it is first needed."""
-
-    def __init__(self, functions: Iterable[ca.Function]) -> None:
-        self._waiting, self._lock = iter(functions), Lock()
-        self._built = [next(self._waiting)]
-
-    def __call__(self, *arguments: Any) -> Array | None:
-        """Return the first sound result, transposed; or else the last one; or None if all raise."""
-        result, index = None, 0
-        while (function := self._function(index)) is not None:
-            with contextlib.suppress(RuntimeError):
-                result = function(*arguments).full().T
-                if (np.abs(result) < DIVERGED).all():
-                    break
-            index += 1
-        return result
-
-    def _function(self, index: int) -> ca.Function | None:
-        with self._lock:
-            if index == len(self._built):
-                self._built.append(next(self._waiting, None))
-            return self._built[index]
 
 
 def methods(plant: Plant) -> Iterator[Method]:

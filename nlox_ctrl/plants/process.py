@@ -13,9 +13,10 @@ import numpy as np
 from nlox_ctrl import circle
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.plants import angles
+from nlox_ctrl.plants.calling import DIVERGED, Buffered, Fallbacks
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.discretisation import closest_map, partial_sample
-from nlox_ctrl.plants.integration import DIVERGED, Fallbacks, methods
+from nlox_ctrl.plants.integration import methods
 from nlox_ctrl.plants.noise import from_functions, gaussian_deviations
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.sensors import Sensors
@@ -82,7 +83,11 @@ class Process:
     @functools.cached_property
     def one_sample(self) -> Fallbacks:
         """(s, u, w, p) -> the next extended state, before the states' noise."""
-        return Fallbacks(self._steps())
+        return Fallbacks(self._steps(), buffered=True)
+
+    @functools.cached_property
+    def one_reading(self) -> Buffered:
+        return Buffered(self.measure)
 
     def whole_run(self, samples: int) -> Fallbacks:
         """Return (s0, u, w, p, the states' noise) -> the extended states after the first."""
@@ -146,7 +151,7 @@ class Run:
 
     def read(self, k: int) -> Array:
         """Return the readings at sample `k`."""
-        self._clean[k] = self._process.measure(self.extended, self.p[k]).full().ravel()
+        self._clean[k] = self._process.one_reading(self.extended, self.p[k])
         return self._sense(slice(k, k + 1))[0]
 
     def advance(self, k: int, u: Array) -> bool:
@@ -158,10 +163,13 @@ class Run:
             self._stuck = True
             return False
         x = reached[:, :count]
-        sound = bool((np.abs(x) < DIVERGED).all())
+        sound = bool(np.abs(x).max() < DIVERGED)
         if sound and process.noisy.any():
-            drawn = from_functions(process.state_noises, self._rng, x, process.plant.x_names)
-            x = np.clip(x + drawn + self._gains[k], *process.limits[:2])
+            if process.stepwise:
+                x = x + from_functions(process.state_noises, self._rng, x, process.plant.x_names)
+            x = np.minimum(
+                np.maximum(x + self._gains[k], process.limits.lower), process.limits.upper
+            )
         self.states[k + 1] = circle.wrap(x[0], *process.limits[2:]) if sound else x[0]
         self.extended = np.concatenate([self.states[k + 1], reached[0, count:]])
         return sound

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.plants.feedback import Controller, policy_maker
-from nlox_ctrl.plants.integration import DIVERGED, algebraic_hint, quietly
+from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Upsets
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
@@ -87,7 +87,7 @@ def simulate_runs(
             run.begin(policy.first_inputs if policy else u[0])
             for k in range(samples):
                 y = run.read(k)
-                if policy and np.all(np.abs(run.x[k]) < DIVERGED):
+                if policy:
                     u[k] = policy(k, run.x[k], y, run.p[k])
                 if k + 1 < samples and not run.advance(k, u[k]):
                     break

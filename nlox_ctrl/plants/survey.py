@@ -11,7 +11,8 @@ import numpy as np
 from nlox_ctrl.circle import wrap
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.plants import noise
-from nlox_ctrl.plants.integration import Fallbacks, algebraic_hint, flows, quietly
+from nlox_ctrl.plants.calling import Fallbacks
+from nlox_ctrl.plants.integration import algebraic_hint, flows, quietly
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.variables import Limits
 from nlox_ctrl.shapes import Array
@@ -50,7 +51,7 @@ def typical_sizes(columns: Array) -> Array:
 @functools.lru_cache(maxsize=16)
 def survey(plant: Plant) -> Survey:
     """Return a few short runs of the plant, each cut where it runs away. They are repeatable."""
-    rng, advance = np.random.default_rng(0), Fallbacks(flows(plant))
+    rng, advance = np.random.default_rng(0), Fallbacks(flows(plant), buffered=True)
     with quietly():
         rows = [row for _ in range(_SURVEY_RUNS) for row in _short_run(plant, advance, rng)]
     if not rows:

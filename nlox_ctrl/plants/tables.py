@@ -20,7 +20,7 @@ MAX_VALUES = 2500
 _CHECKS = 200
 _ARRAY = re.compile(r"static const casadi_\w+ (casadi_[cs]\d+)\[\d+\] =\s*\{([^}]*)\}")
 _LINEAR = re.compile(r"casadi_interpn\([^,]+, *\d+, *(casadi_c\d+), *(\w+), *(casadi_c\d+),")
-_SPLINE = re.compile(r"nd_boor_eval\([^,]+, *\d+, *(casadi_c\d+), *(\w+), *(\w+), *\w+, *(\w+),")
+_SPLINE = re.compile(r"boor_eval\)?\([^,]+, *\d+, *(casadi_c\d+), *(\w+), *(\w+), *\w+, *(\w+),")
 
 
 def with_plain_tables(function: ca.Function) -> ca.Function:

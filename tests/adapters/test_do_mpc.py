@@ -38,6 +38,7 @@ ONE_STATE = {"states": [nc.State("x", 1)], "inputs": [], "parameters": []}
 def simulator_of(model, dt, x0, **constants):
     simulator = do_mpc.simulator.Simulator(model)
     simulator.settings.t_step = dt
+    simulator.settings.integration_tool = "idas" if model.n_z else "cvodes"
     p, tvp = simulator.get_p_template(), simulator.get_tvp_template()
     for name, value in constants.items():
         (p if name in model.p.keys() else tvp)[name] = value  # noqa: SIM118 (not a dict)
@@ -129,3 +130,32 @@ def test_the_estimator_refuses_what_it_would_misread(reactor_observer):
     estimator.make_step([0.2, 0.1])
     with pytest.raises(nc.NloxError, match="u_prev must hold 2 values"):
         estimator.make_step([0.2, 0.1])
+
+
+def test_a_time_varying_parameter_is_known_and_never_moved():
+    changes = {"inputs": [nc.Input("rain", (0, 1)), *SIGNALS["inputs"]]}
+    plant = nc.from_do_mpc(tanks(), **SIGNALS | changes | {"parameters": SIGNALS["parameters"][1:]})
+    task = nc.Task({"level": 1.6}, 60, initial_inputs={"rain": 0.1})
+    applied = nc.closed_loop(plant, nc.MPC(plant, task)).run.u
+    # At rest h_1 = 0.8, so 0.3 h_0 = 0.4 - 0.1, and the pump gives 0.3 h_0².
+    np.testing.assert_allclose(applied[-1], [0.3, 0.1], atol=1e-3)
+    assert (applied[:, 1] == 0.1).all()
+
+
+@pytest.mark.parametrize("symbols", ["SX", "MX"])
+def test_a_dae_with_a_mass_matrix_and_a_direct_term_moves_as_do_mpcs_simulator_does(symbols):
+    model = do_mpc.model.Model("continuous", symbols)
+    x, z = model.set_variable("_x", "x", (2, 1)), model.set_variable("_z", "z")
+    u = model.set_variable("_u", "u")
+    mass = ca.blockcat([[2 + x[0] ** 2, 0.1], [0.1, 1]])
+    model.set_rhs("x", ca.solve(mass, ca.vertcat(u - z, x[0] - x[1])))
+    model.set_alg("balance", z + z**3 - x[0])
+    model.set_meas("y", x[1] + z + 2 * u)
+    model.setup()
+    states = [nc.State("x_0", 0.2), nc.State("x_1", 0.4)]
+    plant = nc.from_do_mpc(model, dt=0.3, states=states, inputs=[nc.Input("u", (0, 1))])
+    (run,) = nc.simulate(plant, 1, 15, inputs=nc.MixedSteps(2))
+    simulator = simulator_of(model, 0.3, run.x[0])
+    measured = [simulator.make_step(u[:, None])[0] for u in run.u[:-1]]
+    np.testing.assert_allclose(measured, run.y[1:], atol=1e-6)
+    np.testing.assert_allclose(simulator.data["_x"], run.x[:-1], atol=1e-6)

@@ -11,7 +11,8 @@ import numpy as np
 from nlox_ctrl.circle import difference
 from nlox_ctrl.diagnostics.findings import Finding
 from nlox_ctrl.diagnostics.plant.survey import Mask, Survey
-from nlox_ctrl.plants.integration import DIVERGED, Fallbacks, flows
+from nlox_ctrl.plants.calling import DIVERGED, Fallbacks
+from nlox_ctrl.plants.integration import flows
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.shapes import Array
 
