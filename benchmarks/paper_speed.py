@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.table import Targets
 from nlox_ctrl.studies.reproduction.cases import CASES
-from nlox_ctrl.training.engines.compiled.paper import Kernel
+from nlox_ctrl.training.engines.compiled.paper import Kernel, Learner
 from nlox_ctrl.training.fit.paper.recipes import PaperRecipe
 from plant_models import bioreactor, williams_otto
 from tests.paper.eager import Eager
@@ -39,7 +39,8 @@ def measure(targets, plant, samples, rounds):
     parameters = kernel.initial_parameters(rng)
     model = Eager(*shape).load_flat(parameters)
     optimiser = torch.optim.RMSprop(model.parameters(), lr=design.learning_rate)
-    recipe, steps = PaperRecipe(kernel, parameters, [run], seed=0), itertools.count()
+    recipe = PaperRecipe(kernel, parameters, Learner(kernel, parameters), [run], seed=0)
+    steps = itertools.count()
     y, u, x = map(torch.tensor, run)
 
     def compiled():

@@ -44,7 +44,9 @@ from nlox_ctrl.studies.closed_loop import closed_loop as closed_loop
 from nlox_ctrl.studies.comparison import compare as compare
 from nlox_ctrl.studies.sweeps.engine import sweep as sweep
 from nlox_ctrl.training import PaperDesign as PaperDesign
+from nlox_ctrl.training import Plan as Plan
 from nlox_ctrl.training import train as train
+from nlox_ctrl.training.module import to_torch as to_torch
 from nlox_ctrl.trajectory import Trajectory as Trajectory
 
 __version__: str

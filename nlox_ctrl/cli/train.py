@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.assignments import above_zero, assignments, interval, setting
 from nlox_ctrl.cli.messages import tell
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
-from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.text import printable
 
 if TYPE_CHECKING:
@@ -54,6 +55,21 @@ def command(
         list[str] | None,
         typer.Option(metavar="STATE=ERROR", help="An RMS error that the report may accept."),
     ] = None,
+    bounds: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STATE=LOW,HIGH", help="Physical limits. One side may be empty."),
+    ] = None,
+    period: Annotated[
+        list[str] | None, typer.Option(metavar="SIGNAL=PERIOD", help="The period of an angle.")
+    ] = None,
+    weight: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STATE=WEIGHT", help="How much a state's squared error counts."),
+    ] = None,
+    plan: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SETTING=VALUE", help="A setting of nc.Plan, such as width=96."),
+    ] = None,
     dt: log_options.Dt = None,
     max_gap: log_options.MaxGap = None,
     state_time: log_options.StateTime = None,
@@ -74,6 +90,12 @@ def command(
 
     if bool(logs) == bool(plant):
         raise NloxError("Give either log files or --plant NAME. See nlox train --help.")
+    declared = {
+        "bounds": assignments("--bounds", "STATE=LOW,HIGH", bounds, interval),
+        "periods": assignments("--period", "SIGNAL=PERIOD, above zero", period, above_zero),
+        "weights": assignments("--weight", "STATE=WEIGHT, above zero", weight, above_zero),
+    }
+    settings = assignments("--plan", "SETTING=VALUE", plan, setting)
     first = None if start is None else load(start)
     signals = {"inputs": inputs, "outputs": outputs, "states": states}
     sampling = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
@@ -92,8 +114,10 @@ def command(
     for path in filter(None, [page if report else None, checkpoint]):
         log_options.check_output(path, read)
 
-    from nlox_ctrl.training import train
+    from nlox_ctrl.training import Plan, train
 
+    for name in settings.keys() - vars(Plan()).keys():
+        raise unknown_name("setting in --plan:", name, vars(Plan()))
     observer = train(
         runs,
         seed=seed,
@@ -103,6 +127,8 @@ def command(
         start=first,
         device=device,
         checkpoint=checkpoint,
+        plan=Plan(**settings),
+        **declared,
     )
     observer.info["time_column"] = time_column
     observer.save(out)
@@ -143,15 +169,9 @@ def _read(
 
 
 def _tolerances(entries: list[str], states: tuple[str, ...]) -> dict[str, float]:
-    tolerances = {}
-    for entry in entries:
-        name, _, text = entry.rpartition("=")
-        try:
-            tolerances[name] = positive("--tolerance", float(text))
-        except ValueError:
-            raise NloxError(
-                f"--tolerance needs STATE=ERROR, with an error above zero; got {entry!r}."
-            ) from None
+    form = "STATE=ERROR, with an error above zero"
+    tolerances = assignments("--tolerance", form, entries, above_zero)
+    for name in tolerances:
         if name not in states:
             raise unknown_name("state", name, states)
     return tolerances
@@ -170,6 +190,9 @@ def _print_result(observer: Observer, runs: list[Trajectory], out: Path) -> None
     for name, error in errors.items():
         shown = "no held-out values" if error is None else f"{error:.2%}"
         typer.echo(f"  {printable(name)}: {shown}")
+    for delay in info["delays"]:
+        name = printable(delay["signal"])
+        typer.echo(f"It remembers {name} for {delay['samples']} samples: an apparent dead time.")
     if observer.is_latent:
         typer.echo(
             "This is a latent observer: it predicts the outputs, but its states have no physical "

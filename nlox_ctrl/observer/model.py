@@ -76,6 +76,11 @@ class Model:
         outer = self.angles or self
         return Signals(outer.y, outer.u, outer.x)
 
+    @property
+    def lag(self) -> int:
+        """How many samples its longest delay line takes to fill."""
+        return max((delay.lag for delay in self.delays), default=0)
+
     def recorder(self) -> StepOps:
         """Return a recorder of a step on the inner signals."""
         return StepOps(len(self.y.names), len(self.u.names))

@@ -2,5 +2,6 @@
 
 from nlox_ctrl.training.fit.paper import PaperDesign
 from nlox_ctrl.training.pipeline import train
+from nlox_ctrl.training.plan import Plan
 
-__all__ = ["PaperDesign", "train"]
+__all__ = ["PaperDesign", "Plan", "train"]

@@ -1,16 +1,25 @@
-"""Refuses runs that no observer can be learned from, saying why."""
+"""Refuses runs and settings that no observer can be learned from, saying why."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import column_blocks, same_dt
+from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import Network
+from nlox_ctrl.shapes import Array, column_blocks, same_dt
+from nlox_ctrl.training.engines.architecture import SIZES, Architecture
+from nlox_ctrl.training.fit.paper import PaperDesign
+from nlox_ctrl.training.plan import Plan, given
 from nlox_ctrl.trajectory import Trajectory
 
+STRUCTURES = ("default", "linear", "paper")
 LEAST_SAMPLES = 100
 LEAST_LABELS = 10
 LEAST_RUN = 5
@@ -59,7 +68,7 @@ def check_runs(runs: Sequence[Trajectory], tuning: bool) -> None:
                 )
 
 
-def check_start(start: Observer, run: Trajectory) -> None:
+def check_start(start: Observer, run: Trajectory, purpose: str = "Fine-tuning") -> None:
     """Refuse to go on from an observer of other signals or another rate."""
     if not isinstance(start, Observer):
         raise NloxError(f"start must be an Observer, from nc.train or nc.load; got {start!r}.")
@@ -69,7 +78,7 @@ def check_start(start: Observer, run: Trajectory) -> None:
             "Resample the runs to its sample time."
         )
     if not start.is_latent and not run.x_names:
-        raise NloxError("Fine-tuning needs labels of the states. Add x to the runs.")
+        raise NloxError(f"{purpose} needs labels of the states. Add x to the runs.")
     for group in ("y_names", "u_names", "x_names")[: 2 if start.is_latent else 3]:
         ours, theirs = getattr(start, group), getattr(run, group)
         unnamed = theirs == tuple(f"{group[0]}{i + 1}" for i in range(len(ours)))
@@ -79,3 +88,87 @@ def check_start(start: Observer, run: Trajectory) -> None:
                 f"{list(theirs)}. Give the same signals in the same order; a state that was not "
                 "recorded can be a column of NaN."
             )
+
+
+def check_structure(
+    run: Trajectory,
+    structure: str,
+    design: PaperDesign | None,
+    start: Observer | None,
+    checkpoint: PathLike | None,
+) -> None:
+    if structure not in STRUCTURES:
+        raise unknown_name("structure", structure, STRUCTURES)
+    if not isinstance(design, PaperDesign | None):
+        raise NloxError(f"design must be an nc.PaperDesign(...); got {design!r}.")
+    if structure != "paper" and (design is not None or checkpoint is not None):
+        raise NloxError(
+            "design and checkpoint belong to structure='paper'. For the default structure, Ctrl-C "
+            "keeps the best weights, and start= goes on from a saved observer."
+        )
+    if structure != "default" and (start is not None or not run.x_names):
+        raise NloxError(
+            f"structure={structure!r} trains afresh on labelled states. "
+            "Use the default structure to fine-tune, or to learn with no states."
+        )
+
+
+def check_plan(
+    plan: Plan | None,
+    run: Trajectory,
+    structure: str,
+    start: Model | None,
+    device: str,
+    penalty: Any,
+    validated: bool,
+) -> Plan:
+    """Return the user's plan, with what the other arguments settle."""
+    if not isinstance(plan, Plan | None):
+        raise NloxError(f"plan must be an nc.Plan(...); got {plan!r}.")
+    if penalty is not None and not callable(penalty):
+        raise NloxError(f"penalty must be a function of (x_hat, y, u); got {penalty!r}.")
+    if penalty is not None and (structure == "linear" or not run.x_names):
+        raise NloxError(
+            "A penalty needs a network that estimates labelled states. "
+            "Give the runs states x, and use the default or the paper's structure."
+        )
+    plan = plan or Plan()
+    settled: dict[str, tuple[Any, str]] = {}
+    if device != "cpu" or penalty is not None:
+        settled["engine"] = "torch", "a penalty or a device needs"
+    if validated:
+        settled["folds"] = 1, "validation runs make"
+    networks = [] if start is None else [p for p in start.parts if isinstance(p, Network)]
+    if start is not None and start.latent is not None and not run.x_names:
+        networks = [start.latent.encoder]
+    for name in SIZES if networks else ():
+        settled[name] = (
+            getattr(Architecture.of(networks[0]), name),
+            "the observer to start from has",
+        )
+    for name, (value, cause) in settled.items():
+        if getattr(plan, name) not in (None, value):
+            raise NloxError(
+                f"The plan has {name}={getattr(plan, name)!r}, but {cause} {name}={value!r}. "
+                "Leave it out of the plan."
+            )
+    if (
+        structure == "paper"
+        and set(given(plan)) & set(SIZES)
+        and len(given(plan)) < len(vars(plan))
+    ):
+        raise NloxError("The paper's structure takes its sizes from design=nc.PaperDesign(...).")
+    values: dict[str, Any] = {"engine": plan.engine or "compiled"}
+    return replace(plan, **(values | {name: value for name, (value, _) in settled.items()}))
+
+
+def check_weights(weights: Any, names: Sequence[str], periods: Array) -> Array:
+    """Return the weight of each inner state. An angle's cosine and sine both get its own."""
+    if not isinstance(weights, Mapping | None):
+        raise NloxError(f"weights must be a dict from a state's name to a number; got {weights!r}.")
+    values = np.ones(len(names))
+    for name, weight in (weights or {}).items():
+        if name not in names:
+            raise unknown_name("state in weights:", name, names)
+        values[names.index(name)] = positive(f"The weight of {name!r}", weight)
+    return np.concatenate([values, values[periods > 0]])

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """`pool` is a second thread, if a core is free."""
+    """`pool` is a second thread, if a core is free. `weights` and `penalty` are the user's."""
 
+    plan: Plan
     rng: np.random.Generator
     monitor: Monitor
-    device: str
-    pool: ThreadPoolExecutor | None
+    device: str = "cpu"
+    pool: ThreadPoolExecutor | None = None
+    weights: Array | float = 1.0
+    penalty: Callable[..., Any] | None = None
 
     def phase(self, part: float, *, until: float = 1.0, recording: bool = True) -> Context:
         return replace(self, monitor=self.monitor.share(part, until=until, recording=recording))
+
+    def rows(self, usual: float) -> int:
+        """Return how many rows to prepare, where a roomy budget would take the `usual` number."""
+        return int(usual * self.plan.effort)

@@ -14,7 +14,6 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
-TYPICAL_STEPS_A_SECOND = 1500
 # However late a phase starts, it keeps this much of its time: overrunning beats not training.
 _LEAST_SHARE = 0.4
 
@@ -24,6 +23,7 @@ class Monitor:
 
     def __init__(self, seconds: float | None = None, steps: int | None = None) -> None:
         self.seconds, self.steps = seconds, steps
+        self.updates_a_second = 1500.0
         self.curve: list[dict[str, float]] = []
         self.steps_done = self._steps_before = 0
         self._whole = self
@@ -47,11 +47,11 @@ class Monitor:
     @property
     def expected_steps(self) -> float:
         """About how many updates the budget allows. Network sizes are chosen from it."""
-        return min(self.steps or math.inf, (self.seconds or math.inf) * TYPICAL_STEPS_A_SECOND)
+        return min(self.steps or math.inf, (self.seconds or math.inf) * self.updates_a_second)
 
-    def plan(self, steps: int) -> None:
-        """Set the number of updates, where the user set no budget."""
-        self.steps = steps
+    def limit(self, steps: int) -> None:
+        """Allow no more than so many updates."""
+        self.steps = min(self.steps or steps, steps)
 
     def fraction(self, step: int) -> float:
         """Return the share of the budget that is spent after `step` updates; stop at 1."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -11,32 +11,35 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from nlox_ctrl.errors import NloxError, NloxWarning, positive, unknown_name, whole
+from nlox_ctrl.errors import NloxWarning, positive, whole
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.threads import thread_count
-from nlox_ctrl.training import preparation, sizing
-from nlox_ctrl.training.checks import check_runs, check_start
+from nlox_ctrl.training import checks, preparation
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.records import (
-    Record,
-    Split,
-    as_records,
-    count_labels,
-    plentiful,
-    thinned,
-)
+from nlox_ctrl.training.data.declared import Declared
+from nlox_ctrl.training.data.profile import Profile
+from nlox_ctrl.training.data.records import Record, as_records, thinned
+from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.fit import summary, supervised
-from nlox_ctrl.training.fit.candidates import Fold
+from nlox_ctrl.training.fit.candidates import Fold, training_rows
+from nlox_ctrl.training.fit.delays import find_delays
 from nlox_ctrl.training.fit.guard import fit_guard
 from nlox_ctrl.training.fit.paper import PaperDesign
 from nlox_ctrl.training.fit.paper.candidate import paper_candidate
 from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.plan import (
+    Plan,
+    default_steps,
+    given,
+    guard_steps,
+    resolve,
+    updates_a_second,
+)
 from nlox_ctrl.trajectory import Trajectory, as_runs
 from nlox_ctrl.version import VERSION
 
-STRUCTURES = ("default", "linear", "paper")
 _GUARD_SHARE = 0.15
 
 
@@ -53,6 +56,11 @@ def train(
     device: str = "cpu",
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    plan: Plan | None = None,
+    weights: Mapping[str, float] | None = None,
+    penalty: Callable[[Any, Any, Any], Any] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    periods: Mapping[str, float] | None = None,
 ) -> Observer:
     """Learn an observer. Ctrl-C ends the training early, with the best weights so far.
 
@@ -60,8 +68,8 @@ def train(
         runs: Runs of any lengths, with NaN for missing values. With no states `x`, the result is
             a latent observer with a model that predicts the outputs.
         seed: With `steps`, or with no budget, the same seed repeats the result exactly.
-        seconds: Spend about this much wall time, not counting imports and compilation.
-        steps: Make this many updates, or fewer where little data overfits early. With no budget,
+        seconds: Spend up to about this much wall time, not counting imports and compilation.
+        steps: Make this many updates, or fewer where more would only overfit. With no budget,
             their number follows the size of the data.
         structure: "default"; "linear", a ridge read-out of filters; or "paper", NLOX to the letter.
         design: The settings of the paper's structure.
@@ -70,91 +78,117 @@ def train(
         device: "cpu" uses compiled kernels. Any other PyTorch device uses autograd there.
         checkpoint: A file in which the paper's structure saves its progress, and resumes from.
         progress: Whether to show a bar. By default it shows on a terminal or in a notebook.
+        plan: Sizes and settings to use in place of those that follow from the data.
+        weights: How much each state's squared error counts, by name; by default 1.
+        penalty: A term to add to the loss, `penalty(x_hat, y, u)`. It gets float32 tensors (runs,
+            samples, channels) in engineering units, as `run` has them, and returns a scalar one.
+            Beside it stands the mean square of the errors over the states' ranges.
+        bounds: Each state's physical (low, high), by name. Estimates and bands stay inside.
+            Simulated runs bring their plant's own.
+        periods: The period of each signal that is an angle, by name. Simulated runs bring theirs.
     """
-    given = as_runs(runs)
-    held = [] if validation is None else as_runs(validation, "validation")
-    first = as_runs(given + held)[0]
-    _check_settings(first, structure, design, start, checkpoint)
+    runs, held = as_runs(runs), [] if validation is None else as_runs(validation, "validation")
+    first = as_runs(runs + held)[0]
+    checks.check_structure(first, structure, design, start, checkpoint)
     if start is not None:
-        check_start(start, first)
-    check_runs(given, tuning=start is not None and not start.is_latent)
+        checks.check_start(start, first)
+    checks.check_runs(runs, tuning=start is not None and not start.is_latent)
+    old = None if start is None else start.model
+    chosen = checks.check_plan(plan, first, structure, old, device, penalty, bool(held))
+    declared = Declared.of(first, periods, bounds, old)
+    importance = checks.check_weights(weights, first.x_names, declared.periods_of(first.x_names))
     rng = np.random.default_rng(whole("seed", seed, 0))
     seconds = None if seconds is None else positive("seconds", seconds)
     steps = None if steps is None else whole("steps", steps)
-    preparation.load_backends(device, needs_torch=not first.x_names or structure == "paper")
+    doubts = declared.warnings(runs)
+    for sentence in doubts:
+        warnings.warn(sentence, NloxWarning, stacklevel=2)
+    needs_torch = chosen.engine == "torch" or not first.x_names
+    backends = preparation.load_backends(device, needs_torch)
 
     monitor = Monitor(seconds, steps)
     # The kernels keep two cores busy themselves; threads inside their small products only wait.
-    with monitor.watching(progress), threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as pool:
-        context = Context(rng, monitor, device, pool if thread_count() > 1 else None)
-        records = as_records(given)
-        plenty = bool(held) or plentiful(records)
-        unused: list[Record] = []
-        if structure == "default":
-            if not monitor.bounded:
-                monitor.plan(sizing.default_steps(count_labels(records), not first.x_names, plenty))
-            records, unused = thinned(records, sizing.useful_labels(monitor.expected_steps), rng)
-        model = preparation.blank_model(first, records, unused, start)
-        splits = preparation.splits(records, as_records(held), structure == "paper")
-        profile = sizing.Profile.of(records, plenty)
-        model = _guarded(model, splits[0], profile, context)
-        folds = [Fold.of(split, rng) for split in splits]
+    with (
+        backends,
+        monitor.watching(progress),
+        threadpool_limits(1, "blas"),
+        ThreadPoolExecutor(1) as pool,
+    ):
+        inner = declared.inner(runs)
+        records, unused, profile, chosen = _planned(inner, chosen, old, structure, monitor, rng)
+        model = declared.attach(preparation.blank_model(inner[0], records, unused, old), runs, old)
+        paper, helper = structure == "paper", pool if thread_count() > 1 else None
+        splits = preparation.splits(records, as_records(declared.inner(held)), chosen.folds, paper)
+        chosen = replace(chosen, folds=len(splits))
+        context = Context(chosen, rng, monitor, device, helper, importance, penalty)
+        model = _guarded(model, splits[0], context)
+        folds = [Fold.of(split, context) for split in splits]
         if not first.x_names:
             from nlox_ctrl.training.fit.latent import fit_latent
 
             model, facts = fit_latent(model, folds[0], profile, context.phase(1.0))
+        elif paper:
+            fitted = paper_candidate(model, first.dt, splits[0], design, context, seed, checkpoint)
+            model, facts = supervised.finish(model, [fitted], folds, context)
         else:
-            if structure == "paper":
-                fitted = [
-                    paper_candidate(model, first.dt, splits[0], design, monitor, seed, checkpoint)
-                ]
-            else:
-                linear = structure == "linear"
-                fitted = supervised.fit_candidates(model, records, folds, profile, context, linear)
-            model, facts = supervised.finish(model, fitted, folds, profile, rng)
+            rows = training_rows(records, context) if chosen.refit else folds[0].training
+            if old is None:
+                delays = find_delays(model, rows, chosen.dead_time)
+                model = replace(model, delays=delays, reads_gaps=chosen.gaps > 0)
+            linear = structure == "linear"
+            candidates = supervised.fit_candidates(model, folds, rows, profile, context, linear)
+            model, facts = supervised.finish(model, candidates, folds, context)
 
     info: dict[str, Any] = {"version": VERSION, "structure": structure, "seed": int(seed)}
-    info |= _provenance(model, splits, monitor) | facts
+    info |= _provenance(model, splits, monitor) | facts | {"plan": given(chosen)}
     for sentence in info["warnings"]:
         warnings.warn(sentence, NloxWarning, stacklevel=2)
+    info["warnings"] = doubts + info["warnings"]
     return Observer(model, first.dt, info)
 
 
-def _check_settings(
-    run: Trajectory,
+def _planned(
+    runs: list[Trajectory],
+    chosen: Plan,
+    start: Model | None,
     structure: str,
-    design: PaperDesign | None,
-    start: Observer | None,
-    checkpoint: PathLike | None,
-) -> None:
-    if structure not in STRUCTURES:
-        raise unknown_name("structure", structure, STRUCTURES)
-    if not isinstance(design, PaperDesign | None):
-        raise NloxError(f"design must be an nc.PaperDesign(...); got {design!r}.")
-    if structure != "paper" and (design is not None or checkpoint is not None):
-        raise NloxError(
-            "design and checkpoint belong to structure='paper'. For the default structure, Ctrl-C "
-            "keeps the best weights, and start= goes on from a saved observer."
-        )
-    if structure != "default" and (start is not None or not run.x_names):
-        raise NloxError(
-            f"structure={structure!r} trains afresh on labelled states. "
-            "Use the default structure to fine-tune, or to learn with no states."
-        )
+    monitor: Monitor,
+    rng: np.random.Generator,
+) -> tuple[list[Record], list[Record], Profile, Plan]:
+    """Return the runs that the budget can use and the others, their profile, and the plan."""
+    records = as_records(runs)
+    unused: list[Record] = []
+    profile = Profile.of(records)
+    monitor.updates_a_second = updates_a_second(profile, chosen.engine)
+    if structure == "default" and not monitor.bounded:
+        monitor.limit(default_steps(profile))
+    steps = monitor.expected_steps if monitor.bounded else default_steps(profile)
+    if structure == "default":
+        # Preparing more labels than the updates can read would waste time.
+        records, unused = thinned(records, 40 * max(steps, 1000), rng)
+    tuning = start is not None and (supervised.has_network(start) or not profile.states)
+    plan = resolve(
+        chosen, Profile.of(records) if unused else profile, steps, monitor.seconds, tuning
+    )
+    return records, unused, profile, plan
 
 
-def _guarded(model: Model, split: Split, profile: sizing.Profile, context: Context) -> Model:
+def _guarded(model: Model, split: Split, context: Context) -> Model:
     # A latent model was trained behind its guard, and on more data than the labels that follow.
     if not model.y.names or (model.latent is not None and model.x.names):
         return model
     phase = context.phase(_GUARD_SHARE, recording=False)
     if phase.monitor.seconds is None:
-        phase.monitor.plan(sizing.guard_steps(context.monitor.steps))
-    return replace(model, guard=fit_guard(model, split, profile.memory, phase))
+        phase.monitor.steps = guard_steps(context.monitor.steps)
+    if context.penalty is not None and context.device == "cpu":
+        # The penalty is no concern of the guard's, so the quicker engine serves.
+        phase = replace(phase, plan=replace(phase.plan, engine="compiled"))
+    return replace(model, guard=fit_guard(model, split, phase))
 
 
 def _provenance(model: Model, splits: Sequence[Split], monitor: Monitor) -> dict[str, Any]:
     held = [record for split in splits for record in split.validation]
+    names = model.y.names + model.u.names
     return {
         "steps": monitor.steps_done,
         "seconds": monitor.elapsed,
@@ -162,6 +196,7 @@ def _provenance(model: Model, splits: Sequence[Split], monitor: Monitor) -> dict
         "parameters": summary.count_weights(model.parts or model.latent),
         "training_samples": sum(int(record.scored.sum()) for record in splits[0].training),
         "validation_samples": sum(int(record.scored.sum()) for record in held),
+        "delays": [{"signal": names[d.signal], "samples": d.lag} for d in model.delays],
         "curve": monitor.curve,
-        "warnings": summary.band_warnings(held, model.x.names) if model.bands else [],
+        "warnings": summary.band_warnings(held, model.signals.x.names) if model.bands else [],
     }

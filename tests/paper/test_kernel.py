@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from nlox_ctrl.training.engines.compiled.paper import Batch, Kernel, SquaredError
+from nlox_ctrl.training.engines.compiled.paper import Batch, Kernel, Learner
+from nlox_ctrl.training.engines.paper import TorchLearner
 from nlox_ctrl.training.fit.paper.recipes import PaperRecipe
 from tests.paper.eager import Eager, flattened
 
@@ -14,6 +15,7 @@ SHAPES = {
     "odd sizes": (SPIRAL, np.arange(6.0).reshape(3, 2), 0.2, 3, 13, [1, 1]),
     "no inputs": (SPIRAL, np.ones((3, 1)), 0.2, 0, 5, [3]),
 }
+LEARNERS = {"compiled": Learner, "torch": lambda *given: TorchLearner(*given, "cpu", None)}
 pytestmark = pytest.mark.filterwarnings("ignore:Initializing zero-element")
 
 
@@ -27,24 +29,24 @@ def test_the_parameter_counts_are_the_papers(name, count):
     assert Kernel(*SHAPES[name]).initial_parameters(np.random.default_rng(0)).size == count
 
 
+@pytest.mark.parametrize("learner", LEARNERS.values(), ids=LEARNERS)
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
-def test_the_gradient_is_that_of_plain_autograd(shape):
+def test_the_gradient_is_that_of_plain_autograd(shape, learner):
     rng, kernel = np.random.default_rng(0), Kernel(*shape)
     flat = 2 * kernel.initial_parameters(rng)
     y, u, x = signals(shape, rng, 2, 30)
     x[rng.uniform(size=x.shape) < 0.2] = np.nan
-    parameters = torch.tensor(flat, requires_grad=True)
+    kernel.weights[:] = rng.uniform(0.5, 2, len(kernel.weights))
     batch = Batch(y, u, x, np.zeros((2, kernel.size), np.float32))
-    loss = SquaredError.apply(parameters, kernel, batch).sqrt()
-    loss.backward()
+    loss, gradient = learner(kernel, flat).loss_and_gradient(batch)
 
     eager = Eager(*shape).load_flat(flat).double()
     y, u, x = (torch.tensor(signal).double() for signal in (y, u, x))
-    errors = (torch.stack([eager(*lane) for lane in zip(y, u, strict=True)]) - x)[~x.isnan()]
-    expected = (errors.square().mean() * x.shape[2]).sqrt()
+    errors = torch.stack([eager(*lane) for lane in zip(y, u, strict=True)]) - x.nan_to_num()
+    expected = (errors.square() * torch.tensor(kernel.weights))[~x.isnan()].mean() * x.shape[2]
     expected.backward()
-    assert loss.item() == pytest.approx(expected.item(), rel=1e-5)
-    pieces = parameters.grad.split([p.numel() for p in eager.parameters()])
+    assert loss == pytest.approx(expected.item(), rel=1e-5)
+    pieces = torch.as_tensor(gradient).split([p.numel() for p in eager.parameters()])
     for ours, theirs in zip(pieces, eager.parameters(), strict=True):
         wanted = flattened([theirs.grad])
         np.testing.assert_allclose(ours, wanted, atol=1e-4 * np.abs(wanted).max(initial=0))
@@ -60,12 +62,14 @@ def test_windows_with_z_carried_over_equal_the_whole_run():
     np.testing.assert_allclose(np.concatenate(halves, axis=1), whole, atol=1e-6)
 
 
-def test_the_papers_recipe_follows_pytorchs_rmsprop():
+@pytest.mark.parametrize("learner", LEARNERS.values(), ids=LEARNERS)
+def test_the_papers_recipe_follows_pytorchs_rmsprop(learner):
     shape = SHAPES["bioreactor"]
     rng, kernel = np.random.default_rng(2), Kernel(*shape)
     flat, run = kernel.initial_parameters(rng), signals(shape, rng, 25)
     start, eager = flat.copy(), Eager(*shape).load_flat(flat)
-    recipe = PaperRecipe(kernel, flat, [run], seed=0)
+    learner = learner(kernel, flat)
+    recipe = PaperRecipe(kernel, flat, learner, [run], seed=0)
     optimiser = torch.optim.RMSprop(eager.parameters(), lr=1e-4)
     y, u, x = map(torch.tensor, run)
     for step in range(8):
@@ -73,5 +77,6 @@ def test_the_papers_recipe_follows_pytorchs_rmsprop():
         optimiser.zero_grad()
         (eager(y, u) - x).square().sum(dim=1).mean().backward()
         optimiser.step()
+    learner.store()
     moved = flattened(eager.parameters()) - start
     assert np.linalg.norm(flat - start - moved) < 1e-3 * np.linalg.norm(moved)

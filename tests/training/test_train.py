@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.training import monitor, sizing
-from nlox_ctrl.training.data import records
-from nlox_ctrl.training.fit import blend as blending
+from nlox_ctrl.training import monitor
+from nlox_ctrl.training.data import records, splits
+from nlox_ctrl.training.fit import blend
 from plant_models import bioreactor
 from tests.training.linear_plant import kalman_error, run, settled_error
 
@@ -76,14 +76,17 @@ def test_no_validation_row_neighbours_a_training_row(lengths):
     clock = np.arange(sum(lengths), dtype=float) + np.repeat(np.arange(len(lengths)) * 1e4, lengths)
     parts = np.split(clock, np.cumsum(lengths)[:-1])
     given, held_out = records.as_records([nc.Trajectory(y=p, x=p) for p in parts]), []
-    for split in records.split(given, 5, 5):
+    forward = len(lengths) < 3
+    for split in splits.split(given, 5):
         training, held = (
             np.concatenate([r.x[r.scored, 0] for r in part])
             for part in (split.training, split.validation)
         )
         assert np.abs(training[:, None] - held).min() > 10
+        assert not forward or training.max() < held.min()
         held_out.append(held)
-    np.testing.assert_array_equal(np.sort(np.concatenate(held_out)), clock)
+    first = round(0.4 * len(clock)) if forward else 0
+    np.testing.assert_array_equal(np.sort(np.concatenate(held_out)), clock[first:])
 
 
 @pytest.mark.parametrize("absent", ["y", "u"])
@@ -152,7 +155,7 @@ def test_ctrl_c_keeps_the_best_weights(monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(monitor.Monitor, "record", interrupting)
-    monkeypatch.setattr("nlox_ctrl.training.sizing.guard_steps", lambda _: 200)
+    monkeypatch.setattr("nlox_ctrl.training.pipeline.guard_steps", lambda _: 200)
     handler = signal.getsignal(signal.SIGINT)
     observer = nc.train(RUNS, steps=10**7)
     assert observer.info["interrupted"]
@@ -270,21 +273,18 @@ def test_a_short_training_on_many_runs_knows_the_range_of_them_all():
     assert not (status & nc.Status.OUT_OF_RANGE).any()
 
 
-def test_training_on_blanked_runs_cuts_the_error_in_gaps(monkeypatch):
+def test_training_on_gaps_cuts_the_error_in_them():
     runs = nc.simulate(bioreactor.plant, 260, 150, tolerance=1e-6)
     y, u, x = (np.array([getattr(r, key) for r in runs[200:]]) for key in "yux")
     gapped = blanking(0.4)(y)
 
     def error(share):
-        monkeypatch.setattr(sizing, "blanked_share", lambda *_: share)
-        wrong = nc.train(runs[:200], steps=2000).run(gapped, u) - x
+        wrong = nc.train(runs[:200], steps=2000, plan=nc.Plan(gaps=share)).run(gapped, u) - x
         return np.sqrt(np.mean(wrong[:, 50:] ** 2))
 
     assert error(0.35) < 0.8 * error(0.0)
 
 
-def test_with_little_data_the_linear_observer_keeps_a_fair_share():
-    # Independent errors: the best shares go by their inverse variances, for a gain under 2 %.
-    products = np.array([np.diag([8.0, 1.0]), np.diag([1e4, 100.0])])
-    np.testing.assert_allclose(blending._shares(products, cover=True)[0], [1 / 9, 1 / 101], 1e-4)
-    assert not blending._shares(products, cover=False)[0].any()
+def test_shares_of_independent_errors_go_by_their_inverse_variances():
+    shares = blend._shares(np.array([np.diag([3.0, 1.0]), np.diag([1.0, 9.0])]), [0, 1])
+    np.testing.assert_allclose(shares, [[0.25, 0.9], [0.75, 0.1]], rtol=1e-6)

@@ -1,58 +1,142 @@
 """The compiled loop of updates, and the choice of rows that it scores."""
 
+import os
+import shutil
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import nlox_ctrl as nc
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.engines.compiled.batches import Lanes, Table
+from nlox_ctrl.training.data.table import Table
+from nlox_ctrl.training.engines.batches import Streams
+from nlox_ctrl.training.engines.compiled import engine, threads
+from nlox_ctrl.training.engines.compiled.fastmath import compiled
 from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
 from nlox_ctrl.training.engines.compiled.soap import Soap, update
-from nlox_ctrl.training.fit.descent import Recipe
-from nlox_ctrl.training.fit.regression import Regression
+from nlox_ctrl.training.fit.regression import Objective, Regression
 from nlox_ctrl.training.fit.transients import Transients
 from nlox_ctrl.training.monitor import Monitor
 from tests.training.test_kernels import random_problem
 
 
-def trained(updates, device="cpu", pool=None):
-    shape, weights, table = random_problem(2)
-    recipe, context = (
-        Recipe(lanes=4, length=16, stride=2),
-        Context(np.random.default_rng(0), Monitor(), device, pool),
-    )
-    problem = Regression(shape, (table, table), np.ones(3), np.ones(1), recipe, context)
-    optimiser = Optimiser(shape.shapes, weights, decay=0.1, boost=0.25)
-    for _ in range(3):
-        problem.advance(optimiser, np.full(updates, 1e-4))
-    return optimiser.weights - weights, problem._gradients.sum(axis=0)
+def regression(engine="compiled", device="cpu", pool=None):
+    shape, weights, table = random_problem(3, depth=2)
+    table.groups[np.arange(700) % 45 < 5] = 1
+    plan = nc.Plan(batch=4, window=16, stride=2, decay=0.1, boost=0.25, balance=0.5, engine=engine)
+    context = Context(plan, np.random.default_rng(0), Monitor(), device, pool)
+    objective = Objective(np.array([1.0, 0.5, 2.0]), np.array([1.0, 0.1]), always_scored=(1,))
+    return Regression(shape, weights, (table, table), objective, context)
 
 
 def test_the_compiled_loop_takes_the_gradients_that_autograd_takes():
-    compiled, autograd = trained(1)[1], trained(1, device="cpu:0")[1]
-    np.testing.assert_allclose(compiled, autograd, atol=0.02 * np.abs(autograd).max())
+    ours, reference = regression(), regression("torch")
+    for _ in range(3):
+        ours.advance(np.zeros(1))
+        wanted = reference.engine.gradient().numpy()
+        got = ours.engine.gradients.sum(axis=0)
+        np.testing.assert_allclose(got, wanted, atol=2e-5 * np.abs(wanted).max())
+    assert ours.training_error() == pytest.approx(reference.training_error(), rel=1e-5)
 
 
 @pytest.mark.parametrize("helper", ["prompt", "busy elsewhere"])
 def test_a_second_thread_changes_no_bit(helper):
+    def trained(pool):
+        problem = regression(pool=pool)
+        start = problem.weights()
+        for _ in range(3):
+            problem.advance(np.full(50, 1e-4))
+        return problem.weights() - start
+
     released = threading.Event()
     with ThreadPoolExecutor(1) as pool:
         if helper == "busy elsewhere":
             pool.submit(released.wait)
-        shared = trained(50, pool=pool)[0]
+        shared = trained(pool)
         released.set()
     assert shared.any()
-    np.testing.assert_array_equal(shared, trained(50)[0])
+    np.testing.assert_array_equal(shared, trained(None))
+
+
+@compiled()
+def fail_in_a_task(thread, board, failing):
+    """Each thread does its own task alone, so the other is left waiting for the one that fails."""
+    threads.claim(board, thread, 0)
+    if thread == failing:
+        raise MemoryError("no room")
+    threads.complete(board, thread, 0)
+    threads.wait(board, 0)
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_in_either_thread_stops_both(failing):
+    raised = []
+
+    def train():
+        with ThreadPoolExecutor(1) as pool, pytest.raises(MemoryError) as error:
+            threads.share(fail_in_a_task, (failing,), pool)
+        raised.append(error.value)
+
+    caller = threading.Thread(target=train, daemon=True)
+    caller.start()
+    caller.join(120)
+    assert str(raised[0]) == "no room"
+
+
+def in_a_copy(folder, code, **environment):
+    """Run code on the package in `folder`, and return what it prints."""
+    environment = os.environ | {"PYTHONPATH": str(folder)} | environment
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+@pytest.fixture
+def kernels(tmp_path):
+    """The folder of the kernels in a copy of the package, less those that compile on import."""
+    skipped = shutil.ignore_patterns("__pycache__")
+    copy = shutil.copytree(Path(nc.__file__).parent, tmp_path / "nlox_ctrl", ignore=skipped)
+    (copy / "training/__init__.py").write_text("")
+    folder = copy / "training/engines/compiled"
+    (folder / "caller.py").write_text(
+        "from .fastmath import f32, kernel, tanh\n@kernel\ndef call():\n    return tanh(f32(20))\n"
+    )
+    return folder
+
+
+CALL = "from nlox_ctrl.training.engines.compiled.caller import call; print(round(call(), 3))"
+
+
+def test_an_edit_reaches_the_kernels_that_call_it(kernels, tmp_path):
+    assert in_a_copy(tmp_path, CALL) == ["1.0"]
+    assert list(kernels.glob("__pycache__/caller*.nbi"))
+    source = kernels / "fastmath.py"
+    source.write_text(source.read_text().replace("return x * top /", "return -x * top /"))
+    assert in_a_copy(tmp_path, CALL) == ["-1.0"]
+
+
+def test_kernels_compile_with_no_folder_to_cache_them_in(kernels, tmp_path):
+    # Files in the folders' places stop even root from writing.
+    (kernels / "__pycache__").touch()
+    (tmp_path / "file").touch()
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "file/x"))
+    code = f"{CALL}; from nlox_ctrl.training.engines.compiled.fastmath import *; print(*uncached)"
+    assert in_a_copy(tmp_path, code, **nowhere) == ["1.0", "tanh", "sigmoid", "call"]
 
 
 def test_a_stride_reaches_every_row_of_runs_of_one_length():
-    shape, weights, given = random_problem(1)
+    given = random_problem(1)[2]
     first = (np.arange(640) % 64 == 0).astype(np.float32)
     table = Table(given.features[:640], np.zeros((640, 3), np.float32), first, given.groups[:640])
-    lanes = Lanes(shape, table, 2, 64, np.random.default_rng(0))
-    ages = np.concatenate([lanes.forward(weights, np.array([4]))[1] % 64 for _ in range(400)])
+    streams = Streams(table, 2, 64, np.random.default_rng(0))
+    ages = np.concatenate([streams.rows[streams.move(np.array([4]))] % 64 for _ in range(400)])
     np.testing.assert_allclose(np.bincount(ages, minlength=64), 200, rtol=0.4)
 
 
@@ -76,7 +160,10 @@ def test_a_boost_finds_the_large_weights_that_read_a_small_difference():
 def test_overfitted_transients_take_the_estimates_of_the_best_weights():
     shape, weights, table = random_problem(1)
     table.groups[np.arange(700) % 45 < 3] = 1
-    labels, transients = table.targets.copy(), Transients(shape, table, [1])
+    labels, transients = (
+        table.targets.copy(),
+        Transients(lambda *a: engine.predict(shape, *a), table, [1]),
+    )
     best = np.zeros_like(weights)
     shape.network(best).readout.bias[:] = [1, 2, 3]
     for given, error, spent in [(weights, 2.0, 0.01), (best, 1.0, 0.1), (weights, 1.5, 0.3)]:

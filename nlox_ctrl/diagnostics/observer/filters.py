@@ -30,13 +30,7 @@ class Filters:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        shares = zip(model.parts, model.mix, strict=True)
-        found = [part.bounds(share * model.x.relative_scale) for part, share in shares]
-        self.parts: list[PartBounds] = [part for part in found if part.size]
-        if model.latent is not None:
-            weight = np.ones(model.latent.size) if model.parts else model.x.relative_scale
-            readouts = [part for part in found if not part.size] if model.parts else None
-            self.parts.insert(0, _Latent(model.latent.encoder.bounds(weight), readouts))
+        self.parts = _bounds(model, model.mix)
         is_z = np.concatenate([np.arange(p.size + p.flags) < p.size for p in self.parts])
         self.columns = np.flatnonzero(is_z) - len(is_z)
         only = self.parts[0] if len(self.parts) == 1 else None
@@ -58,7 +52,9 @@ class Filters:
 
     def lipschitz(self) -> float:
         """Bound the decoder's gain from z to the estimates, in shares of each state's range."""
-        return math.hypot(*(part.lipschitz() for part in self.parts))
+        mix, gap_mix = self.model.mix, self.model.gap_mix
+        parts = self.parts if gap_mix is None else _bounds(self.model, np.maximum(mix, gap_mix))
+        return math.hypot(*(part.lipschitz() for part in parts))
 
     def decode(self, features: Array, z: Array) -> Array:
         pieces = np.split(z, np.cumsum([part.size for part in self.parts])[:-1], axis=1)
@@ -66,6 +62,17 @@ class Filters:
         for part, piece in zip(self.parts, pieces, strict=True):
             total = total + part.decode(features, piece)
         return total
+
+
+def _bounds(model: Model, mix: Array) -> list[PartBounds]:
+    shares = zip(model.parts, mix, strict=True)
+    found = [part.bounds(share * model.x.relative_scale) for part, share in shares]
+    filters = [part for part in found if part.size]
+    if model.latent is None:
+        return filters
+    weight = np.ones(model.latent.size) if model.parts else model.x.relative_scale
+    readouts = [part for part in found if not part.size] if model.parts else None
+    return [_Latent(model.latent.encoder.bounds(weight), readouts), *filters]
 
 
 class _Latent:

@@ -20,7 +20,8 @@ from nlox_ctrl.studies.sweeps.engine import Grid, expand
 from nlox_ctrl.studies.sweeps.folder import trial_id
 from nlox_ctrl.studies.sweeps.results import Settings
 from nlox_ctrl.training import PaperDesign
-from nlox_ctrl.training.pipeline import STRUCTURES, train
+from nlox_ctrl.training.checks import STRUCTURES
+from nlox_ctrl.training.pipeline import train
 from nlox_ctrl.version import VERSION
 
 # Every trial with the same simulation settings is scored on the same runs, which none trains on.

@@ -1,10 +1,10 @@
-"""Training runs: their statistics, and splits that do not leak between neighbouring samples."""
+"""Training runs: cleaned of spikes, with their statistics."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,14 +16,12 @@ from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
-FOLDS = 5
-HELD_OUT_ONE_IN = 10
+# Errors this many samples apart count as independent.
+INDEPENDENT_AFTER = 50
 # With this many runs, the way they start is taken to be the way that the plant starts.
 MANY_RUNS = 20
 # Choices that are made on fewer labels than this are largely luck.
 FEW_LABELS = 1000
-# A held-out block is run from this many rows earlier, so that the filters have settled.
-LEAD_IN = 3000
 _FEWEST_CHOSEN = 200
 _SAMPLED_ROWS = 50_000
 
@@ -33,7 +31,7 @@ class Record:
     """A stretch of a run. Filters read all of it; only the `scored` rows serve as targets.
 
     `from_start` is false for a stretch that was cut out to teach cold starts in mid-run. It is
-    `blanked` if measurements were taken out to teach gaps.
+    `gapped` if measurements were taken out to teach gaps.
     """
 
     y: Array
@@ -41,26 +39,21 @@ class Record:
     x: Array
     scored: Mask
     from_start: bool = True
-    blanked: bool = False
+    gapped: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
 
     def cut(self, start: int, stop: int, from_start: bool = True) -> Record:
         rows = slice(start, stop)
-        return Record(self.y[rows], self.u[rows], self.x[rows], self.scored[rows], from_start)
+        signals = self.y[rows], self.u[rows], self.x[rows], self.scored[rows]
+        return Record(*signals, from_start, self.gapped)
 
     @cached_property
     def labelled(self) -> Mask:
         """The scored rows that hold a target: a state, or a measurement if there are no states."""
         missing = np.isnan(self.x if self.x.shape[1] else self.y)
         return self.scored & ~missing.all(axis=1) if missing.any() else self.scored
-
-
-@dataclass(frozen=True, eq=False)
-class Split:
-    training: list[Record]
-    validation: list[Record]
 
 
 def as_records(runs: Sequence[Trajectory]) -> list[Record]:
@@ -123,12 +116,6 @@ def constant(channels: Channels) -> Mask:
     return channels.high - channels.low < channels.span
 
 
-def plentiful(records: Sequence[Record]) -> bool:
-    """Tell whether one held-out tenth is enough to judge by, or every row must take its turn."""
-    labels = count_labels(records)
-    return labels >= 100_000 or (len(records) >= MANY_RUNS and labels >= FEW_LABELS)
-
-
 def thinned(
     records: list[Record], labels: float, rng: np.random.Generator
 ) -> tuple[list[Record], list[Record]]:
@@ -143,44 +130,3 @@ def thinned(
     if not complete or count_labels(chosen) < labels / 2:
         return records, []
     return chosen, [record for record, rank in zip(records, ranks, strict=True) if rank >= wanted]
-
-
-def split(records: list[Record], folds: int, wanted: int) -> list[Split]:
-    """Deal the records into `folds`, and return the first `wanted` ways to hold one out.
-
-    Whole runs are dealt where there are enough, else blocks with an unscored gap on each side.
-    """
-    labels = np.array([np.count_nonzero(record.labelled) for record in records])
-    if np.count_nonzero(labels) >= 3 and labels.max() <= 0.5 * labels.sum():
-        folds = min(folds, int(np.count_nonzero(labels)))
-        rank = np.argsort(np.argsort(-labels, kind="stable"), kind="stable")
-        # Counting from the far end keeps the largest runs for training.
-        owners = [np.full(len(r), (-1 - n) % folds) for r, n in zip(records, rank, strict=True)]
-    else:
-        # Long blocks: between short ones, a model passes by interpolating a slow drift.
-        blocks, ends = folds * (1 + min(labels.sum() // 50_000, 7)), np.cumsum(labels) - labels
-        counted = (end + r.labelled.cumsum() - 1 for r, end in zip(records, ends, strict=True))
-        owners = [
-            (count.clip(0) * blocks // labels.sum() - folds // 2) % folds for count in counted
-        ]
-    return [_hold_out(records, [o == fold for o in owners]) for fold in range(min(folds, wanted))]
-
-
-def _hold_out(records: list[Record], held: list[Mask]) -> Split:
-    training, validation = [], []
-    for record, mask in zip(records, held, strict=True):
-        if not mask.any():
-            training.append(record)
-            continue
-        kept, labelled = record.scored.copy(), record.labelled
-        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-        for start, stop in edges.reshape(-1, 2):
-            labels = np.flatnonzero(labelled[start:stop])
-            gap = min(max(np.ptp(labels) // 10 if len(labels) else 0, 2), 200)
-            kept[max(start - gap, 0) : stop + gap] = False
-            lead_in = min(start, LEAD_IN)
-            block = record.cut(start - lead_in, stop)
-            validation.append(replace(block, scored=np.arange(len(block)) >= lead_in))
-        if kept.any():
-            training.append(replace(record, scored=kept))
-    return Split(training, validation)

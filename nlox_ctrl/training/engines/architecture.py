@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlox_ctrl.observer.network import Dense, Network, Stage
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
+from nlox_ctrl.training.plan import Plan
+
+SIZES = ("stages", "filters", "hidden", "depth", "width")
 
 
 def unflatten(flat: Any, shapes: Sequence[tuple[int, int]]) -> list[Dense]:
@@ -55,6 +57,12 @@ class Architecture:
     width: int
 
     @classmethod
+    def planned(cls, plan: Plan, features: int, outputs: int) -> Architecture:
+        return cls(
+            features, outputs, plan.stages, plan.filters, plan.hidden, plan.depth, plan.width
+        )
+
+    @classmethod
     def of(cls, network: Network) -> Architecture:
         stages, decoder = network.stages, network.decoder
         return cls(
@@ -66,11 +74,6 @@ class Architecture:
             depth=len(decoder),
             width=len(decoder[0].bias),
         )
-
-    @property
-    def sizes(self) -> NDArray[np.int64]:
-        """The sizes, as the kernel takes them."""
-        return np.array([self.stages, self.filters, self.hidden, self.depth, self.width])
 
     @property
     def shapes(self) -> list[tuple[int, int]]:

@@ -1,64 +1,136 @@
-"""The network's own equations in PyTorch, on any device, behind the kernel's two calls."""
+"""The torch engine: the observer's own equations under autograd, on any device.
+
+It is the reference for the compiled engine, and the place for a new term of the loss.
+"""
 
 from __future__ import annotations
 
-from types import SimpleNamespace
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.observer.ops import advance
+from nlox_ctrl.shapes import Array
+from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers
-from nlox_ctrl.training.engines.compiled.network import Work
+from nlox_ctrl.training.engines.batches import Loss, Streams
+from nlox_ctrl.training.engines.compiled import network as kernel
+from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers, f32
+from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
+from nlox_ctrl.training.engines.series import Series, SeriesOps
+from nlox_ctrl.training.engines.torch_optimiser import TorchOptimiser
 
-TORCH_OPS = SimpleNamespace(
-    tanh=torch.tanh, sigmoid=torch.sigmoid, concat=lambda parts: torch.cat(parts, dim=-1)
-)
+_ROWS_AT_ONCE = 8192
 
 
-def check_device(device: str) -> None:
-    try:
-        torch.ones(1, device=device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise NloxError(
-            f"PyTorch cannot use the device {device!r}: {str(error).splitlines()[0][:200]}. "
-            "Use device='cpu', or one that your PyTorch build supports, such as 'cuda'."
-        ) from None
+class TorchNetwork:
+    """A network that reads windows of a table, with its filters' state carried between them."""
+
+    def __init__(self, shape: Architecture, table: Table, device: str) -> None:
+        self._shape, self._device = shape, device
+        self._carried: list[torch.Tensor] = []
+        self._features = torch.from_numpy(table.features).to(device)
+        self._first = torch.from_numpy(table.first).to(device)[:, None]
+
+    def filtered(self, weights: torch.Tensor, rows: Integers) -> Series:
+        """Return what the decoder reads at `rows` (streams, samples), laid end to end."""
+        at, ops = torch.from_numpy(rows).to(self._device), SeriesOps(self._carried)
+        signals = Series(self._features[at]), Series(self._first[at])
+        known = self._shape.network(weights).filtered(ops, *signals)
+        self._carried = ops.ends
+        return Series(known.tensor.flatten(0, 1))
+
+    def __call__(self, weights: torch.Tensor, rows: Integers, chosen: Any) -> torch.Tensor:
+        """Return the outputs at the `chosen` places in the flattened `rows`."""
+        known = Series(self.filtered(weights, rows).tensor[chosen])
+        return self._shape.network(weights).decode(SeriesOps(), known).tensor
+
+
+class CompiledNetwork(torch.autograd.Function):
+    """The compiled forward pass and its adjoint, as one node of autograd, on the CPU."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, weights: torch.Tensor, streams: Streams, chosen: Integers, work: kernel.Work
+    ) -> torch.Tensor:
+        ctx.flat, ctx.work, table = weights.detach().numpy(), work, streams.table
+        work.chosen[: len(chosen)] = chosen
+        kernel.forward(ctx.flat, table.features, table.first, streams.rows, len(chosen), work)
+        return torch.tensor(work.out[: len(chosen)])
+
+    @staticmethod
+    def backward(ctx: Any, by_output: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
+        ctx.work.out[: len(by_output)], gradient = by_output.numpy(), np.empty_like(ctx.flat)
+        kernel.backward(ctx.flat, gradient, len(by_output), ctx.work)
+        return torch.from_numpy(gradient), None, None, None
 
 
 class TorchEngine:
-    """Does what kernel.forward and kernel.backward do, by autograd."""
+    def __init__(
+        self,
+        shape: Architecture,
+        shards: Sequence[Streams],
+        loss: Loss,
+        optimiser: Optimiser,
+        device: str,
+    ) -> None:
+        self._shards, self._loss, self._table = shards, loss, shards[0].table
+        self._network = TorchNetwork(shape, self._table, device)
+        self._optimiser = TorchOptimiser(optimiser, device)
 
-    def __init__(self, shape: Architecture, device: str) -> None:
-        self._shape, self._device = shape, device
+    def advance(self, rates: Array) -> None:
+        for rate in rates:
+            self._optimiser.step(self.gradient(), float(rate))
 
     @torch.enable_grad()
-    def forward(
-        self,
-        weights: Floats,
-        features: Floats,
-        first: Floats,
-        rows: Integers,
-        count: int,
-        work: Work,
-    ) -> None:
-        lanes, device = work.carried.shape[1], self._device
-        self._weights = torch.tensor(weights, device=device, requires_grad=True)
-        network = self._shape.network(self._weights)
-        known = torch.tensor(features[rows], device=device).unflatten(0, (lanes, -1))
-        cold = torch.tensor(first[rows], device=device).reshape(lanes, -1, 1)
-        for stage, carried in zip(network.stages, work.carried, strict=True):
-            rates, drives = stage.rate_and_drive(TORCH_OPS, known, cold)
-            z = [torch.tensor(carried, device=device)]
-            for rate, drive in zip(rates.unbind(1), drives.unbind(1), strict=True):
-                z.append(advance(z[-1], rate, drive))
-            carried[:] = z[-1].detach().cpu().numpy()
-            known = TORCH_OPS.concat([known, torch.stack(z[1:], dim=1)])
-        chosen = torch.tensor(work.chosen[:count], device=device)
-        self._out = network.decode(TORCH_OPS, known.flatten(0, 1)[chosen])
-        work.out[:count] = self._out.detach().cpu().numpy()
+    def gradient(self) -> torch.Tensor:
+        """Move on to the next batch, and return the gradient of the loss on it."""
+        loss, weights, size = self._loss, self._optimiser.weights, len(self._shards[0].rows)
+        places = [i * size + shard.move(loss.strides) for i, shard in enumerate(self._shards)]
+        rows = np.concatenate([shard.rows.reshape(shard.count, -1) for shard in self._shards])
+        chosen = np.concatenate(places)
+        if loss.penalty is None:
+            total = self._squared_error(self._network(weights, rows, chosen), rows.ravel()[chosen])
+        else:
+            out = self._network(weights, rows, slice(None))
+            total = self._squared_error(out[chosen], rows.ravel()[chosen])
+            total = total + loss.penalty.scale * loss.penalty(out, rows)
+        return torch.autograd.grad(total, weights)[0]
 
-    def backward(self, _weights: Floats, gradient: Floats, count: int, work: Work) -> None:
-        self._out.backward(torch.tensor(work.out[:count], device=self._device))
-        gradient[:] = self._weights.grad.cpu().numpy()
+    def _squared_error(self, out: torch.Tensor, rows: Integers) -> torch.Tensor:
+        loss, targets, groups = self._loss, self._table.targets[rows], self._table.groups[rows]
+        counts = ~np.isnan(targets) * loss.strides[groups, None]
+        squares = (out - out.new_tensor(np.nan_to_num(targets))) ** 2 * out.new_tensor(counts)
+        np.add.at(loss.totals[0, 0], groups, squares.detach().cpu().numpy())
+        np.add.at(loss.totals[0, 1], groups, counts)
+        return 0.5 * (squares * out.new_tensor(loss.emphasis[groups])).sum()
+
+    def weights(self) -> Floats:
+        return self._optimiser.average()
+
+    def anchor(self) -> None:
+        self._optimiser.anchor()
+
+
+def _blocks(table: Table) -> Iterator[Integers]:
+    for start in range(0, len(table.first), _ROWS_AT_ONCE):
+        yield np.arange(start, min(start + _ROWS_AT_ONCE, len(table.first)))[None]
+
+
+def predict(shape: Architecture, weights: Floats, table: Table, device: str) -> Floats:
+    """Return the network's output at every row."""
+    network, flat = TorchNetwork(shape, table, device), torch.from_numpy(weights).to(device)
+    blocks = [network(flat, rows, slice(None)).cpu().numpy() for rows in _blocks(table)]
+    return np.concatenate(blocks, dtype=f32)
+
+
+def filtered(shape: Architecture, weights: Floats, table: Table, device: str) -> Floats:
+    """Return what the decoder reads at the labelled rows."""
+    network, flat = TorchNetwork(shape, table, device), torch.from_numpy(weights).to(device)
+    return np.concatenate(
+        [
+            network.filtered(flat, rows).tensor.cpu().numpy()[table.labelled[rows[0]]]
+            for rows in _blocks(table)
+        ]
+    )

@@ -9,26 +9,26 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL, REGIMES, Bands
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, perceptron
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training.data.records import Record
-from nlox_ctrl.training.data.segments import Rows, with_gaps
+from nlox_ctrl.training.context import Context
+from nlox_ctrl.training.data.augmentation import with_gaps
+from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, Record
+from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.engines.architecture import flatten, random_layer, unflatten
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
 from nlox_ctrl.training.engines.compiled.soap import Soap, update
 from nlox_ctrl.training.fit.candidates import Fold
 
 LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99])
-# Errors this many samples apart count as independent.
-INDEPENDENT_AFTER = 50
 _ROWS, _MOST_ROWS = 20_000, 400_000
 _HIDDEN, _STEPS, _BATCH = 16, 300, 512
 _YOUNG, _YOUNG_COPIES = 200, 40
@@ -54,13 +54,13 @@ class _Errors:
     cells: NDArray[np.intp]
 
     @classmethod
-    def of(cls, pairs: Sequence[tuple[Model, Rows]], rng: np.random.Generator) -> _Errors:
+    def of(cls, pairs: Sequence[tuple[Model, Rows]], context: Context) -> _Errors:
         """Measure each model on its rows, and on copies of half of them with gaps added."""
-        parts = []
+        parts, rng = [], context.rng
         for fold, (model, rows) in enumerate(pairs):
             copied = rows.within(int(rows.starts[-1]) // 2).segments
             gapped = [with_gaps(segment, rng, inputs_too=True) for segment in copied]
-            gapped += _blinded_young(rows, _YOUNG_COPIES // len(pairs), rng)
+            gapped += _blinded_young(rows, context.rows(_YOUNG_COPIES) // len(pairs), rng)
             parts += [_measure(model, rows, fold, False), _measure(model, Rows(gapped), fold, True)]
         *columns, fresh = map(np.concatenate, zip(*parts, strict=True))
         kept = ~np.isnan(columns[1]).all(axis=1)
@@ -95,24 +95,23 @@ def _measure(model: Model, rows: Rows, fold: int, altered: bool) -> tuple[NDArra
     return played[:, :-REGIMES], logs, regimes, folds, hardest, ages, copies, fresh
 
 
-def fit_bands(
-    models: Sequence[Model], folds: Sequence[Fold], plentiful: bool, rng: np.random.Generator
-) -> Bands:
-    """Return bands for an observer whose twins, one for each fold, are `models`."""
-    pairs, model = list(zip(models, folds, strict=False)), models[0]
-    held = _Errors.of([(twin, fold.validation) for twin, fold in pairs], rng)
+def fit_bands(models: Sequence[Model], folds: Sequence[Fold], context: Context) -> Bands:
+    """Return bands for an observer that was fitted on the folds as `models`."""
+    pairs, model, rng = list(zip(models, folds, strict=False)), models[0], context.rng
+    held = _Errors.of([(fitted, fold.validation) for fitted, fold in pairs], context)
     read = np.ones(held.conditions.shape[1], f32)
-    if plentiful:
-        share = np.mean([segment.labelled.mean() for segment in folds[0].training.segments[:20]])
-        rows = folds[0].training.within(min(int(_ROWS / 2 / share), _MOST_ROWS))
-        seen = _Errors.of([(model, rows)], rng)
+    if context.plan.refit:
+        # Where networks overfit, the errors on training rows say nothing about new ones, and a
+        # spread that read the estimates and the signals would overfit the few held-out stretches.
+        seen, columns, states = held, model.columns(), len(model.x.names)
+        signals = [c for name in ("y", "y_change", "u", "delayed") for c in columns[name]]
+        read[:states] = read[np.add(signals, states)] = 0
     else:
-        # With little data the errors on training rows say nothing about new ones, and a spread
-        # that read the signals would memorise the few held-out stretches.
-        seen = held
-        read[: len(model.x.names) + 2 * len(model.y.names) + len(model.u.names)] = 0
+        share = np.mean([segment.labelled.mean() for segment in folds[0].training.segments[:20]])
+        rows = folds[0].training.within(context.rows(min(_ROWS / 2 / share, _MOST_ROWS)))
+        seen = _Errors.of([(model, rows)], context)
     layers = _fit_spread(seen, read, rng)
-    scores = held.logs - perceptron(SimpleNamespace(tanh=np.tanh), layers, held.conditions)
+    scores = held.logs - perceptron(ARRAYS, layers, held.conditions)
     factors = [[_factors(held, s, regime) for s in scores.T] for regime in range(REGIMES)]
     return Bands(layers, LEVELS, np.array(factors))
 
@@ -131,17 +130,19 @@ def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tupl
     optimiser = Soap.of(shapes, weights)
     for step in range(_STEPS):
         rows = np.searchsorted(odds, np.sort(rng.uniform(0, odds[-1], _BATCH)))
-        given, logs = inputs[rows], errors.logs[rows]
-        activation = np.tanh(hidden(given))
-        slope = (((last(activation) > logs) - DEFAULT_LEVEL) * ~np.isnan(logs)).astype(f32)
-        inner = (slope @ last.weight.T) * (1 - activation**2)
-        slopes = [
-            Dense(given.T @ inner, inner.sum(axis=0)),
-            Dense(activation.T @ slope, slope.sum(axis=0)),
-        ]
-        update(optimiser, flatten(slopes), 0.04 * (1 - step / _STEPS))
+        gradient = pinball_gradient(hidden, last, inputs[rows], errors.logs[rows])
+        update(optimiser, gradient, 0.04 * (1 - step / _STEPS))
     hidden, last = unflatten(weights.astype(np.float64), shapes)
     return Dense(hidden.weight * gain[:, None], hidden.bias - (mean * gain) @ hidden.weight), last
+
+
+def pinball_gradient(hidden: Dense, last: Dense, inputs: Floats, logs: Floats) -> Floats:
+    """Return the gradient of the summed pinball loss by both layers, flattened."""
+    activation = np.tanh(hidden(inputs))
+    outer = (((last(activation) > logs) - DEFAULT_LEVEL) * ~np.isnan(logs)).astype(f32)
+    inner = (outer @ last.weight.T) * (1 - activation**2)
+    pairs = (inputs, inner), (activation, outer)
+    return flatten([Dense(source.T @ delta, delta.sum(axis=0)) for source, delta in pairs])
 
 
 def _factors(held: _Errors, scores: Array, regime: int) -> Array:

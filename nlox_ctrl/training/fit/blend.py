@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import nnls
@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.data.records import constant
+from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import (
     Candidate,
     Fold,
@@ -22,15 +23,14 @@ from nlox_ctrl.training.fit.candidates import (
 
 # A further candidate slows every step, so it must cut the held-out error by this share.
 _WORTHWHILE = 0.02
-# With little data, the linear observer is cheap cover against a drift that no fold has seen. So it
-# also stays where its best share is this large.
-_COVER = 0.1
-_FLATTERY = 0.3
+# Gaps get shares of their own where that cuts the error in them by this share.
+_WORTHWHILE_IN_GAPS = 0.2
+GUARD = True
 
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """The model to hand over, its twin fitted on each fold, and held-out errors by candidate."""
+    """The model to hand over, the one fitted on each fold, and held-out errors by candidate."""
 
     final: Model
     by_fold: list[Model]
@@ -39,54 +39,78 @@ class Blend:
 
 
 def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) -> Blend:
-    done = range(min(len(candidate.by_fold) for candidate in candidates))
-    held_out = np.stack(
-        [
-            np.concatenate(
-                [errors(with_terms(model, c.by_fold[i]), folds[i].validation) for i in done]
-            )
-            for c in candidates
-        ]
-    )
-    weights = np.concatenate([settled_weights(folds[i].validation, mid_run=0.1) for i in done])
-    weighted = np.nan_to_num(held_out) * np.sqrt(weights)[:, None] * model.x.relative_scale
-    products = np.einsum("arx,brx->xab", weighted, weighted)
-    products += products * np.diag([_FLATTERY * c.flattered for c in candidates])
-    shares = _shares(products, cover=len(folds) > 1)
-    kept = [i for i in range(len(candidates)) if shares[i].any()]
-    moving = ~constant(model.x)
+    folds = folds[: min(len(candidate.by_fold) for candidate in candidates)]
+    eligible = [i for i, candidate in enumerate(candidates) if candidate.eligible]
+    validation = [fold.validation for fold in folds]
+    held_out = _errors(model, candidates, validation)
+    products = _products(model, held_out, validation)
+    shares = _shares(products.sum(axis=0), eligible)
+    if GUARD and candidates[0].name == "linear" and 0 in eligible:
+        shares = _no_fold_worse(shares, products)
+    gap_shares = None
+    if model.guard is not None and len(eligible) > 1:
+        gapped = [fold.gapped for fold in folds]
+        in_gaps = _products(model, _errors(model, candidates, gapped), gapped).sum(axis=0)
+        best = _shares(in_gaps, eligible)
+        if _error(best, in_gaps) < (1 - _WORTHWHILE_IN_GAPS) ** 2 * _error(shares, in_gaps):
+            gap_shares = best
+    used = shares if gap_shares is None else shares + gap_shares
+    kept, moving = np.flatnonzero(used.any(axis=1)).tolist(), ~constant(model.x)
 
     def mixed(terms: Sequence[Sequence[Term]]) -> Model:
-        return with_terms(
-            model, [(p, row * shares[i] * moving) for i in kept for p, row in terms[i]]
-        )
+        def weighed(by: Array) -> Model:
+            return with_terms(model, [(p, r * by[i] * moving) for i in kept for p, r in terms[i]])
 
+        gap_mix = None if gap_shares is None else weighed(gap_shares).mix
+        return replace(weighed(shares), gap_mix=gap_mix)
+
+    together = np.concatenate(held_out, axis=1)
     return Blend(
         final=mixed([candidate.final for candidate in candidates]),
-        by_fold=[mixed([candidate.by_fold[i] for candidate in candidates]) for i in done],
+        by_fold=[mixed([c.by_fold[i] for c in candidates]) for i in range(len(folds))],
         shares={c.name: share.tolist() for c, share in zip(candidates, shares, strict=True)},
-        held_out={c.name: error for c, error in zip(candidates, held_out, strict=True)}
-        | {"blend": np.einsum("arx,ax->rx", held_out, shares)},
+        held_out={c.name: error for c, error in zip(candidates, together, strict=True)}
+        | {"blend": np.einsum("arx,ax->rx", together, shares)},
     )
 
 
-def _shares(products: Array, cover: bool) -> Array:
-    """Return shares [candidate][state], from each state's matrix of error products.
+def _errors(model: Model, candidates: Sequence[Candidate], rows: Sequence[Rows]) -> list[Array]:
+    """Return each fold's errors [candidate][row][state]."""
+    return [
+        np.stack([errors(with_terms(model, c.by_fold[i]), held) for c in candidates])
+        for i, held in enumerate(rows)
+    ]
 
-    With `cover`, the first candidate is the linear observer.
-    """
-    used = [int(np.einsum("xaa->a", products).argmin())]
-    best, least = _mixture(products, used)
-    for extra in range(products.shape[1]):
+
+def _products(model: Model, by_fold: Sequence[Array], rows: Sequence[Rows]) -> Array:
+    """Return the sums of products of errors, as [fold][state][candidate][candidate]."""
+    products = []
+    for wrong, held in zip(by_fold, rows, strict=True):
+        weights = (
+            np.sqrt(settled_weights(model, held, mid_run=0.1))[:, None] * model.x.relative_scale
+        )
+        weighted = np.nan_to_num(wrong) * weights
+        products.append(np.einsum("arx,brx->xab", weighted, weighted))
+    return np.array(products)
+
+
+def _error(shares: Array, products: Array) -> float:
+    return float(np.einsum("ax,xab,bx->", shares, products, shares))
+
+
+def _shares(products: Array, eligible: Sequence[int]) -> Array:
+    """Return shares [candidate][state], from each state's matrix of error products."""
+    used = [min(eligible, key=lambda i: products[:, i, i].sum())]
+    best = _mixture(products, used)
+    for extra in eligible:
         if extra not in used:
-            shares, error = _mixture(products, [*used, extra])
-            covers = cover and extra == 0 and shares[0].max() >= _COVER
-            if covers or error < least * (1 - _WORTHWHILE) ** 2:
-                best, least, used = shares, error, [*used, extra]
+            shares = _mixture(products, [*used, extra])
+            if _error(shares, products) < _error(best, products) * (1 - _WORTHWHILE) ** 2:
+                best, used = shares, [*used, extra]
     return best
 
 
-def _mixture(products: Array, used: list[int]) -> tuple[Array, float]:
+def _mixture(products: Array, used: list[int]) -> Array:
     shares = np.zeros(products.shape[1::-1])
     for state, gram in enumerate(products):
         block = gram[np.ix_(used, used)]
@@ -95,4 +119,16 @@ def _mixture(products: Array, used: list[int]) -> tuple[Array, float]:
         system = np.vstack([np.linalg.cholesky(block).T, np.ones(len(used))])
         solution = nnls(system, np.eye(len(used) + 1)[-1])[0]
         shares[used, state] = solution / solution.sum()
-    return shares, float(np.einsum("ax,xab,bx->", shares, products, shares))
+    return shares
+
+
+def _no_fold_worse(shares: Array, products: Array) -> Array:
+    """Move the shares towards the linear observer until no fold is much worse than with it alone.
+
+    New data may resemble any one fold, and a network loses most where it extrapolates.
+    """
+    linear, steps = np.eye(len(shares))[:, :1], np.linspace(0, 1, 21)[:, None, None]
+    tried = linear + steps * (shares - linear)
+    squares = np.einsum("tax,fxab,tbx->tfx", tried, products, tried)
+    safe = (squares <= (1 + _WORTHWHILE) ** 2 * squares[0]).all(axis=1)
+    return tried[len(steps) - 1 - safe[::-1].argmax(axis=0), :, np.arange(shares.shape[1])].T

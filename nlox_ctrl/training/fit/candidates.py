@@ -11,10 +11,14 @@ from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.sample import Part
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training.data.records import Split
+from nlox_ctrl.training.context import Context
+from nlox_ctrl.training.data.augmentation import with_gaps
+from nlox_ctrl.training.data.records import Record
 from nlox_ctrl.training.data.segments import Rows, draw_segments
+from nlox_ctrl.training.data.splits import Split
 
 _LEAST_TRAINING_ROWS = 100_000
+_GAPPED_ROWS = 12_000
 _LEAST_VALIDATION_ROWS = 5_000
 _MOST_VALIDATION_ROWS = 40_000
 
@@ -23,33 +27,48 @@ Term = tuple[Part, Array]
 
 @dataclass(frozen=True, eq=False)
 class Fold:
+    """`gapped` holds some validation segments with gaps added, scored in and after those alone."""
+
     training: Rows
     validation: Rows
+    gapped: Rows
 
     @classmethod
-    def of(cls, split: Split, rng: np.random.Generator) -> Fold:
-        training = draw_segments(split.training, rng, _LEAST_TRAINING_ROWS)
-        held = draw_segments(split.validation, rng, _LEAST_VALIDATION_ROWS, _MOST_VALIDATION_ROWS)
-        return cls(Rows(training), Rows(held))
+    def of(cls, split: Split, context: Context) -> Fold:
+        rng, least = context.rng, context.rows(_LEAST_VALIDATION_ROWS)
+        training = training_rows(split.training, context)
+        held = Rows(
+            draw_segments(split.validation, rng, least, context.rows(_MOST_VALIDATION_ROWS))
+        )
+        copied = held.within(context.rows(_GAPPED_ROWS / context.plan.folds)).segments
+        return cls(training, held, Rows([_in_gaps(with_gaps(s, rng)) for s in copied]))
+
+
+def training_rows(records: Sequence[Record], context: Context) -> Rows:
+    return Rows(draw_segments(records, context.rng, context.rows(_LEAST_TRAINING_ROWS)))
+
+
+def _in_gaps(segment: Record) -> Record:
+    recent = np.convolve(np.isnan(segment.y).any(axis=1), np.ones(10))[: len(segment)] > 0
+    return replace(segment, scored=segment.scored & recent)
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """An estimator as a sum of terms: one sum fitted on each fold, and the one to hand over.
 
-    It is `flattered` if its training stopped where a few held-out rows looked best.
-    It does not read the `ignored` sensors.
+    One that is not `eligible` is scored, but gets no share of the result.
     """
 
     name: str
     by_fold: Sequence[Sequence[Term]]
     final: Sequence[Term]
-    flattered: bool = False
-    ignored: Sequence[str] = ()
+    eligible: bool = True
 
 
 def with_terms(model: Model, terms: Sequence[Term]) -> Model:
-    return replace(model, parts=tuple(t[0] for t in terms), mix=np.array([t[1] for t in terms]))
+    parts, mix = tuple(term[0] for term in terms), np.array([term[1] for term in terms])
+    return replace(model, parts=parts, mix=mix, gap_mix=None)
 
 
 def guarded_if_needed(model: Model, rows: Rows) -> Model:
@@ -66,9 +85,10 @@ def errors(model: Model, rows: Rows) -> Array:
     return rows.play(ops.finish(estimate=estimate), np.float64) - truth
 
 
-def settled_weights(rows: Rows, mid_run: float) -> Array:
+def settled_weights(model: Model, rows: Rows, mid_run: float) -> Array:
     """Weigh rows for a fit that cannot treat cold starts apart, so that they do not sway it.
 
     Segments that start in mid-run get the weight `mid_run`.
     """
-    return np.where(rows.from_start, 1.0, mid_run) * np.where(rows.age < SETTLED_FROM, 0.01, 1.0)
+    young = np.where(rows.age < SETTLED_FROM + model.lag, 0.01, 1.0) * (rows.age >= model.lag)
+    return np.where(rows.from_start, 1.0, mid_run) * young

@@ -1,8 +1,6 @@
-"""Networks for little data: trials on the folds choose how to train, then all rows are used.
+"""The networks of an observer: trials on the folds choose how long to train.
 
-One fold's few held-out rows cannot tell when to stop, so the folds choose one length together.
-They also tell whether the least useful sensor is better left out: a slow signal, such as a
-temperature, lets a network recognise the runs that it was trained on.
+The result is the mean of the trials' networks, or of new ones that are refitted on all rows.
 """
 
 from __future__ import annotations
@@ -16,7 +14,7 @@ import numpy as np
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.records import FEW_LABELS, Record, Split, count_labels
+from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import (
     Candidate,
     Fold,
@@ -25,108 +23,113 @@ from nlox_ctrl.training.fit.candidates import (
     settled_weights,
     with_terms,
 )
-from nlox_ctrl.training.fit.descent import checkpoints
+from nlox_ctrl.training.fit.descent import checkpoints, validated
 from nlox_ctrl.training.fit.network import Fitting, blind_to
-from nlox_ctrl.training.sizing import Profile
 
-MEMBERS = 4
-_SHARES = np.geomspace(0.01, 1, 15)
-# Two trials share the members, unless their mean is worse than the better one by this factor.
+DROP = False
 _AS_GOOD = 1.05
-# No trial goes without a sensor whose loss multiplies the error by more than this.
 _NEEDED = 2.0
-# With fewer updates for each network, a second trial is not worth its share of them.
 _LEAST_STEPS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """Each fold's network, after the share of the updates that did best, and their error."""
+    """Networks after the share of their updates that did best on all their folds together."""
 
     ignored: tuple[int, ...]
     share: float
     networks: list[Network]
-    error: float
 
 
-def ensemble_candidate(
-    model: Model, records: list[Record], folds: Sequence[Fold], profile: Profile, context: Context
+def network_candidate(
+    model: Model, folds: Sequence[Fold], whole: Rows, context: Context
 ) -> Candidate:
-    """Return the mean of several networks, with a twin for each fold."""
-    ample = context.monitor.expected_steps >= _LEAST_STEPS * (2 * len(folds) + MEMBERS)
-    may_ignore = ample and len(model.y.names) > 1
-    each = 1 / (len(folds) * (1 + may_ignore) + MEMBERS)
-    trials = [_try(model, folds, profile, context, each, ())]
+    """`whole` holds all rows."""
+    plan = context.plan
+    count = len(folds) if plan.refit else max(plan.members, len(folds))
+    tried = list(itertools.islice(itertools.cycle(folds), count))
+    may_ignore = DROP and plan.refit and len(model.y.names) > 1
+    each = 1 / (count * (1 + may_ignore) + plan.members * plan.refit)
+    trials = [_try(model, tried, context, each, ())]
     if may_ignore and (sensor := _least_useful(model, folds, trials[0])) is not None:
-        second = _try(model, folds, profile, context, each, (sensor,))
+        second = _try(model, folds, context, each, (sensor,))
         trials += [] if context.monitor.interrupted else [second]
-    spare = (1 - each * len(trials) * len(folds)) / MEMBERS
+    spare = (1 - each * len(trials) * count) / plan.members
     if len(trials) > 1:
-        best = min(trials, key=lambda trial: trial.error)
-        if _error(model, folds, *(trial.networks for trial in trials)) > _AS_GOOD * best.error:
+        best = min(trials, key=lambda trial: _error(model, folds, trial.networks))
+        if _error(model, folds, *(t.networks for t in trials)) > _AS_GOOD * _error(
+            model, folds, best.networks
+        ):
             trials = [best]
 
     members: list[Network] = []
-    whole = replace(folds[0], training=Fold.of(Split(records, records), context.rng).training)
-    for trial in itertools.islice(itertools.cycle(trials), MEMBERS):
-        # With its rate falling to zero, a descent of this length goes as far as the trial did.
-        phase = context.phase(spare if trial.share == 1 else each * trial.share * (2 - trial.share))
-        members.append(Fitting(model, whole, profile, phase, trial.ignored).last())
+    for trial in itertools.islice(itertools.cycle(trials), plan.members * plan.refit):
         if context.monitor.interrupted:
-            members = trials[0].networks
             break
+        # With its rate falling to zero, a descent of this length goes as far as the trial did.
+        part = spare if trial.share == 1 else each * trial.share * (2 - trial.share)
+        phase = _limited(context, part)
+        fitting = Fitting(model, replace(folds[0], training=whole), phase, trial.ignored)
+        *_, end = checkpoints(fitting.problem, plan.rate, phase.monitor)
+        members += [] if context.monitor.interrupted else [fitting.network(end.weights)]
 
-    by_fold = [_mean(model, twins) for twins in zip(*(t.networks for t in trials), strict=True)]
-    ignored = [model.y.names[sensor] for sensor in trials[0].ignored]
-    flattered = count_labels(records) < FEW_LABELS
-    return Candidate("network", by_fold, _mean(model, members), flattered, ignored)
+    done = min(len(folds), len(trials[0].networks))
+    by_fold = [
+        _mean(model, [n for trial in trials for n in trial.networks[i :: len(folds)]])
+        for i in range(done)
+    ]
+    return Candidate("network", by_fold, _mean(model, members or trials[0].networks))
+
+
+def _limited(context: Context, part: float) -> Context:
+    phase = context.phase(part)
+    phase.monitor.limit(context.plan.updates)
+    return phase
 
 
 def _mean(model: Model, networks: Sequence[Network]) -> list[Term]:
     return [(network, np.full(len(model.x.names), 1 / len(networks))) for network in networks]
 
 
+def _try(
+    model: Model, folds: Sequence[Fold], context: Context, each: float, ignored: tuple[int, ...]
+) -> _Trial:
+    """Train a network on each fold. A few held-out rows cannot tell when to stop, so all do."""
+    paths: list[list[tuple[float, float, Network]]] = []
+    for fold in folds:
+        phase = _limited(context, each)
+        fitting = Fitting(model, fold, phase, ignored)
+        points = validated(fitting.problem, context.plan.rate, phase.monitor)
+        path = [(point.spent, point.error, fitting.network(point.weights)) for point in points]
+        if context.monitor.interrupted:
+            # Its shares say nothing, so it counts only if it is the first.
+            paths = paths or [path]
+            break
+        paths.append(path)
+    shares = np.array([point[0] for point in paths[0]])
+    curves = np.array(
+        [np.interp(shares, *zip(*(p[:2] for p in path), strict=True)) for path in paths]
+    )
+    share = float(shares[np.nan_to_num(curves * np.abs(curves), nan=np.inf).sum(axis=0).argmin()])
+    return _Trial(ignored, share, [min(path, key=lambda p: abs(p[0] - share))[2] for path in paths])
+
+
 def _least_useful(model: Model, folds: Sequence[Fold], trial: _Trial) -> int | None:
-    """Return the sensor that the networks miss least, unless they need them all."""
     without = [
         _error(model, folds, [blind_to(network, model, (sensor,)) for network in trial.networks])
         for sensor in range(len(model.y.names))
     ]
-    return int(np.argmin(without)) if min(without) < _NEEDED * trial.error else None
-
-
-def _try(
-    model: Model,
-    folds: Sequence[Fold],
-    profile: Profile,
-    context: Context,
-    each: float,
-    ignored: tuple[int, ...],
-) -> _Trial:
-    paths: list[list[tuple[float, float, Network]]] = []
-    curves = []
-    for fold in folds:
-        if paths and context.monitor.interrupted:
-            break
-        phase = context.phase(each)
-        fitting = Fitting(model, fold, profile, phase, ignored)
-        problem, path = fitting.problem, []
-        for point in checkpoints(problem, fitting.start, fitting.recipe, phase.monitor):
-            error = problem.validation_error(point.weights)
-            phase.monitor.record(point.step, problem.training_error(), error)
-            path.append((point.spent, error, fitting.network(point.weights)))
-        paths.append(path)
-        curves.append(np.interp(_SHARES, *zip(*(entry[:2] for entry in path), strict=True)))
-    share = float(_SHARES[np.square(curves).sum(axis=0).argmin()])
-    networks = [min(path, key=lambda entry: abs(entry[0] - share))[2] for path in paths]
-    return _Trial(ignored, share, networks, _error(model, folds, networks))
+    return (
+        int(np.argmin(without))
+        if min(without) < _NEEDED * _error(model, folds, trial.networks)
+        else None
+    )
 
 
 def _error(model: Model, folds: Sequence[Fold], *by_fold: Sequence[Network]) -> float:
-    """Return the root of the summed squares of their mean's held-out errors, over the ranges."""
     total = 0.0
-    for fold, *twins in zip(folds, *by_fold, strict=False):
-        wrong = errors(with_terms(model, _mean(model, twins)), fold.validation)
+    for fold, *networks in zip(folds, *by_fold, strict=False):
+        wrong = errors(with_terms(model, _mean(model, networks)), fold.validation)
         squares = np.nansum((wrong * model.x.relative_scale) ** 2, axis=1)
-        total += settled_weights(fold.validation, mid_run=1.0) @ squares
+        total += settled_weights(model, fold.validation, mid_run=1.0) @ squares
     return float(np.sqrt(total))

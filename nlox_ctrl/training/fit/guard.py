@@ -4,22 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nlox_ctrl.observer.guard import Guard, History
 from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.network import Network
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training import sizing
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.records import Record, Split, constant
-from nlox_ctrl.training.data.segments import Rows, draw_segments, with_gaps
+from nlox_ctrl.training.data.augmentation import with_gaps
+from nlox_ctrl.training.data.records import Record, constant
+from nlox_ctrl.training.data.segments import Rows, draw_segments
+from nlox_ctrl.training.data.splits import Split
+from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
-from nlox_ctrl.training.engines.compiled.batches import Table
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.fit.descent import descend
-from nlox_ctrl.training.fit.regression import Regression
+from nlox_ctrl.training.fit.regression import Objective, Regression
+from nlox_ctrl.training.plan import Plan, given, grown
 
+_PLAN = Plan(
+    stages=1,
+    hidden=32,
+    depth=2,
+    batch=8,
+    window=64,
+    stride=2,
+    rate=2e-3,
+    boost=0.15,
+    decay=0.03,
+    balance=0.5,
+)
 _SETTLED_AGE = 15
 _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
 # As shares of a sensor's range. They keep a noise-free simulation from setting hair triggers.
@@ -30,36 +46,34 @@ _ROWS_A_STEP = 100
 _PRIORITY = np.array([1.0, 1.0, 1.0, 0.02])
 
 
-def fit_guard(model: Model, split: Split, memory: float, context: Context) -> Guard:
+def fit_guard(model: Model, split: Split, context: Context) -> Guard:
     """Return a guard for `model`. If that has one already, training goes on from it."""
-    rng = context.rng
-    most = int(np.clip(_ROWS_A_STEP * context.monitor.expected_steps, _CHECKED_ROWS, _MOST_ROWS))
+    rng, sensors = context.rng, len(model.y.names)
+    sizes: dict[str, Any] = {
+        "filters": grown(16, 3 * sensors, 64),
+        "width": grown(32, 2 * sensors, 64),
+    }
+    context = replace(context, plan=replace(context.plan, **given(_PLAN), **sizes))
+    most = np.clip(_ROWS_A_STEP * context.monitor.expected_steps, _CHECKED_ROWS, _MOST_ROWS)
+    most, checked = context.rows(most), context.rows(_CHECKED_ROWS)
     training = draw_segments(_unlabelled(split.training), rng, min(_LEAST_ROWS, most), most)
-    held = draw_segments(_unlabelled(split.validation), rng, most=_CHECKED_ROWS) or training[:5]
-    training = training or held
-    tables = _table(model, training, rng), _table(model, Rows(held).within(12_000).segments, rng)
-    recipe = sizing.GUARD_RECIPE
+    held = draw_segments(_unlabelled(split.validation), rng, most=checked) or training[:5]
+    training, watched = training or held, Rows(held).within(checked // 2).segments
+    tables, rate = (_table(model, training, rng), _table(model, watched, rng)), _PLAN.rate
     if model.guard is None:
-        shape = sizing.predictor_shape(tables[0].features.shape[1], len(model.y.names))
-        weights = shape.initial(rng, memory)
+        shape = Architecture.planned(context.plan, tables[0].features.shape[1], sensors)
+        weights = shape.initial(rng, context.plan.memory)
         # It starts as "the last value again".
         np.fill_diagonal(shape.network(weights).readout.weight, 1.0)
     else:
-        shape = Architecture.of(model.guard.predictor)
-        weights, recipe = (
-            flatten(layers_of(model.guard.predictor)),
-            replace(recipe, rate=recipe.rate / 3),
-        )
-    units = model.y.relative_scale
-    problem = Regression(shape, tables, units, _PRIORITY, recipe, context)
-    weights = descend(problem, weights, recipe, context.monitor, tuned=True)
-
-    wide = np.full(len(units), 1e6)
-    repeats = _longest_repeats([record.y for record in split.training + split.validation])
-    stuck_after = np.where(constant(model.y), wide, np.clip(3 * repeats, _LEAST_REPEATS, wide))
+        shape, rate = Architecture.of(model.guard.predictor), rate / 3
+        weights = flatten(layers_of(model.guard.predictor))
+    objective = Objective(model.y.relative_scale, _PRIORITY)
+    problem = Regression(shape, weights, tables, objective, context)
+    weights = descend(problem, rate, context.monitor, tuned=True, spacing=3.0)
     predictor = shape.finished(weights, idle_features(tables[0].features))
-    unlimited = Guard(predictor, wide, 1 / units, stuck_after, wide, wide)
-    return _limited(model, unlimited, [Rows(held), Rows(training).within(_CHECKED_ROWS)])
+    samples = [Rows(held), Rows(training).within(checked)]
+    return calibrated_guard(model, predictor, split.training + split.validation, samples)
 
 
 def _unlabelled(records: Sequence[Record]) -> list[Record]:
@@ -71,13 +85,14 @@ def _table(model: Model, segments: Sequence[Record], rng: np.random.Generator) -
     sample = replace(model, guard=None, latent=None).front(ops).sample
     history = History(ops, sample.y.width)
     history.update(sample.y, ops.finite(ops.y))
-    rows, size = Rows(segments), sample.y.width
-    gapped = Rows([with_gaps(segment, rng) for segment in segments])
-    features = gapped.play(ops.finish(features=history.features(sample.u, sample.cold)))
-    gap = np.searchsorted([0.01, 0.4], features[:, 2 * size : 3 * size].max(axis=1))
+    rows, gapped = Rows(segments), Rows([with_gaps(segment, rng) for segment in segments])
+    features = history.features(sample.u, sample.cold)
+    played = gapped.play(ops.finish(features=features, stale=history.stale))
+    read, stale = np.hsplit(played, [features.width])
+    gap = np.searchsorted([0.01, 0.4], stale.max(axis=1))
     groups = np.where(rows.age < _SETTLED_AGE, 3, gap).astype(np.uint8)
     targets = rows.targets("y", model.y.mean, model.y.scale)
-    return Table(features, targets, (rows.age == 0).astype(f32), groups)
+    return Table(np.ascontiguousarray(read), targets, (rows.age == 0).astype(f32), groups)
 
 
 def _longest_repeats(measurements: Sequence[Array]) -> Array:
@@ -92,8 +107,14 @@ def _longest_repeats(measurements: Sequence[Array]) -> Array:
     return longest
 
 
-def _limited(model: Model, guard: Guard, samples: Sequence[Rows]) -> Guard:
-    """Set each limit a margin above nearly all that the healthy data gave."""
+def calibrated_guard(
+    model: Model, predictor: Network, records: Sequence[Record], samples: Sequence[Rows]
+) -> Guard:
+    """Set each limit a margin above nearly all that healthy `samples` of the `records` give."""
+    wide = np.full(len(model.y.names), 1e6)
+    repeats = _longest_repeats([record.y for record in records])
+    stuck_after = np.where(constant(model.y), wide, np.clip(3 * repeats, _LEAST_REPEATS, wide))
+    guard = Guard(predictor, wide, 1 / model.y.relative_scale, stuck_after, wide, wide)
     ops = model.recorder()
     checked = replace(model, guard=guard, latent=None).front(ops).checked
     assert checked is not None

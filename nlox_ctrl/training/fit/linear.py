@@ -10,9 +10,11 @@ from nlox_ctrl.observer.latent import LatentReadout
 from nlox_ctrl.observer.linear import Linear, filter_bank
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
+from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.sample import Part, Sample
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.tape.recorder import Value
+from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import (
     Candidate,
@@ -29,25 +31,29 @@ _LEAST_LABELS = 5_000
 _LATENT_FEATURES = 96
 _MID_RUN_WEIGHTS = (0.01, 0.3)
 
-Features = Callable[[Recorder, Sample], Value]
+Features = Callable[[StepOps, Sample], Value]
 
 
-def linear_candidate(model: Model, folds: Sequence[Fold], whole: Rows, longest: float) -> Candidate:
+def linear_candidate(
+    model: Model, folds: Sequence[Fold], whole: Rows, longest: float, context: Context
+) -> Candidate:
     """Fit the linear observer. Its filters' time constants double, up to `longest` at most."""
-    signals = len(model.y.names) + len(model.u.names)
+    signals = len(model.y.names) + len(model.u.names) + len(model.delays)
     octaves = int(np.clip(np.log2(longest), 1, 12))
     rates = np.geomspace(1, 2.0**-octaves, min(octaves + 1, max(_MOST_FILTERS // signals, 2)))
     sizes = [signals * count for count in range(len(rates), 0, -1 if signals < 10 else -3)]
-    ridge = _Ridge(model, folds, whole, lambda ops, sample: filter_bank(ops, sample, rates), sizes)
+    ridge = _Ridge(
+        model, folds, whole, lambda ops, sample: filter_bank(ops, sample, rates), sizes, context
+    )
     used = rates[: ridge.choice.size // signals]
     return ridge.candidate("linear", lambda readout: Linear(used, readout))
 
 
 def latent_candidate(
-    model: Model, folds: Sequence[Fold], whole: Rows, rng: np.random.Generator
+    model: Model, folds: Sequence[Fold], whole: Rows, context: Context
 ) -> Candidate:
     """Fit states to random tanh features of the latent state, as gently curved as validates."""
-    ops = model.recorder()
+    ops, rng = model.recorder(), context.rng
     latent = with_terms(model, []).front_and_estimate(ops)[1]
     seen = whole.within(20_000).play(ops.finish(latent=latent), np.float64)
     directions = rng.normal(size=(latent.width, _LATENT_FEATURES)) / np.sqrt(seen.var(axis=0).sum())
@@ -56,7 +62,9 @@ def latent_candidate(
     def attempt(gain: float) -> tuple[_Ridge, Dense]:
         layer = Dense(gain * directions, offsets - gain * seen.mean(axis=0) @ directions)
         sizes = [_LATENT_FEATURES]
-        return _Ridge(model, folds, whole, lambda o, s: o.tanh(layer(s.latent)), sizes), layer
+        return _Ridge(
+            model, folds, whole, lambda o, s: o.tanh(layer(s.latent)), sizes, context
+        ), layer
 
     ridge, layer = min(map(attempt, (0.25, 0.7)), key=lambda found: found[0].choice.error)
     return ridge.candidate("latent", lambda readout: LatentReadout((layer, readout)))
@@ -72,7 +80,9 @@ class _Ridge:
         whole: Rows,
         features: Features,
         sizes: Sequence[int],
+        context: Context,
     ) -> None:
+        self._context = context
         self._model, self._features = with_terms(model, []), features
         self._folds = [(self._sums(fold.training), self._sums(fold.validation)) for fold in folds]
         self._whole = self._folds[0][0] if whole is folds[0].training else self._sums(whole)
@@ -98,10 +108,17 @@ class _Ridge:
         for batch in rows.batches(_MOST_VALUES // max(features.width, 100)):
             targets = batch.targets("x", x.mean, x.scale)
             kept = ~np.isnan(targets).all(axis=1)
-            measured = batch.play(tape), targets, settled_weights(batch, 1.0), batch.from_start
+            measured = (
+                batch.play(tape),
+                targets,
+                settled_weights(self._model, batch, 1.0),
+                batch.from_start,
+            )
             parts.append([column[kept] for column in measured])
             labels += kept.sum()
-            if labels > max(_LEAST_LABELS, 100 * features.width) and any(p[3].any() for p in parts):
+            if labels > self._context.rows(max(_LEAST_LABELS, 100 * features.width)) and any(
+                p[3].any() for p in parts
+            ):
                 break
         *columns, whole = (np.concatenate(column) for column in zip(*parts, strict=True))
         return Sums.of(*(c[whole] for c in columns)), Sums.of(*(c[~whole] for c in columns))

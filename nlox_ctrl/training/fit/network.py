@@ -1,4 +1,4 @@
-"""Fitting the default structure to state labels: afresh, or on from a trained observer."""
+"""One network's training on state labels: afresh, or on from a trained one."""
 
 from __future__ import annotations
 
@@ -9,19 +9,20 @@ import numpy as np
 
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
-from nlox_ctrl.training import sizing
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.ages import PRIORITY, age_groups
-from nlox_ctrl.training.data.segments import Rows, chopped, some_blanked, with_transients
+from nlox_ctrl.training.data.ages import GAP_GROUP, PRIORITY, TRANSIENT_GROUPS, age_groups
+from nlox_ctrl.training.data.augmentation import chopped, some_with_gaps, with_transients
+from nlox_ctrl.training.data.segments import Rows
+from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
-from nlox_ctrl.training.engines.compiled.batches import Table, sweep
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
 from nlox_ctrl.training.fit.candidates import Candidate, Fold, guarded_if_needed
-from nlox_ctrl.training.fit.descent import checkpoints, descend
-from nlox_ctrl.training.fit.regression import Regression
+from nlox_ctrl.training.fit.descent import descend
+from nlox_ctrl.training.fit.regression import Objective, Player, Regression
 from nlox_ctrl.training.fit.ridge import PENALTIES, Sums
 
-_FIRST_PENALTY, _FIRST_ROWS = 1e-2, 10_000
+_FIRST_PENALTY, _FIRST_LABELS = 1e-2, 10_000
+_MOST_VALUES = 6e6
 
 
 def feature_table(model: Model, rows: Rows, target: str) -> Table:
@@ -32,59 +33,58 @@ def feature_table(model: Model, rows: Rows, target: str) -> Table:
         features=rows.play(ops.finish(features=features)),
         targets=rows.targets(target, channels.mean, channels.scale),
         first=(rows.age == 0).astype(f32),
-        groups=age_groups(rows),
+        groups=age_groups(rows, model.lag),
     )
 
 
+def _augmented(model: Model, rows: Rows, context: Context) -> Rows:
+    plan, rng, segments = context.plan, context.rng, rows.segments
+    if plan.segment:
+        # No more than the updates can read, and than memory holds; but all of a large log.
+        signals = len(model.y.names) + len(model.u.names)
+        useful = min(200 * context.monitor.expected_steps, 600_000, _MOST_VALUES / signals)
+        wanted = max(context.rows(useful), 1000, 0 if plan.refit else rows.starts[-1])
+        segments = chopped(segments, rng, plan.segment + model.lag, wanted)
+    segments = with_transients(segments, rng, plan.transients)
+    return Rows(some_with_gaps(segments, rng, plan.gaps if model.guard else 0.0))
+
+
 class Fitting:
-    """One network's problem and first weights. It is blind to the `ignored` sensors."""
+    """One network's `problem`, on a fold's rows. It is blind to the `ignored` sensors."""
 
     def __init__(
         self,
         model: Model,
         fold: Fold,
-        profile: sizing.Profile,
         context: Context,
         ignored: Sequence[int] = (),
         trained: Network | None = None,
     ) -> None:
-        steps, self._monitor = context.monitor.expected_steps, context.monitor
-        segments, rng = fold.training.segments, context.rng
-        if profile.plentiful:
-            share = sizing.blanked_share(profile, steps) if model.guard else 0.0
-            training = Rows(some_blanked(with_transients(segments, rng), rng, share))
-        else:
-            rows = sizing.chopped_rows(profile, len(model.y.names) + len(model.u.names), steps)
-            training = Rows(chopped(segments, rng, profile.shortest_segment, rows))
+        plan, training = context.plan, _augmented(model, fold.training, context)
         tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
         for table in tables:
             table.features[:, _columns(model, ignored)] = 0
-        self.recipe = sizing.recipe(profile, steps)
         if trained is None:
-            sizes = tables[0].features.shape[1], len(model.x.names)
-            self._shape = sizing.observer_shape(*sizes, profile, steps)
-            self.start = self._shape.initial(rng, profile.memory)
-            _solve_readout(self._shape, self.start, tables[0])
+            self._shape = Architecture.planned(
+                plan, tables[0].features.shape[1], len(model.x.names)
+            )
+            start = self._shape.initial(context.rng, plan.memory)
+            _solve_readout(self._shape, start, tables[0], context)
         else:
-            self._shape, self.start = Architecture.of(trained), flatten(layers_of(trained))
-            self.recipe = sizing.tuning_recipe(self.recipe, profile)
-        self._tuned = trained is not None
-        self._idle = [] if self._tuned else idle_features(tables[0].features)
-        units = model.x.relative_scale
-        self.problem = Regression(self._shape, tables, units, PRIORITY, self.recipe, context)
+            self._shape, start = Architecture.of(trained), flatten(layers_of(trained))
+        self._idle = [] if trained else idle_features(tables[0].features)
+        penalty = None
+        if context.penalty is not None:
+            from nlox_ctrl.training.engines.penalty import Penalty
+
+            penalty = Penalty(context.penalty, model)
+        units = model.x.relative_scale * np.sqrt(context.weights)
+        watched = TRANSIENT_GROUPS if plan.relabel else ()
+        objective = Objective(units, PRIORITY, TRANSIENT_GROUPS[:3], (GAP_GROUP,), watched, penalty)
+        self.problem = Regression(self._shape, start, tables, objective, context)
 
     def network(self, weights: Floats) -> Network:
         return self._shape.finished(weights, self._idle)
-
-    def best(self) -> Network:
-        """Train, and return the network that validates best."""
-        weights = descend(self.problem, self.start, self.recipe, self._monitor, self._tuned)
-        return self.network(weights)
-
-    def last(self) -> Network:
-        """Train, and return the network at the end."""
-        *_, end = checkpoints(self.problem, self.start, self.recipe, self._monitor)
-        return self.network(end.weights)
 
 
 def blind_to(network: Network, model: Model, sensors: Sequence[int]) -> Network:
@@ -93,46 +93,42 @@ def blind_to(network: Network, model: Model, sensors: Sequence[int]) -> Network:
 
 
 def _columns(model: Model, sensors: Sequence[int]) -> list[int]:
-    """Return where the features hold the sensors' values and their changes."""
-    return [sensor + shift for shift in (0, len(model.y.names)) for sensor in sensors]
+    """Return where the features hold what these sensors say."""
+    columns = model.columns()
+    delayed = [
+        c for c, d in zip(columns["delayed"], model.delays, strict=True) if d.signal in sensors
+    ]
+    return [columns[name][sensor] for name in ("y", "y_change") for sensor in sensors] + delayed
 
 
-def single_candidate(
-    model: Model, fold: Fold, profile: sizing.Profile, context: Context
-) -> Candidate:
-    terms = [(Fitting(model, fold, profile, context).best(), np.ones(len(model.x.names)))]
-    return Candidate("network", [terms], terms)
-
-
-def tuned_candidate(
-    model: Model, folds: Sequence[Fold], profile: sizing.Profile, context: Context
-) -> Candidate:
+def tuned_candidate(model: Model, folds: Sequence[Fold], context: Context) -> Candidate:
     """Go on training the model's networks. Copies tuned on different folds stay close to their
     common start, so their weights are averaged, and the observer does not grow."""
     starts = [part for part in model.parts if isinstance(part, Network)]
     share, each = np.full(len(model.x.names), 1 / len(starts)), 1 / (len(starts) * len(folds))
-    tuned = [
-        [Fitting(model, fold, profile, context.phase(each), trained=n).best() for n in starts]
-        for fold in folds
-    ]
+
+    def tune(network: Network, fold: Fold) -> Network:
+        phase = context.phase(each)
+        fitting = Fitting(model, fold, phase, trained=network)
+        arguments = fitting.problem, phase.plan.rate, phase.monitor
+        if len(folds) == 1:
+            return fitting.network(descend(*arguments, tuned=True))
+        return fitting.network(descend(*arguments, tuned=True, spacing=1.3, patience=4))
+
+    tuned = [[tune(network, fold) for network in starts] for fold in folds]
     final = []
     for copies in zip(*tuned, strict=True):
         mean = np.mean([flatten(layers_of(copy)) for copy in copies], axis=0, dtype=np.float64)
         final.append((Architecture.of(copies[0]).network(mean), share))
-    by_fold = [[(n, share) for n in networks] for networks in tuned]
-    return Candidate("network", by_fold, final, flattered=len(folds) > 1)
+    return Candidate("network", [[(n, share) for n in networks] for networks in tuned], final)
 
 
-def _solve_readout(shape: Architecture, weights: Floats, table: Table) -> None:
+def _solve_readout(shape: Architecture, weights: Floats, table: Table, context: Context) -> None:
     """Start from the ridge read-out of the untrained filters."""
-    known, rows = [], np.empty(0, np.int64)
-    for block, work in sweep(shape, weights, table):
-        known.append(work.picked[: len(block), 1:].copy())
-        rows = np.append(rows, block)
-        if len(rows) > _FIRST_ROWS:
-            break
+    table = table.part(slice(np.flatnonzero(table.labelled)[: context.rows(_FIRST_LABELS)][-1] + 1))
+    known, rows = Player(context).filtered(shape, weights, table), table.labelled
     trust = np.where(table.groups[rows] == 0, 1.0, 0.01)
-    sums = Sums.of(np.concatenate(known), table.targets[rows].astype(np.float64), trust)
-    solution = sums.solve(known[0].shape[1])[np.abs(np.log(PENALTIES / _FIRST_PENALTY)).argmin()]
+    sums = Sums.of(known.astype(np.float64), table.targets[rows].astype(np.float64), trust)
+    solution = sums.solve(known.shape[1])[np.abs(np.log(PENALTIES / _FIRST_PENALTY)).argmin()]
     readout = shape.network(weights).readout
     readout.bias[:], readout.weight[: len(solution) - 1] = solution[0], solution[1:]

@@ -1,121 +1,138 @@
-"""Fitting a network to a table's targets."""
+"""Fitting a network to a table's targets. The loss is
+
+    L = mean over labelled rows k of  sum over outputs j of  g[k] r[j] (units[j] error[k, j])²
+        + the user's penalty
+
+`r[j]` lets an output with few labels count as much as one with many. `g[k]` is the priority of the
+row's group, over (the group's mean square / the settled one) to the power `balance`.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
+from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture
-from nlox_ctrl.training.engines.compiled.batches import Lanes, Table, predict
+from nlox_ctrl.training.engines.batches import SHARDS, Engine, Loss, Streams
+from nlox_ctrl.training.engines.compiled import engine as compiled
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
-from nlox_ctrl.training.engines.compiled.loss import slopes
+from nlox_ctrl.training.engines.compiled.loss import error_gradient
 from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
-from nlox_ctrl.training.engines.compiled.threads import new_board
-from nlox_ctrl.training.engines.compiled.updates import Loss, run_updates
-from nlox_ctrl.training.fit.descent import Recipe
 from nlox_ctrl.training.fit.transients import Transients
 
-# The gradient is always summed from this many parts, so that it does not depend on the cores.
-SHARDS = 2
+if TYPE_CHECKING:
+    from nlox_ctrl.training.engines.penalty import Penalty
+
 _REBALANCE_EVERY = 25
 
 
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """What counts in the loss.
+
+    Attributes:
+        units: Turns each output's error into a share of its range, times the root of its weight.
+        priority: Of each group of rows.
+        always_scored: Groups with no stride: those whose few rows hold most of the error.
+        levelled: Groups whose `balance` is 1, so that their larger errors never outweigh the rest.
+        watched: Groups that are relabelled once they are overfitted.
+    """
+
+    units: Array
+    priority: Array
+    always_scored: tuple[int, ...] = ()
+    levelled: tuple[int, ...] = ()
+    watched: tuple[int, ...] = ()
+    penalty: Penalty | None = None
+
+
+class Player:
+    """Runs a network over a table, in the plan's engine."""
+
+    def __init__(self, context: Context) -> None:
+        self.predict, self.filtered = compiled.predict, compiled.filtered
+        if context.plan.engine == "torch":
+            from nlox_ctrl.training.engines import autograd
+
+            self.predict = functools.partial(autograd.predict, device=context.device)
+            self.filtered = functools.partial(autograd.filtered, device=context.device)
+
+
 class Regression:
-    """Least squares. `units` turns each output's error into a share of its range."""
+    """A descent from the weights `start`, on a training and a validation table."""
 
     def __init__(
         self,
         shape: Architecture,
+        start: Floats,
         tables: tuple[Table, Table],
-        units: Array,
-        priority: Array,
-        recipe: Recipe,
+        objective: Objective,
         context: Context,
     ) -> None:
-        self.shapes = shape.shapes
-        self._shape, (self._training, self._validation) = shape, tables
-        self._units, self._priority = units**2, priority
-        self._pool, self._device = context.pool, context.device
-        lanes = (shape, self._training, recipe.lanes // SHARDS, recipe.length)
-        self._lanes = [Lanes(*lanes, context.rng, context.device) for _ in range(SHARDS)]
-        self._gradients = np.zeros((SHARDS, sum(a * b for a, b in self.shapes)), f32)
-        self._totals = np.zeros((SHARDS, 2, len(priority), shape.outputs))
-        self._emphasis = np.outer(priority, self._units / self._units.max()).astype(f32)
-        self._strides = np.full(len(priority), recipe.stride)
-        self._strides[list(recipe.always_scored)] = 1
-        self._balance = np.full(len(priority), recipe.balance)
-        self._balance[list(recipe.levelled)] = 1
-        self._monitor, self._updates, self._rebalanced = context.monitor, 0, 0
-        self._transients = Transients(shape, self._training, recipe.transients)
+        plan, (training, self._validation), priority = context.plan, tables, objective.priority
+        self._context, self._predict = context, functools.partial(Player(context).predict, shape)
+        self._transients = Transients(self._predict, training, objective.watched)
+        self._units, self._priority = objective.units**2, priority
+        strides, self._balance = (np.full(len(priority), v) for v in (plan.stride, plan.balance))
+        strides[list(objective.always_scored)] = self._balance[list(objective.levelled)] = 1
+        penalty = self._held_penalty = None
+        if objective.penalty is not None:
+            from nlox_ctrl.training.engines.penalty import TablePenalty
+
+            labels = plan.batch * plan.window * training.labelled.mean()
+            penalty = TablePenalty(objective.penalty, training, labels / 2 / self._units.max())
+            self._held_penalty = TablePenalty(objective.penalty, self._validation)
+        emphasis = np.outer(priority, self._units / self._units.max()).astype(f32)
+        totals = np.zeros((SHARDS, 2, len(priority), shape.outputs))
+        self._loss = Loss(strides, emphasis, totals, penalty)
+        self.engine = _engine(shape, start, training, self._loss, context)
+        self.weights, self.anchor = self.engine.weights, self.engine.anchor
+        self._updates = self._rebalanced = 0
         self._held_out = np.zeros(len(priority))
 
-    def advance(self, optimiser: Optimiser, rates: Array) -> None:
-        if self._device == "cpu":
-            self._advance_compiled(optimiser, rates)
-        else:
-            for rate in rates:
-                optimiser.step(self._gradient(optimiser.weights), rate)
+    def advance(self, rates: Array) -> None:
+        self.engine.advance(rates)
         self._updates += len(rates)
         if self._updates >= self._rebalanced + _REBALANCE_EVERY:
             self._rebalance()
 
-    def _advance_compiled(self, optimiser: Optimiser, rates: Array) -> None:
-        table = self._training
-        data = (table.features, table.first, table.labelled, table.targets, table.groups)
-        loss = Loss(*data, self._strides, self._emphasis, self._totals, self._gradients)
-        shards = tuple((lanes.positions, lanes.rows, lanes.work) for lanes in self._lanes)
-        job: tuple[Any, ...] = (
-            new_board(),
-            loss,
-            shards,
-            optimiser.weights,
-            optimiser.halves,
-            rates,
-        )
-        helper = None if self._pool is None else self._pool.submit(run_updates, 1, *job)
-        run_updates(0, *job)
-        if helper is not None:
-            helper.cancel()
-
-    def _gradient(self, weights: Floats) -> Floats:
-        table = self._training
-        for lanes, totals, gradient in zip(self._lanes, self._totals, self._gradients, strict=True):
-            out, rows = lanes.forward(weights, self._strides)
-            slopes(out, rows, table.targets, table.groups, self._strides, self._emphasis, totals)
-            lanes.backward(weights, gradient)
-        return self._gradients.sum(axis=0)
-
     def _rebalance(self) -> None:
         # Errors just after a cold start are large whatever the weights are. Left at full weight,
         # their noise would drown the gradient of the small, settled errors.
-        squares, counts = self._totals.sum(axis=0)
-        # A group that is learned by heart has small errors, which must not raise its weight.
+        squares, counts = self._loss.totals.sum(axis=0)
+        # A group that is overfitted has small errors, which must not raise its weight.
         commonest, seen = counts.sum(axis=1).argmax(), self._by_group(squares, counts)
         known = [seen, self._held_out] if self._held_out[commonest] else [seen]
         ratios = [errors / max(errors[commonest], 1e-14) for errors in known]
         weight = self._priority * np.max(ratios, axis=0).clip(1) ** -self._balance
-        # A state with few labels counts as much as one with many.
         labels = counts.sum(axis=0)
         rarity = np.minimum(labels.max() / np.maximum(labels, 1e-9), 100)
-        self._emphasis[:] = np.outer(weight, rarity * self._units / self._units.max())
-        self._totals *= 0.8
+        self._loss.emphasis[:] = np.outer(weight, rarity * self._units / self._units.max())
+        self._loss.totals[...] *= 0.8
         self._rebalanced = self._updates
 
     def training_error(self) -> float:
-        return self._error(*self._totals.sum(axis=0))
+        return self._error(*self._loss.totals.sum(axis=0))
 
     def validation_error(self, weights: Floats) -> float:
-        table = self._validation
-        out = predict(self._shape, weights, table)
-        totals, rows = np.zeros(self._totals.shape[1:]), np.arange(len(out))
-        every = np.ones_like(self._strides)
-        slopes(out, rows, table.targets, table.groups, every, self._emphasis, totals)
+        """With a penalty, it is the signed root of the squared error plus that."""
+        table, loss, context = self._validation, self._loss, self._context
+        out, penalty = self._predict(weights, table), 0.0
+        if self._held_penalty is not None:
+            penalty = self._held_penalty.held_out(out, context.plan.window, context.device)
+        totals, rows = np.zeros(loss.totals.shape[1:]), np.arange(len(out))
+        every = np.ones_like(loss.strides)
+        error_gradient(out, rows, table.targets, table.groups, every, loss.emphasis, totals)
         self._held_out = self._by_group(*totals)
-        self._transients.review(weights, self._held_out, self._monitor.fraction(self._updates))
-        return self._error(*totals)
+        self._transients.review(weights, self._held_out, context.monitor.fraction(self._updates))
+        total = self._error(*totals) ** 2 + penalty
+        return float(np.sign(total) * np.sqrt(abs(total)))
 
     def _by_group(self, squares: Array, counts: Array) -> Array:
         return (squares / np.maximum(counts, 1e-9)) @ self._units
@@ -125,3 +142,16 @@ class Regression:
         whole = (self._priority @ squares) / np.maximum(self._priority @ counts, 1e-9)
         settled = np.where(counts[0] > 0, squares[0] / np.maximum(counts[0], 1e-9), whole)
         return float(((whole @ self._units) * (settled @ self._units)) ** 0.25)
+
+
+def _engine(
+    shape: Architecture, start: Floats, table: Table, loss: Loss, context: Context
+) -> Engine:
+    plan = context.plan
+    shards = [Streams(table, plan.batch // SHARDS, plan.window, context.rng) for _ in range(SHARDS)]
+    optimiser = Optimiser(shape.shapes, start, plan.decay, plan.boost)
+    if plan.engine == "compiled":
+        return compiled.CompiledEngine(shape, shards, loss, optimiser, context.pool)
+    from nlox_ctrl.training.engines.autograd import TorchEngine
+
+    return TorchEngine(shape, shards, loss, optimiser, context.device)

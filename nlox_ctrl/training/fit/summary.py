@@ -10,22 +10,29 @@ import numpy as np
 
 from nlox_ctrl.files import json_number
 from nlox_ctrl.metrics import Score, score
+from nlox_ctrl.observer.angles import recover
+from nlox_ctrl.observer.arrays import ARRAYS
+from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.text import listing
-from nlox_ctrl.training.data.records import Record
+from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, Record
 from nlox_ctrl.training.data.segments import Rows
-from nlox_ctrl.training.fit.bands import INDEPENDENT_AFTER
 
 LEAST_INDEPENDENT_ERRORS = 50
 _LONGEST_WARM_UP = 1000
 
 
-def score_errors(errors: Array, rows: Rows, x: Channels) -> Score:
-    """Score standardised errors, on the segments that are whole runs."""
-    pieces = zip(np.split(errors * x.scale, rows.starts[1:-1]), rows.segments, strict=True)
-    kept = [piece for piece, segment in pieces if segment.from_start] or [errors * x.scale]
+def score_errors(errors: Array, rows: Rows, model: Model) -> Score:
+    """Score standardised errors as the user's states, on the segments that are whole runs."""
+    x, wrong = model.signals.x, errors * model.x.scale
+    if x.periods.any():
+        truth = np.nan_to_num(np.concatenate([segment.x for segment in rows.segments]))
+        pair = (recover(ARRAYS, inner, x) for inner in (truth + np.nan_to_num(wrong), truth))
+        wrong = np.where(np.isnan(wrong[:, : len(x.names)]), np.nan, x.difference(*pair))
+    pieces = zip(np.split(wrong, rows.starts[1:-1]), rows.segments, strict=True)
+    kept = [piece for piece, segment in pieces if segment.from_start] or [wrong]
     return score([np.zeros_like(piece) for piece in kept], kept, x.span)
 
 
@@ -68,7 +75,7 @@ def band_warnings(held_out: Sequence[Record], names: Sequence[str]) -> list[str]
     """Warn of states with too few independent held-out errors to calibrate a band on."""
     counts = np.zeros(len(names), int)
     for record in held_out:
-        known = ~np.isnan(record.x) & record.scored[:, None]
+        known = ~np.isnan(record.x[:, : len(names)]) & record.scored[:, None]
         stretches = np.arange(0, len(record), INDEPENDENT_AFTER)
         counts += np.logical_or.reduceat(known, stretches).sum(axis=0)
     few = [name for name, n in zip(names, counts, strict=True) if n < LEAST_INDEPENDENT_ERRORS]

@@ -1,22 +1,20 @@
-"""Keeps a network from learning the first rows of its runs by heart.
+"""Keeps a network from overfitting the initial transient.
 
 Just after a cold start the state is uncertain, and there is only one example a run. The network
-gets these rows right within its first updates, and would then memorise them while its settled
+gets these rows right within its first updates, and would then overfit them while its settled
 error still falls. So once a group of them does worse on held-out runs, its labels give way to the
 estimates of the weights that did best there.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.training.engines.architecture import Architecture
-from nlox_ctrl.training.engines.compiled.batches import Table, predict
-from nlox_ctrl.training.engines.compiled.fastmath import Floats
+from nlox_ctrl.training.data.table import Floats, Table
 
 # A held-out mean square must rise by this factor, and so much of the budget must be spent: an
 # error can stall for a while before it falls again.
@@ -32,8 +30,10 @@ class _Best(NamedTuple):
 class Transients:
     """Watches `groups`, which hold the first rows of segments, and rewrites the table's targets."""
 
-    def __init__(self, shape: Architecture, table: Table, groups: Sequence[int]) -> None:
-        self._shape, self._table, self._groups = shape, table, groups
+    def __init__(
+        self, predict: Callable[[Floats, Table], Floats], table: Table, groups: Sequence[int]
+    ) -> None:
+        self._predict, self._table, self._groups = predict, table, groups
         self._watched = dict.fromkeys(groups, _Best(np.inf, 0.0, np.empty(0, np.float32)))
 
     def review(self, weights: Floats, held_out: Array, spent: float) -> None:
@@ -47,7 +47,7 @@ class Transients:
     def _relabel(self, group: int, weights: Floats) -> None:
         table = self._table
         early = np.flatnonzero(np.isin(table.groups, self._groups))
-        estimates = predict(self._shape, weights, table.part(early))
         inside = table.groups[early] == group
-        rows = early[inside]
-        table.targets[rows] = np.where(np.isnan(table.targets[rows]), np.nan, estimates[inside])
+        if inside.any():
+            rows, estimates = early[inside], self._predict(weights, table.part(early))[inside]
+            table.targets[rows] = np.where(np.isnan(table.targets[rows]), np.nan, estimates)

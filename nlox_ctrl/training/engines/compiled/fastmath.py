@@ -2,28 +2,57 @@
 
 from __future__ import annotations
 
-import functools
+import hashlib
 import math
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from nlox_ctrl.observer.network import RATE_FLOOR
+
 Floats = NDArray[np.float32]
 Integers = NDArray[np.int64]
 f32 = np.float32
 
-_compiled = functools.partial(
-    numba.njit, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True
-)
+
+def _digest() -> str:
+    """Return a hash of all that the kernels are compiled from."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(sources + repr(RATE_FLOOR).encode()).hexdigest()[:12]
+
+
+_DIGEST = _digest()
+# The kernels that no folder could be found to cache.
+uncached: list[str] = []
+
+
+def compiled(*signature: Any, **options: Any) -> Any:
+    """Return a decorator like numba.njit, with a cache that is neither stale nor required."""
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
+
+    def decorate(function: Any) -> Any:
+        # numba checks only a kernel's own file, but a kernel holds copies of those that it calls.
+        # It names its cache files by the qualified name.
+        function.__qualname__ += f"_{_DIGEST}"
+        try:
+            return numba.njit(*signature, cache=True, **options)(function)
+        except (RuntimeError, OSError):
+            uncached.append(function.__name__)
+            return numba.njit(*signature, **options)(function)
+
+    return decorate
+
+
 # Sums keep their order. Else each caller's copy of a kernel could round in its own way, and a
 # result would depend on whether it came from the cache.
-kernel = _compiled(fastmath={"contract"})
+kernel = compiled(fastmath={"contract"})
 # For a kernel that Python never calls, which then compiles sooner.
-inner_kernel = _compiled(fastmath={"contract"}, no_cpython_wrapper=True)
+inner_kernel = compiled(fastmath={"contract"}, no_cpython_wrapper=True)
 # For loops whose time goes into sums, which vectorise only when their order is free.
-summing_kernel = _compiled(fastmath={"nsz", "arcp", "contract", "reassoc"})
+summing_kernel = compiled(fastmath={"nsz", "arcp", "contract", "reassoc"})
 
 
 def aligned(*shape: int) -> Floats:

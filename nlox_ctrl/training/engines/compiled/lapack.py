@@ -14,7 +14,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32, inner_kernel
+from nlox_ctrl.training.engines.compiled.fastmath import Floats, compiled, f32, inner_kernel
 
 
 def _routine(library: str, name: str, arguments: int, result: Any = types.void) -> Any:
@@ -44,12 +44,9 @@ def _pointer(_context: Any, value: Any) -> Any:
 _MATRIX = types.float32[:, :]
 
 
-@numba.njit(
+@compiled(
     types.void(_MATRIX, types.boolean, _MATRIX, types.boolean, _MATRIX, types.float64),
-    cache=True,
-    nogil=True,
     no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
 )
 def gemm(a: Floats, flip_a: bool, b: Floats, flip_b: bool, out: Floats, keep: float) -> None:
     """`out = keep * out + a @ b`, each factor transposed on request. Rows must be contiguous."""

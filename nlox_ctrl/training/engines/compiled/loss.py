@@ -1,4 +1,4 @@
-"""Which rows of a window are scored, and the slope of the loss on them."""
+"""Which rows of a window are scored, and the gradient of the loss on them."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def next_window(
 
 
 @kernel
-def slopes(
+def error_gradient(
     out: Floats,
     rows: Integers,
     targets: Floats,
@@ -47,7 +47,7 @@ def slopes(
     emphasis: Floats,
     totals: NDArray[np.float64],
 ) -> None:
-    """Replace `out` by the slope of the squared error. A row stands for those of its stride.
+    """Replace `out` by the gradient of the squared error. A row stands for those of its stride.
 
     `emphasis` weighs each [group][output]. `totals` gathers their squared errors and counts.
     """

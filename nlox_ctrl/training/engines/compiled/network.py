@@ -1,7 +1,8 @@
 """The compiled forward pass and adjoint of observer/network.py, over windows of a table.
 
-A window is `batch` stretches of consecutive rows, laid one after another. `known` holds a row's
+A batch is several windows of consecutive rows, laid one after another. `known` holds a row's
 constant 1, its features and each stage's filters; each layer reads a leading block of its columns.
+A `delta` is the gradient by a layer's sum.
 The tests hold this second copy of the equations against PyTorch's autograd on the first.
 """
 
@@ -29,7 +30,7 @@ from nlox_ctrl.training.engines.compiled.lapack import gemm
 class Work(NamedTuple):
     """Scratch arrays for one thread, and the filters' state between windows."""
 
-    plan: Integers
+    layout: Integers
     carried: Floats
     first: Floats
     chosen: Integers
@@ -51,7 +52,7 @@ def workspace(shape: Architecture, batch: int, length: int) -> Work:
     shapes = np.array(shape.shapes)
     sizes = shapes.prod(axis=1)
     return Work(
-        plan=np.column_stack([shapes, sizes.cumsum() - sizes]),
+        layout=np.column_stack([shapes, sizes.cumsum() - sizes]),
         carried=aligned(shape.stages, batch, shape.filters),
         first=aligned(rows),
         chosen=np.zeros(rows, np.int64),
@@ -70,8 +71,8 @@ def workspace(shape: Architecture, batch: int, length: int) -> Work:
 
 
 @inner_kernel
-def _matrix(flat: Floats, plan: Integers, index: int) -> Floats:
-    rows, columns, at = plan[index, 0], plan[index, 1], plan[index, 2]
+def _matrix(flat: Floats, layout: Integers, index: int) -> Floats:
+    rows, columns, at = layout[index, 0], layout[index, 1], layout[index, 2]
     return flat[at : at + rows * columns].reshape(rows, columns)
 
 
@@ -133,18 +134,18 @@ def forward(
     weights: Floats, features: Floats, first: Floats, rows: Integers, count: int, work: Work
 ) -> None:
     """Filter the table's `rows`, and decode the first `count` of `work.chosen` into `work.out`."""
-    known, plan, stages = work.known, work.plan, len(work.hidden)
+    known, layout, stages = work.known, work.layout, len(work.hidden)
     for i in range(len(rows)):
         work.first[i] = first[rows[i]]
         for j in range(features.shape[1]):
             known[i, 1 + j] = features[rows[i], j]
     for stage in range(stages):
-        width, hidden = plan[3 * stage, 0], work.hidden[stage]
+        width, hidden = layout[3 * stage, 0], work.hidden[stage]
         gate, drive = work.gates[stage], work.drives[stage]
-        gemm(known[:, :width], False, _matrix(weights, plan, 3 * stage), False, hidden, 0.0)
+        gemm(known[:, :width], False, _matrix(weights, layout, 3 * stage), False, hidden, 0.0)
         _activate(hidden)
         for head in range(1, 3):
-            matrix, out = _matrix(weights, plan, 3 * stage + head), gate if head == 1 else drive
+            matrix, out = _matrix(weights, layout, 3 * stage + head), gate if head == 1 else drive
             gemm(known[:, :width], False, matrix[:width], False, out, 0.0)
             gemm(hidden, False, matrix[width:], False, out, 1.0)
         _scan(gate, drive, work.first, work.carried[stage], known, width)
@@ -155,7 +156,7 @@ def forward(
         for j in range(width):
             picked[i, j] = known[row, j]
     for depth in range(len(work.layers)):
-        matrix, layer = _matrix(weights, plan, 3 * stages + depth), work.layers[depth, :count]
+        matrix, layer = _matrix(weights, layout, 3 * stages + depth), work.layers[depth, :count]
         if depth == 0:
             gemm(picked, False, matrix, False, layer, 0.0)
         else:
@@ -164,22 +165,22 @@ def forward(
                     layer[i, j] = matrix[0, j]
             gemm(work.layers[depth - 1, :count], False, matrix[1:], False, layer, 1.0)
         _activate(layer)
-    readout = _matrix(weights, plan, len(plan) - 1)
+    readout = _matrix(weights, layout, len(layout) - 1)
     gemm(picked, False, readout[:width], False, work.out[:count], 0.0)
     gemm(work.layers[-1, :count], False, readout[width:], False, work.out[:count], 1.0)
 
 
 @kernel
 def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
-    """Fill `gradient`, given the loss's delta in `work.out`, after `forward`."""
-    known, plan, stages = work.known, work.plan, len(work.hidden)
+    """Fill `gradient`, given the loss's gradient by the output in `work.out`, after `forward`."""
+    known, layout, stages = work.known, work.layout, len(work.hidden)
     picked, picked_gradient, out = (
         work.picked[:count],
         work.picked_gradient[:count],
         work.out[:count],
     )
-    width, last = known.shape[1], len(plan) - 1
-    matrix, target = _matrix(weights, plan, last), _matrix(gradient, plan, last)
+    width, last = known.shape[1], len(layout) - 1
+    matrix, target = _matrix(weights, layout, last), _matrix(gradient, layout, last)
     delta, spare = work.layer_gradients[0, :count], work.layer_gradients[1, :count]
     gemm(picked, True, out, False, target[:width], 0.0)
     gemm(work.layers[-1, :count], True, out, False, target[width:], 0.0)
@@ -187,7 +188,7 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
     gemm(out, False, matrix[width:], True, delta, 0.0)
     for depth in range(len(work.layers) - 1, -1, -1):
         index = 3 * stages + depth
-        matrix, target = _matrix(weights, plan, index), _matrix(gradient, plan, index)
+        matrix, target = _matrix(weights, layout, index), _matrix(gradient, layout, index)
         _through_tanh(delta, work.layers[depth, :count])
         if depth == 0:
             gemm(picked, True, delta, False, target, 0.0)
@@ -205,7 +206,7 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
     known_gradient, hidden_gradient, filters_at = (
         work.known_gradient,
         work.hidden_gradient,
-        plan[0, 0],
+        layout[0, 0],
     )
     known_gradient.fill(0)
     for i in range(count):
@@ -213,12 +214,12 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
         for j in range(width):
             known_gradient[row, j] = picked_gradient[i, j]
     for stage in range(stages - 1, -1, -1):
-        width, hidden = plan[3 * stage, 0], work.hidden[stage]
+        width, hidden = layout[3 * stage, 0], work.hidden[stage]
         gate, drive = work.gates[stage], work.drives[stage]
         _scan_adjoint(gate, drive, work.first, work.carried.shape[1], known_gradient, width)
         for head in range(2, -1, -1):
             index = 3 * stage + head
-            matrix, target = _matrix(weights, plan, index), _matrix(gradient, plan, index)
+            matrix, target = _matrix(weights, layout, index), _matrix(gradient, layout, index)
             if head:
                 delta = gate if head == 1 else drive
                 gemm(hidden, True, delta, False, target[width:], 0.0)

@@ -13,12 +13,12 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.engines.compiled import paper_loops as loops
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, aligned, f32
+from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers, aligned, f32
+from nlox_ctrl.training.engines.compiled.soap import Soap, update
 
 Layers = list[tuple[Floats, Floats]]
 _DEPTH = 4  # three tanh layers and a linear one
@@ -26,15 +26,17 @@ _DEPTH = 4  # three tanh layers and a linear one
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Scaled signals (batch, samples, channels). `z` holds each stream's filter state.
+    """Scaled signals (streams, samples, channels). `z` holds each stream's filter state.
 
     The kernel moves `z` on to the sample after the batch. NaN in `x` means "no label".
+    `lengths` are given where windows are padded at their ends.
     """
 
     y: Floats
     u: Floats
     x: Floats
     z: Floats
+    lengths: Integers | None = None
 
 
 class Kernel:
@@ -44,6 +46,7 @@ class Kernel:
         self, a: Array, b: Array, ts: float, inputs: int, width: int, outputs: Sequence[int]
     ) -> None:
         self.a, self.b, self.ts, self.size = a, b, ts, len(a)
+        self.weights = np.ones(sum(outputs), f32)
         self._sizes = [
             [self.size, width, width, width, last] for last in (self.size * inputs, *outputs)
         ]
@@ -73,7 +76,7 @@ class Kernel:
                     values[...] = rng.uniform(-1, 1, values.shape) / math.sqrt(len(weight))
         return parameters
 
-    def networks(self, flat: Floats) -> list[Layers]:
+    def networks(self, flat: Any) -> list[Layers]:
         """Return views of `flat` as each network's layers: (weight [in][out], bias)."""
         views = [flat[i:j].reshape(s) for (i, j), s in zip(self._spans, self.shapes, strict=True)]
         layers = list(zip(views[::2], views[1::2], strict=True))
@@ -98,8 +101,9 @@ class Kernel:
         for number, columns in enumerate(self._columns):
             sources, x_hat = self._decode(self._decoders[number], z)
             error = np.where(unlabelled[:, columns], f32(0), x_hat - x[:, columns])
-            loss += share * float(np.vdot(error, error))
-            by_z += self._decode_back(number, sources, 2 * share * error)
+            weighted = error * self.weights[columns]
+            loss += share * float(np.vdot(error, weighted))
+            by_z += self._decode_back(number, sources, 2 * share * weighted)
         self._roll_back(batch, rows, by_z)
         return loss, self._gradient.copy()
 
@@ -144,6 +148,25 @@ class Kernel:
         return delta
 
 
+class Learner:
+    """The gradient and the optimisers of the compiled engine, on live arrays."""
+
+    def __init__(self, kernel: Kernel, parameters: Floats) -> None:
+        self._kernel, self._parameters = kernel, parameters
+
+    def loss_and_gradient(self, batch: Batch) -> tuple[float, Floats]:
+        return self._kernel.loss_and_gradient(self._parameters, batch)
+
+    def rmsprop(self, gradient: Floats, squares: Floats, rate: float) -> None:
+        loops.rmsprop(self._parameters, gradient, squares, rate)
+
+    def soap(self, gradient: Floats, state: Soap, rate: float) -> None:
+        update(state, gradient, rate)
+
+    def store(self) -> None:
+        """Bring the arrays up to date, as they always are here."""
+
+
 class _Padded:
     """Copies of live arrays, padded with zeros to whole vectors."""
 
@@ -160,23 +183,9 @@ class _Padded:
         return self._copies
 
 
-class SquaredError(torch.autograd.Function):
-    """The kernel's loss in PyTorch: `SquaredError.apply(parameters, kernel, batch)`."""
-
-    @staticmethod
-    def forward(ctx: Any, parameters: torch.Tensor, kernel: Kernel, batch: Batch) -> torch.Tensor:
-        loss, gradient = kernel.loss_and_gradient(parameters.detach().numpy(), batch)
-        ctx.save_for_backward(torch.from_numpy(gradient))
-        return parameters.new_tensor(loss)
-
-    @staticmethod
-    def backward(ctx: Any, by_loss: torch.Tensor) -> tuple[torch.Tensor, None, None]:
-        return by_loss * ctx.saved_tensors[0], None, None
-
-
 def _flat(signals: Floats) -> Floats:
-    batch, samples, channels = signals.shape
-    return signals.reshape(batch * samples, channels)
+    streams, samples, channels = signals.shape
+    return signals.reshape(streams * samples, channels)
 
 
 def _whole_vectors(size: int) -> int:

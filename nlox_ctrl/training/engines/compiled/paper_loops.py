@@ -61,9 +61,9 @@ def roll_out(
     `weights` are [out][in]. `rows` receives z and the three hidden layers, stream after stream.
     """
     (w1, w2, w3, w4), (b1, b2, b3, b4), (z, h1, h2, h3, omega, linear) = weights, biases, rows
-    (batch, size), inputs = carried.shape, u.shape[1]
-    samples = len(z) // batch
-    for stream in range(batch):
+    (streams, size), inputs = carried.shape, u.shape[1]
+    samples = len(z) // streams
+    for stream in range(streams):
         for k in range(stream * samples, (stream + 1) * samples):
             for i in range(z.shape[1]):
                 z[k, i] = carried[stream, i] if i < size else _ZERO
@@ -84,7 +84,7 @@ def roll_out(
 
 @summing_kernel
 def roll_back(
-    weights: Any, transition: Any, u: Any, direct: Any, batch: int, rows: Any, deltas: Any
+    weights: Any, transition: Any, u: Any, direct: Any, streams: int, rows: Any, deltas: Any
 ) -> None:
     """The adjoint of `roll_out`. `direct` is the loss's gradient by each z, through the decoders.
 
@@ -93,10 +93,10 @@ def roll_back(
     """
     (w1, w2, w3, w4), (_, h1, h2, h3, _, linear) = weights, rows
     through_omega, d1, d2, d3, d4, adjoint = deltas
-    size, inputs, samples = direct.shape[1], u.shape[1], len(direct) // batch
+    size, inputs, samples = direct.shape[1], u.shape[1], len(direct) // streams
     adjoint[:] = 0
     d4[:] = 0
-    for stream in range(batch):
+    for stream in range(streams):
         for step in range(samples):
             k = (stream + 1) * samples - 1 - step
             for i in range(size):

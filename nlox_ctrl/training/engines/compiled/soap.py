@@ -31,11 +31,12 @@ _LONGEST_REFRESH = 40
 class Soap(NamedTuple):
     """The optimiser's state. It updates `parameters` in place.
 
-    `plan` has a row for each matrix: its rows, its columns, where it starts, where its bases start.
+    `layout` has a row for each matrix: its rows, its columns, where it starts, where its bases
+    start, and the sizes of its two bases. A side with no basis is not rotated.
     `counters` holds the updates so far, that of the next refresh, and the gradient's recent norm.
     """
 
-    plan: Integers
+    layout: Integers
     parameters: Floats
     moments: Floats
     covariances: Floats
@@ -44,16 +45,23 @@ class Soap(NamedTuple):
     boost: float
 
     @classmethod
-    def of(cls, shapes: Sequence[Sequence[int]], parameters: Floats, boost: float = 0.0) -> Soap:
+    def of(
+        cls,
+        shapes: Sequence[Sequence[int]],
+        parameters: Floats,
+        boost: float = 0.0,
+        longest_side: float = math.inf,
+    ) -> Soap:
         """`parameters` holds the arrays of `shapes`, flattened end to end."""
         sizes = np.array([(math.prod(shape[:-1]), shape[-1]) for shape in shapes], dtype=np.int64)
-        extents = np.stack([sizes.prod(axis=1), (sizes**2).sum(axis=1)], axis=1)
+        sides = sizes * (sizes <= longest_side)
+        extents = np.stack([sizes.prod(axis=1), (sides**2).sum(axis=1)], axis=1)
         return cls(
-            plan=np.hstack([sizes, extents.cumsum(axis=0) - extents])[extents[:, 0] > 0],
+            layout=np.hstack([sizes, extents.cumsum(axis=0) - extents, sides])[extents[:, 0] > 0],
             parameters=parameters,
             moments=np.zeros((2, parameters.size), f32),
             covariances=np.zeros(extents[:, 1].sum(), f32),
-            bases=np.concatenate([np.eye(n, dtype=f32).ravel() for n in sizes.ravel().tolist()]),
+            bases=np.concatenate([np.eye(n, dtype=f32).ravel() for n in sides.ravel().tolist()]),
             counters=np.array([0.0, 1.0, 0.0]),
             boost=float(boost),
         )
@@ -65,12 +73,10 @@ class Soap(NamedTuple):
 
 
 @kernel
-def update(soap: Soap, gradient: Floats, learning_rate: float) -> None:
-    """Take one step. A gradient that is zero or not finite is passed over."""
-    norm = length(gradient)
-    if not 0 < norm < math.inf:
-        return
-    counters = soap.counters
+def schedule(
+    counters: NDArray[np.float64], norm: float, learning_rate: float
+) -> tuple[float, float, bool]:
+    """Count an update. Return the gradient's factor, Adam's rate, and whether to refresh bases."""
     kept = min(norm, CLIP * counters[2]) if counters[0] else norm
     steps = counters[0] = counters[0] + 1
     counters[2] += (kept - counters[2]) * max(0.05, 1 / steps)
@@ -78,36 +84,70 @@ def update(soap: Soap, gradient: Floats, learning_rate: float) -> None:
     refresh = steps == counters[1]
     if refresh:
         counters[1] += min(2 + steps // 8, _LONGEST_REFRESH)
-    scaled, scale = np.empty(len(gradient), f32), f32(kept / norm / counters[2])
-    for i in range(len(gradient)):
-        scaled[i] = gradient[i] * scale
+    return kept / norm / counters[2], rate, refresh
 
-    for index in range(len(soap.plan)):
-        m, n, at = soap.plan[index, 0], soap.plan[index, 1], soap.plan[index, 2]
-        left_at, end = soap.plan[index, 3], at + m * n
-        right_at = left_at + m * m
-        left = soap.bases[left_at:right_at].reshape(m, m)
-        right = soap.bases[right_at : right_at + n * n].reshape(n, n)
-        by_row = soap.covariances[left_at:right_at].reshape(m, m)
-        by_column = soap.covariances[right_at : right_at + n * n].reshape(n, n)
+
+@kernel
+def update(soap: Soap, gradient: Floats, learning_rate: float) -> None:
+    """Take one step. A gradient that is zero or not finite is passed over."""
+    norm = length(gradient)
+    if not 0 < norm < math.inf:
+        return
+    scale, rate, refresh = schedule(soap.counters, norm, learning_rate)
+    scaled = np.empty(len(gradient), f32)
+    for i in range(len(gradient)):
+        scaled[i] = gradient[i] * f32(scale)
+
+    for entry in soap.layout:
+        m, n, at, left_at, p, q = entry[0], entry[1], entry[2], entry[3], entry[4], entry[5]
+        right_at, end = left_at + p * p, at + m * n
+        left = soap.bases[left_at:right_at].reshape(p, p)
+        right = soap.bases[right_at : right_at + q * q].reshape(q, q)
+        by_row = soap.covariances[left_at:right_at].reshape(p, p)
+        by_column = soap.covariances[right_at : right_at + q * q].reshape(q, q)
         mean, variance = soap.moments[0][at:end], soap.moments[1][at:end]
         block, half = scaled[at:end].reshape(m, n), np.empty((m, n), f32)
-        gemm(block, False, block, True, by_row, VARIANCE_DECAY)
-        gemm(block, True, block, False, by_column, VARIANCE_DECAY)
-        gemm(left, True, block, False, half, 0.0)
-        gemm(half, False, right, False, block, 0.0)
+        if p:
+            gemm(block, False, block, True, by_row, VARIANCE_DECAY)
+        if q:
+            gemm(block, True, block, False, by_column, VARIANCE_DECAY)
+        _rotate(left, block, right, 1, half, block, 0.0)
         _adam(scaled[at:end], mean, variance, f32(rate))
         if soap.boost:
             _boost(block, variance.reshape(m, n), f32(soap.boost))
-        gemm(left, False, block, False, half, 0.0)
-        gemm(half, False, right, True, soap.parameters[at:end].reshape(m, n), 1.0)
+        _rotate(left, block, right, -1, half, soap.parameters[at:end].reshape(m, n), 1.0)
         if refresh:
-            turn_left, turn_right = _refresh(by_row, left), _refresh(by_column, right)
+            turn_left = _refresh(by_row, left) if p else left
+            turn_right = _refresh(by_column, right) if q else right
             for moment in (mean.reshape(m, n), variance.reshape(m, n)):
-                gemm(turn_left, False, moment, False, half, 0.0)
-                gemm(half, False, turn_right, True, moment, 0.0)
+                _rotate(turn_left, moment, turn_right, -1, half, moment, 0.0)
                 _square(turn_left)
                 _square(turn_right)
+
+
+@inner_kernel
+def _rotate(
+    left: Floats, block: Floats, right: Floats, way: int, half: Floats, out: Floats, keep: float
+) -> None:
+    """Add leftᵀ block right to `keep` times `out`; the other `way`, left block rightᵀ.
+
+    An empty basis is the identity.
+    """
+    if len(left):
+        gemm(left, way > 0, block, False, half, 0.0)
+    else:
+        _add(block, half, f32(0))
+    if len(right):
+        gemm(half, False, right, way < 0, out, keep)
+    else:
+        _add(half, out, f32(keep))
+
+
+@inner_kernel
+def _add(source: Floats, target: Floats, keep: Any) -> None:
+    for i in range(len(source)):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j] + (keep * target[i, j] if keep else f32(0))
 
 
 @inner_kernel

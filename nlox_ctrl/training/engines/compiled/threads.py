@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import ctypes
 import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from numba.extending import intrinsic
 from nlox_ctrl.training.engines.compiled.fastmath import Integers, inner_kernel
 
 # A board counts each task's phases that were claimed and that are done, a cache line apart.
-_CLAIMED, _DONE, _LINE = 0, 1, 16
+_CLAIMED, _DONE, _FAILED, _LINE = 0, 1, 2, 16
 _SPINS = 20_000
 
 if sys.platform == "win32":
@@ -54,8 +56,22 @@ def _advance(_context: Any, board: Any, _at: Any, _old: Any) -> Any:
     return types.boolean(board, types.int64, types.int64), build
 
 
-def new_board() -> Integers:
-    return np.zeros(2 * _LINE, np.int64)
+def share(work: Callable[..., None], job: tuple[Any, ...], pool: ThreadPoolExecutor | None) -> None:
+    """Call `work(thread, board, *job)` here and in the pool. An error in either stops both."""
+    board = np.zeros(2 * _LINE, np.int64)
+
+    def run(thread: int) -> None:
+        try:
+            work(thread, board, *job)
+        except BaseException:
+            board[_FAILED] = 1
+            raise
+
+    helper = None if pool is None else pool.submit(run, 1)
+    run(0)
+    # A helper that has started may be the one that failed.
+    if helper is not None and not helper.cancel() and board[_FAILED]:
+        helper.result()
 
 
 @inner_kernel
@@ -70,10 +86,16 @@ def complete(board: Integers, task: int, phase: int) -> None:
 
 
 @inner_kernel
-def wait(board: Integers, phase: int) -> None:
-    """Return once both tasks are done. A long wait leaves the core to whoever needs it."""
+def wait(board: Integers, phase: int) -> bool:
+    """Return True once both tasks are done, or False if the other thread has failed.
+
+    A long wait leaves the core to whoever needs it.
+    """
     spins = 0
     while _read(board, _DONE) <= phase or _read(board, _LINE + _DONE) <= phase:
+        if _read(board, _FAILED):
+            return False
         spins += 1
         if spins > _SPINS:
             _yield()
+    return True

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers, kernel
-from nlox_ctrl.training.engines.compiled.loss import next_window, slopes
+from nlox_ctrl.training.engines.compiled.loss import error_gradient, next_window
 from nlox_ctrl.training.engines.compiled.network import Work, backward, forward
 from nlox_ctrl.training.engines.compiled.optimiser import Half, improve
 from nlox_ctrl.training.engines.compiled.threads import claim, complete, wait
 
-# Some batch: their positions, the rows of their window, and their scratch arrays.
+# Some streams: their positions, the rows of their windows, and their scratch arrays.
 Shard = tuple[Integers, Integers, Work]
 
 
-class Loss(NamedTuple):
+class Job(NamedTuple):
     """A table's arrays, how its errors are weighed, and each shard's results."""
 
     features: Floats
@@ -36,7 +36,7 @@ class Loss(NamedTuple):
 def run_updates(
     thread: int,
     board: Integers,
-    loss: Loss,
+    job: Job,
     shards: tuple[Shard, ...],
     weights: Floats,
     halves: tuple[Half, Half],
@@ -48,17 +48,18 @@ def run_updates(
             if not claim(board, task, phase):
                 continue
             if phase % 2:
-                improve(halves[task], loss.gradients, rates[phase // 2])
+                improve(halves[task], job.gradients, rates[phase // 2])
             else:
                 positions, rows, work = shards[task]
-                groups, strides = loss.groups, loss.strides
-                count = next_window(positions, loss.labelled, groups, strides, rows, work.chosen)
-                forward(weights, loss.features, loss.first, rows, count, work)
+                groups, strides = job.groups, job.strides
+                count = next_window(positions, job.labelled, groups, strides, rows, work.chosen)
+                forward(weights, job.features, job.first, rows, count, work)
                 scored = np.empty(count, np.int64)
                 for i in range(count):
                     scored[i] = rows[work.chosen[i]]
-                totals = loss.totals[task]
-                slopes(work.out, scored, loss.targets, groups, strides, loss.emphasis, totals)
-                backward(weights, loss.gradients[task], count, work)
+                totals = job.totals[task]
+                error_gradient(work.out, scored, job.targets, groups, strides, job.emphasis, totals)
+                backward(weights, job.gradients[task], count, work)
             complete(board, task, phase)
-        wait(board, phase)
+        if not wait(board, phase):
+            return

@@ -1,10 +1,11 @@
-"""Training of the paper's structure. PyTorch and numba are imported only once it starts."""
+"""Training of the paper's structure. Its kernels are imported only once it starts."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 from nlox_ctrl.training.fit.paper.design import PaperDesign
+from nlox_ctrl.training.fit.paper.goal import Goal
 
 if TYPE_CHECKING:
     from nlox_ctrl.files import PathLike
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from nlox_ctrl.training.monitor import Monitor
     from nlox_ctrl.trajectory import Trajectory
 
-__all__ = ["PaperDesign", "fit_paper"]
+__all__ = ["Goal", "PaperDesign", "fit_paper"]
 
 
 def fit_paper(
@@ -25,8 +26,10 @@ def fit_paper(
     seed: int,
     checkpoint: PathLike | None,
     filled: bool = False,
+    goal: Goal | None = None,
 ) -> PaperObserver:
     """Train on runs with no gaps, or `filled` ones. `channels` describes `y`, `u` and `x`."""
     from nlox_ctrl.training.fit.paper.fit import Fit
 
-    return Fit(training, validation, channels, design, seed).run(monitor, checkpoint, filled)
+    fit = Fit(training, validation, channels, design, seed, goal or Goal())
+    return fit.run(monitor, checkpoint, filled)

@@ -6,11 +6,12 @@ import numpy as np
 
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.training.data.records import Record, Split
+from nlox_ctrl.training.context import Context
+from nlox_ctrl.training.data.records import Record
 from nlox_ctrl.training.data.segments import Rows
+from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.fit.candidates import Candidate
-from nlox_ctrl.training.fit.paper import PaperDesign, fit_paper
-from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.fit.paper import Goal, PaperDesign, fit_paper
 from nlox_ctrl.trajectory import Trajectory
 
 
@@ -19,7 +20,7 @@ def paper_candidate(
     dt: float,
     split: Split,
     design: PaperDesign | None,
-    monitor: Monitor,
+    context: Context,
     seed: int,
     checkpoint: PathLike | None,
 ) -> Candidate:
@@ -29,7 +30,10 @@ def paper_candidate(
     )
     channels, design = (model.y, model.u, model.x), design or PaperDesign()
     filled = any(map(_has_gaps, split.training + split.validation))
-    part = fit_paper(training, validation, channels, design, monitor, seed, checkpoint, filled)
+    on_torch = context.plan.engine == "torch"
+    goal = Goal(context.weights, context.penalty, model, context.device if on_torch else None)
+    arguments = channels, design, context.monitor, seed, checkpoint, filled, goal
+    part = fit_paper(training, validation, *arguments)
     terms = [(part, np.ones(len(model.x.names)))]
     return Candidate("paper", [terms], terms)
 

@@ -6,7 +6,6 @@ import dataclasses
 import math
 
 import numpy as np
-import torch
 from threadpoolctl import threadpool_limits
 
 from nlox_ctrl.errors import NloxError
@@ -18,6 +17,7 @@ from nlox_ctrl.training.engines.compiled.fastmath import Floats
 from nlox_ctrl.training.engines.compiled.paper import Kernel
 from nlox_ctrl.training.fit.paper.checkpoint import Checkpoint
 from nlox_ctrl.training.fit.paper.design import PaperDesign, filter_matrices
+from nlox_ctrl.training.fit.paper.goal import Goal
 from nlox_ctrl.training.fit.paper.recipes import RECIPES, Signals, whole_run
 from nlox_ctrl.training.fit.paper.scaling import scalings
 from nlox_ctrl.training.monitor import Monitor
@@ -46,13 +46,17 @@ class Fit:
         channels: tuple[Channels, Channels, Channels],
         design: PaperDesign,
         seed: int,
+        goal: Goal,
     ) -> None:
         self._channels, self._design, self._seed = channels, design, seed
         self._kernel = _kernel(design, training + validation)
         self._scalings = scalings(training, channels, design)
         self._training, self._validation = self._scaled(training), self._scaled(validation)
         self._parameters = self._kernel.initial_parameters(np.random.default_rng([seed, 0]))
-        self._recipe = RECIPES[design.recipe](self._kernel, self._parameters, self._training, seed)
+        self._goal = goal
+        self._learner = goal.learner(self._kernel, self._parameters, self._scalings)
+        recipe = RECIPES[design.recipe]
+        self._recipe = recipe(self._kernel, self._parameters, self._learner, self._training, seed)
         self._best = self._parameters.copy()
         self._curve = np.zeros(CURVE_POINTS, _POINT)
         self._progress = np.array((0, 0.0, 0.0, 0, np.inf), _PROGRESS)
@@ -60,12 +64,11 @@ class Fit:
     def run(self, monitor: Monitor, path: PathLike | None, filled: bool) -> PaperObserver:
         """Train until the budget is spent, going on from any checkpoint at `path`."""
         if not monitor.bounded:
-            monitor.plan(self._design.epochs * self._recipe.updates_per_epoch)
+            monitor.limit(self._design.epochs * self._recipe.updates_per_epoch)
         checkpoint = None if path is None else self._resume(path, monitor, filled)
         # The products are too small to gain from threads, which would also change their rounding.
         with (
             threadpool_limits(1),
-            torch.enable_grad(),
             np.errstate(over="ignore", invalid="ignore"),
         ):
             self._train(monitor, checkpoint)
@@ -100,21 +103,26 @@ class Fit:
             progress["step"], progress["seconds"] = step, earlier + monitor.elapsed
             progress["loss"] += (loss - progress["loss"]) / min(step, _LOSS_MEMORY)
             if checkpoint is not None and monitor.elapsed > saved + SECONDS_BETWEEN_SAVES:
+                self._learner.store()
                 checkpoint.save()
                 saved = monitor.elapsed
+        self._learner.store()
         if checkpoint is not None:
             checkpoint.save()
 
     def _validate(self) -> tuple[float, float]:
         """Keep the weights that the recipe prefers; return the training and validation errors."""
+        self._learner.store()
         squares, count = 0.0, 0
         for run in self._validation:
             x_hat = self._kernel.estimate(self._parameters, whole_run(run, self._kernel.size))
-            errors = (x_hat[0] - run[2])[~np.isnan(run[2])]
+            errors = ((x_hat[0] - run[2]) * np.sqrt(self._kernel.weights))[~np.isnan(run[2])]
             squares, count = squares + float(errors @ errors), count + errors.size
         training = math.sqrt(self._progress["loss"] / len(self._channels[2].names))
         validation = math.sqrt(squares / count) if count else training
-        if validation <= self._progress["best"] or not self._recipe.keeps_best:
+        # The validation error knows nothing of a penalty, and would choose against it.
+        choosing = self._recipe.keeps_best and self._goal.penalty is None
+        if validation <= self._progress["best"] or not choosing:
             self._progress["best"], self._best[:] = validation, self._parameters
         return training, validation
 
@@ -122,6 +130,7 @@ class Fit:
         # The paper's rate is constant, so its training can be extended. The default one's falls.
         budget = [monitor.steps, monitor.seconds] if self._recipe.keeps_best else None
         settings = dataclasses.asdict(self._design) | {"epochs": budget, "seed": self._seed}
+        settings |= self._goal.settings()
         state = {"parameters": self._parameters, "best": self._best, **self._recipe.state()}
         state |= {"progress": self._progress, "curve": self._curve}
         runs = self._training + (self._validation if self._recipe.keeps_best else [])

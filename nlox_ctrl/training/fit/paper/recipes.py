@@ -7,20 +7,19 @@ changes in the arrays of `state()`. So a training resumes from those arrays to t
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from nlox_ctrl.training.engines.compiled import paper_loops as loops
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
-from nlox_ctrl.training.engines.compiled.paper import Batch, Kernel, SquaredError
-from nlox_ctrl.training.engines.compiled.soap import Soap, update
+from nlox_ctrl.training.engines.compiled.paper import Batch, Kernel
+from nlox_ctrl.training.engines.compiled.soap import Soap
 
 Signals = tuple[Floats, Floats, Floats]
-LANES = 16
+STREAMS = 16
 WINDOW = 32
 
 
@@ -37,10 +36,9 @@ class PaperRecipe:
     keeps_best = False
 
     def __init__(
-        self, kernel: Kernel, parameters: Floats, runs: Sequence[Signals], seed: int
+        self, kernel: Kernel, parameters: Floats, learner: Any, runs: Sequence[Signals], seed: int
     ) -> None:
-        self._kernel, self._parameters, self._runs, self._seed = kernel, parameters, runs, seed
-        self._tensor = torch.from_numpy(parameters).requires_grad_()
+        self._kernel, self._learner, self._runs, self._seed = kernel, learner, runs, seed
         self._squares = np.zeros_like(parameters)
         self.updates_per_epoch = len(runs)
 
@@ -52,37 +50,37 @@ class PaperRecipe:
         epoch, place = divmod(step, len(self._runs))
         order = _shuffled(len(self._runs), self._seed, epoch)
         batch = whole_run(self._runs[order[place]], self._kernel.size)
-        loss = SquaredError.apply(self._tensor, self._kernel, batch)
-        (gradient,) = torch.autograd.grad(loss, self._tensor)
-        loops.rmsprop(self._parameters, gradient.numpy(), self._squares, learning_rate)
-        return float(loss.item())
+        loss, gradient = self._learner.loss_and_gradient(batch)
+        self._learner.rmsprop(gradient, self._squares, learning_rate)
+        return float(loss)
 
 
 class DefaultRecipe:
     """The root of the mean squared error on short windows, and SOAP at a falling rate.
 
-    Each lane walks through a run with its z carried along, then starts another from z = 0.
+    Each stream walks through a run with its z carried along, then starts another from z = 0.
     """
 
     learning_rate = 3e-3
     keeps_best = True
 
     def __init__(
-        self, kernel: Kernel, parameters: Floats, runs: Sequence[Signals], seed: int
+        self, kernel: Kernel, parameters: Floats, learner: Any, runs: Sequence[Signals], seed: int
     ) -> None:
-        self._kernel, self._seed = kernel, seed
-        self._tensor = torch.from_numpy(parameters).requires_grad_()
+        self._learner, self._seed = learner, seed
         self._soap = Soap.of(kernel.shapes, parameters)
         self._windows = [
             np.concatenate([_in_windows(run[i], filler) for run in runs])
             for i, filler in enumerate((0.0, 0.0, np.nan))
         ]
         counts = np.array([-(-len(run[0]) // WINDOW) for run in runs])
+        left = [np.arange(len(run[0]), 0, -WINDOW) for run in runs]
+        self._lengths = np.concatenate(left).clip(max=WINDOW)
         self._first_of = np.repeat(counts.cumsum() - counts, counts)
         self._ends_run = np.diff(self._first_of, append=-1) != 0
-        self._positions = np.random.default_rng([seed, 2]).integers(counts.sum(), size=LANES)
-        self._z = np.zeros((LANES, kernel.size), f32)
-        self.updates_per_epoch = -(-int(counts.sum()) // LANES)
+        self._positions = np.random.default_rng([seed, 2]).integers(counts.sum(), size=STREAMS)
+        self._z = np.zeros((STREAMS, kernel.size), f32)
+        self.updates_per_epoch = -(-int(counts.sum()) // STREAMS)
 
     def state(self) -> dict[str, NDArray[Any]]:
         return {"positions": self._positions, "z": self._z, **self._soap.state()}
@@ -90,15 +88,16 @@ class DefaultRecipe:
     def update(self, step: int, spent: float, learning_rate: float) -> float:
         """Make one update, and return the squared error before it."""
         y, u, x = (windows[self._positions] for windows in self._windows)
-        loss = SquaredError.apply(self._tensor, self._kernel, Batch(y, u, x, self._z))
-        if loss.item() > 0:
-            (gradient,) = torch.autograd.grad(loss.sqrt(), self._tensor)
-            update(self._soap, gradient.numpy(), learning_rate * (1 - spent))
+        batch = Batch(y, u, x, self._z, self._lengths[self._positions])
+        loss, gradient = self._learner.loss_and_gradient(batch)
+        if loss > 0:
+            by_root = gradient * (0.5 / math.sqrt(loss))
+            self._learner.soap(by_root, self._soap, learning_rate * (1 - spent))
         ended = self._ends_run[self._positions]
-        fresh = np.random.default_rng([self._seed, 3, step]).choice(self._first_of, LANES)
+        fresh = np.random.default_rng([self._seed, 3, step]).choice(self._first_of, STREAMS)
         self._positions[:] = np.where(ended, fresh, self._positions + 1)
         self._z[ended] = 0
-        return float(loss.item())
+        return float(loss)
 
 
 @functools.lru_cache(maxsize=1)

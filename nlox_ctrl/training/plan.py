@@ -1,0 +1,216 @@
+"""Every size and setting of a training, resolved once from the data and the budget."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.observer.sample import MAX_LAG
+from nlox_ctrl.training.data.profile import Profile
+
+ENGINES = ("compiled", "torch")
+# From this much evidence on, a large network does not overfit, and one fold can judge it.
+AMPLE = 2000
+_RARE_LABELS = 0.2
+_ROWS_AN_UPDATE = 512
+_TUNING = {"rate": 1e-3, "boost": 0.0, "decay": 0.0, "dead_time": 0}
+# A latent model is one network, and each label that is scored starts a prediction.
+_LATENT = {"folds": 1, "members": 1, "batch": 32, "window": 32, "stride": 6, "rate": 8e-3}
+_LATENT |= {"boost": 0.0, "dead_time": 0, "gaps": 0.0, "transients": 0.0, "segment": 0}
+
+
+def _setting(least: float, most: float) -> Any:
+    """Return a field that is resolved unless it is given. Whole limits make it a whole number."""
+    return field(default=None, metadata={"limits": (least, most)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Settings for `train(runs, plan=Plan(width=96))`.
+
+    Those that you leave out follow from the data and the budget. `observer.info["plan"]` holds
+    all that were used, and `Plan(**observer.info["plan"])` uses them again.
+
+    Attributes:
+        stages: Banks of filters in series.
+        filters: Filters in each stage.
+        hidden: Tanh units that set a stage's rates and drives.
+        depth: Tanh layers in the decoder.
+        width: Units in each of those.
+        memory: The longest time constant that the filters start with, in samples.
+        dead_time: The longest dead time to look for, in samples; 0 for none.
+        folds: Splits into training and validation rows. A network is tried on each.
+        members: Networks whose mean is the result. Each adds to the time of a step.
+        refit: Whether the members are trained afresh on all rows, for as long as suited the
+            folds. Otherwise they are the networks that were tried, at least one a fold.
+        updates: The most updates of one network, however large the budget is.
+        batch: Windows in an update; an even number.
+        window: Samples in a window. No gradient reaches further back.
+        stride: One label in this many is scored, since neighbours say the same.
+        rate: The first learning rate. It falls linearly to zero.
+        boost: How far steps are lengthened in weak directions; 0 is plain SOAP.
+        decay: How hard weights are pulled back towards their start.
+        balance: How far errors after a cold start are weighed down by their own size.
+        segment: Runs are cut into lengths of this to ten times this; 0 leaves them whole.
+        transients: The share of rows that repeat the runs' first rows, given 20 runs or more.
+        relabel: Whether first rows that are overfitted get the best estimates so far as labels.
+        gaps: The share of segments from which measurements are taken out at random.
+        effort: The share of the usual rows that are prepared, and used to calibrate.
+        engine: "compiled", or "torch" for PyTorch's autograd on the observer's own equations.
+    """
+
+    stages: int = _setting(1, 8)
+    filters: int = _setting(1, 512)
+    hidden: int = _setting(1, 512)
+    depth: int = _setting(1, 8)
+    width: int = _setting(1, 1024)
+    memory: int = _setting(1, 10_000)
+    dead_time: int = _setting(0, MAX_LAG)
+    folds: int = _setting(1, 10)
+    members: int = _setting(1, 16)
+    refit: bool = field(default=None)  # type: ignore[assignment]
+    updates: int = _setting(1, 10**9)
+    batch: int = _setting(2, 256)
+    window: int = _setting(8, 2048)
+    stride: int = _setting(1, 64)
+    rate: float = _setting(1e-7, 1.0)
+    boost: float = _setting(0.0, 0.5)
+    decay: float = _setting(0.0, 1.0)
+    balance: float = _setting(0.0, 1.0)
+    segment: int = _setting(0, 100_000)
+    transients: float = _setting(0.0, 1.0)
+    relabel: bool = field(default=None)  # type: ignore[assignment]
+    gaps: float = _setting(0.0, 0.9)
+    effort: float = _setting(0.01, 1.0)
+    engine: str = field(default=None)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        for entry in dataclasses.fields(self):
+            name, value = entry.name, getattr(self, entry.name)
+            if value is not None and entry.metadata:
+                object.__setattr__(self, name, _within(name, value, *entry.metadata["limits"]))
+        for name in ("refit", "relabel"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise NloxError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+        if self.engine is not None and self.engine not in ENGINES:
+            raise unknown_name("engine", self.engine, ENGINES)
+        if self.batch is not None and self.batch % 2:
+            raise NloxError(f"batch must be even, since two threads share it; got {self.batch}.")
+
+    def __repr__(self) -> str:
+        return f"Plan({', '.join(f'{name}={value!r}' for name, value in given(self).items())})"
+
+
+def _within(name: str, value: Any, least: Any, most: Any) -> float:
+    if isinstance(least, int):
+        return whole(name, value, least, most)
+    if not least <= positive(name, value, or_zero=True) <= most:
+        raise NloxError(f"{name} must be a number from {least:g} to {most:g}; got {value!r}.")
+    return float(value)
+
+
+def given(plan: Plan) -> dict[str, Any]:
+    """Return the settings that are set."""
+    return {name: value for name, value in vars(plan).items() if value is not None}
+
+
+def default_steps(profile: Profile) -> int:
+    """Return the number of updates when no budget is given. A latent model's are dearer."""
+    if not profile.states:
+        return int(np.clip(profile.labels / 20, 3200, 4000))
+    if profile.evidence >= AMPLE:
+        return int(np.clip(profile.labels / 5, 16_000, 40_000))
+    return int(np.clip(3 * profile.labels, 6000, 24_000))
+
+
+def guard_steps(steps: int | None) -> int:
+    """Return the guard's updates, which come on top: half of a few, a quarter of many."""
+    steps = steps or 1500
+    return max(min(1 + steps // 2, 1500), min(steps // 4, 6000))
+
+
+def updates_a_second(profile: Profile, engine: str) -> float:
+    """Return roughly how quick updates are. Their cost grows with the number of signals."""
+    return (1500 if engine == "compiled" else 250) / max(1, (profile.sensors + profile.inputs) / 12)
+
+
+def resolve(
+    chosen: Plan, profile: Profile, steps: float, seconds: float | None, tuning: bool
+) -> Plan:
+    """Fill in what `chosen` leaves open, for about `steps` updates of new or trained weights."""
+    settings = given(chosen)
+    fill, pace, signals = settings.setdefault, profile.pace, profile.sensors + profile.inputs
+    ample, rare = profile.evidence >= AMPLE, profile.label_share < _RARE_LABELS
+    if tuning:
+        settings.update(_TUNING | settings)
+    if not profile.states:
+        settings.update(_LATENT | {"decay": 0.01 if ample else 0.1} | settings)
+    # The guard's weights, and so the cost of preparing a row, grow as the square of the signals.
+    cost = 10_000 + 900 * signals + 4 * signals**2
+    fill("effort", float(np.clip(4000 * (seconds or 40) / cost, 0.01, 1)))
+    fill("dead_time", int(min(200, profile.run_length / 3)) if signals <= 60 else 0)
+
+    # Once each row has been read a few hundred times, more networks help and more updates do not.
+    most = fill("updates", max(40_000, 250 * profile.rows // _ROWS_AN_UPDATE))
+    few = int(np.clip(steps / 100, 1, 4))
+    folds = fill("folds", 1 if ample else max(few, 2))
+    refit = fill("refit", not ample)
+    members = fill("members", int(np.clip(steps / most, 1, 4)) if ample else few)
+    steps = min(steps / (members + folds if refit else max(members, folds)), most)
+
+    for name, value in (_large(profile, steps) if ample else _small(profile)).items():
+        if name in ("filters", "width"):
+            value = grown(value, profile.states if name == "width" else _features(profile))
+        fill(name, value)
+    fill("memory", int(np.clip(5 * pace, 100, 2000 if ample else 300)))
+    # The few labels that fall just after a cold start would otherwise be overfitted.
+    fill("balance", 1.0 if rare and ample else 0.5)
+    fill("transients", 0.1)
+    # A refitted network has no held-out rows to tell by.
+    fill("relabel", not refit)
+    fill("gaps", 0.0 if rare or not profile.sensors or steps < (10_000 if ample else 500) else 0.35)
+    return Plan(**settings)
+
+
+def _large(profile: Profile, steps: float) -> dict[str, Any]:
+    """A larger network pays only when there are updates enough to train it."""
+    sizes = (2 if steps < 10_000 else 3, 16, 32, 2, 48) if steps < 400_000 else (3, 32, 48, 3, 64)
+    segment = int(np.clip(4 * profile.pace, 200, 2000))
+    return dict(zip(("stages", "filters", "hidden", "depth", "width"), sizes, strict=True)) | {
+        # Rare labels get more rows an update.
+        "batch": 2 * int(np.clip(_RARE_LABELS / profile.label_share, 2, 8)),
+        "window": 128,
+        "stride": max(1, int(4 * profile.label_share + 0.5)),
+        "rate": float(np.clip(0.05 / math.sqrt(steps), 1e-4, 1.2e-3)),
+        "boost": 0.25,
+        "decay": 0.01,
+        "segment": segment if profile.run_length > 10 * segment else 0,
+    }
+
+
+def _small(profile: Profile) -> dict[str, Any]:
+    wanted = max(profile.pace, 1.5 / profile.label_share)
+    window = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
+    return {"stages": 1, "filters": 16, "hidden": 16, "depth": 2, "width": 32} | {
+        "batch": 16,
+        "window": window,
+        "stride": max(1, int(window * profile.label_share / 32)),
+        "rate": 4e-3,
+        "boost": 0.0,
+        "decay": 0.05,
+        "segment": int(np.clip(profile.pace / 4, 100, 300)),
+    }
+
+
+def _features(profile: Profile) -> int:
+    return min(2 * profile.sensors + profile.inputs + 3, 64)
+
+
+def grown(size: int, at_least: float, most: int = 256) -> int:
+    """Return `size`, or the next multiple of 8 above `at_least` if that is larger."""
+    return max(size, min(8 * math.ceil(at_least / 8), most))
