@@ -232,7 +232,8 @@ def test_real_logs_train_and_estimate(real_logs, name):
 
 
 def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
-    observer, test = nc.train(reactor_runs[:4], steps=1000), reactor_runs[-1]
+    free = dict.fromkeys(reactor_runs[0].x_names, (None, None))
+    observer, test = nc.train(reactor_runs[:4], steps=1000, bounds=free), reactor_runs[-1]
     seen, unseen = (observer.assess(test.y + shift, test.u) for shift in (0.0, 0.5))
     alone = replace(observer.model, parts=observer.model.parts[-1:], mix=np.ones((1, 6)))
     plain = nc.Observer(alone, 0.1, {}).assess(test.y + 0.5, test.u)

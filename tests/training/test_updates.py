@@ -174,13 +174,11 @@ def test_overfitted_transients_take_the_estimates_of_the_best_weights():
     np.testing.assert_array_equal(table.targets, np.where(early, [1, 2, 3], labels))
 
 
-def test_idle_weights_decay_towards_the_anchor_and_not_their_start():
-    start = np.zeros(4, np.float32)
+def test_idle_weights_decay_towards_their_start():
+    start = np.full(4, 3, np.float32)
     optimiser = Optimiser([(2, 1), (2, 1)], start, decay=10.0, boost=0.0)
-    optimiser.weights[:] = optimiser.average[:] = 3
-    optimiser.anchor()
     optimiser.weights[:] = 5
     for _ in range(20):
         optimiser.step(np.zeros(4, np.float32), 0.01)
     np.testing.assert_allclose(optimiser.weights, 3 + 2 * 0.9**20, rtol=1e-4)
-    assert not start.any()
+    assert (start == 3).all()

@@ -109,9 +109,6 @@ class TorchEngine:
     def weights(self) -> Floats:
         return self._optimiser.average()
 
-    def anchor(self) -> None:
-        self._optimiser.anchor()
-
 
 def _blocks(table: Table) -> Iterator[Integers]:
     for start in range(0, len(table.first), _ROWS_AT_ONCE):

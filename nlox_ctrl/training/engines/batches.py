@@ -63,6 +63,3 @@ class Engine(Protocol):
 
     def weights(self) -> Floats:
         """Return the running mean of the weights."""
-
-    def anchor(self) -> None:
-        """Let the weights decay towards that mean, in place of their start."""

@@ -95,9 +95,9 @@ class TorchOptimiser:
 
     def __init__(self, optimiser: Optimiser, device: str) -> None:
         self._host = optimiser
-        self._weights, self._average, self._anchor = (
+        self._weights, self._average, self._start = (
             torch.from_numpy(array).to(device)
-            for array in (optimiser.weights, optimiser.average, optimiser.rest)
+            for array in (optimiser.weights, optimiser.average, optimiser.start)
         )
         self.weights = self._weights.detach().requires_grad_()
         self._halves: list[Any] = []
@@ -110,11 +110,8 @@ class TorchOptimiser:
             self._host.step(gradient.numpy(), rate)
         for half, part, soap in self._halves:
             soap.update(gradient[part], rate)
-            self._weights[part].lerp_(self._anchor[part], rate * half.decay)
+            self._weights[part].lerp_(self._start[part], rate * half.decay)
             self._average[part].lerp_(self._weights[part], averaging_share(half.soap.counters[0]))
 
     def average(self) -> Floats:
         return self._average.cpu().numpy().copy()
-
-    def anchor(self) -> None:
-        self._anchor.copy_(self._average)

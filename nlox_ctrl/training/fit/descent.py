@@ -14,7 +14,6 @@ from nlox_ctrl.training.monitor import Monitor
 
 WARM_UP_STEPS = 20
 _LONGEST_CHUNK = 50
-_ANCHOR_STEP = 6000
 
 
 class Problem(Engine, Protocol):
@@ -46,8 +45,6 @@ def checkpoints(
         chunk = 1 + int(min(step / 10, left / 2, _LONGEST_CHUNK - 1))
         warmed = np.minimum((step + 1 + np.arange(chunk)) / WARM_UP_STEPS, 1.0)
         problem.advance(rate * warmed * (1.002 - spent))
-        if step < _ANCHOR_STEP <= step + chunk:
-            problem.anchor()
         step += chunk
         spent = monitor.reach(step)
         if spent >= min(due_share, 1) or step >= due_step:

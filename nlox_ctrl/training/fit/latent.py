@@ -80,7 +80,7 @@ class Prediction:
         start = self._first_weights(model.latent, profile, context)
         optimiser = Optimiser(self.encoder.shapes + self._dynamics, start, plan.decay, plan.boost)
         self._optimiser = TorchOptimiser(optimiser, context.device)
-        self.weights, self.anchor = self._optimiser.average, self._optimiser.anchor
+        self.weights = self._optimiser.average
 
     def _first_weights(self, old: Latent | None, profile: Profile, context: Context) -> Floats:
         if old is not None:

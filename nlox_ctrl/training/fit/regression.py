@@ -92,7 +92,7 @@ class Regression:
         totals = np.zeros((SHARDS, 2, len(priority), shape.outputs))
         self._loss = Loss(strides, emphasis, totals, penalty)
         self.engine = _engine(shape, start, training, self._loss, context)
-        self.weights, self.anchor = self.engine.weights, self.engine.anchor
+        self.weights = self.engine.weights
         self._updates = self._rebalanced = 0
         self._held_out = np.zeros(len(priority))
 

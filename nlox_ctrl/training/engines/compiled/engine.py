@@ -46,9 +46,6 @@ class CompiledEngine:
     def weights(self) -> Floats:
         return self._optimiser.average.copy()
 
-    def anchor(self) -> None:
-        self._optimiser.anchor()
-
 
 def _sweep(shape: Architecture, weights: Floats, table: Table) -> Iterator[tuple[Integers, Work]]:
     """Run through the table once. Yield each block's labelled rows, and the work done on them."""

@@ -1,4 +1,4 @@
-"""The weights during a descent: SOAP, decay towards an anchor, and their running mean."""
+"""The weights during a descent: SOAP, decay towards their start, and their running mean."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Half(NamedTuple):
 
     soap: Soap
     at: int
-    anchor: Floats
+    start: Floats
     average: Floats
     decay: float
 
@@ -27,26 +27,22 @@ class Half(NamedTuple):
 class Optimiser:
     """`weights` move on from `start`. `average` is as good as they will be at a fallen rate.
 
-    They decay towards `rest`. Towards zero, the decay would speed up the poles.
+    They decay towards `start`. Towards zero, the decay would speed up the poles.
     """
 
     def __init__(
         self, shapes: Sequence[tuple[int, int]], start: Floats, decay: float, boost: float
     ) -> None:
-        self.weights, self.average, self.rest = start.copy(), start.copy(), start.copy()
+        self.weights, self.average, self.start = start.copy(), start.copy(), start.copy()
         costs = np.cumsum([rows * columns * (rows + columns) for rows, columns in shapes])
         count = 1 + int(np.abs(costs[:-1] - costs[-1] / 2).argmin())
         border = sum(rows * columns for rows, columns in shapes[:count])
 
         def half(matrices: slice, at: int, end: int) -> Half:
             soap = Soap.of(shapes[matrices], self.weights[at:end], boost, _LONGEST_SIDE)
-            return Half(soap, at, self.rest[at:end], self.average[at:end], float(decay))
+            return Half(soap, at, self.start[at:end], self.average[at:end], float(decay))
 
         self.halves = half(slice(count), 0, border), half(slice(count, None), border, len(start))
-
-    def anchor(self) -> None:
-        """Let the weights decay towards where they are now, in place of their start."""
-        self.rest[:] = self.average
 
     def step(self, gradient: Floats, rate: float) -> None:
         for half in self.halves:
@@ -62,7 +58,7 @@ def averaging_share(updates: float) -> float:
 @kernel
 def improve(half: Half, gradients: Floats, rate: float) -> None:
     """Take a step along the sum of `gradients`, each of which covers all weights."""
-    weights, anchor, average = half.soap.parameters, half.anchor, half.average
+    weights, start, average = half.soap.parameters, half.start, half.average
     total = np.zeros(len(weights), f32)
     for part in range(len(gradients)):
         mine = gradients[part][half.at :]
@@ -71,5 +67,5 @@ def improve(half: Half, gradients: Floats, rate: float) -> None:
     update(half.soap, total, rate)
     pull, share = f32(rate * half.decay), f32(averaging_share(half.soap.counters[0]))
     for i in range(len(weights)):
-        weights[i] += (anchor[i] - weights[i]) * pull
+        weights[i] += (start[i] - weights[i]) * pull
         average[i] += (weights[i] - average[i]) * share
