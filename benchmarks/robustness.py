@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import replace
-from unittest import mock
 
 import numpy as np
 
@@ -44,8 +43,7 @@ def faults(table, quick):
     check("1 % of samples are spikes of half the range", observer, spiked, 1.5)
     rare = [cases.altered(run, x=thinned(run.x, 0.98, rng, (len(run), 1))) for run in training]
     check("2 % of rows have labels", nc.train(rare, steps=100 if quick else None), tests, 2)
-    with mock.patch("nlox_ctrl.training.sizing.blanked_share", return_value=0.0):
-        plain = nc.train(training, steps=100 if quick else None)
+    plain = nc.train(training, steps=100 if quick else None, plan=nc.Plan(gaps=0.0))
     # The guard is trained apart from the filter, so this is the observer trained without one.
     bare = nc.Observer(replace(plain.model, guard=None, bands=None), plain.dt, {})
     cost = clean / cases.score(bare, tests, training).rsse_settled - 1

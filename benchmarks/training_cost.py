@@ -11,8 +11,6 @@ from scipy.signal import lfilter
 import nlox_ctrl as nc
 from benchmarks import cases
 from benchmarks.table import Targets
-from nlox_ctrl.training import sizing
-from nlox_ctrl.training.data.records import as_records
 from nlox_ctrl.training.fit.summary import count_weights
 
 
@@ -30,15 +28,15 @@ def _train(rows, signals, states, steps):
     info = observer.info
     first, last = info["curve"][0], info["curve"][-1]
     update = (last["seconds"] - first["seconds"]) / (last["step"] - first["step"])
-    recipe = sizing.recipe(sizing.Profile.of(as_records([run[:50_000]]), True), steps)
-    window = recipe.lanes * recipe.length
+    plan = nc.Plan(**info["plan"])
+    window = plan.batch * plan.window
     # The filters run on every row, and the decoder on those that are scored.
     filters = sum(count_weights(getattr(part, "stages", ())) for part in observer.model.parts)
     decoder = sum(count_weights(getattr(part, "decoder", ())) for part in observer.model.parts)
     return {
         "epoch": update * rows / window + info["seconds"] - update * steps,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        "rate": 6 * window * (filters + decoder / recipe.stride) / update,
+        "rate": 6 * window * (filters + decoder / plan.stride) / update,
     }
 
 

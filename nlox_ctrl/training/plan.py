@@ -152,20 +152,21 @@ def resolve(
         settings.update(_LATENT | {"decay": 0.01 if ample else 0.1} | settings)
     # The guard's weights, and so the cost of preparing a row, grow as the square of the signals.
     cost = 10_000 + 900 * signals + 4 * signals**2
-    fill("effort", float(np.clip(4000 * (seconds or 40) / cost, 0.01, 1)))
+    effort = fill("effort", float(np.clip(4000 * (seconds or 40) / cost, 0.01, 1)))
     fill("dead_time", int(min(200, profile.run_length / 3)) if signals <= 60 else 0)
 
     # Once each row has been read a few hundred times, more networks help and more updates do not.
     most = fill("updates", max(40_000, 250 * profile.rows // _ROWS_AN_UPDATE))
-    few = int(np.clip(steps / 100, 1, 4))
+    few = int(np.clip(min(steps / 100, 10 * effort), 1, 4))
     folds = fill("folds", 1 if ample else max(few, 2))
     refit = fill("refit", not ample)
     members = fill("members", int(np.clip(steps / most, 1, 4)) if ample else few)
     steps = min(steps / (members + folds if refit else max(members, folds)), most)
 
+    features = min(2 * profile.sensors + profile.inputs + 3, 64 * min(5 * effort, 1))
     for name, value in (_large(profile, steps) if ample else _small(profile)).items():
         if name in ("filters", "width"):
-            value = grown(value, profile.states if name == "width" else _features(profile))
+            value = grown(value, profile.states if name == "width" else features)
         fill(name, value)
     fill("memory", int(np.clip(5 * pace, 100, 2000 if ample else 300)))
     # The few labels that fall just after a cold start would otherwise be overfitted.
@@ -205,10 +206,6 @@ def _small(profile: Profile) -> dict[str, Any]:
         "decay": 0.05,
         "segment": int(np.clip(profile.pace / 4, 100, 300)),
     }
-
-
-def _features(profile: Profile) -> int:
-    return min(2 * profile.sensors + profile.inputs + 3, 64)
 
 
 def grown(size: int, at_least: float, most: int = 256) -> int:

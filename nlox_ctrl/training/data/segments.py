@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,23 +62,28 @@ class Rows:
 
     segments: Sequence[Record]
 
-    @property
+    @cached_property
     def starts(self) -> Starts:
         return np.cumsum([0, *map(len, self.segments)])
 
-    @property
+    @cached_property
     def age(self) -> NDArray[np.int32]:
         """Samples since each row's cold start."""
-        return np.concatenate([np.arange(len(e), dtype=np.int32) for e in self.segments])
+        starts = self.starts.astype(np.int32)
+        return np.arange(starts[-1], dtype=np.int32) - np.repeat(starts[:-1], np.diff(starts))
 
-    @property
+    @cached_property
     def from_start(self) -> NDArray[np.bool_]:
-        return np.concatenate([np.full(len(e), e.from_start) for e in self.segments])
+        return np.repeat([segment.from_start for segment in self.segments], np.diff(self.starts))
 
     def targets(self, signal: str, mean: Array, scale: Array) -> Floats:
         """Return "x" or "y", standardised, with NaN in the rows that are not scored."""
-        masked = (np.where(e.scored[:, None], getattr(e, signal), np.nan) for e in self.segments)
-        return np.concatenate([((values - mean) / scale).astype(np.float32) for values in masked])
+        tables = []
+        for batch in self.batches(_ROWS_AT_ONCE):
+            values = np.concatenate([getattr(segment, signal) for segment in batch.segments])
+            scored = np.concatenate([segment.scored for segment in batch.segments])[:, None]
+            tables.append(np.where(scored, (values - mean) / scale, np.nan).astype(np.float32))
+        return np.concatenate(tables)
 
     def batches(self, size: int) -> Iterator[Rows]:
         """Yield the segments in groups of about `size` rows."""
@@ -97,7 +103,8 @@ class Rows:
         out: NDArray[Any] = np.empty((self.starts[-1], program.width), dtype)
         for batch in self.batches(_ROWS_AT_ONCE):
             y = np.concatenate([segment.y for segment in batch.segments])
-            u_prev = np.concatenate([delayed(segment.u) for segment in batch.segments])
+            u_prev = delayed(np.concatenate([segment.u for segment in batch.segments]))
+            u_prev[batch.starts[:-1]] = np.nan
             out[at : at + len(y)] = program.run(y, u_prev, batch.starts)
             at += len(y)
         return out

@@ -20,6 +20,11 @@ class Table:
     first: Floats
     groups: NDArray[np.uint8]
 
+    def __post_init__(self) -> None:
+        # The kernels would be compiled again for another memory layout, such as a DataFrame's.
+        for name in ("features", "targets"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
     @cached_property
     def labelled(self) -> NDArray[np.bool_]:
         return np.asarray(~np.isnan(self.targets).all(axis=1))

@@ -127,7 +127,7 @@ def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tupl
     last.bias[:] = np.nan_to_num(np.nanmedian(np.vstack([errors.logs, last.bias - 5]), axis=0)) + 1
     # Each regime gets a like share of the batches, however rare it is.
     odds = np.cumsum(np.bincount(errors.regimes)[errors.regimes] ** -0.7)
-    optimiser = Soap.of(shapes, weights)
+    optimiser = Soap.of(shapes, weights, longest_side=100)
     for step in range(_STEPS):
         rows = np.searchsorted(odds, np.sort(rng.uniform(0, odds[-1], _BATCH)))
         gradient = pinball_gradient(hidden, last, inputs[rows], errors.logs[rows])

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.sample import Part
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.recorder import Value
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.augmentation import with_gaps
 from nlox_ctrl.training.data.records import Record
@@ -71,18 +75,29 @@ def with_terms(model: Model, terms: Sequence[Term]) -> Model:
     return replace(model, parts=parts, mix=mix, gap_mix=None)
 
 
-def guarded_if_needed(model: Model, rows: Rows) -> Model:
-    """Leave the guard out where it has no gaps to fill, which halves the work."""
-    gaps = any(np.isnan(segment.y).any() for segment in rows.segments)
-    return model if gaps else replace(model, guard=None)
+def play(
+    model: Model, rows: Rows, wanted: Callable[[Model, StepOps], Value], dtype: type = np.float32
+) -> Any:
+    """Return what is `wanted` of the model at every row.
+
+    The guard is left out of segments where it has no gaps to fill, which halves the work.
+    """
+    gaps, out = np.array([np.isnan(segment.y).any() for segment in rows.segments]), None
+    for chosen, variant in ((gaps, model), (~gaps, replace(model, guard=None))):
+        if chosen.any():
+            ops, part = model.recorder(), Rows(list(itertools.compress(rows.segments, chosen)))
+            played = part.play(ops.finish(wanted=wanted(variant, ops)), dtype)
+            if chosen.all():
+                return played
+            out = np.empty((rows.starts[-1], played.shape[1]), dtype) if out is None else out
+            out[np.repeat(chosen, np.diff(rows.starts))] = played
+    return out
 
 
 def errors(model: Model, rows: Rows) -> Array:
     """Return the standardised error of each row and state; NaN where there is no label."""
-    ops = model.recorder()
-    estimate = guarded_if_needed(model, rows).front_and_estimate(ops)[1]
-    truth = rows.targets("x", model.x.mean, model.x.scale)
-    return rows.play(ops.finish(estimate=estimate), np.float64) - truth
+    estimates = play(model, rows, lambda m, ops: m.front_and_estimate(ops)[1], np.float64)
+    return estimates - rows.targets("x", model.x.mean, model.x.scale)
 
 
 def settled_weights(model: Model, rows: Rows, mid_run: float) -> Array:

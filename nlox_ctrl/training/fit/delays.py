@@ -16,7 +16,7 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.sample import Delay
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.data.segments import Rows
-from nlox_ctrl.training.fit.candidates import guarded_if_needed
+from nlox_ctrl.training.fit.candidates import play
 
 MOST_DELAYS = 8
 # A network bridges shorter ones itself.
@@ -62,10 +62,10 @@ class _Search:
     """Labelled rows, and the filtered signals at any lag before them."""
 
     def __init__(self, model: Model, rows: Rows) -> None:
-        ops, signals = model.recorder(), len(model.y.names) + len(model.u.names)
+        signals = len(model.y.names) + len(model.u.names)
         rates = _RATES[:: -(-len(_RATES) * signals // _MOST_FILTERS)]
-        bank = filter_bank(ops, guarded_if_needed(model, rows).front(ops).sample, rates)
-        played = rows.play(ops.finish(bank=bank)).reshape(-1, len(rates), signals)
+        played = play(model, rows, lambda m, ops: filter_bank(ops, m.front(ops).sample, rates))
+        played = played.reshape(-1, len(rates), signals)
         self._bank, age = np.ascontiguousarray(played.transpose(0, 2, 1)), rows.age
         targets = rows.targets("x", model.x.mean, model.x.scale)
         labelled = ~np.isnan(targets).all(axis=1)

@@ -49,9 +49,10 @@ _PRIORITY = np.array([1.0, 1.0, 1.0, 0.02])
 def fit_guard(model: Model, split: Split, context: Context) -> Guard:
     """Return a guard for `model`. If that has one already, training goes on from it."""
     rng, sensors = context.rng, len(model.y.names)
+    most = 8 * round(8 * context.plan.effort)
     sizes: dict[str, Any] = {
-        "filters": grown(16, 3 * sensors, 64),
-        "width": grown(32, 2 * sensors, 64),
+        "filters": grown(16, 3 * sensors, most),
+        "width": grown(32, 2 * sensors, most),
     }
     context = replace(context, plan=replace(context.plan, **given(_PLAN), **sizes))
     most = np.clip(_ROWS_A_STEP * context.monitor.expected_steps, _CHECKED_ROWS, _MOST_ROWS)
@@ -92,7 +93,7 @@ def _table(model: Model, segments: Sequence[Record], rng: np.random.Generator) -
     gap = np.searchsorted([0.01, 0.4], stale.max(axis=1))
     groups = np.where(rows.age < _SETTLED_AGE, 3, gap).astype(np.uint8)
     targets = rows.targets("y", model.y.mean, model.y.scale)
-    return Table(np.ascontiguousarray(read), targets, (rows.age == 0).astype(f32), groups)
+    return Table(read, targets, (rows.age == 0).astype(f32), groups)
 
 
 def _longest_repeats(measurements: Sequence[Array]) -> Array:

@@ -19,7 +19,7 @@ from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import (
     Candidate,
     Fold,
-    guarded_if_needed,
+    play,
     settled_weights,
     with_terms,
 )
@@ -40,7 +40,9 @@ def linear_candidate(
     """Fit the linear observer. Its filters' time constants double, up to `longest` at most."""
     signals = len(model.y.names) + len(model.u.names) + len(model.delays)
     octaves = int(np.clip(np.log2(longest), 1, 12))
-    rates = np.geomspace(1, 2.0**-octaves, min(octaves + 1, max(_MOST_FILTERS // signals, 2)))
+    count = min(octaves + 1, max(_MOST_FILTERS // signals, 2))
+    # Many signals get few filters each, and those must not lie too far apart.
+    rates = np.geomspace(1, 2.0 ** -min(octaves, 3 * (count - 1)), count)
     sizes = [signals * count for count in range(len(rates), 0, -1 if signals < 10 else -3)]
     ridge = _Ridge(
         model, folds, whole, lambda ops, sample: filter_bank(ops, sample, rates), sizes, context
@@ -83,7 +85,8 @@ class _Ridge:
         context: Context,
     ) -> None:
         self._context = context
-        self._model, self._features = with_terms(model, []), features
+        self._model, self._width = with_terms(model, []), max(sizes)
+        self._wanted = lambda m, ops: features(ops, m.front(ops).sample)
         self._folds = [(self._sums(fold.training), self._sums(fold.validation)) for fold in folds]
         self._whole = self._folds[0][0] if whole is folds[0].training else self._sums(whole)
         # A slow filter takes long to forget a start in mid-run, and a fit that allows for that is
@@ -102,21 +105,19 @@ class _Ridge:
 
     def _sums(self, rows: Rows) -> tuple[Sums, Sums]:
         """Return the sums over whole runs, and over starts in mid-run."""
-        ops, x = self._model.recorder(), self._model.x
-        features = self._features(ops, guarded_if_needed(self._model, rows).front(ops).sample)
-        tape, parts, labels = ops.finish(features=features), [], 0
-        for batch in rows.batches(_MOST_VALUES // max(features.width, 100)):
+        x, width, parts, labels = self._model.x, self._width, [], 0
+        for batch in rows.batches(self._context.rows(_MOST_VALUES // max(width, 100))):
             targets = batch.targets("x", x.mean, x.scale)
             kept = ~np.isnan(targets).all(axis=1)
             measured = (
-                batch.play(tape),
+                play(self._model, batch, self._wanted),
                 targets,
                 settled_weights(self._model, batch, 1.0),
                 batch.from_start,
             )
             parts.append([column[kept] for column in measured])
             labels += kept.sum()
-            if labels > self._context.rows(max(_LEAST_LABELS, 100 * features.width)) and any(
+            if labels > self._context.rows(max(_LEAST_LABELS, 100 * width)) and any(
                 p[3].any() for p in parts
             ):
                 break

@@ -16,7 +16,7 @@ from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
-from nlox_ctrl.training.fit.candidates import Candidate, Fold, guarded_if_needed
+from nlox_ctrl.training.fit.candidates import Candidate, Fold, play
 from nlox_ctrl.training.fit.descent import descend
 from nlox_ctrl.training.fit.regression import Objective, Player, Regression
 from nlox_ctrl.training.fit.ridge import PENALTIES, Sums
@@ -27,10 +27,9 @@ _MOST_VALUES = 6e6
 
 def feature_table(model: Model, rows: Rows, target: str) -> Table:
     """Return what a network reads in each row, with "x" or "y" as its targets."""
-    ops, channels = model.recorder(), getattr(model, target)
-    features = guarded_if_needed(replace(model, latent=None), rows).front(ops).sample.features(ops)
+    model, channels = replace(model, latent=None), getattr(model, target)
     return Table(
-        features=rows.play(ops.finish(features=features)),
+        features=play(model, rows, lambda m, ops: m.front(ops).sample.features(ops)),
         targets=rows.targets(target, channels.mean, channels.scale),
         first=(rows.age == 0).astype(f32),
         groups=age_groups(rows, model.lag),
