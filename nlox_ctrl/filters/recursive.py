@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +10,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.errors import NloxWarning
 from nlox_ctrl.estimator import Status
+from nlox_ctrl.filters.calling import Caller
 from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 
 # Whole runs go through CasADi in stretches, whose intermediate states stay small in memory.
@@ -28,7 +28,8 @@ class Step:
     """The function (state, y, u_prev) -> (next state, results), and a stretch of its calls."""
 
     def __init__(self, function: ca.Function) -> None:
-        self.once, self.stretch = function, function.mapaccum(_STRETCH)
+        self.function = function
+        self.once, self.stretch = Caller(function), Caller(function.mapaccum(_STRETCH))
 
 
 class RecursiveEstimator:
@@ -137,20 +138,20 @@ class RecursiveEstimator:
         if u_prev is None and not before[_STARTED]:
             u_prev = np.zeros(len(self.u_names))
         signals = as_sample("y", y, self.y_names), as_sample("u_prev", u_prev, self.u_names)
-        after, results = _evaluate(step.once, before, *signals)
+        after, results = step.once(before, *signals)
         self._warn(after[_RESTARTS] - before[_RESTARTS])
         return results, after
 
     def _run_with(self, step: Step, y: ArrayLike | None, u: ArrayLike | None) -> Array:
         outputs, inputs, batched = as_series(y, u, self.y_names, self.u_names)
-        out, restarts = np.empty((*outputs.shape[:2], step.once.numel_out(1))), 0.0
+        out, restarts = np.empty((*outputs.shape[:2], step.function.numel_out(1))), 0.0
         for measured, applied, results in zip(outputs, inputs, out, strict=True):
             state, done = self._start, 0
             while done < len(measured):
                 long = len(measured) - done >= _STRETCH
                 function, count = (step.stretch, _STRETCH) if long else (step.once, 1)
                 rows = slice(done, done + count)
-                states, flat = _evaluate(function, state, measured[rows], applied[rows])
+                states, flat = function(state, measured[rows], applied[rows])
                 state, results[rows] = states[-len(state) :], flat.reshape(count, -1)
                 done += count
             restarts += state[_RESTARTS]
@@ -159,8 +160,8 @@ class RecursiveEstimator:
 
     def _with_status(self, more: Callable[[ca.MX], ca.MX]) -> Step:
         """Return the step whose results are the estimate, `more` of the belief, and the status."""
-        arguments = self._step.once.mx_in()
-        state, x_hat = self._step.once(*arguments)
+        arguments = self._step.function.mx_in()
+        state, x_hat = self._step.function(*arguments)
         results = ca.vertcat(x_hat, more(state[_HEADER + len(self.u_names) :]), state[_STATUS])
         return Step(ca.Function("assess", arguments, [state, results]))
 
@@ -170,7 +171,7 @@ class RecursiveEstimator:
         arguments = ca.MX.sym("arguments", edges[-1])
         state, y, u_prev = ca.vertsplit(arguments, edges)
         state = state + (ca.norm_1(state) == 0) * ca.DM(self._start)
-        return ca.Function("filter", [arguments], [ca.vertcat(*step.once(state, y, u_prev))])
+        return ca.Function("filter", [arguments], [ca.vertcat(*step.function(state, y, u_prev))])
 
     def _as_state(self, state: ArrayLike) -> Array:
         values = as_state(state, self._start.size)
@@ -201,19 +202,3 @@ def choose(condition: ca.MX, then: ca.MX, otherwise: ca.MX) -> ca.MX:
 def _finite(values: ca.MX) -> ca.MX:
     # CasADi would simplify `values == values` away.
     return ca.fabs(values) < ca.inf
-
-
-def _evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
-    """Call on raw memory: converting to and from CasADi's matrices takes longer than a step."""
-    buffer, trigger = function.buffer()
-    inputs = [np.array(argument, dtype=np.float64, order="C").ravel() for argument in arguments]
-    results = [np.empty(function.nnz_out(index)) for index in range(2)]
-    for index, values in enumerate(inputs):
-        buffer.set_arg(index, values.data)
-    for index, values in enumerate(results):
-        buffer.set_res(index, values.data)
-    with contextlib.suppress(RuntimeError):
-        trigger()
-        if not buffer.ret():
-            return results
-    raise NloxError("The plant's equations could not be evaluated. Check the signals' units.")

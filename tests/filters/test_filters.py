@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import casadi as ca
 import numpy as np
@@ -202,6 +203,13 @@ def test_uncertain_parameters_are_found(kind):
     assert_allclose(x_hat, run.x[-1], atol=1e-3)
 
 
+def test_threads_can_share_it(estimator, run):
+    signals = [k * run.y for k in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(estimator.run, signals, [run.u] * 8))
+    assert_allclose(found, [linear.kalman(y, run.u) for y in signals], atol=1e-8)
+
+
 def test_it_can_be_sent_to_another_process(estimator, run):
     copy = pickle.loads(pickle.dumps(estimator))
     assert_array_equal(copy.run(run.y, run.u), estimator.run(run.y, run.u))
@@ -215,7 +223,7 @@ def test_the_covariance_stays_positive_definite_for_100_000_steps(kind):
     # Python's own loop over `step` would take ten times as long.
     state = estimator.initial_state()
     for rows in np.split(np.arange(force.size), 2000):
-        states, _ = recursive._evaluate(estimator._step.stretch, state, y[rows], force[rows])
+        states, _ = estimator._step.stretch(state, y[rows], force[rows])
         state = states[-len(state) :]
     assert state[recursive._RESTARTS] == 0
     covariance = estimator.covariance(state)
