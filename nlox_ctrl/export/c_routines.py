@@ -21,6 +21,8 @@ _TABLE = re.compile(r"^static const casadi_(real|int) \w+\[(\d+)\]", re.MULTILIN
 _LOCALS = re.compile(r"^  casadi_real (a\d[^;]*);", re.MULTILINE)
 # Generous figures for a Cortex-M4, in single and in double precision, which is done in software.
 _BYTES_A_STATEMENT, _LIBM_BYTES, _FRAME_BYTES = (10, 28), 12_000, 1024
+# An optimiser keeps more values on the stack than CasADi's variables hold at once.
+_STATEMENTS_A_SPILL = 5
 
 
 @dataclass(frozen=True)
@@ -64,12 +66,13 @@ def c_routines(routines: Sequence[Routine], name: str, *, double: bool) -> Routi
     tables = (int(n) * (real_bytes if kind == "real" else 4) for kind, n in _TABLE.findall(text))
     scalars = max((found.count(",") + 1 for found in _LOCALS.findall(text)), default=0)
     arrays = max(real_bytes * w["w"] + 4 * (w["arg"] + w["res"] + w["iw"]) for w in work)
+    spilled = text.count(";") // _STATEMENTS_A_SPILL
     return Routines(
         text,
         tuple(work),
         constant_bytes=sum(tables),
         code_bytes=_LIBM_BYTES + _BYTES_A_STATEMENT[double] * text.count(";"),
-        stack_bytes=arrays + 2 * real_bytes * scalars + _FRAME_BYTES,
+        stack_bytes=arrays + real_bytes * (scalars + spilled) + _FRAME_BYTES,
     )
 
 

@@ -66,14 +66,19 @@ def write(path: PathLike, source: Settings, info: Mapping[str, Any]) -> None:
 
 def as_stored(source: Settings) -> StoredFilter:
     """Return a filter as plain data."""
-    plant = source._sampled
+    plant, kind = source._sampled, type(source)
+    if not kind.__module__.startswith(f"{__package__}."):
+        raise NloxError(
+            f"A file holds no code, so it cannot hold your own class {kind.__name__}. Save an "
+            "nc.EKF, nc.UKF or nc.MHE, or export this one."
+        )
     settings = {field.name: getattr(source, field.name) for field in dataclasses.fields(source)[1:]}
     settings |= source._resolved | {"estimate_parameters": bool(source.estimate_parameters)}
     if source.first_guess is not None:
         settings["first_guess"] = source._prior()[0][: len(plant.x_names)]
     try:
         stored = StoredFilter(
-            type(source).__name__.lower(),
+            kind.__name__.lower(),
             plant.data,
             tabulate(plant.step),
             None if plant.coarse_step is plant.step else tabulate(plant.coarse_step),

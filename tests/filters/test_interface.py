@@ -167,6 +167,14 @@ def test_what_is_too_large_to_load_is_not_saved_either(saved, monkeypatch, modul
     assert saved.read_bytes() == before
 
 
+def test_a_subclass_is_not_saved_as_what_it_is_not(tmp_path):
+    class EKF(nc.UKF):
+        pass
+
+    with pytest.raises(nc.NloxError, match="your own class"):
+        EKF(linear.plant).save(tmp_path / "f.nlox")
+
+
 def test_a_filter_does_not_pass_for_a_learned_observer(saved):
     with pytest.raises(nc.NloxError, match="holds a filter"):
         observer.load(saved)
