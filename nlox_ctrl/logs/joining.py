@@ -13,7 +13,7 @@ import numpy as np
 from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.logs.grid import RATE_TOLERANCE, spacing
 from nlox_ctrl.logs.log import Log, stretches
-from nlox_ctrl.logs.names import match, measured
+from nlox_ctrl.logs.names import measured
 from nlox_ctrl.logs.run_column import may_join
 from nlox_ctrl.logs.sources import Sources
 
@@ -27,9 +27,8 @@ class Signal:
 
     def column(self, log: Log) -> str | None:
         """Return the log's column for this signal, if it has one."""
-        names = [*log.columns, *log.text_columns]
-        reading = match(measured(self.name), names) if self.role == "y" else None
-        return reading or match(self.name, names)
+        reading = log._index.match(measured(self.name)) if self.role == "y" else None
+        return reading or log._index.match(self.name)
 
 
 @dataclass(frozen=True)
@@ -147,12 +146,12 @@ def _joined(
     lead: Log, leads: list[Log], others: list[Log], signals: Sequence[Signal], notes: list[str]
 ) -> Recording:
     logs = {}
+    sensors = {signal.column(lead) for signal in signals if signal.role == "y"}
     for signal in signals:
         holders = [log for log in others if may_join(lead, log) and signal.column(log)]
         own = signal.column(lead)
         # A lab's value of a state outranks the sensor of the same name.
-        is_sensor = any(own == other.column(lead) for other in signals if other.role == "y")
-        if own and not (holders and signal.role == "x" and is_sensor):
+        if own and not (holders and signal.role == "x" and own in sensors):
             holders = [lead]
         elif holders:
             holders = _partners(lead, leads, holders, signal, notes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs.clock import Clock
 from nlox_ctrl.logs.grid import spacing
-from nlox_ctrl.logs.names import find
+from nlox_ctrl.logs.names import NameIndex, find
 from nlox_ctrl.shapes import Array
 
 
@@ -46,7 +47,8 @@ class Log:
 
     def __getitem__(self, name: str) -> Array:
         """Return a column, despite case, spaces and a unit. An ambiguous one is refused."""
-        found = find(str(name), [*self.columns, *self.text_columns])
+        exact = str(name) in self.columns
+        found = str(name) if exact else find(str(name), [*self.columns, *self.text_columns])
         if found in self.text_columns:
             raise NloxError(
                 f"{self.source}: column {found!r} holds words, not numbers. Choose another, "
@@ -55,6 +57,10 @@ class Log:
         if found in self.doubts:
             raise NloxError(f"{self.source}, column {found!r}: {self.doubts[found]}")
         return self.columns[found]
+
+    @cached_property
+    def _index(self) -> NameIndex:
+        return NameIndex([*self.columns, *self.text_columns])
 
     def __repr__(self) -> str:
         return f"Log({self.source!r}, {len(self)} rows, columns={list(self.columns)})"

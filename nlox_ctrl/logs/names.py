@@ -47,25 +47,36 @@ def _folded(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def match(wanted: str, names: Iterable[str]) -> str | None:
-    """Return the name that `wanted` means, despite case, spaces and a unit, or else None."""
-    names = list(names)
-    bare = [split_unit(name)[0] for name in names]
-    attempts = [
-        (wanted, names),
-        (wanted, bare),
-        (_folded(wanted), map(_folded, names)),
-        (_folded(wanted), map(_folded, bare)),
-        # Only against names with no unit: a column in another unit is another signal.
-        (_folded(split_unit(wanted)[0]), map(_folded, names)),
-    ]
-    for key, spellings in attempts:
-        found = [name for name, spelling in zip(names, spellings, strict=True) if spelling == key]
-        if len(found) > 1:
+class NameIndex:
+    """Finds the name that a user means, despite case, spaces and a unit, in constant time."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._spellings: list[dict[str, list[str]]] = [{}, {}, {}, {}]
+        for name in names:
+            bare = split_unit(name)[0]
+            keys = name, bare, _folded(name), _folded(bare)
+            for spellings, key in zip(self._spellings, keys, strict=True):
+                spellings.setdefault(key, []).append(name)
+
+    def match(self, wanted: str) -> str | None:
+        exact, bare, folded, folded_bare = self._spellings
+        found = (
+            exact.get(wanted)
+            or bare.get(wanted)
+            or folded.get(_folded(wanted))
+            or folded_bare.get(_folded(wanted))
+            # Only against names with no unit: a column in another unit is another signal.
+            or folded.get(_folded(split_unit(wanted)[0]))
+            or exact.get(f"column{wanted}")
+        )
+        if found and len(found) > 1:
             raise NloxError(f"{wanted!r} could be any of {found}. Spell it as the log does.")
-        if found:
-            return found[0]
-    return f"column{wanted}" if f"column{wanted}" in names else None
+        return found[0] if found else None
+
+
+def match(wanted: str, names: Iterable[str]) -> str | None:
+    """Return the name that `wanted` means, or else None. For many names, keep a `NameIndex`."""
+    return NameIndex(names).match(wanted)
 
 
 def find(wanted: str, names: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +50,8 @@ def read_sources(sources: Any, options: Options) -> Sources:
                 Path(source), options, read_so_far.notes
             )
         else:
-            log = source if isinstance(source, Log) else read(source, options)
+            # A copy, since the caller may change the columns after we have indexed their names.
+            log = replace(source) if isinstance(source, Log) else read(source, options)
             read_so_far.groups.setdefault(None, []).append(log)
     if not read_so_far.groups:
         raise NloxError("There are no logs to read. Give at least one file or folder.")
