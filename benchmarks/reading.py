@@ -65,6 +65,23 @@ def as_runs(path, form):
     )
 
 
+def wide_times(folder, rounds):
+    """Return the CPU seconds of `read_runs` and of pandas, for 500 named columns."""
+    path, names = Path(folder) / "wide.csv", [f"Tag {number} [K]" for number in range(500)]
+    values = np.random.default_rng(0).normal(50, 20, (2_000, len(names))).round(4)
+    pd.DataFrame(values, columns=names).rename_axis("time").to_csv(path)
+    wanted = [f"tag_{number}" for number in range(500)]
+    signals = {"inputs": wanted[:100], "outputs": wanted[100:400], "states": wanted[400:]}
+
+    def seconds(read, **arguments):
+        start = time.process_time()
+        read(path, **arguments)
+        return time.process_time() - start
+
+    turns = [[seconds(nc.read_runs, **signals), seconds(pd.read_csv)] for _ in range(rounds)]
+    return np.min(turns, axis=0)
+
+
 def _megabytes(field):
     # getrusage would report the parent's peak, which a new process inherits.
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
@@ -110,6 +127,9 @@ def main():
             ours, theirs = np.min(turns, axis=0)
             what = f"{rows:,} × 20, {form}: {ours:.2f} s over pandas' {theirs:.2f} s"
             targets.check(what, ours / theirs, "≤", 2, "×")
+        ours, theirs = wide_times(folder, rounds)
+        what = f"read_runs of 2,000 × 500 named columns, in 2 × pandas' {theirs:.2f} s plus 1 s"
+        targets.check(what, ours, "≤", 2 * theirs + 1, "s")
         figures = []
         for size in (largest // 10, largest):
             write_log(path, size, "numbers alone")

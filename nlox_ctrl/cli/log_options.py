@@ -55,9 +55,13 @@ _READING = {
     ],
     "names": _text("A,B", "A name for each column, for a file with no header."),
     "sheet": _text("NAME", "The sheet of a workbook."),
-    "long": _text("TAG,VALUE", "For a row a tag and time: the columns of tags and of values."),
+    "long": _text("TAG,VALUE", "For a row a tag and time: the columns of tags, then of values."),
     "missing": _text("A,B", "More words or numbers that mark a gap, such as -9999."),
     "run_column": _text("COLUMN", "For a file of several runs: the column that names each."),
+    "table": _text("NUMBER", "For a file of several tables: the one to read, or its title."),
+    "timezone": _text("ZONE", "The zone of dates that give none: Europe/Berlin, or +01:00."),
+    "hold": _text("A,B|all", "Signals that are logged only when they change."),
+    "censored": _text("limit|half|gap", "What a lab cell such as <0.05 counts as."),
 }
 
 

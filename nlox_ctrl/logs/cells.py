@@ -13,15 +13,19 @@ _GAP_SPELLINGS = (
     "#N/A|#NV|#VALUE!|#DIV/0!|#REF!|#NUM!|#NAME?|#NULL!|#WERT!|"
     "Bad|Error|Err|Invalid|Offline|Timeout|Shutdown|Overflow|Underflow|OVF|Fault|Bad Input|"
     "Bad Value|No Data|I/O Timeout|Comm Fail|Calc Failed|Not Connect|Pt Created|Scan Off|"
-    "Intf Shut|Out of Serv|No Sample"
+    "Intf Shut|Out of Serv|No Sample|unavailable|unknown"
 )
 MISSING_WORDS = _GAP_SPELLINGS.split("|")
+# These say only that nothing was logged; the others say that the value is not to be trusted.
+EMPTY_WORDS = ["NaN", "NA", "null", "None", "-", "<NA>"]
 SWITCH_WORDS = {
     **dict.fromkeys(["true", "on", "yes", "open", "running", "wahr"], 1.0),
     **dict.fromkeys(["false", "off", "no", "closed", "stopped", "falsch"], 0.0),
 }
+FAULT_WORD = re.compile(r"^(over|under|out of|err|calib|fail|fault|break|burn|wait)", re.IGNORECASE)
 _MISSING = {word.casefold() for word in MISSING_WORDS}
 _LONGEST = 64
+_LONGEST_STAMP = 96
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -40,12 +44,27 @@ _STAMP = re.compile(
     r"(?:[a-z]{2,9},? )?"
     r"(?:(?:\d{1,4}[-/.年] ?\d{1,2}[-/.月] ?\d{1,4}[日.]?|\d{8}(?=[t_ ]\d)"
     rf"|\d{{1,4}}\.?[-/ ]?(?:{MONTHS})[a-z]*\.?[-/ ,]*\d{{1,4}}"
-    rf"|(?:{MONTHS})[a-z]*\.?[-/ ]+\d{{1,2}}(?:st|nd|rd|th)?(?:[-/, ]+\d{{2,4}})?|\d+ days?)"
+    rf"|(?:{MONTHS})[a-z]*\.?[-/ ]+\d{{1,2}}(?:st|nd|rd|th)?(?:[-/, ]+\d{{2,4}})?|\d+ days?"
+    r"|\d\d?[-/.]\d\d?\.?(?= +\d\d?:)"
+    rf"|\d\d?\.?[- ]?(?:{MONTHS})[a-z]*(?= +\d\d?:))"
     r"(?:[t_, :-]+\d[\d:.,-]*)?"
     r"|\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?(?: ?[ap]m)?(?:,? \d{1,4}[-/.]\d{1,2}[-/.]\d{1,4})?)"
-    r"(?: ?[ap]\.?m\.?)?(?: ?[a-z]{1,4})?(?: ?[+-]\d\d(?::?\d\d)?)?(?: \d{4})?",
+    r"(?: ?[ap]\.?m\.?)?(?: ?\(?[a-z]{1,5})?(?: ?[+-]\d\d?(?::?\d\d)?)?\)?(?: \d{4})?"
+    r"(?: ?[\[(]?(?:[a-z]+/[a-z_/-]+|[a-z][a-z. ]+ time)[\])]?)?",
     re.IGNORECASE,
 )
+# Elapsed times that count days, or that spell their units: 1.02:03:04, 1d 02:03:04, 1h 2m 3s.
+DURATIONS = [
+    re.compile(
+        r"(?P<d>\d{1,4})(?: ?d,? ?|[.-]| +)(?P<h>\d\d?):(?P<m>\d\d):(?P<s>\d\d(?:[.,]\d+)?)"
+    ),
+    re.compile(
+        r"P?(?=.*[dhm].*[hms]|T)(?:(?P<d>\d+) ?d)?[ T]*(?:(?P<h>\d+) ?h)?"
+        r" *(?:(?P<m>\d+) ?m(?:in)?)? *(?:(?P<s>\d+(?:[.,]\d+)?) ?s)?(?<=[hmns])",
+        re.IGNORECASE,
+    ),
+]
+_CENSORED = re.compile(r"([<>≤≥])=? ?(.+)")
 
 
 class Kind(enum.Enum):
@@ -83,7 +102,16 @@ def is_missing(text: str) -> bool:
 
 def is_stamp(text: str) -> bool:
     """Tell whether plain text is a date, a time of day, or both."""
-    return len(text) <= _LONGEST and bool(_STAMP.fullmatch(text)) and not _is_number(text)
+    if len(text) > _LONGEST_STAMP or _SIMPLE.fullmatch(text):
+        return False
+    spelled = _STAMP.fullmatch(text) or any(form.fullmatch(text) for form in DURATIONS)
+    return bool(spelled) and not _is_number(text)
+
+
+def split_limit(text: str) -> tuple[str, str]:
+    """Split `<0.05` into `<` and the limit. Any other text has no sign."""
+    match = _CENSORED.fullmatch(text)
+    return ("<" if match[1] in "<≤" else ">", match[2]) if match else ("", text)
 
 
 def _is_number(text: str) -> bool:
@@ -96,7 +124,8 @@ def kind(cell: str) -> Kind:
     text = plain(cell)
     if is_missing(text) or text.casefold().lstrip("+-") in ("inf", "infinity"):
         return Kind.MISSING if text else Kind.EMPTY
-    return Kind.VALUE if _is_number(split_suffix(text)[0]) or is_stamp(text) else Kind.TEXT
+    digits = split_suffix(split_limit(text)[1])[0]
+    return Kind.VALUE if _is_number(digits) or is_stamp(text) else Kind.TEXT
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
@@ -105,7 +134,7 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
     for cell in cells:
         if "." in marks and "," not in cell:
             continue
-        text = split_suffix(plain(cell))[0]
+        text = split_suffix(split_limit(plain(cell))[1])[0]
         fitting = [mark for mark in ".," if not math.isnan(number(text, mark))]
         if len(fitting) == 1:
             marks.add(fitting[0])

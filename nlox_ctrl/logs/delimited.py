@@ -2,107 +2,148 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
-import gzip
-import io
 import itertools
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
 
-import charset_normalizer
 import pandas as pd
 
 from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.cells import MISSING_WORDS, Kind, is_stamp, kind, proven_marks
-from nlox_ctrl.logs.layout import HEAD_ROWS, Row, body_rows, find_layout
-from nlox_ctrl.logs.limits import check_shape, check_size
+from nlox_ctrl.logs.cells import EMPTY_WORDS, MISSING_WORDS, Kind, is_stamp, kind, proven_marks
+from nlox_ctrl.logs.finding import Span, Tables
+from nlox_ctrl.logs.layout import HEAD_ROWS, Layout, Row, body_rows
 from nlox_ctrl.logs.names import QUALITY_NAME
 from nlox_ctrl.logs.numbers import shared_mark
 from nlox_ctrl.logs.options import SEPARATORS, Options
+from nlox_ctrl.logs.rows import Rows, past_the_limit
 from nlox_ctrl.logs.table import Table
+from nlox_ctrl.logs.text_files import HEAD_BYTES, Selection, TextFile
 
-GZIP = b"\x1f\x8b"
-_HEAD_BYTES = 1 << 21
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_GAPS = {"", *(spelling for w in MISSING_WORDS for spelling in (w, w.lower(), w.upper()))}
 # With this as the decimal mark, pandas leaves every number that has a real one as text.
 _UNDECIDED = "\x01"
 
 
-class _CleanText(io.TextIOBase):
-    """A text stream without stray byte-order marks and NULs, which stops at the size limits."""
-
-    def __init__(self, stream: IO[str], columns: int) -> None:
-        self._stream, self._columns, self._size, self._rows = stream, columns, 0, 0
-
-    def read(self, size: int | None = -1) -> str:
-        while text := self._stream.read(-1 if size is None else size):
-            self._size += len(text)
-            self._rows += text.count("\n")
-            check_size("Its start", self._size, "bytes")
-            check_shape("Its start", self._rows, self._columns)
-            if text := _cleaned(text):
-                break
-        return text
-
-
-def _cleaned(text: str) -> str:
-    for stray in "\ufeff\0\x1a":
-        # Looking is many times faster than replacing nothing.
-        if stray in text:
-            text = text.replace(stray, "")
-    return text
-
-
-def read_delimited(path: Path, options: Options, *, zipped: bool) -> Table:
+def read_delimited(path: Path, options: Options, *, zipped: bool) -> list[Table]:
     """Read CSV, TSV or blank-separated text."""
-    opener: Any = gzip.open if zipped else open
-    with opener(path, "rb") as file:
-        head = file.read(_HEAD_BYTES)
-    encoding = options.encoding or _encoding(head)
-    lines = _first_lines(head, encoding)
-    separator = options.separator or _separator(lines)
-    rows, first_lines = _split(lines, separator)
-    layout = find_layout(rows, options)
-    data, width = rows[layout.start :], len(layout.names)
-    names = layout.names + [""] * (max(map(len, data)) - width)
+    file = TextFile.of(path, options.encoding, zipped=zipped)
+    skip = max((options.header or 0) - 1, 0)
+    lines, whole = file.head(skip)
+    if not lines and not whole:
+        raise NloxError(
+            f"Its first row is longer than the limit of {HEAD_BYTES >> 20} MB for the header. "
+            "Save it with a row for each sample."
+        )
+    head, whole = lines[: skip + HEAD_ROWS], whole and len(lines) <= skip + HEAD_ROWS
+    separator = options.separator or _best_separator(head[skip:])
+    cells, starts = _split(head, separator)
+    rows = Rows.first(cells, skip)
+    tables = Tables(rows, options)
+    best = tables.best()
+    settings = not whole and not (best and (best[0].timed or best[0].loglike))
+    if settings and (best is None or separator != (options.separator or _separator(lines))):
+        raise past_the_limit(len(cells))
+    reader = _Reader(file, separator, starts, options)
+    if whole:
+        return tables.read(reader)
+    # Most files are one table to their end, and pandas shows that soonest.
+    if best and best[0].loglike and len(tables.shape) == 1 and options.table is None:
+        found = tables.read(reader)
+        if reader.plain_to_the_end:
+            return found
+    else:
+        found = []
+    with file.open() as stream:
+        rest = itertools.islice(file.lines(stream), starts[-1], None)
+        rows = rows.extended(rest, separator, lambda line: _split([line], separator)[0][0])
+    more = Tables(rows, options)
+    return found if found and more.shape == tables.shape else more.read(reader)
 
-    def parse(decimal: str | None) -> tuple[pd.DataFrame, int]:
-        with opener(path, "rt", encoding=encoding, errors="replace") as stream:
-            for _ in range(first_lines[layout.start]):
-                stream.readline()
-            return _parse(_CleanText(stream, len(names)), separator, decimal, names)
 
-    sample = data[:50] + data[50::10]
-    marks = {options.decimal} if options.decimal else proven_marks(itertools.chain(*sample))
-    assumed = not marks and _points_will_do(sample, separator)
-    decimal = "." if assumed else marks.pop() if len(marks) == 1 else None
-    frame, skipped = parse(decimal)
-    if assumed and shared_mark(column for _, column in frame.items()) == ",":
-        decimal = ","
-        frame, skipped = parse(decimal)
-    # A number past the last column means that the row's cells have shifted.
-    extra = frame.iloc[:, width:].dropna(how="all").map(lambda cell: kind(str(cell)) is Kind.VALUE)
-    garbled = extra.index[extra.any(axis=1)]
-    named = next((name for name, mark in SEPARATORS.items() if mark == separator), separator)
-    how = {"format": "text", "encoding": encoding, "separator": named}
-    table = layout.table(frame.drop(index=garbled) if len(garbled) else frame, how)
-    table.decimal = decimal
-    if skipped + len(garbled):
-        table.notes.append(f"{skipped + len(garbled):,} rows with too many cells are left out.")
-    if separator == " " and any(1 < len(row) < width for row in body_rows(data[:-1])):
-        doubt = "Some rows lack a cell, and blanks do not show which. Write NaN in its place."
-        table.doubts = dict.fromkeys(table.frame, doubt)
-    return table
+@dataclass
+class _Reader:
+    """Reads spans of rows. `starts` has the line on which each of the first rows starts."""
+
+    file: TextFile
+    separator: str
+    starts: list[int]
+    options: Options
+    plain_to_the_end: bool = field(default=False, init=False)
+
+    def __call__(
+        self, layout: Layout, data: Sequence[Row], spans: Sequence[Span]
+    ) -> tuple[Table, list[int]]:
+        separator, width = self.separator, len(layout.names)
+        names = layout.names + [""] * (max(map(len, data)) - width)
+        sample = [*data[:50], *data[50::10]]
+        given = self.options.decimal
+        marks = {given} if given else proven_marks(itertools.chain(*sample))
+        assumed = not marks and _points_will_do(sample, separator)
+        decimal = "." if assumed else marks.pop() if len(marks) == 1 else None
+        frame, skipped, counts = self._parse(spans, decimal, names)
+        if assumed and shared_mark(column for _, column in frame.items()) == ",":
+            decimal = ","
+            frame, skipped, counts = self._parse(spans, decimal, names)
+        self.plain_to_the_end = spans[-1][1] is None and not skipped and _is_plain(frame)
+        # A number past the last column means that the row's cells have shifted.
+        extra = frame.iloc[:, width:].dropna(how="all")
+        garbled = extra.index[extra.map(lambda cell: kind(str(cell)) is Kind.VALUE).any(axis=1)]
+        named = next((name for name, mark in SEPARATORS.items() if mark == separator), separator)
+        how = {"format": "text", "encoding": self.file.encoding, "separator": named}
+        table = layout.table(frame.drop(index=garbled) if len(garbled) else frame, how)
+        table.decimal = decimal
+        if lost := skipped + len(garbled):
+            table.notes.append(f"{lost:,} rows with too many cells are left out.")
+        if separator == " " and any(1 < len(row) < width for row in body_rows(data[:-1])):
+            doubt = "Some rows lack a cell, and blanks do not show which. Write NaN in its place."
+            table.doubts = dict.fromkeys(table.frame, doubt)
+        return table, [*counts[:-1], len(frame) - sum(counts[:-1])]
+
+    def _line(self, row: int) -> int:
+        known = min(row, len(self.starts) - 1)
+        return self.starts[known] + row - known
+
+    def _parse(
+        self, spans: Sequence[Span], decimal: str | None, names: Sequence[str]
+    ) -> tuple[pd.DataFrame, int, list[int]]:
+        """Return the cells, the count of lines with more cells than `names`, and of each span's."""
+        # To hold a signal, "Bad" must stay apart from an empty cell. A quality says "Bad" too.
+        words = MISSING_WORDS if self.options.hold is None else EMPTY_WORDS
+        usual = {"", *(spelling for w in words for spelling in (w, w.lower(), w.upper()))}
+        gaps = {j: {""} if QUALITY_NAME.fullmatch(name) else usual for j, name in enumerate(names)}
+        lines = [(self._line(start), stop and self._line(stop)) for start, stop in spans]
+        with self.file.open() as stream, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            text = Selection(self.file, stream, lines, len(names))
+            frame = pd.read_csv(
+                text,
+                sep=r"\s+" if self.separator == " " else self.separator,
+                decimal=_UNDECIDED if decimal in (None, self.separator) else decimal,
+                header=None,
+                names=range(len(names)),
+                na_values=gaps,
+                keep_default_na=False,
+                skipinitialspace=True,
+                on_bad_lines="warn",
+            )
+        skipped = sum(str(warning.message).count("Skipping line") for warning in caught)
+        return frame, skipped, text.counts
+
+
+def _is_plain(frame: pd.DataFrame) -> bool:
+    """Tell whether no row can be a header, because each has a number in one of the columns."""
+    bare = pd.Series(True, index=frame.index)
+    numeric = [column for _, column in frame.items() if column.dtype.kind in "iuf"]
+    for column in numeric:
+        bare &= column.isna()
+        if not bare.any():
+            break
+    # A remark in one cell is no header either.
+    words = frame[bare].dropna(thresh=2)
+    return len(numeric) > 0 and all(kind(str(c)) is Kind.VALUE for c in words.iloc[:, 0].tolist())
 
 
 def _points_will_do(rows: Sequence[Row], separator: str) -> bool:
@@ -113,32 +154,6 @@ def _points_will_do(rows: Sequence[Row], separator: str) -> bool:
         if mixed or any("," in cell for cell in numbers):
             return False
     return True
-
-
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    for encoding, high_bytes in {"utf-16-le": head[1:400:2], "utf-16-be": head[:400:2]}.items():
-        if high_bytes.count(0) > 0.6 * len(high_bytes):
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        # A detector needs words to go on. Lone signs such as ° and µ mean Western Europe.
-        wordy = [line for line in head.splitlines()[:200] if re.search(rb"[\x80-\xff]{3}", line)]
-        common = ["cp1251", "cp932", "gb18030", "cp949", "cp1253"]
-        guess = charset_normalizer.from_bytes(b"\n".join(wordy), cp_isolation=common).best()
-        return guess.encoding if wordy and guess else "cp1252"
-    return "utf-8"
-
-
-def _first_lines(head: bytes, encoding: str) -> list[str]:
-    text = _cleaned(head.decode(encoding, errors="replace"))
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 8:
-        raise NloxError("It is not a table. Save it as CSV, xlsx, Parquet, npz or MAT.")
-    lines = io.StringIO(text, newline=None).readlines()
-    return (lines[:-1] if len(head) == _HEAD_BYTES else lines)[:HEAD_ROWS]
 
 
 def _split(lines: Sequence[str], separator: str) -> tuple[list[Row], list[int]]:
@@ -161,8 +176,25 @@ def _quoted_names(line: str) -> str:
     return re.sub(r"(?<!\S)([^\W\d]\S{0,80} [\[(][^\])\d][^\])]{0,20}[\])])", r'"\1"', line)
 
 
-def _separator(lines: Sequence[str]) -> str:
-    last = [line for line in lines if line.strip()][-20:]
+def _best_separator(lines: list[str]) -> str:
+    """Return the separator of the weightiest table. Settings around it may have another."""
+    guesses = dict.fromkeys(
+        [_separator(lines), _separator(lines, 3), _separator(lines[:-20] or lines)]
+    )
+    if len(guesses) == 1:
+        return next(iter(guesses))
+    weights: dict[str, float] = {}
+    for guess in guesses:
+        cells, starts = _split(lines, guess)
+        if best := Tables(Rows.first(cells), Options()).best():
+            # Blanks also split what tabs do, so the table's own rows have the last word.
+            own = _separator([lines[starts[row]] for row in best[1]])
+            weights[own] = max(weights.get(own, 0.0), best[0].weight)
+    return max(weights, key=weights.__getitem__, default=next(iter(guesses)))
+
+
+def _separator(lines: Sequence[str], count: int = 20) -> str:
+    last = [line for line in lines if line.strip()][-count:]
     shares = {}
     for separator in SEPARATORS.values():
         if not any(separator in line for line in last):
@@ -174,25 +206,3 @@ def _separator(lines: Sequence[str]) -> str:
     # Blanks and commas also occur inside cells, so the others win a near tie.
     best = max(shares.values(), default=0)
     return next(mark for mark, share in shares.items() if share >= 0.8 * best) if best else ";"
-
-
-def _parse(
-    text: _CleanText, separator: str, decimal: str | None, names: Sequence[str]
-) -> tuple[pd.DataFrame, int]:
-    """Return the cells, and how many lines were skipped for having more cells than `names`."""
-    # In a column of qualities, "Bad" is what the cell says and not a gap.
-    gaps = {j: {""} if QUALITY_NAME.fullmatch(name) else _GAPS for j, name in enumerate(names)}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        frame = pd.read_csv(
-            text,
-            sep=r"\s+" if separator == " " else separator,
-            decimal=_UNDECIDED if decimal in (None, separator) else decimal,
-            header=None,
-            names=range(len(names)),
-            na_values=gaps,
-            keep_default_na=False,
-            skipinitialspace=True,
-            on_bad_lines="warn",
-        )
-    return frame, sum(str(warning.message).count("Skipping line") for warning in caught)

@@ -2,52 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
 from nlox_ctrl.shapes import Array
-
-# A logger that sleeps between samples runs a little slow, and still has the same rate.
-RATE_TOLERANCE = 0.02
-_SHORTEST_STEP = 1e-30
-_JITTER = 0.35
-_SHARE_ON_TIME = 0.9
-
-
-def spacing(times: Array) -> tuple[float | None, bool]:
-    """Return the usual time between rows, and whether the rows keep to it, give or take jitter."""
-    steps = np.diff(times)
-    steps = steps[steps > _SHORTEST_STEP]
-    if not len(steps):
-        return None, False
-    # The lower quartile finds the rate of a logger that drops many of its rows.
-    for guess in np.quantile(steps, [0.5, 0.25], method="lower"):
-        near = steps[np.abs(steps / guess - 1) < 0.5]
-        near = steps[np.abs(steps / near.mean() - 1) < 0.5]
-        mean = float(near.mean())
-        if keeps_to(steps, mean):
-            return _roundest(mean, min(max(near.std(), 1e-9 * mean), 0.01 * mean)), True
-    median = float(np.median(steps))
-    return _roundest(median, 0.1 * median), False
-
-
-def _roundest(value: float, tolerance: float) -> float:
-    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
-    return next(number for number in rounded if abs(number - value) <= tolerance)
-
-
-def keeps_to(steps: Array, dt: float) -> bool:
-    """Tell whether nearly all steps are whole numbers of `dt`, and many are just one."""
-    ratios = steps / dt
-    counts = np.round(ratios)
-    on_time = (counts >= 1) & (np.abs(ratios - counts) < _JITTER)
-    single = ratios[counts == 1]
-    return bool(
-        len(single) >= max(0.2 * len(steps), 1)
-        and on_time.mean() >= _SHARE_ON_TIME
-        and abs(single.mean() - 1) <= RATE_TOLERANCE
-    )
 
 
 def sample_times(rows: Array, start: float, end: float, dt: float, *, follow: bool) -> Array:
@@ -86,6 +46,12 @@ def latest(times: Array, values: Array, ticks: Array, dt: float) -> Array:
     return np.where(np.diff(seen) > 0, np.concatenate([[np.nan], values])[seen[1:]], np.nan)
 
 
+def in_force(times: Array, values: Array, ticks: Array, dt: float) -> Array:
+    """Give each sample the last value logged, however long ago. A NaN holds like a value."""
+    seen = np.searchsorted(times, ticks + _slack(dt, ticks[-1]), side="right")
+    return np.concatenate([[np.nan], values])[seen]
+
+
 def held_mean(times: Array, values: Array, ticks: Array, dt: float) -> Array:
     """Give each sample the input's mean until the next sample; a value holds until it changes.
 
@@ -107,6 +73,31 @@ def held_mean(times: Array, values: Array, ticks: Array, dt: float) -> Array:
     shares = (edges[slots + 1] - times[inside]) / np.diff(edges)[slots]
     mean = values[np.maximum(held - 1, 0)] + np.bincount(slots, changes * shares, len(ticks))
     return np.where((seen[1:] == 0) | ((rows > 0) & (np.diff(seen) == 0)), np.nan, mean)
+
+
+def with_rows(
+    times: Array, values: Array, ticks: Array, dt: float, measured: Array, *, even: bool
+) -> Array:
+    """Put each label in the sample that has its row's measurements, taken at the times `measured`.
+
+    The others go to the nearest sample that is free. So do those of an `even` log whose
+    measurements a newer row replaces.
+    """
+    times, values = _known(times, values)
+    slack = _slack(dt, ticks[-1])
+    beside = np.isin(times, measured) & (times <= ticks[-1] + slack)
+    newest = latest(measured, measured, ticks, dt)
+    kept = np.isin(times, newest)
+    on_time = np.abs(latest(times, times, ticks, dt) - ticks) <= slack
+    choices = [
+        np.where(on_time, latest(times, values, ticks, dt), np.nan),
+        latest(times[kept], values[kept], ticks, dt),
+    ]
+    loose = ~kept if even else ~beside
+    if not even:
+        choices.append(latest(times[beside], values[beside], ticks, dt))
+    choices.append(nearest(times[loose], values[loose], ticks, dt))
+    return functools.reduce(lambda best, other: np.where(np.isnan(best), other, best), choices)
 
 
 def nearest(times: Array, values: Array, ticks: Array, dt: float) -> Array:

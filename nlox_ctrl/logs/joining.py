@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.logs.grid import RATE_TOLERANCE, spacing
 from nlox_ctrl.logs.log import Log, stretches
 from nlox_ctrl.logs.names import measured
+from nlox_ctrl.logs.rate import RATE_TOLERANCE, spacing
 from nlox_ctrl.logs.run_column import may_join
 from nlox_ctrl.logs.sources import Sources
 
@@ -208,7 +208,8 @@ def _check_joinable(first: Log, second: Log, notes: list[str]) -> None:
                 raise NloxError(f"{log.source}: {log.clock.doubt}")
     if first.clock.zoned != second.clock.zoned:
         notes.append(
-            f"{first.source}: Times with no zone are taken as UTC, to join {second.source}."
+            f"{first.source}: Times with no zone are taken as UTC, to join {second.source}; see "
+            "--timezone."
         )
     if first.clock.scale != second.clock.scale and not (first.clock.unit and second.clock.unit):
         raise NloxError(f"{cannot}: only one gives its unit of time. Add it, as in 'time [min]'.")

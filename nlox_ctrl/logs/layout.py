@@ -11,19 +11,15 @@ import pandas as pd
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs.cells import Kind, is_stamp, kind, plain
-from nlox_ctrl.logs.limits import check_size
 from nlox_ctrl.logs.names import TIME_NAME, tidy
 from nlox_ctrl.logs.options import Options, as_list
 from nlox_ctrl.logs.table import Table
+from nlox_ctrl.logs.units import unit_count, unit_label, units_of
+from nlox_ctrl.text import listing
 
 Row = Sequence[str]
 HEAD_ROWS = 500
 _BODY_ROWS = 60
-_UNIT = re.compile(
-    r"[\[(].*[\])]|.*[%°/].*|deg ?[CF]|-|units?|sec|min|hr?|rpm|pp[mb]|psi[ag]?|m?bar[ag]?"
-    r"|[kMmµu]?(?:[gmsAVWlLN]|Pa|Hz|mol|Wh|Ah)|[KCF]|m3|[yY]{4}.*|hh:mm.*"
-)
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max|count):?|```", re.I)
 
 
 @dataclass(frozen=True)
@@ -35,9 +31,10 @@ class Layout:
     names: list[str]
     units: list[str]
     doubt: str = ""
+    note: str = ""
 
     def table(self, frame: pd.DataFrame, how: dict[str, str]) -> Table:
-        """Name the columns of the rows from `start` on, and drop what is not part of the data."""
+        """Name the columns of the rows from `start` on."""
         frame = frame.reindex(columns=range(len(self.names)))
         kept = [j for j, name in enumerate(self.names) if name or frame[j].notna().any()]
         names = tidy([self.names[j] for j in kept])
@@ -46,14 +43,7 @@ class Layout:
         table = Table(frame, how | {"header": where, "data": f"from row {self.start + 1}"})
         table.units = {name: self.units[j] for name, j in zip(names, kept, strict=True)}
         table.doubts = dict.fromkeys(names, self.doubt) if self.doubt else {}
-        for row, cells in enumerate(frame.tail(6).to_numpy(object)):
-            first = next((cell for cell in cells if not pd.isna(cell)), None)
-            if isinstance(first, str) and _SUMMARY.fullmatch(first.strip()):
-                end = max(len(frame) - 6, 0) + row
-                if not frame.iloc[:end].tail(100).isin([first]).any(axis=None):
-                    table.frame = frame.iloc[:end]
-                    table.notes.append(f"The rows from {first!r} on are not data; left out.")
-                break
+        table.notes = [self.note] if self.note else []
         return table
 
 
@@ -65,9 +55,16 @@ def body_rows(rows: Sequence[Row]) -> list[Row]:
     return [row for row, count in zip(last, counts, strict=True) if count > typical / 2]
 
 
-def find_layout(rows: Sequence[Row], options: Options) -> Layout:
-    """Work out the layout from the first rows, whose cells are stripped text."""
-    check_size("It", max(map(len, rows), default=0), "columns")
+def is_keyed(row: Row) -> bool:
+    """Tell whether a row starts with a word, as settings, totals and names do."""
+    return kind(next(filter(None, row), "")) is Kind.TEXT
+
+
+def find_layout(rows: Sequence[Row], options: Options, details: Sequence[Row] = ()) -> Layout:
+    """Work out the layout from a table's first rows, whose cells are stripped text.
+
+    `details` are the rows before those, which may give the units.
+    """
     body = body_rows(rows)
     if not body:
         raise NloxError("It has no rows of numbers. Check that it is the log, and its --separator.")
@@ -79,13 +76,18 @@ def find_layout(rows: Sequence[Row], options: Options) -> Layout:
             start, header = start + 1, start
     elif options.header:
         header = options.header - 1
+    note = ""
     if header is not None:
         # Below the names, a row with a value is data, however many of its cells are words.
         start = next((k for k in range(header + 1, start) if _holds_data(rows[k])), start)
-    names = [] if header is None else _uncommented(rows[header])
-    below = [] if header is None else rows[header + 1 : start]
-    units = [cell.strip("[]() ") for cell in max(below, key=_unit_count, default=[])]
-    units = units if any(map(_unit_count, below)) else []
+        if described := _describing(rows[start:], rows[header], body):
+            if labels := [row[0] for row in rows[start:][:described] if _holds_data(row)]:
+                note = f"These rows below the names are no samples: {listing(labels)}."
+            start += described
+    names = [] if header is None else uncommented(rows[header])
+    units = []
+    if header is not None:
+        units = units_of(rows[header + 1 : start], [*details, *rows[:header]], len(names))
     data = [row for row in rows[start:] if any(row)]
     spare, doubt = _unnamed_columns(names, data, width) if names else ([], "")
     for column in spare:
@@ -94,7 +96,7 @@ def find_layout(rows: Sequence[Row], options: Options) -> Layout:
     width = max(width, len(names)) if names else max(map(len, body))
     if options.names is not None:
         names, doubt = _given_names(as_list(options.names), data, width), ""
-    return Layout(start, header, _padded(names, width), _padded(units, width), doubt)
+    return Layout(start, header, _padded(names, width), _padded(units, width), doubt, note)
 
 
 def _padded(cells: Sequence[str], width: int) -> list[str]:
@@ -125,13 +127,23 @@ def _first_data_row(rows: Sequence[Row], body: Sequence[Row], width: int, skip: 
         values, words, gaps = tally(rows[above])
         if (words and values <= words + 1) or (any(rows[above]) and not values + gaps):
             break
-        if values or (gaps and above and not _unit_count(rows[above])):
+        if values or (gaps and above and not unit_count(rows[above])):
             start = above
     return start
 
 
+def _describing(rows: Sequence[Row], names: Row, body: Sequence[Row]) -> int:
+    """Count the first rows that have a label, such as `Min`, where the others have their time."""
+    timed = is_stamp(plain(body[-1][0])) or TIME_NAME.fullmatch(names[0])
+    if not timed or kind(body[-1][0]) is not Kind.VALUE:
+        return 0
+    return next(
+        k for k, row in enumerate(rows) if (any(row) and not is_keyed(row)) or row is body[-1]
+    )
+
+
 def _holds_data(row: Row) -> bool:
-    return any(kind(cell) is Kind.VALUE for cell in row) and not _unit_count(row)
+    return any(kind(cell) is Kind.VALUE for cell in row) and not unit_count(row)
 
 
 def _has_numbers_as_names(row: Row, body: Sequence[Row]) -> bool:
@@ -141,13 +153,7 @@ def _has_numbers_as_names(row: Row, body: Sequence[Row]) -> bool:
     return (counted and not whole) or bool(TIME_NAME.fullmatch(row[0]) and len(body) > 1)
 
 
-def _unit_count(row: Row) -> int:
-    """Count the units in a row that is mostly units."""
-    count = sum(bool(_UNIT.fullmatch(cell)) for cell in row if len(cell) < 24)
-    return count if 2 * count >= sum(map(bool, row)) else 0
-
-
-def _uncommented(row: Row) -> list[str]:
+def uncommented(row: Row) -> list[str]:
     cells = list(row[1:] if row[0] in ("#", "%", "//") else row)
     return [re.sub(r"^(#|% |//)\s*", "", cell) for cell in cells[:1]] + cells[1:]
 
@@ -160,18 +166,19 @@ def _header_row(above: Sequence[Row], body: Sequence[Row], width: int) -> int | 
             if candidates:
                 break
             continue
-        cells = _uncommented(above[number])
+        cells = uncommented(above[number])
         named = sum(map(bool, cells)) + (len(cells) == width and not cells[0])
         if named > columns / 2 and any(character.isalnum() for character in "".join(cells)):
             candidates.append(number)
 
     def merit(number: int) -> tuple[float, ...]:
-        cells = [cell for cell in _uncommented(above[number]) if cell]
+        cells = [cell for cell in uncommented(above[number]) if cell]
         words = {c for c in cells if kind(c) is not Kind.VALUE and not c.endswith(":")}
         timed = any(TIME_NAME.fullmatch(cell) for cell in cells)
-        is_units = number != candidates[-1] and _unit_count(cells) > 0 and not timed
+        is_units = number != candidates[-1] and unit_count(cells) > 0 and not timed
         fit = min(len(words), width) - max(len(cells) - width, 0)
-        return not is_units, fit, timed, -number
+        remark = above[number][0].startswith("#") or unit_label(above[number])
+        return not is_units, timed and not remark and 2 * fit > width, fit, timed, -number
 
     best = max(candidates, key=merit, default=None)
     return None if best is not None and _is_title(above[best], body, width) else best
@@ -179,7 +186,7 @@ def _header_row(above: Sequence[Row], body: Sequence[Row], width: int) -> int | 
 
 def _is_title(row: Row, body: Sequence[Row], width: int) -> bool:
     """Tell whether a row has too few cells to name the columns, as a sentence split at blanks."""
-    return len(_uncommented(row)) < len(_filled(body, width)) * 0.7 and width > 3
+    return len(uncommented(row)) < len(_filled(body, width)) * 0.7 and width > 3
 
 
 def _unnamed_columns(names: Row, data: Sequence[Row], width: int) -> tuple[list[int], str]:

@@ -1,16 +1,25 @@
-"""Limits on size, checked before the memory is asked for."""
+"""Limits on size, checked before the memory is asked for; and the libraries that may be absent."""
 
 from __future__ import annotations
 
-from nlox_ctrl.errors import NloxError
+from types import ModuleType
 
+from nlox_ctrl.errors import NloxError, require
+
+EXTRA = "'nlox_ctrl[formats]'"
 LIMITS = {
     "bytes": 8_000_000_000,
     "columns": 5_000,
     "rows": 50_000_000,
     "runs": 10_000,
+    "tables": 1_000,
     "values": 500_000_000,
 }
+
+
+def optional(module: str, purpose: str) -> ModuleType:
+    """Import the library for a format, or name the extra that has it."""
+    return require(module, purpose, EXTRA)
 
 
 def check_size(what: str, count: float, unit: str, fix: str = "Split it up.") -> None:

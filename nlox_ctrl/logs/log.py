@@ -11,8 +11,8 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs.clock import Clock
-from nlox_ctrl.logs.grid import spacing
 from nlox_ctrl.logs.names import NameIndex, find
+from nlox_ctrl.logs.rate import spacing
 from nlox_ctrl.shapes import Array
 
 
@@ -41,6 +41,11 @@ class Log:
     text_columns: tuple[str, ...] = ()
     restarts: tuple[int, ...] = ()
     _run_names: tuple[str, ...] = ()
+    # The columns of dates that give no zone, and those that are held.
+    _local: tuple[str, ...] = ()
+    _held: tuple[str, ...] = ()
+    # Whether each column has its own times, so that an empty cell is no missed sample.
+    _sparse: bool = False
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -88,6 +93,10 @@ class Log:
         if self.clock is None or self.times is None:
             return None
         step, even = spacing(self.times)
+        if self._sparse:
+            signals = [v for name, v in self.columns.items() if name != self.clock.name]
+            rates = [spacing(self.times[~np.isnan(values)]) for values in signals]
+            step, even = min((rate for rate in rates if rate[0]), default=(step, even))
         return {
             "column": self.clock.name,
             "start": self.clock.moment(self.times.min()),

@@ -12,19 +12,24 @@ from nlox_ctrl.errors import NloxError, unknown_name
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 TIME_NAME = re.compile(
-    r"(?:(?:elapsed|run|sample|test|total|rel|relative|unix|epoch|utc|local|date)[ _.]?)?"
+    r"_?(?:(?:elapsed|run|sample|test|total|rel|relative|unix|epoch|utc|local|date)[ _./]?)?"
     r"(?:time[ _]?stamp|time|date|(?-i:t|ts|tout)|epoch|elapsed|zeit|datum|temps|tiempo|时间|время"
-    r"|seconds|secs|minutes|hours|millis)"
+    r"|seconds|secs|minutes|hours|millis|x_value|datenum"
+    r"|(?:day[ _]?fraction|fraction of (?:the )?day|(?:decimal|fractional)[ _]?days?).*"
+    r"|(?:seconds|minutes|hours|days) since .*)"
     r"(?: ?[\[(].*[\])]|(?:[ _/]+|[ _]in[ _])"
-    r"(?:[mun]?s|secs?|seconds|min|minutes|hr?|hours|d|days|utc))?",
+    r"(?:[mun]?s|secs?|seconds|min|minutes|hr?|hours|d|days|utc))?(?: #\d+)?",
     re.IGNORECASE,
 )
 QUALITY_NAME = re.compile(r".*(quality|status|validity)", re.IGNORECASE)
+VALUE_NAME = re.compile(r"(var|tag|_)?[ _]?(value|val|wert|reading|result|state)", re.IGNORECASE)
 _UNIT_SUFFIX = re.compile(r"(.*?\S)(?: ?\[([^\[\]]*)\]| ?\(([^()]*)\)| / (\S+))")
 
 
 def split_unit(name: str) -> tuple[str, str]:
     """Split `Flow [kg/s]`, `Flow (kg/s)` or `Flow / kg/s` into the name and the unit."""
+    # In `Flow [kg/s](Hourly)`, the parentheses hold a remark.
+    name = re.sub(r"(?<= )(\[(?!\d+\])[^\[\]]*\]) ?\([^()]*\)$", r"\1", name)
     match = _UNIT_SUFFIX.fullmatch(name)
     unit = match[match.lastindex or 0].strip() if match else ""
     # x[0] and x(1) are elements of a vector.

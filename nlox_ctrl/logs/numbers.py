@@ -15,17 +15,24 @@ from nlox_ctrl.logs import cells
 from nlox_ctrl.shapes import Array
 
 _SAMPLE = 2_000
+_BELOW_DETECTION = re.compile(
+    r"< ?[a-z. ]+|b\.?d\.?l\.?|b?lo[dq]|(below|not) detect.*", re.IGNORECASE
+)
 _FILLERS = (-999.0, -999.25, -999.9, -9999.0, -9999.9, -99999.0, -32768.0, 9.9e37)
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """A column as numbers. `note` tells of cells that were lost; `doubt`, of an open choice."""
+    """A column as numbers. `note` tells of cells that were lost; `doubt`, of an open choice.
+
+    `bad` marks the gaps that say more than an empty cell does, such as "Bad" or a code.
+    """
 
     values: Array
     unit: str = ""
     note: str = ""
     doubt: str = ""
+    bad: np.ndarray | None = None
 
 
 def _sample_texts(column: pd.Series) -> list[str]:
@@ -43,12 +50,17 @@ def shared_mark(columns: Iterable[pd.Series]) -> str | None:
 
 
 def to_numbers(
-    column: pd.Series, mark: str | None, missing: Sequence[str], *, european: bool = False
+    column: pd.Series,
+    mark: str | None,
+    missing: Sequence[str],
+    *,
+    european: bool = False,
+    censored: str | None = None,
 ) -> Numbers | None:
     """Return a column as numbers, or None when it holds words.
 
     The column's own cells outrank the file's decimal `mark`. `european` says that the file's
-    form makes `1.234` as likely a thousand as a one.
+    form makes `1.234` as likely a thousand as a one. `censored` is the rule for `<0.05`.
     """
     if column.dtype.kind in "biuf":
         return _screened(Numbers(column.to_numpy(np.float64, na_value=np.nan)), missing)
@@ -65,21 +77,49 @@ def to_numbers(
     texts = [cells.plain(text) for text in distinct]
     gaps = {word.casefold() for word in missing}
     absent = np.array([cells.is_missing(t) or t.casefold() in gaps for t in texts], dtype=bool)
+    signs = np.array([cells.split_limit(text)[0] for text in texts], dtype="U1")
+    texts = [cells.split_limit(text)[1] for text in texts]
     unit = _common_suffix([text for text, gap in zip(texts, absent, strict=True) if not gap])
     unit = unit if len(todo) > len(values) / 2 or np.isnan(values).all() else ""
     texts = [text.removesuffix(unit).rstrip() for text in texts]
     parsed = np.array([_number(text, mark or ".") for text in texts], dtype=np.float64)
-    values[todo] = parsed[codes]
+    limits = (signs != "") & ~np.isnan(parsed)
     lost = (np.isnan(parsed) & ~absent)[codes]
-    count = np.count_nonzero(~np.isnan(values))
+    count = np.count_nonzero(~np.isnan(values)) + np.count_nonzero(~np.isnan(parsed)[codes])
     if lost.any() and (not count or len(set(codes[lost])) > count + 5):
         return None
-    note = ""
+    if censored == "half":
+        parsed[limits & (signs == "<")] /= 2
+    elif censored != "limit":
+        parsed[limits] = np.nan
+    values[todo] = parsed[codes]
+    notes = []
     if lost.any():
         example = distinct[codes[lost][0]][:40]
-        note = f"{lost.sum():,} cells that are not numbers, such as {example!r}, count as missing."
+        notes = [
+            f"{lost.sum():,} cells that are not numbers, such as {example!r}, count as missing."
+        ]
+    if limits.any() and censored is None:
+        notes.append(_limits_lost(distinct[limits][0], limits[codes].sum(), set(signs[limits])))
+    elif lost.any() and _BELOW_DETECTION.fullmatch(cells.plain(distinct[codes[lost][0]])):
+        notes.append("So the low end is lost; to keep it, write the limit, as in <0.05.")
+    blank = {"", *(word.casefold() for word in cells.EMPTY_WORDS)}
+    bad = np.zeros(len(values), dtype=bool)
+    bad[todo] = (np.isnan(parsed) & np.array([t.casefold() not in blank for t in texts], bool))[
+        codes
+    ]
     doubt = "" if mark else _decimal_doubt(texts, european)
-    return _screened(Numbers(values, unit, note, doubt), missing)
+    return _screened(Numbers(values, unit, " ".join(notes), doubt, bad), missing)
+
+
+def _limits_lost(example: str, count: int, signs: set[str]) -> str:
+    ends = " and the ".join(
+        end for sign, end in {"<": "low end", ">": "high end"}.items() if sign in signs
+    )
+    return (
+        f"{count:,} cells such as {example[:40]!r} are limits, and count as missing, which loses "
+        f"the {ends} of its range. To use them, pass --censored limit or --censored half."
+    )
 
 
 def _number(text: str, mark: str) -> float:
@@ -110,8 +150,10 @@ def _screened(numbers: Numbers, missing: Sequence[str]) -> Numbers:
     """Blank infinities and the user's own codes for a gap, and point out likely codes."""
     values, notes = numbers.values, [numbers.note]
     codes = [cells.number(word, ".") for word in missing]
+    bad = numbers.bad
     if codes:
-        values = np.where(np.isin(values, codes), np.nan, values)
+        coded = np.isin(values, codes)
+        values, bad = np.where(coded, np.nan, values), coded if bad is None else bad | coded
     infinite = np.isinf(values)
     if infinite.any():
         values = np.where(infinite, np.nan, values)
@@ -119,4 +161,4 @@ def _screened(numbers: Numbers, missing: Sequence[str]) -> Numbers:
     for extreme in {np.fmin.reduce(values, initial=0.0), np.fmax.reduce(values, initial=0.0)}:
         if extreme in _FILLERS:
             notes.append(f"If {extreme:g} marks a gap, pass --missing={extreme:g}.")
-    return Numbers(values, numbers.unit, " ".join(notes).strip(), numbers.doubt)
+    return Numbers(values, numbers.unit, " ".join(notes).strip(), numbers.doubt, bad)

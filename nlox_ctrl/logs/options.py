@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from nlox_ctrl.errors import NloxError, unknown_name, whole
+from nlox_ctrl.logs.zones import time_zone
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}
+CENSORED = ("gap", "limit", "half")
 _MARKS = {"point": ".", "comma": ","}
 
 Names = str | Iterable[str] | None
@@ -40,6 +42,10 @@ class Options:
     long: Names = None
     missing: Names = None
     run_column: str | None = None
+    table: int | str | None = None
+    timezone: str | None = None
+    hold: Names | bool = None
+    censored: str | None = None
     usual_time: str | None = None
 
     def __post_init__(self) -> None:
@@ -61,8 +67,14 @@ class Options:
                 raise unknown_name("encoding", self.encoding, known) from None
         if self.header is not None:
             whole("header", self.header, 0)
-        if self.long is not None and len(as_list(self.long)) != 2:
-            raise NloxError(f"--long needs two columns, as TAG,VALUE; got {self.long!r}.")
+        if self.long is not None and len(as_list(self.long)) < 2:
+            raise NloxError(f"--long needs two columns or more, as TAG,VALUE; got {self.long!r}.")
+        if self.censored not in (None, *CENSORED):
+            raise unknown_name("rule for cells such as <0.05", self.censored, CENSORED)
+        if self.timezone is not None:
+            time_zone(self.timezone)
+        hold = ["all"] if self.hold is True else [] if self.hold is False else as_list(self.hold)
+        object.__setattr__(self, "hold", tuple(hold) or None)
         object.__setattr__(self, "separator", separator)
         object.__setattr__(self, "decimal", _MARKS.get(str(self.decimal), self.decimal))
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from nlox_ctrl.logs.log import Log, noted, take
+from nlox_ctrl.logs.zones import clock_changes
 
 # Rows out of place cross the others a few times. Runs that overlap cross at every row.
 _CROSSINGS_OF_A_RESTART = 8
@@ -18,11 +20,36 @@ def in_order(log: Log) -> Log:
     if log.clock is None or log.times is None:
         return _without_empty_end(log)
     if (untimed := np.isnan(log.times)).any():
-        filled = np.any([~np.isnan(column[untimed]) for column in log.columns.values()], axis=0)
+        filled = np.any([np.isfinite(column[untimed]) for column in log.columns.values()], axis=0)
         log = take(log, ~untimed)
         if filled.any():
             log = noted(log, f"{filled.sum():,} rows with no readable time are left out.")
-    return _sorted(log)
+    assert log.clock is not None and log.times is not None
+    local = log.clock.dated and not (log.clock.zoned or log.clock.offsets or log.clock.yearless)
+    changes = clock_changes(log.times).tolist() if local else []
+    return _parted(log, changes) if changes else _sorted(log)
+
+
+def _parted(log: Log, changes: list[int]) -> Log:
+    """Start a run at each change of the clocks, so that no hour is lost or made up."""
+    assert log.clock is not None and log.times is not None
+    parts = [_sorted(take(log, slice(*pair))) for pair in itertools.pairwise([0, *changes, None])]
+    parts = parts if log.times[0] <= log.times[-1] else parts[::-1]
+    starts = np.cumsum([0, *map(len, parts)]).tolist()
+    restarts = [
+        s + row for s, part in zip(starts, parts, strict=False) for row in (0, *part.restarts)
+    ]
+    note = (
+        f"The time jumps by an hour at {log.clock.moment(log.times[changes[0]])}, as when the "
+        "clocks change, so a new run starts there. To keep one run, pass --timezone ZONE."
+    )
+    return replace(
+        next((part for part in parts if part.clock and part.clock.steps_in_doubt), parts[0]),
+        times=np.concatenate([part.times for part in parts if part.times is not None]),
+        columns={n: np.concatenate([part.columns[n] for part in parts]) for n in log.columns},
+        notes=(*dict.fromkeys(note for part in parts for note in part.notes), note),
+        restarts=tuple(restarts[1:]),
+    )
 
 
 def _without_empty_end(log: Log) -> Log:

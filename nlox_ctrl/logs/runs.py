@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,19 +12,16 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError, NloxWarning, positive
 from nlox_ctrl.logs.clock import Clock
-from nlox_ctrl.logs.grid import RATE_TOLERANCE
 from nlox_ctrl.logs.joining import Recording, Signal, recordings
 from nlox_ctrl.logs.log import Log
-from nlox_ctrl.logs.names import match
+from nlox_ctrl.logs.names import NameIndex
 from nlox_ctrl.logs.options import Names, Options, as_list
+from nlox_ctrl.logs.rate import SHORTEST_RUN
+from nlox_ctrl.logs.sample_time import check_samples, observer_step, training_step, unless_stated
 from nlox_ctrl.logs.sampling import Piece, Timeline
 from nlox_ctrl.logs.sources import read_sources
 from nlox_ctrl.shapes import Array
-from nlox_ctrl.trajectory import Trajectory
-
-_SHORTEST_RUN = 5
-_UNEVEN_RATE_TOLERANCE = 0.3
-_MOST_SAMPLES_A_ROW = 20
+from nlox_ctrl.trajectory import MAX_CHANNELS, Trajectory
 
 
 @dataclass(frozen=True)
@@ -89,8 +85,12 @@ def load_runs(
     state_time: str | None = None,
     observer_dt: float | None = None,
     keep_short: bool = False,
+    most_samples: int | None = None,
 ) -> Runs:
-    """Do the work of `read_runs`. With `observer_dt`, the runs must come out at that rate."""
+    """Do the work of `read_runs`. With `observer_dt`, the runs must come out at that rate.
+
+    More than `most_samples` in all are refused before any is made.
+    """
     dt = None if dt is None else positive("dt", dt)
     max_gap = None if max_gap is None else positive("max_gap", max_gap)
     read = read_sources(sources, options)
@@ -101,15 +101,22 @@ def load_runs(
             "Name the measured columns with --outputs, the inputs with --inputs, or both. "
             f"{read.logs[0].source} has: {', '.join(list(read.logs[0].columns)[:30])}."
         )
+    for role, what in {"y": "outputs", "u": "inputs", "x": "states"}.items():
+        if (count := sum(signal.role == role for signal in signals)) > MAX_CHANNELS:
+            raise NloxError(f"There are {count:,} {what}; the limit is {MAX_CHANNELS}. Name fewer.")
+    if options.time is None:
+        for logs in read.groups.values():
+            logs[:] = [unless_stated(log, dt or observer_dt) for log in logs]
     result = Runs([], [], [], [], read.notes, [])
     found = recordings(read, signals, result.notes)
     units = _units(found)
     timelines = [Timeline(recording, state_time, result.notes) for recording in found]
     if observer_dt is None:
-        step = dt = _training_step(timelines, dt, options, result.notes)
-    for timeline, recording in zip(timelines, found, strict=True):
-        if observer_dt is not None:
-            step = _observer_step(timeline, observer_dt, dt, result.notes)
+        steps = [training_step(timelines, dt, options, result.notes)] * len(timelines)
+    else:
+        steps = [observer_step(timeline, observer_dt, dt, result.notes) for timeline in timelines]
+    check_samples(timelines, steps, max_gap, len(signals), most_samples)
+    for timeline, recording, step in zip(timelines, found, steps, strict=True):
         pieces = timeline.pieces(step, max_gap)
         for piece in pieces if keep_short else _long_enough(timeline, pieces, result.notes):
             result.runs.append(_trajectory(piece, signals, observer_dt or step, units))
@@ -126,9 +133,10 @@ def _listed(names: Names, logs: Sequence[Log]) -> list[str]:
     """Split "A,B" into names, except where a column's own name has the comma."""
     parts = as_list(names)
     known = [name for log in logs for name in log.columns if "," in name]
+    index, most = NameIndex(set(known)), max((name.count(",") for name in known), default=0)
     for start in range(len(parts) if isinstance(names, str) and known else 0):
-        for end in range(len(parts), start + 1, -1):
-            if whole := match(",".join(parts[start:end]), set(known)):
+        for end in range(min(len(parts), start + most + 1), start + 1, -1):
+            if whole := index.match(",".join(parts[start:end])):
                 parts[start:end] = [whole]
                 break
     return parts
@@ -153,70 +161,12 @@ def _spelling(unit: str) -> str:
     return "".join(filter(str.isalnum, unit.casefold().replace("deg", "")))
 
 
-def _training_step(
-    timelines: Sequence[Timeline], dt: float | None, options: Options, notes: list[str]
-) -> float:
-    timed = [(timeline, timeline.step) for timeline in timelines if timeline.step]
-    if dt is not None:
-        unitless = all(t.clock and not t.clock.unit for t, _ in timed)
-        if timed and unitless and not options.time and all(s > 1.9 * dt for _, s in timed):
-            timeline, step = timed[0]
-            name = timeline.clock and timeline.clock.name
-            raise NloxError(
-                f"{timeline.source}: Its column {name!r} steps by {step:g}, but dt is {dt:g}. Add "
-                f"--time none if its rows are {dt:g} apart, or --time {name} to resample it."
-            )
-        return dt
-    first, step = max(timed, key=lambda entry: entry[0].even, default=(None, 1.0))
-    for timeline, other in timed:
-        tolerance = RATE_TOLERANCE if timeline.even else _UNEVEN_RATE_TOLERANCE
-        if first and not math.isclose(other, step, rel_tol=tolerance):
-            raise NloxError(
-                f"The logs have different sample times: dt = {step:g} in {first.source} but "
-                f"{other:g} in {timeline.source}. Pass --dt {max(s for _, s in timed):g} to "
-                "resample them to one."
-            )
-    notes.extend(
-        f"{timeline.source}: It has no time column, so its rows are taken as dt = {step:g} apart; "
-        "see --time and --dt."
-        for timeline in timelines
-        if timeline.clock is None
-    )
-    return step
-
-
-def _observer_step(timeline: Timeline, wanted: float, dt: float | None, notes: list[str]) -> float:
-    """Return an observer's sample time in the unit of this log's times."""
-    clock, step = timeline.clock, timeline.step
-    if dt is not None and not math.isclose(dt, wanted, rel_tol=RATE_TOLERANCE):
-        raise NloxError(f"The observer runs at dt = {wanted:g}, not {dt:g}. Leave out --dt.")
-    if clock is None and dt is None:
-        notes.append(
-            f"{timeline.source}: With no time column, its rows are taken as the observer's "
-            f"dt = {wanted:g} apart."
-        )
-    if clock is None or step is None:
-        return wanted
-    if clock.scale != 1 and math.isclose(step, wanted * clock.scale, rel_tol=RATE_TOLERANCE):
-        notes.append(
-            f"{timeline.source}: The observer's dt is taken in the unit of {clock.name!r}."
-        )
-        return wanted * clock.scale
-    if step > _MOST_SAMPLES_A_ROW * wanted:
-        raise NloxError(
-            f"{timeline.source}: It has a row every {clock.duration(step)}, but the observer runs "
-            f"at dt = {wanted:g}; that is too slow to resample. If the two count time in "
-            "different units and each row is one sample, pass --time none."
-        )
-    return wanted
-
-
 def _long_enough(timeline: Timeline, pieces: list[Piece], notes: list[str]) -> list[Piece]:
     """Drop the scraps that a wrong time stamp leaves."""
-    kept = [piece for piece in pieces if len(piece.times) >= _SHORTEST_RUN] or pieces
+    kept = [piece for piece in pieces if len(piece.times) >= SHORTEST_RUN] or pieces
     if len(kept) < len(pieces):
         notes.append(
-            f"{timeline.source}: {len(pieces) - len(kept):,} stretches of under {_SHORTEST_RUN} "
+            f"{timeline.source}: {len(pieces) - len(kept):,} stretches of under {SHORTEST_RUN} "
             "samples are left out."
         )
     return kept

@@ -11,25 +11,18 @@ from nlox_ctrl.errors import NloxError
 from nlox_ctrl.logs import grid
 from nlox_ctrl.logs.clock import Clock
 from nlox_ctrl.logs.joining import Recording, Signal
-from nlox_ctrl.logs.limits import check_shape
 from nlox_ctrl.logs.log import Log
-from nlox_ctrl.logs.names import match
+from nlox_ctrl.logs.rate import LONG_GAP, rows_to_follow, spacing
+from nlox_ctrl.logs.series import series_of
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.text import listing
 
-LONG_GAP = 50
 _RULES = {"y": grid.latest, "u": grid.held_mean, "x": grid.nearest}
 _RULES_TOLD = (
     "a measurement is the newest since the sample before (else missing), an input is its mean "
-    "until the next sample, and a state goes to the nearest sample"
+    "until the next sample, and a state goes with the measurements of its row, or else to "
+    "the nearest sample"
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """One signal on its own clock."""
-
-    times: Array
-    values: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,48 +44,21 @@ class Timeline:
             if log.clock and log.clock.steps_in_doubt:
                 raise NloxError(f"{log.source}: {log.clock.doubt}")
             notes.extend(f"{log.source}: {note}" for note in log.notes)
+        self._measured: dict[tuple[Log, ...], Array] = {}
         self._row_numbers = np.arange(0 if self.clock else len(recording.lead), dtype=np.float64)
-        self._series = {signal: self._collect(signal, state_time) for signal in recording.logs}
+        self._series = {
+            signal: series_of(signal, recording, self._row_numbers, state_time, notes)
+            for signal in recording.logs
+        }
         clocks = {id(s.times): s.times for signal, s in self._series.items() if signal.role != "x"}
         self._clocks = [times for times in clocks.values() if len(times)]
         if not self._clocks:
             raise NloxError(f"{self.source}: Its inputs and outputs have no values. Check the log.")
 
-    def _collect(self, signal: Signal, state_time: str | None) -> Series:
-        parts = [self._column(signal, log, state_time) for log in self._recording.logs[signal]]
-        if len(parts) == 1:
-            return parts[0]
-        times = np.concatenate([part.times for part in parts])
-        return Series(times, np.concatenate([part.values for part in parts]))
-
-    def _column(self, signal: Signal, log: Log, state_time: str | None) -> Series:
-        name = signal.column(log) or signal.name
-        values, times = log[name], self._row_numbers if log.times is None else log.times
-        if name in log.column_notes:
-            self._notes.append(f"{log.source}, column {name!r}: {log.column_notes[name]}")
-        kept = ~np.isnan(values) if "long" in log.how else None
-        if signal.role == "x" and state_time:
-            if log.clock is None:
-                raise NloxError(f"{log.source}: --state-time needs a time column. Give --time.")
-            logged, times = times, log[state_time]
-            if log.units.get(match(state_time, log.columns) or "") != "s since 1970":
-                times = times * log.clock.scale + log.clock.offset
-            times = np.where(np.isnan(times), logged, times)
-            kept = np.argsort(times)
-        elif log in self._recording.shared and signal.role != "x":
-            own = self._recording.lead.times
-            assert own is not None
-            first, last = np.searchsorted(times, [own[0], own[-1]], side="right")
-            # The row before the run starts still gives the input that holds then.
-            if signal.role == "u" and first:
-                return Series(np.append(own[0], times[first:last]), values[first - 1 : last])
-            kept = (times >= own[0]) & (times <= own[-1])
-        return Series(times, values) if kept is None else Series(times[kept], values[kept])
-
     @cached_property
     def _fastest(self) -> tuple[Array, float | None, bool]:
         """The times of the fastest input or output, its spacing, and whether that is even."""
-        rated = [(times, *grid.spacing(times)) for times in self._clocks]
+        rated = [(times, *spacing(times)) for times in self._clocks]
         return min(rated, key=lambda entry: (entry[1] or np.inf, -len(entry[0])))
 
     @property
@@ -104,22 +70,20 @@ class Timeline:
     def even(self) -> bool:
         return self._fastest[2]
 
+    def samples(self, dt: float, max_gap: float | None) -> float:
+        """Return about how many samples `pieces` would make."""
+        if self.clock is None:
+            return len(self._row_numbers)
+        return sum((end - start) / dt + 1 for start, end in self._spans(self.clock, dt, max_gap))
+
     def pieces(self, dt: float, max_gap: float | None) -> list[Piece]:
         """Sample the signals every `dt`, starting afresh after each gap longer than `max_gap`."""
         if self.clock is None:
             values = {signal: series.values for signal, series in self._series.items()}
             return [Piece(self._row_numbers * dt, values)]
-        if max_gap is not None and max_gap < max(dt, self.step or dt):
-            raise NloxError(
-                f"{self.source}: --max-gap {max_gap:g} is shorter than one sample, "
-                f"{self.clock.duration(max(dt, self.step or dt))}. Give a longer one."
-            )
-        rows = self._fastest[0]
-        follow = len(rows) < 2 or grid.keeps_to(np.diff(rows), dt)
-        spans = self._spans(self.clock, max_gap or LONG_GAP * max(dt, self.step or dt))
-        count = sum((end - start) / dt + 1 for start, end in spans)
-        fix = "Check its time stamps, or use a longer --dt or a shorter --max-gap."
-        check_shape(f"At dt = {dt:g}, {self.source}", count, len(self._series), fix)
+        main = rows_to_follow(self._fastest[0], dt)
+        follow, rows = main is not None, self._fastest[0] if main is None else main
+        spans = self._spans(self.clock, dt, max_gap)
         if not follow and len(rows) > 2 and rows[-1] - rows[0] < dt:
             raise NloxError(
                 f"{self.source}: It lasts {self.clock.duration(rows[-1] - rows[0])}, less than one "
@@ -135,8 +99,21 @@ class Timeline:
         self._tell(self.clock, pieces, dt, follow)
         return pieces
 
-    def _spans(self, clock: Clock, max_gap: float) -> list[tuple[float, float]]:
-        times = self._clocks[0] if len(self._clocks) == 1 else np.unique(np.hstack(self._clocks))
+    @cached_property
+    def _all_times(self) -> Array:
+        return self._clocks[0] if len(self._clocks) == 1 else np.unique(np.hstack(self._clocks))
+
+    def _spans(self, clock: Clock, dt: float, max_gap: float | None) -> list[tuple[float, float]]:
+        step, times = max(dt, self.step or dt), self._all_times
+        if max_gap is not None and max_gap < step:
+            raise NloxError(
+                f"{self.source}: --max-gap {max_gap:g} is shorter than one sample, "
+                f"{clock.duration(step)}. Give a longer one."
+            )
+        online = [[v for s, v in self._series.items() if s.role == role] for role in "yu"]
+        # Signals that are logged on change are silent while all is steady.
+        held = all(series.held for series in online[0] or online[1])
+        max_gap = max_gap or (np.inf if held else LONG_GAP * step)
         gaps = np.flatnonzero(np.diff(times) > max_gap)
         if len(gaps):
             self._notes.append(
@@ -147,15 +124,35 @@ class Timeline:
         return list(zip(starts.tolist(), ends.tolist(), strict=True))
 
     def _placed(self, signal: Signal, ticks: Array, dt: float, start: float, end: float) -> Array:
-        series, margin = self._series[signal], dt if signal.role == "x" else 0.0
-        first = np.searchsorted(series.times, start - margin)
-        last = np.searchsorted(series.times, end + margin, side="right")
+        series = self._series[signal]
+        first, last = _between(series.times, start, end, dt if signal.role == "x" else 0.0)
+        first = max(first - 1, 0) if series.held else first
         times, values = series.times[first:last], series.values[first:last]
-        return (
-            values
-            if np.array_equal(times, ticks)
-            else _RULES[signal.role](times, values, ticks, dt)
-        )
+        if np.array_equal(times, ticks):
+            return values
+        if series.held:
+            now = grid.in_force(times, values, ticks, dt)
+            if signal.role != "u":
+                return now
+            return np.where(np.isnan(now), np.nan, grid.held_mean(times, values, ticks, dt))
+        if signal.role == "x" and len(measured := self._measured_beside(signal)):
+            measured = measured[slice(*_between(measured, start, end, 0.0))]
+            return grid.with_rows(times, values, ticks, dt, measured, even=self.even)
+        return _RULES[signal.role](times, values, ticks, dt)
+
+    def _measured_beside(self, state: Signal) -> Array:
+        """Return the times of the rows, in a state's own logs, that have a measurement."""
+        logs = tuple(self._recording.logs[state])
+        if logs not in self._measured:
+            outputs = [
+                series.times[~np.isnan(series.values)]
+                for signal, series in self._series.items()
+                if signal.role == "y"
+                and not series.held
+                and self._recording.logs[signal][0] in logs
+            ]
+            self._measured[logs] = np.unique(np.concatenate([[], *outputs]))
+        return self._measured[logs]
 
     def _tell(self, clock: Clock, pieces: list[Piece], dt: float, follow: bool) -> None:
         samples, step = sum(len(piece.times) for piece in pieces), clock.duration(dt)
@@ -176,15 +173,48 @@ class Timeline:
                 f"Its times are uneven by up to {jitter:.0%} of dt = {step}. Each row is taken as "
                 "one sample, with no resampling."
             )
+        said += self._losses(pieces, dt)
+        self._notes.extend(f"{self.source}: {sentence}" for sentence in said)
+
+    def _losses(self, pieces: list[Piece], dt: float) -> list[str]:
+        """Count the values that no sample has, and point out outputs that seem logged on change."""
+        said, replaced, silent = [], {}, []
+        samples = sum(len(piece.times) for piece in pieces)
+        rows = self._fastest[0]
+        whole = rows if len(pieces) == 1 and np.array_equal(rows, pieces[0].times) else None
         starts = np.array([piece.times[0] for piece in pieces]) - dt / 2
         ends = np.array([-np.inf, *(piece.times[-1] for piece in pieces)]) + dt / 2
         for signal, series in self._series.items():
-            if signal.role == "x" and self._recording.shared.isdisjoint(
-                self._recording.logs[signal]
-            ):
-                labelled = series.times[~np.isnan(series.values)]
-                if lost := (labelled >= ends[np.searchsorted(starts, labelled, "right")]).sum():
-                    said.append(
-                        f"{lost:,} values of {signal.name!r} lie outside the run; left out."
-                    )
-        self._notes.extend(f"{self.source}: {sentence}" for sentence in said)
+            logs = self._recording.logs[signal]
+            if signal.role == "u" or series.held or series.times is whole:
+                continue
+            if signal.role == "x" and not self._recording.shared.isdisjoint(logs):
+                continue
+            times = series.times[~np.isnan(series.values)]
+            placed = sum(np.count_nonzero(~np.isnan(piece.values[signal])) for piece in pieces)
+            outside = 0
+            if signal.role == "x":
+                outside = (times >= ends[np.searchsorted(starts, times, "right")]).sum()
+                said += [
+                    f"{outside:,} values of {signal.name!r} lie outside the run; left out."
+                ] * bool(outside)
+            elif logs[0]._sparse and 2 * placed < samples + LONG_GAP * (len(pieces) - 1):
+                silent += [signal.name] * (not spacing(times)[1] or len(pieces) > 2)
+            if len(times) > placed + outside:
+                replaced[signal.name] = len(times) - placed - outside
+        if replaced:
+            said.append(
+                f"{sum(replaced.values()):,} values of {listing(replaced)} are left out, as each "
+                "sample takes only one."
+            )
+        if silent:
+            said.append(
+                f"{listing(silent)}: Most samples have no value. If it is logged only when it "
+                f"changes, pass --hold {','.join(silent[:6])}."
+            )
+        return said
+
+
+def _between(times: Array, start: float, end: float, margin: float) -> tuple[int, int]:
+    first = np.searchsorted(times, start - margin)
+    return int(first), int(np.searchsorted(times, end + margin, side="right"))

@@ -12,12 +12,14 @@ from typing import Any
 import pandas as pd
 
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.logs.holding import held
+from nlox_ctrl.logs.local_time import on_one_clock
 from nlox_ctrl.logs.log import Log
 from nlox_ctrl.logs.options import Options
 from nlox_ctrl.logs.reading import check_columns_were_found, read
 
 _LOG_NAME = re.compile(
-    r"[^.~].*\.(csv|tsv|tab|txt|dat|log|asc|prn|lvm|gz|xls[xm]|parquet|pq|np[zy]|mat)",
+    r"[^.~].*\.(csv|tsv|tab|txt|dat|log|asc|prn|lvm|gz|xls[xm]?|parquet|pq|np[zy]|mat|mdf|mf4|tdms)",
     re.IGNORECASE,
 )
 
@@ -51,11 +53,16 @@ def read_sources(sources: Any, options: Options) -> Sources:
             )
         else:
             # A copy, since the caller may change the columns after we have indexed their names.
-            log = replace(source) if isinstance(source, Log) else read(source, options)
+            log = (
+                held(replace(source), options) if isinstance(source, Log) else read(source, options)
+            )
             read_so_far.groups.setdefault(None, []).append(log)
     if not read_so_far.groups:
         raise NloxError("There are no logs to read. Give at least one file or folder.")
     check_columns_were_found(read_so_far.logs, options)
+    logs = iter(on_one_clock(read_so_far.logs))
+    for group in read_so_far.groups.values():
+        group[:] = [next(logs) for _ in group]
     return read_so_far
 
 

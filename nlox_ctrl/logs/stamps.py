@@ -1,46 +1,45 @@
-"""Turns a column of dates and times of day into seconds since 1970."""
+"""Turns a column of dates, times of day or elapsed times into seconds."""
 
 from __future__ import annotations
 
-import datetime
 import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.logs.cells import MONTHS, is_missing, is_stamp, plain
+from nlox_ctrl.logs.cells import DURATIONS, MONTHS, is_missing, is_stamp, plain
+from nlox_ctrl.logs.dates import DAY, Stamps, days, likeliest
 from nlox_ctrl.logs.options import DATE_ORDERS
+from nlox_ctrl.logs.zones import is_zone, named_offsets
 from nlox_ctrl.shapes import Array
 
-DAY = 86_400.0
-SPREADSHEET_EPOCH = -25_569 * DAY
+_LONGEST = 96
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?")
 # SAS writes 14MAR2024:10:30:00.
 _COLON_AFTER_YEAR = r"([A-Za-z][-/]?\d{4}):"
 _CLOCK = re.compile(
     r"\s*(\d+)[:.](\d\d)(?:[:.](\d\d)(?![\d]))?(?:[.,:](\d+))?(?: ?([ap])\.?m\b\.?)?"
-    r" ?(Z\b|UTC|GMT)? ?(?:([+-])(\d\d):?(\d\d)?)?(.*)",
+    r" ?(?:\(?(Z\b|UTC|GMT))? ?(?:([+-])(\d\d?):?(\d\d)?)?(.*)",
     re.IGNORECASE | re.DOTALL,
 )
+_ZONE = re.compile(
+    rf"[a-z]+/[a-z_/-]+|[a-z][a-z. ]+ time|\b(?!{MONTHS}|mon|tue|wed|thu|fri|sat|sun|uhr|hrs)"
+    r"[a-z]{3,5}\b",
+    re.IGNORECASE,
+)
+_DAYS_BY_COLON = re.compile(
+    r"(?P<d>\d+):(?P<h>[01]\d|2[0-3]):(?P<m>[0-5]\d):(?P<s>[0-5]\d(\.\d+)?)"
+)
+_SECONDS = {"d": DAY, "h": 3600.0, "m": 60.0, "s": 1.0}
 
 
-@dataclass(frozen=True)
-class Stamps:
-    """A column of times. `other` is a second reading that the text allows, day for month."""
+def to_stamps(column: pd.Series, order: str | None, zone: str | None = None) -> Stamps | None:
+    """Return a column as times, or None when it holds something else.
 
-    seconds: Array
-    dated: bool = True
-    zoned: bool = False
-    order: str = ""
-    note: str = ""
-    other: Stamps | None = None
-
-
-def to_stamps(column: pd.Series, order: str | None) -> Stamps | None:
-    """Return a column as times, or None when it holds something else."""
+    `zone` only tells what a name such as CST means.
+    """
     if column.dtype.kind == "m":
         return Stamps(column.dt.total_seconds().to_numpy(np.float64), dated=False)
     if column.dtype.kind == "M":
@@ -50,16 +49,25 @@ def to_stamps(column: pd.Series, order: str | None) -> Stamps | None:
     present = column.dropna()
     sample = [plain(str(cell)) for cell in present.iloc[:: len(present) // 100 + 1].tolist()]
     sample = [text for text in sample if not is_missing(text)]
-    if 2 * sum(map(is_stamp, sample)) <= len(sample):
+    if 2 * sum(map(is_stamp, sample)) <= len(sample) and not _counts_days(sample):
         return None
-    texts = column.astype("str")
+    texts = as_texts(column)
     if all(iso := [_ISO.fullmatch(text) for text in sample]):
         seconds = since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
         if np.count_nonzero(~np.isnan(seconds)) == len(present):
             return Stamps(seconds, zoned=any(match and match["zone"] for match in iso))
+    ends = [plain(str(cell)) for cell in present.iloc[-3:].tolist()]
+    if _counts_days(sample) or any(f.fullmatch(t) for f in DURATIONS for t in sample + ends):
+        return _durations(texts)
     if any(re.search(_COLON_AFTER_YEAR, text) for text in sample):
         texts = texts.str.replace(_COLON_AFTER_YEAR, r"\1 ", regex=True)
-    return _parse(texts, order)
+    return _parse(texts, order or _order_in(str(column.name)), zone)
+
+
+def as_texts(column: pd.Series) -> pd.Series:
+    """Return the cells as text. A gap stays a gap, which pandas 2 would spell out."""
+    texts = column.astype("str")
+    return texts.where(column.notna()) if texts.dtype == object else texts
 
 
 def since_1970(times: pd.Series) -> Array:
@@ -67,28 +75,90 @@ def since_1970(times: pd.Series) -> Array:
     return (naive.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
-def _parse(texts: pd.Series, order: str | None) -> Stamps:
+def _order_in(name: str) -> str | None:
+    """Return the order that a name such as `Date (MM/DD/YYYY)` spells."""
+    found = re.search(r"\b(dd?[-/.]mm?|mm?[-/.]dd?)[-/.]yy", name, re.IGNORECASE)
+    return None if not found else "dmy" if found[1][0] in "dD" else "mdy"
+
+
+def _counts_days(sample: list[str]) -> bool:
+    """Tell 0:23:59:30 from 12:30:15:25, whose last part is hundredths of a second."""
+    if not sample or not all(map(_DAYS_BY_COLON.fullmatch, sample)):
+        return False
+    return any("." in text for text in sample) or sample[0].startswith("0:")
+
+
+def _durations(texts: pd.Series) -> Stamps:
+    def seconds(text: str) -> float:
+        text = plain(text)
+        match = next(filter(None, (f.fullmatch(text) for f in (*DURATIONS, _DAYS_BY_COLON))), None)
+        if match:
+            return sum(float((match[u] or "0").replace(",", ".")) * s for u, s in _SECONDS.items())
+        if alone := re.fullmatch(r"P?T?(\d+(?:\.\d+)?) ?([dhms])(?:in)?", text, re.IGNORECASE):
+            return float(alone[1]) * _SECONDS[alone[2].lower()]
+        return _time_of_day(text)[0] if text else math.nan
+
+    codes, distinct = pd.factorize(texts)
+    return Stamps(np.array([*map(seconds, distinct), math.nan])[codes], False, longest=math.inf)
+
+
+def _parse(texts: pd.Series, order: str | None, zone: str | None) -> Stamps:
     """Cut each stamp before its time of day; both halves repeat, so few need parsing."""
-    strings = texts.str.slice(0, 64).to_numpy(np.dtypes.StringDType(), na_value="")
-    colon = np.strings.find(strings, ":")
-    cut = np.where(colon < 0, 64, np.maximum(colon - 2, 0))
-    head_codes, heads = pd.factorize(np.strings.slice(strings, 0, cut).astype(object))
-    tail_codes, tails = pd.factorize(np.strings.slice(strings, cut, 64).astype(object))
-    clocks, zones, rests = zip(*map(_time_of_day, tails), strict=True)
-    rest_codes, distinct = pd.factorize(np.array(rests, dtype=object))
+    strings = texts.to_numpy(object, na_value="").tolist()
+    colon = np.array([text.find(":", 0, _LONGEST) for text in strings])
+    cuts = np.where(colon < 0, _LONGEST, np.maximum(colon - 2, 0)).tolist()
+    head_codes, heads = _factorized([t[:cut] for t, cut in zip(strings, cuts, strict=True)])
+    tail_codes, tails = _factorized([t[c:_LONGEST] for t, c in zip(strings, cuts, strict=True)])
+    clocks, zoned, rests = zip(*map(_time_of_day, tails), strict=True)
+    rest_codes, distinct = _factorized(list(rests))
+    named = [match[0] if (match := _ZONE.search(rest)) else "" for rest in distinct]
+    distinct = [rest.replace(name, "") for rest, name in zip(distinct, named, strict=True)]
     codes, pairs = pd.factorize(head_codes * len(distinct) + rest_codes[tail_codes])
     dates = [plain(f"{heads[p // len(distinct)]} {distinct[p % len(distinct)]}") for p in pairs]
     clock = np.array(clocks)[tail_codes]
     elapsed = np.array([_elapsed(date) for date in dates], dtype=np.float64)[codes]
     elapsed[colon < 0] = np.nan
-    if np.count_nonzero(~np.isnan(elapsed)) > np.count_nonzero(strings != "") / 2:
-        return Stamps(_past_midnight(elapsed + clock), dated=False)
-    readings = [
-        Stamps(np.array([_date(d, way) for d in dates])[codes] + clock, True, any(zones), way)
-        for way in ([order] if order else DATE_ORDERS)
-    ]
-    dotted = any(re.match(r"\d\d?\. ?\d\d?\. ?\d", date) for date in dates)
-    return _likeliest(readings, dotted)
+    if np.count_nonzero(~np.isnan(elapsed)) > (len(strings) - strings.count("")) / 2:
+        longest = np.fmax.reduce(elapsed + clock)
+        return Stamps(past_midnight(elapsed + clock), dated=False, longest=longest)
+    readings = []
+    for way in [order] if order else DATE_ORDERS:
+        starts, yearless = days(dates, codes, way)
+        note = "Its dates have no year, so one from 2001 on stands in." * yearless
+        reading = Stamps(starts + clock, True, any(zoned), way, note, yearless=yearless)
+        if any(named) and not any(zoned):
+            reading = _in_named_zones(reading, named, rest_codes[tail_codes], zone)
+        readings.append(reading)
+    dotted = any(re.match(r"\d\d?\. ?\d\d?\.( ?\d|$)", date) for date in dates)
+    return likeliest(readings, dotted)
+
+
+def _factorized(texts: list[str]) -> tuple[np.ndarray, list[str]]:
+    codes, distinct = pd.factorize(np.array(texts, dtype=object))
+    return codes, distinct.tolist()
+
+
+def _in_named_zones(
+    stamps: Stamps, named: list[str], codes: np.ndarray, zone: str | None
+) -> Stamps:
+    """Apply the zone that each row names, which is `named[code]`."""
+    names = sorted(set(named) - {""})
+    known = stamps.seconds[~np.isnan(stamps.seconds)]
+    if not len(known):
+        return stamps
+    if len(names) == 1 and "/" in names[0] and is_zone(names[0]):
+        return replace(stamps, zone=names[0])
+    found = named_offsets(names, float(known[0]), zone)
+    told = f"{' and '.join(names[:3])} may be one of several zones, so the times stay local"
+    if found is None:
+        note = "" if zone else f"{told}; see --timezone."
+        return replace(stamps, note=f"{stamps.note} {note}".strip())
+    by_name = dict(zip(names, found[0], strict=True))
+    offsets = pd.Series(np.array([by_name.get(name, np.nan) for name in named])[codes])
+    shifts = offsets.ffill().bfill().to_numpy()
+    note = stamps.note if found[1] else f"{stamps.note} {told}, in standard time; see --timezone."
+    seconds = stamps.seconds - shifts
+    return replace(stamps, seconds=seconds, zoned=found[1], offsets=shifts, note=note.strip())
 
 
 def _time_of_day(text: str) -> tuple[float, bool, str]:
@@ -113,77 +183,10 @@ def _elapsed(text: str) -> float:
     return int(match[1] or 0) * (DAY if match[2] else 360_000) if match else math.nan
 
 
-def _past_midnight(seconds: Array) -> Array:
+def past_midnight(seconds: Array) -> Array:
     known = ~np.isnan(seconds)
     times = seconds[known]
-    if len(times) and times.max() < DAY:
+    if len(times) and times.max() <= DAY:
         steps = np.diff(times, prepend=times[0])
         seconds[known] += DAY * np.cumsum(1 * (steps < -0.75 * DAY) - (steps > 0.75 * DAY))
     return seconds
-
-
-def _date(text: str, order: str) -> float:
-    """Return the start of a day in seconds. `order` counts only where the text leaves it open."""
-    # Some loggers write the time as 10.30.00 or 103000, with no colon to cut at.
-    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3", text)
-    text = re.sub(r"(?<=[T_ ])(\d\d)(\d\d)(\d\d)Z?$", r"\1.\2.\3", text)
-    fields = re.findall(r"[0-9]+", text)
-    months = [
-        n for n, m in enumerate(MONTHS.split("|"), 1) if re.search(rf"(?<![a-z]){m}", text, re.I)
-    ]
-    if months and len(fields) == 2:
-        year_first = len(fields[0]) == 4
-        fields, order = [fields[0], str(months[0]), fields[1]], "ymd" if year_first else "dmy"
-    if len(fields) not in (3, 5, 6):
-        return math.nan
-    parts = dict(zip("ymd" if len(fields[0]) == 4 else order, fields, strict=False))
-    year = int(parts["y"])
-    if len(parts["y"]) == 2:
-        year += 2000 if year < 70 else 1900
-    elif len(parts["y"]) != 4:
-        return math.nan
-    try:
-        numbers = [year, int(parts["m"]), int(parts["d"]), *map(int, fields[3:])]
-        return (datetime.datetime(*numbers) - datetime.datetime(1970, 1, 1)).total_seconds()  # type: ignore[arg-type]
-    except (ValueError, OverflowError):
-        return math.nan
-
-
-def _likeliest(readings: list[Stamps], dotted: bool) -> Stamps:
-    counts = [np.count_nonzero(~np.isnan(reading.seconds)) for reading in readings]
-    valid = [r for r, count in zip(readings, counts, strict=True) if count == max(counts)]
-    first = valid[0]
-    rivals = [r for r in valid[1:] if not np.array_equal(r.seconds, first.seconds, equal_nan=True)]
-    if not rivals:
-        return first if len(valid) == 1 else replace(first, order="")
-    tight, loose, *_ = sorted([first, *rivals], key=_span)
-    if _span(loose) - _span(tight) > 20 * DAY and _span(loose) > 3 * _span(tight):
-        return _concluded(tight, "the other way would leave gaps of months")
-    if dotted and first.order == "dmy":
-        return _concluded(first, "they are written with points")
-    return replace(first, other=rivals[0])
-
-
-def _span(stamps: Stamps) -> float:
-    return float(np.nanmax(stamps.seconds) - np.nanmin(stamps.seconds))
-
-
-def _concluded(stamps: Stamps, reason: str) -> Stamps:
-    note = f"Dates are read {DATE_ORDERS[stamps.order]}, because {reason}; --dates overrides it."
-    return replace(stamps, note=note, other=None)
-
-
-def settled(stamps: Stamps, witnesses: Iterable[tuple[str, Array]]) -> Stamps:
-    """Choose between two readings by a column that holds the same times in another form."""
-    if stamps.other is None:
-        return stamps
-    for name, values in witnesses:
-        row = np.argmax(~np.isnan(stamps.seconds + values))
-        value = float(values[row])
-        # Unix seconds and milliseconds, and spreadsheet days, which WinCC multiplies by a million.
-        times = [value, value / 1e3, *(value * s + SPREADSHEET_EPOCH for s in (DAY, DAY / 1e6))]
-        for reading in (stamps, stamps.other):
-            shifts = [(time - reading.seconds[row] + 2) for time in times]
-            if any(abs(shift) < 0.6 * DAY and shift % 1800 < 4 for shift in shifts):
-                return _concluded(reading, f"column {name!r} holds the same times")
-    return stamps

@@ -1,0 +1,179 @@
+"""Named vectors and matrices, as in npz and MAT files. Those that share a time are a table."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.logs.frames import from_frame
+from nlox_ctrl.logs.limits import check_shape
+from nlox_ctrl.logs.names import TIME_NAME, match
+from nlox_ctrl.logs.options import Options
+from nlox_ctrl.logs.table import Candidate, Table, chosen
+from nlox_ctrl.text import listing
+
+_MOST_NAMED = 20
+
+
+@dataclass
+class Arrays:
+    """What a file holds. A struct's fields are `name.field`.
+
+    Attributes:
+        labels: The name that a signal has of its own, to be used where no other has it.
+        unread: What the file holds that is no array.
+        time: The time of all the arrays, where the format tells which it is.
+    """
+
+    values: Mapping[str, Any]
+    units: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    time: str | None = None
+
+
+@dataclass
+class _Group:
+    rows: int
+    time: str | None
+    names: list[str] = field(default_factory=list)
+
+
+def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
+    """Make each vector a column, and each matrix `y` the columns `y1`, `y2`, ..."""
+    arrays = {name: np.squeeze(value) for name, value in found.values.items()}
+    for name, array in list(arrays.items()):
+        if array.dtype.names:
+            arrays |= {field: array[field] for field in array.dtype.names}
+            if name not in array.dtype.names:
+                del arrays[name]
+    usable = {n: a for n, a in arrays.items() if a.ndim in (1, 2) and a.dtype.kind in "biufmMU"}
+    usable = {name: array for name, array in usable.items() if array.size}
+    if not usable:
+        unread = f" It cannot read {listing(found.unread)}." if found.unread else ""
+        advice = " ".join(found.notes) or "Save one run a file, a row a sample."
+        raise NloxError(f"It has no vectors or matrices.{unread} {advice}")
+    groups = (
+        _groups(usable)
+        if found.time is None
+        else [_Group(len(usable[found.time]), found.time, [*usable])]
+    )
+    taken = Counter(
+        [*found.labels.values(), *(name for name in usable if name not in found.labels)]
+    )
+    shown = {name: label for name, label in found.labels.items() if taken[label] == 1}
+    step = next((n for n in arrays if n.lower() in ("dt", "ts") and arrays[n].ndim == 0), None)
+    step = step if step and arrays[step].dtype.kind in "iuf" else None
+    used: set[str] = set()
+
+    def load(group: _Group, main: bool) -> Table:
+        check_shape("It", group.rows, sum(usable[name].size for name in group.names) // group.rows)
+        columns: dict[str, np.ndarray] = {}
+        units: dict[str, str] = {}
+        for name in group.names:
+            own = _columns(shown.get(name, name), usable[name], group.rows)
+            columns |= own
+            units |= dict.fromkeys(own, found.units[name]) if name in found.units else {}
+        table = from_frame(pd.DataFrame(columns), options if main else Options(), source)
+        renamed = dict(zip(columns, table.frame, strict=True))
+        table.units = {renamed[name]: unit for name, unit in units.items()}
+        used.update(group.names)
+        if group.time and ("." in group.time or group.time in found.units):
+            table.time = renamed.get(shown.get(group.time, group.time))
+        elif step and not any(match(name, table.frame) for name in ("time", "t")):
+            table.frame["time"] = np.arange(group.rows) * float(arrays[step])
+            used.add(step)
+        return table
+
+    candidates = [
+        Candidate(
+            (group.time or "").rpartition(".")[0],
+            f"{group.rows:,} rows",
+            [shown.get(name, name) for name in group.names],
+            sum(usable[name].size for name in group.names),
+            group.time is not None,
+            group.time is not None,
+            partial(load, group),
+        )
+        for group in groups
+    ]
+    tables = chosen(candidates, options.table)
+    used.update(name for group in groups for name in group.names)
+    # A time that repeats another's is no loss.
+    left = [n for n in arrays if n not in used and not (n in usable and _is_time(n, usable[n]))]
+    if left:
+        rows = len(tables[0].frame)
+        tables[0].notes.append(
+            f"Left out, as they do not have {rows:,} samples: {listing(left, _MOST_NAMED)}."
+        )
+    if found.unread:
+        tables[0].notes.append(
+            f"Left out, as they are no arrays of numbers: {listing(found.unread, _MOST_NAMED)}."
+        )
+    tables[0].notes += found.notes
+    return tables
+
+
+def _columns(name: str, array: np.ndarray, rows: int) -> dict[str, np.ndarray]:
+    if array.ndim == 1:
+        return {name: array}
+    vectors = array.T if len(array) == rows else array
+    return {f"{name}{j}": vector for j, vector in enumerate(vectors, start=1)}
+
+
+def _is_time(name: str, array: np.ndarray) -> bool:
+    if array.ndim != 1 or array.dtype.kind in "bU":
+        return False
+    if array.dtype.kind in "mM":
+        return True
+    # Inside a struct, a name such as pump.hours is more likely a signal.
+    named = TIME_NAME.fullmatch(name) or re.search(r"\.((?i:time[a-z_]{0,7}|zeit)|t|tout)$", name)
+    return bool(named and np.mean(array[1:] >= array[:-1]) > 0.9 and array[-1] > array[0])
+
+
+def _groups(arrays: Mapping[str, np.ndarray]) -> list[_Group]:
+    """Give each array to the time of its length in its own struct, or in one around that."""
+    clocks: dict[tuple[str, int], _Group] = {}
+    timed: dict[tuple[int, bytes], _Group] = {}
+    for name, array in arrays.items():
+        place = name.rpartition(".")[0], len(array)
+        if place not in clocks and _is_time(name, array):
+            clocks[place] = timed.setdefault(
+                (len(array), array.tobytes()), _Group(len(array), name)
+            )
+    loose: dict[str, np.ndarray] = {}
+    for name, array in arrays.items():
+        structs = [name[:k] for k in range(len(name) - 1, 0, -1) if name[k] == "."] + [""]
+        near = (clocks.get((struct, rows)) for struct in structs for rows in array.shape)
+        alike = [group for group in timed.values() if group.rows == max(array.shape)]
+        if group := next(filter(None, near), None) or (alike[0] if len(alike) == 1 else None):
+            group.names.append(name)
+        else:
+            loose[name] = array
+    groups = [group for group in timed.values() if len(group.names) > 1]
+    loose |= {name: arrays[name] for g in timed.values() if len(g.names) == 1 for name in g.names}
+    return groups + _by_length(loose, max((group.rows for group in groups), default=0))
+
+
+def _by_length(arrays: Mapping[str, np.ndarray], timed_rows: int) -> list[_Group]:
+    """Group the arrays that have no time. Short ones beside a long one are parameters."""
+    sizes: Counter[int] = Counter()
+    for array in arrays.values():
+        sizes[max(array.shape)] += array.size
+    groups: list[_Group] = []
+    left = dict(arrays)
+    for rows, _ in sizes.most_common():
+        names = [name for name, array in left.items() if rows in array.shape]
+        if names and (rows >= 10 or not (groups or timed_rows)):
+            groups.append(_Group(rows, None, names))
+            left = {name: array for name, array in left.items() if name not in names}
+    return groups[:_MOST_NAMED]

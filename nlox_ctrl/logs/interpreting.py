@@ -1,0 +1,142 @@
+"""Gives a table's cells their meaning: numbers and times, tags and runs, and rows in order."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlox_ctrl.errors import NloxError
+from nlox_ctrl.logs.dates import Stamps, settled
+from nlox_ctrl.logs.holding import BAD
+from nlox_ctrl.logs.local_time import in_zone
+from nlox_ctrl.logs.log import Log, noted, take
+from nlox_ctrl.logs.long_format import find_long, mixing, widened
+from nlox_ctrl.logs.names import match, split_unit
+from nlox_ctrl.logs.numbers import Numbers, shared_mark, to_numbers
+from nlox_ctrl.logs.options import DATE_ORDERS, Options, as_list
+from nlox_ctrl.logs.ordering import in_order
+from nlox_ctrl.logs.run_column import by_run, with_hint
+from nlox_ctrl.logs.stamps import to_stamps
+from nlox_ctrl.logs.table import Table
+from nlox_ctrl.logs.time_column import find_clock
+
+_YEAR_9999 = 2.534e11
+
+
+def interpret(source: str, table: Table, options: Options) -> Log:
+    """Return the log that a table holds."""
+    log = _interpret(source, table, options)
+    if not len(log):
+        raise NloxError("No row has a readable time. Check --time and --dates.")
+    return log
+
+
+def _interpret(source: str, table: Table, options: Options) -> Log:
+    stamps, numbers, mark = _convert(table, options)
+    if not len(table.frame) or not numbers:
+        raise NloxError("It has no rows of numbers. Check that it is the log, and its --separator.")
+    values = {name: column.values for name, column in numbers.items()}
+    witnesses = values | {name: s.seconds for name, s in stamps.items() if s.other is None}
+    stamps = {name: settled(column, witnesses.items()) for name, column in stamps.items()}
+    # A format that stores units may have none for a name such as der(x).
+    stored = table.units if table.how["format"] == "MAT" else {}
+    units = {n: table.units.get(n) or split_unit(n)[1] or c.unit for n, c in numbers.items()}
+    units |= {name: unit for name, unit in stored.items() if name in units}
+    units |= {name: "s since 1970" if s.dated else "s" for name, s in stamps.items()}
+    converted = values | {name: column.seconds for name, column in stamps.items()}
+    if options.hold is not None:
+        marked = {n: c for n, c in numbers.items() if c.bad is not None}
+        converted |= {name: np.where(c.bad, BAD, c.values) for name, c in marked.items()}  # type: ignore[arg-type]
+    how = dict(table.how)
+    if mark and how["format"] == "text":
+        how["decimal"] = "point" if mark == "." else "comma"
+    if order := next((s.order for s in stamps.values() if s.order and not s.other), None):
+        how["dates"] = DATE_ORDERS[order]
+    log = Log(
+        source,
+        columns={name: converted[name] for name in table.frame if name in converted},
+        units={name: unit for name, unit in units.items() if unit},
+        how=how,
+        notes=tuple(table.notes),
+        column_notes={name: column.note for name, column in numbers.items() if column.note},
+        doubts={name: c.doubt for name, c in numbers.items() if c.doubt} | table.doubts,
+        text_columns=tuple(name for name in table.frame if name not in converted),
+        _local=tuple(n for n, s in stamps.items() if s.dated and not s.zoned and s.offsets is None),
+    )
+    wanted = options.time or options.usual_time
+    found = None
+    if not options.counts_rows:
+        evident = table.time
+        if table.stated:
+            others = {name: column for name, column in values.items() if name != table.time}
+            found = find_clock(stamps, others, units, options.time, options.dates)
+            found = None if options.time == table.time else found
+        wanted = (
+            ",".join(filter(None, [wanted, evident])) if wanted and evident else wanted or evident
+        )
+        found = found or find_clock(stamps, values, units, wanted, options.dates)
+    if table.stated and (found is None or found[0].name != table.time):
+        log.columns.pop(table.time or "")
+        log.units.pop(table.time or "")
+        values.pop(table.time or "")
+        log.how.pop("sample time")
+    if found is None:
+        if options.long is not None:
+            raise NloxError("--long needs a time column. Name it with --time.")
+        return _arranged(log, table.frame, [], options)
+    clock, times = found
+    clock = replace(clock, stated=table.stated and clock.name == table.time)
+    times = np.where(np.abs(times) < (_YEAR_9999 if clock.dated else 1e18), times, np.nan)
+    if clock.name in log.doubts:
+        clock = replace(clock, doubt=log.doubts[clock.name], steps_in_doubt=True)
+    log = replace(log, clock=clock, times=times)
+    log = noted(log, clock.note) if clock.note else log
+    return _arranged(log, table.frame, [name for name in values if name != clock.name], options)
+
+
+def _arranged(log: Log, frame: pd.DataFrame, signals: list[str], options: Options) -> Log:
+    """Return the log with a column for each signal, and each run's rows in order."""
+    runs, long = options.run_column and match(options.run_column, frame.columns), None
+    if log.times is not None:
+        long = find_long(log, frame, signals, options.long, runs)
+        log = in_zone(log, options.timezone, long.codes(frame) if long else None)
+        for name in [] if long or runs else mixing(log, frame, log.text_columns)[:1]:
+            log = noted(
+                log,
+                f"The words in {name!r} take turns. If they name sensors, pass --long "
+                f"'{name},VALUE' or --run-column {name!r}.",
+            )
+    gap = np.nan if options.hold is None else BAD
+    whole = log if runs else with_hint(log, frame)
+
+    def arranged(rows: Any) -> Log:
+        part = take(whole, rows)
+        if long is not None:
+            part = widened(part, frame.iloc[rows], long, gap, [runs or ""])
+        return in_order(part)
+
+    return by_run(frame[runs], arranged) if runs else arranged(slice(None))
+
+
+def _convert(
+    table: Table, options: Options
+) -> tuple[dict[str, Stamps], dict[str, Numbers], str | None]:
+    """Return the columns of times, the columns of numbers, and the decimal mark."""
+    columns = dict(table.frame.items())
+    stamps = {
+        n: s
+        for n, c in columns.items()
+        if (s := to_stamps(c, options.dates, options.timezone)) is not None
+    }
+    rest = {name: column for name, column in columns.items() if name not in stamps}
+    mark = options.decimal or table.decimal or shared_mark(rest.values())
+    european = table.how.get("separator") == "semicolon"
+    missing = as_list(options.missing)
+    numbers = {
+        n: to_numbers(c, mark, missing, european=european, censored=options.censored)
+        for n, c in rest.items()
+    }
+    return stamps, {name: column for name, column in numbers.items() if column}, mark
