@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import math
 import re
 import unicodedata
@@ -119,8 +120,11 @@ def _is_number(text: str) -> bool:
 
 
 def kind(cell: str) -> Kind:
-    if _SIMPLE.fullmatch(cell):
-        return Kind.VALUE
+    return Kind.VALUE if _SIMPLE.fullmatch(cell) else _kind_of_other(cell[: 4 * _LONGEST_STAMP])
+
+
+@functools.lru_cache(maxsize=10_000)
+def _kind_of_other(cell: str) -> Kind:
     text = plain(cell)
     if is_missing(text) or text.casefold().lstrip("+-") in ("inf", "infinity"):
         return Kind.MISSING if text else Kind.EMPTY

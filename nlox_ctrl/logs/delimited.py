@@ -43,14 +43,18 @@ def read_delimited(path: Path, options: Options, *, zipped: bool) -> list[Table]
     rows = Rows.first(cells, skip)
     tables = Tables(rows, options)
     best = tables.best()
-    settings = not whole and not (best and (best[0].timed or best[0].loglike))
-    if settings and (best is None or separator != (options.separator or _separator(lines))):
+    found_log = best is not None and (best[0].timed or best[0].loglike)
+    if (
+        not whole
+        and not found_log
+        and (best is None or separator != (options.separator or _separator(lines)))
+    ):
         raise past_the_limit(len(cells))
     reader = _Reader(file, separator, starts, options)
     if whole:
         return tables.read(reader)
     # Most files are one table to their end, and pandas shows that soonest.
-    if best and best[0].loglike and len(tables.shape) == 1 and options.table is None:
+    if found_log and len(tables.shape) == 1 and options.table is None:
         found = tables.read(reader)
         if reader.plain_to_the_end:
             return found
@@ -58,7 +62,7 @@ def read_delimited(path: Path, options: Options, *, zipped: bool) -> list[Table]
         found = []
     with file.open() as stream:
         rest = itertools.islice(file.lines(stream), starts[-1], None)
-        rows = rows.extended(rest, separator, lambda line: _split([line], separator)[0][0])
+        rows = rows.extended(rest, separator, lambda _, line: _split([line], separator)[0][0])
     more = Tables(rows, options)
     return found if found and more.shape == tables.shape else more.read(reader)
 

@@ -168,5 +168,4 @@ def _row_numbers(index: pd.Index, spans: Sequence[Span], counts: Sequence[int]) 
 
 
 def _only_gaps(row: Row) -> bool:
-    kinds = set(map(kind, row))
-    return Kind.MISSING in kinds and kinds <= {Kind.MISSING, Kind.EMPTY}
+    return any(row) and all(kind(cell) is Kind.MISSING for cell in row if cell)

@@ -18,7 +18,8 @@ def held_names(log: Log, options: Options) -> list[str]:
     """Return those of the log's columns that `hold` names."""
     wanted = as_list(options.hold)  # type: ignore[arg-type]
     if wanted == ["all"] and "all" not in log.columns:
-        return [name for name in log.columns if not log.clock or name != log.clock.name]
+        spared = {log.clock and log.clock.name, *map(log._index.match, options.states)}
+        return [name for name in log.columns if name not in spared]
     return [name for name in map(log._index.match, wanted) if name in log.columns]
 
 

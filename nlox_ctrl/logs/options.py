@@ -13,6 +13,7 @@ from nlox_ctrl.logs.zones import time_zone
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}
 CENSORED = ("gap", "limit", "half")
+_OWN = ("usual_time", "states")
 _MARKS = {"point": ".", "comma": ","}
 
 Names = str | Iterable[str] | None
@@ -29,7 +30,10 @@ def as_list(names: Names) -> list[str]:
 
 @dataclass(frozen=True)
 class Options:
-    """See `read_log`. `usual_time` stands in for `time`, but a log need not have that column."""
+    """See `read_log`. `usual_time` stands in for `time`, but a log need not have that column.
+
+    `states` are left out when "all" signals are held, since a lab value is true only at its time.
+    """
 
     time: str | None = None
     dates: str | None = None
@@ -47,6 +51,7 @@ class Options:
     hold: Names | bool = None
     censored: str | None = None
     usual_time: str | None = None
+    states: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.dates not in (None, *DATE_ORDERS):
@@ -81,7 +86,7 @@ class Options:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
         """Build the settings from keyword arguments, refusing an unknown one."""
-        known = [field.name for field in dataclasses.fields(cls) if field.name != "usual_time"]
+        known = [field.name for field in dataclasses.fields(cls) if field.name not in _OWN]
         for name in given:
             if name not in known:
                 raise unknown_name("option", name, known)

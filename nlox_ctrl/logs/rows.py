@@ -31,8 +31,13 @@ class Rows:
     def first(cls, cells: list[Row], skip: int = 0) -> Rows:
         return cls(cells[skip:], list(range(skip, len(cells))), len(cells))
 
-    def extended(self, lines: Iterable[str], separator: str, split: Callable[[str], Row]) -> Rows:
-        """Add, of the remaining lines, those that may be a header, and some around each."""
+    def extended(
+        self, lines: Iterable[str], separator: str, split: Callable[[int, str], Row]
+    ) -> Rows:
+        """Add, of the remaining lines, those that may be a header, and some around each.
+
+        `split` gives the cells of a line, and is told its number.
+        """
         mark = r"\s" if separator == " " else re.escape(separator)
         value = re.compile(
             rf"(?:^|{mark})[ \"']*[-+(<>]?[.,]?\d[-+\d.,:/ eEdDTZ]*?[ \"')]*(?:{mark}|$)"
@@ -58,11 +63,11 @@ class Rows:
                     lambda entry: starts_with_word.match(entry[1]), list(before)[-2::-1]
                 )
                 for k, text in list(before)[-2 - len(list(keys)) :]:
-                    cells.append(split(text))
+                    cells.append(split(k, text))
                     numbers.append(k)
                 before.clear()
         if before:
-            cells.append(split(before[-1][1]))
+            cells.append(split(*before[-1]))
             numbers.append(number)
         return Rows(cells, numbers, number + 1)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +62,7 @@ def read_runs(
             It is in seconds if the log has dates or gives its unit of time.
         max_gap: A longer time with no rows starts a new run. The default is 50 samples.
         state_time: A column with the time at which each state was sampled, for late lab values.
-        **reading: The other options of `read_log`.
+        **reading: The other options of `read_log`, such as `timezone`, `hold` and `censored`.
     """
     options = Options.of(reading | {"time": time})
     loaded = load_runs(
@@ -93,7 +93,8 @@ def load_runs(
     """
     dt = None if dt is None else positive("dt", dt)
     max_gap = None if max_gap is None else positive("max_gap", max_gap)
-    read = read_sources(sources, options)
+    states = states if isinstance(states, str) else as_list(states)
+    read = read_sources(sources, replace(options, states=tuple(as_list(states))))
     groups = {"y": outputs, "u": inputs, "x": states}
     signals = [Signal(r, n) for r, names in groups.items() for n in _listed(names, read.logs)]
     if all(signal.role == "x" for signal in signals):
@@ -104,7 +105,7 @@ def load_runs(
     for role, what in {"y": "outputs", "u": "inputs", "x": "states"}.items():
         if (count := sum(signal.role == role for signal in signals)) > MAX_CHANNELS:
             raise NloxError(f"There are {count:,} {what}; the limit is {MAX_CHANNELS}. Name fewer.")
-    if options.time is None:
+    if options.time is None and options.usual_time is None:
         for logs in read.groups.values():
             logs[:] = [unless_stated(log, dt or observer_dt) for log in logs]
     result = Runs([], [], [], [], read.notes, [])

@@ -78,6 +78,12 @@ def _texts(row: Sequence[Any]) -> list[str]:
     return ["" if cell is None else str(_as_clock(cell)).strip() for cell in row]
 
 
+def _as_line(row: Sequence[Any]) -> str:
+    """Return enough of a row to tell whether it could be a header."""
+    worded = isinstance(next((cell for cell in row if cell is not None), ""), str)
+    return _APART.join(_texts(row)) if worded else "0"
+
+
 def _head(rows: Iterator[Sequence[Any]], count: int) -> list[Row]:
     texts = [_texts(row) for row in itertools.islice(rows, count)]
     width = max((j + 1 for row in texts for j, cell in enumerate(row) if cell), default=0)
@@ -97,11 +103,9 @@ def _read(sheets: Sheets, options: Options, source: str) -> list[Table]:
     if len(cells) > len(head):
         if Tables(rows, options).best() is None:
             raise past_the_limit(len(head))
-        width = len(head[0])
-        lines = (
-            _APART.join([*_texts(row), *[""] * (width - len(row))]) for row in cells[len(head) :]
-        )
-        rows = rows.extended(lines, _APART, lambda line: line.split(_APART))
+        lines = map(_as_line, cells[len(head) :])
+        blank = [""] * len(head[0])
+        rows = rows.extended(lines, _APART, lambda k, _: _texts(cells[k]) + blank[len(cells[k]) :])
 
     def reader(layout: Layout, _: Sequence[Row], spans: Sequence[Span]) -> tuple[Table, list[int]]:
         width = len(layout.names)

@@ -147,7 +147,9 @@ def clock_changes(local: Array) -> np.ndarray:
     # At a row an hour, one dropped row looks like the change in spring.
     spring = (np.abs(jumps - HOUR) < max(abs(usual) / 2, 1)) & (abs(usual) < HOUR)
     rows = np.flatnonzero(spring | (np.abs(jumps + HOUR) < max(abs(usual) / 2, 1)))
-    return np.array([row + 1 for row in rows if is_change_night(local[row + 1])], dtype=np.int64)
+    nightly = [row + 1 for row in rows if is_change_night(local[row + 1])]
+    # A logger that jumps like this on other days too has another reason.
+    return np.array(nightly if len(rows) <= 2 * len(nightly) + 1 else [], dtype=np.int64)
 
 
 def is_change_night(local: float) -> bool:

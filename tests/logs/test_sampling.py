@@ -1,5 +1,6 @@
 """The sample time, held signals, labels on uneven rows, lab limits, and size."""
 
+import json
 import tracemalloc
 
 import numpy as np
@@ -111,6 +112,22 @@ def test_a_note_suggests_holding():
 def test_a_bad_value_ends_a_hold(write, text):
     (run,) = nc.read_runs(write(text), outputs="y", hold="y", dt=1, time="time")
     assert_array_equal(run.y[:, 0], [1, 1, NAN, NAN, 2, 2])
+
+
+def test_holding_all_spares_the_states():
+    log = pd.DataFrame({"time": range(3), "y": [1, NAN, 2], "x": [5, NAN, NAN]})
+    (run,) = nc.read_runs(log, outputs="y", states="x", hold="all")
+    assert_array_equal(np.hstack([run.y, run.x]).T, [[1, 1, 2], [5, NAN, NAN]])
+
+
+def test_the_options_are_flags_too(nlox, write):
+    path = write("[A]\nu,v\n1,2\n3,4\n\n[B]\nu,w\n5,6\n7,8\n")
+    assert nlox("inspect", path)[0] == 2 and " 7 " in nlox("inspect", path, "--table", "B")[1]
+    path = write("time,y\n2025-03-14 09:00,<0.5\n2025-03-14 09:01,\n")
+    flags = ["--timezone", "Europe/Berlin", "--hold", "y", "--censored", "half", "--json"]
+    summary = json.loads(nlox("inspect", path, *flags)[1])
+    assert summary["time"]["start"] == "2025-03-14 08:00:00Z"
+    assert (summary["columns"]["y"]["count"], summary["columns"]["y"]["max"]) == (2, 0.25)
 
 
 def test_a_hold_does_not_reach_into_the_next_run():
