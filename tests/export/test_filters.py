@@ -60,7 +60,7 @@ def test_casadi_is_the_textbook_kalman_filter_and_has_its_derivatives(kind, tmp_
 @pytest.mark.parametrize(
     ("kind", "name", "options"),
     [
-        *((nc.EKF, name, {}) for name in AWKWARD if "table" not in name),
+        *((nc.EKF, name, {}) for name in AWKWARD),
         (nc.UKF, "angle", {"double": True, "variant": "trajectory"}),
     ],
 )

@@ -101,7 +101,7 @@ def test_a_wrong_estimate_is_refused(given, message):
 @pytest.mark.parametrize(
     ("kind", "name", "settings"),
     [
-        *((nc.EKF, name, {}) for name in plants.AWKWARD if "table" not in name),
+        *((nc.EKF, name, {}) for name in plants.AWKWARD),
         (nc.UKF, "room", {"alpha": np.float32(0.5), "estimate_parameters": 1, "outlier_limit": 3}),
         (nc.MHE, "angle", {"horizon": np.int64(3), "first_guess": {"turn": 1}, "band_factor": 2}),
     ],
