@@ -1,10 +1,10 @@
-"""Runs an export against the observer before it is handed over."""
+"""Runs an export against its observer or filter before it is handed over."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -28,6 +28,7 @@ _TIPPED_RUNS = 2
 _TIPPED_STATUS_SHARE = 0.02
 # Real runs can round worse than the probe's do.
 _FLOAT_MARGIN = 0.25
+_FILTER_IN_DOUBLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,9 @@ def difference(observer: Exportable, tape: Tape, play: Player, *, double: bool) 
 
 def _judge(what: str, observer: Exportable, error: float, double: bool) -> None:
     tolerance = DOUBLE if double else FLOAT
+    if double and noun(observer) != "observer":
+        # A filter's gain can be high for a while, which magnifies rounding.
+        tolerance = replace(DOUBLE, promised=_FILTER_IN_DOUBLE)
     if error <= tolerance.promised:
         return
     size = f"by {error:.1e} of a state's range" if np.isfinite(error) else "in its status or by NaN"
