@@ -1,0 +1,116 @@
+"""Angles, dead time and forecasts, and what they cost the plants that use none of them."""
+
+import argparse
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.signal import lfilter
+
+import nlox_ctrl as nc
+from benchmarks.open_loop import OpenLoop
+from benchmarks.table import Targets
+from plant_models import building, pmsm
+
+ROOT = Path(__file__).parents[1]
+
+
+def drive(table, options):
+    """As in docs/model.md: the default runs under the drive's controller, and default training."""
+    plant, few = pmsm.plant, options.quick
+    runs = nc.simulate(plant, 10 if few else 200, controller=pmsm.controller, tolerance=1e-6)
+    tests = nc.simulate(plant, 2 if few else 30, controller=pmsm.controller, seed=1)
+    observer = nc.train(runs, steps=200 if few else None, progress=False)
+    estimators = {"learned": observer, "tuned EKF": nc.tune("ekf", plant, runs)}
+    comparison, angle = nc.compare(estimators, tests), plant.x_names.index("angle")
+    for name, result in comparison.results.items():
+        settled, whole = np.degrees([result.score.rmse_settled[angle], result.score.rmse[angle]])
+        if name == "learned":
+            table.check("drive, learned: angle error from sample 50 on", settled, "≤", 2, "° RMS")
+        else:
+            table.note(f"drive, {name}: angle error from sample 50 on", settled, "° RMS")
+        table.note(f"drive, {name}: with the cold start", whole, "° RMS")
+
+
+def _delayed_lag(seed):
+    """A lag of 8 samples behind 40 of dead time, seen through a slow, noisy sensor."""
+    rng, pole = np.random.default_rng(seed), np.exp(-1 / 8)
+    u = np.repeat(rng.uniform(0, 1, 600), rng.integers(3, 30, 600))[:800]
+    x = lfilter([0] * 41 + [1 - pole], [1, -pole], u)
+    y = lfilter([0, 0.03], [1, -0.97], x) + rng.normal(0, 0.02, 800)
+    return nc.Trajectory(y, u, x)[200:]
+
+
+def dead_time(table, options):
+    runs, tests = [_delayed_lag(s) for s in range(20)], [_delayed_lag(s) for s in range(99, 104)]
+    observer = nc.train(runs, steps=200 if options.quick else 8000, progress=False)
+    errors = [(observer.run(run.y, run.u) - run.x)[100:] for run in tests]
+    share = 100 * np.sqrt(np.mean(np.square(errors))) / np.std([run.x for run in tests])
+    table.check("40 samples of undeclared dead time: error", share, "≤", 3, "% of the spread")
+
+
+def forecast(table, options):
+    plant, seeds = building.plant, range(1 if options.quick else 10)
+    runs = nc.simulate(plant, 10 if options.quick else 200, seed=1000, tolerance=1e-6)
+    observer = nc.train(runs, steps=200 if options.quick else None, progress=False)
+
+    def cost(estimator, preview=True):
+        mpc = nc.MPC(plant, dataclasses.replace(building.task, preview=preview))
+        return np.mean([nc.closed_loop(plant, mpc, estimator, seed=s).cost for s in seeds])
+
+    ideal, learned, title = cost(None), cost(observer), "building"
+    table.note(f"{title}: cost with the true state and a forecast", ideal)
+    table.check(f"{title}: learned observer and a forecast", learned / ideal, "≤", 1.05, "×")
+    blind = cost(observer, preview=False)
+    table.check(f"{title}: that, over its cost with no forecast", learned / blind, "<", 1, "×")
+    others = {
+        "true state, no forecast": cost(None, preview=False),
+        "tuned EKF and a forecast": cost(nc.tune("ekf", plant, runs)),
+        "ignoring y, with a forecast": cost(OpenLoop(plant)),
+    }
+    for name, value in others.items():
+        table.note(f"{title}: {name}", value / ideal, "×")
+
+
+def plain_plants(table, options):
+    """Time this checkout and another in turn, each in its own process. Keep the best of each."""
+    if options.against is None:
+        table.row("plain plants: speed", "not measured; pass --against CHECKOUT")
+        return
+    best = {ROOT: {}, options.against: {}}
+    for _ in range(1 if options.quick else 3):
+        for checkout, seconds in best.items():
+            printed = subprocess.run(
+                [sys.executable, str(ROOT / "benchmarks/plain_timing.py")],
+                env=os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1"},
+                capture_output=True,
+                check=True,
+            ).stdout
+            for name, value in json.loads(printed).items():
+                seconds[name] = min(value, seconds.get(name, value))
+    for name, value in best[ROOT].items():
+        ratio = value / best[options.against][name]
+        table.check(f"CPU time over the other checkout's: {name}", ratio, "≤", 1, "×")
+
+
+PARTS = {part.__name__: part for part in (drive, dead_time, forecast, plain_plants)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a smoke run: one seed, little data")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--against", type=Path, help="a built checkout of the last release")
+    options, table = parser.parse_args(), Targets()
+    warnings.simplefilter("ignore", nc.NloxWarning)
+    for name in options.only:
+        PARTS[name](table, options)
+
+
+if __name__ == "__main__":
+    main()
