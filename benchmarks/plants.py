@@ -13,7 +13,6 @@ import numpy as np
 from scipy.signal import lfilter
 
 import nlox_ctrl as nc
-from benchmarks.open_loop import OpenLoop
 from benchmarks.table import Targets
 from plant_models import building, pmsm
 
@@ -26,7 +25,9 @@ def drive(table, options):
     runs = nc.simulate(plant, 10 if few else 200, controller=pmsm.controller, tolerance=1e-6)
     tests = nc.simulate(plant, 2 if few else 30, controller=pmsm.controller, seed=1)
     observer = nc.train(runs, steps=200 if few else None, progress=False)
-    estimators = {"learned": observer, "tuned EKF": nc.tune("ekf", plant, runs)}
+    estimators = {"learned": observer}
+    if not options.targets_only:
+        estimators["tuned EKF"] = nc.tune("ekf", plant, runs)
     comparison, angle = nc.compare(estimators, tests), plant.x_names.index("angle")
     for name, result in comparison.results.items():
         settled, whole = np.degrees([result.score.rmse_settled[angle], result.score.rmse[angle]])
@@ -54,6 +55,17 @@ def dead_time(table, options):
     table.check("40 samples of undeclared dead time: error", share, "≤", 3, "% of the spread")
 
 
+class _Blind:
+    """The model with its dead time, and no measurement."""
+
+    def __init__(self, plant):
+        self._ekf = nc.EKF(plant)
+        self.initial_state = self._ekf.initial_state
+
+    def step(self, state, y, u_prev):
+        return self._ekf.step(state, np.full(len(y), np.nan), u_prev)
+
+
 def forecast(table, options):
     plant, seeds = building.plant, range(1 if options.quick else 10)
     runs = nc.simulate(plant, 10 if options.quick else 200, seed=1000, tolerance=1e-6)
@@ -68,10 +80,12 @@ def forecast(table, options):
     table.check(f"{title}: learned observer and a forecast", learned / ideal, "≤", 1.05, "×")
     blind = cost(observer, preview=False)
     table.check(f"{title}: that, over its cost with no forecast", learned / blind, "<", 1, "×")
+    if options.targets_only:
+        return
     others = {
         "true state, no forecast": cost(None, preview=False),
         "tuned EKF and a forecast": cost(nc.tune("ekf", plant, runs)),
-        "ignoring y, with a forecast": cost(OpenLoop(plant)),
+        "ignoring y, with a forecast": cost(_Blind(plant)),
     }
     for name, value in others.items():
         table.note(f"{title}: {name}", value / ideal, "×")
@@ -105,6 +119,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a smoke run: one seed, little data")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--targets-only", action="store_true", help="leave out the yardsticks")
     parser.add_argument("--against", type=Path, help="a built checkout of the last release")
     options, table = parser.parse_args(), Targets()
     warnings.simplefilter("ignore", nc.NloxWarning)

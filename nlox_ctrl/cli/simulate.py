@@ -55,6 +55,11 @@ def command(
         write_run(path, run)
     groups = {"--inputs": model.u_names, "--outputs": model.y_names, "--states": model.x_names}
     flags = [word for flag, names in groups.items() if names for word in (flag, ",".join(names))]
+    # A CSV file cannot say which signals are angles, or where a state ends.
+    for name, period in model.periods.items():
+        flags += ["--period", f"{name}={period!r}"]
+    for name, (low, high) in model.bounds.items():
+        flags += ["--bounds", f"{name}={low!r},{high!r}"]
     typer.echo(f"Wrote {len(paths):,} × {samples:,} samples to {out}. To train on them:")
     typer.echo(f"  {shlex.join(['nlox', 'train', str(out), *flags, '-o', 'observer.nlox'])}")
 

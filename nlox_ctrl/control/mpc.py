@@ -138,7 +138,12 @@ class MPC:
                     "set, give its nc.Input manipulated=False."
                 )
         named = _by_name("forecast", given, dict.fromkeys(self._known))
-        stated = {*named, *self.task.initial_inputs, *self.task.known_inputs}
+        stated = {
+            *named,
+            *self.task.initial_inputs,
+            *self.task.known_inputs,
+            *self.task.input_limits,
+        }
         for name in self._known if cold else ():
             if name not in stated and not np.isfinite(applied[self.plant.u_names.index(name)]):
                 raise NloxError(

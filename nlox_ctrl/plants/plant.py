@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.plants import groups
 from nlox_ctrl.plants.algebraic import eliminate
 from nlox_ctrl.plants.delays import Delays
+from nlox_ctrl.plants.measurement import trace_measurement
 from nlox_ctrl.plants.noise import Noise
 from nlox_ctrl.plants.survey import survey
-from nlox_ctrl.plants.tracing import Equations, trace, trace_measurement
+from nlox_ctrl.plants.tracing import Equations, accepts, trace
 from nlox_ctrl.plants.variables import (
     Input,
     Interval,
@@ -28,8 +29,6 @@ from nlox_ctrl.plants.variables import (
 )
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import check_names
-
-Variable = TypeVar("Variable", State, Input, Output, Parameter)
 
 
 class Plant:
@@ -84,20 +83,24 @@ class Plant:
         residuals: Equations | None = None,
     ) -> None:
         outputs = [outputs] if isinstance(outputs, str) else outputs
-        self.states = _group("states", states, State)
-        self.inputs = _group("inputs", inputs, Input)
-        self.outputs = _group(
+        self.states = groups.checked("states", states, State)
+        self.inputs = groups.checked("inputs", inputs, Input)
+        self.outputs = groups.checked(
             "outputs", [Output(o) if isinstance(o, str) else o for o in outputs], Output
         )
-        self.parameters = _group("parameters", parameters, Parameter)
+        self.parameters = groups.checked("parameters", parameters, Parameter)
         if not self.states or not (self.inputs or self.outputs):
             raise NloxError("A plant needs at least one state, and an output or an input.")
         self.dt = positive("dt", dt)
         self.discrete = bool(discrete)
         self.name = name
+        if initial is not None and not accepts(initial, 1):
+            raise NloxError(
+                "initial must be a function of one random generator: lambda rng: [...]."
+            )
         self._initial = initial
-        self.algebraic = _group("algebraic", algebraic, State)
-        self.outputs = tuple(_with_period(o, self.states) for o in self.outputs)
+        self.algebraic = groups.checked("algebraic", algebraic, State)
+        self.outputs = tuple(groups.with_period(o, self.states) for o in self.outputs)
         check_names("states and algebraic", self._all_states)
         if bool(self.algebraic) != (residuals is not None):
             raise NloxError(
@@ -206,9 +209,11 @@ class Plant:
         """
         changed = copy.copy(self)
         changed.name = name or self.name
-        changed.outputs = _changed("output", self.outputs, noise, lambda v: {"noise": v})
-        changed.inputs = _changed("input", self.inputs, disturbance, lambda v: {"disturbance": v})
-        changed.parameters = _changed(
+        changed.outputs = groups.changed("output", self.outputs, noise, lambda v: {"noise": v})
+        changed.inputs = groups.changed(
+            "input", self.inputs, disturbance, lambda v: {"disturbance": v}
+        )
+        changed.parameters = groups.changed(
             "parameter",
             self.parameters,
             parameters,
@@ -245,37 +250,3 @@ def require_plain(plant: Plant, who: str) -> None:
 def _no_algebraic_states(plant: Plant) -> ca.Function:
     symbols = [ca.SX.sym("v", len(v)) for v in (plant.states, plant.inputs, plant.parameters)]
     return ca.Function("algebraic", symbols, [ca.SX(0, 1)])
-
-
-def _with_period(output: Output, states: Sequence[State]) -> Output:
-    """Return `output` with the period of the state of its name: a name has one period."""
-    period = next((state.period for state in states if state.name == output.name), output.period)
-    if output.period in (None, period):
-        return dataclasses.replace(output, period=period)
-    raise NloxError(
-        f"Output {output.name!r} has the period {output.period:g}, but the state of that name has "
-        f"{period or 'none'}. Give both the same period, or give the output another name."
-    )
-
-
-def _group(what: str, entries: Sequence[Variable], kind: type[Variable]) -> tuple[Variable, ...]:
-    if not isinstance(entries, Sequence) or not all(isinstance(e, kind) for e in entries):
-        raise NloxError(f"{what} must be a list of nc.{kind.__name__}(...); got {entries!r}.")
-    check_names(what, [entry.name for entry in entries])
-    return tuple(entries)
-
-
-def _changed(
-    kind: str,
-    entries: tuple[Variable, ...],
-    changes: Mapping[str, Any] | None,
-    fields: Callable[[Any], dict[str, Any]],
-) -> tuple[Variable, ...]:
-    if not isinstance(changes, Mapping | None):
-        raise NloxError(f"Give a dict from each {kind}'s name to its new value; got {changes!r}.")
-    by_name = {entry.name: entry for entry in entries}
-    for name, value in (changes or {}).items():
-        if name not in by_name:
-            raise unknown_name(kind, name, by_name)
-        by_name[name] = dataclasses.replace(by_name[name], **fields(value))
-    return tuple(by_name.values())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,6 +19,7 @@ from nlox_ctrl.plants.discretisation import closest_map, partial_sample
 from nlox_ctrl.plants.integration import methods
 from nlox_ctrl.plants.noise import from_functions, gaussian_deviations
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.rewriting import kind_of
 from nlox_ctrl.plants.sensors import Sensors
 from nlox_ctrl.plants.variables import Limits
 from nlox_ctrl.shapes import Array
@@ -40,7 +41,7 @@ class Process:
     def __init__(self, plant: Plant, tolerance: float | None = None) -> None:
         self.plant, self._tolerance, self.delays = plant, tolerance, Delays.of(plant)
         self.output, self.sensors = plant._reference[1], Sensors(plant)
-        self.measure = self.delays.measure(self.output, _kind(self.output))
+        self.measure = self.delays.measure(self.output, kind_of(self.output))
         self.at_rest = self.delays.at_rest(self.output)
         self.state_noises = [state.noise for state in plant.states]
         self.input_noises = [entry.disturbance for entry in plant.inputs]
@@ -91,6 +92,7 @@ class Process:
 
     def whole_run(self, samples: int) -> Fallbacks:
         """Return (s0, u, w, p, the states' noise) -> the extended states after the first."""
+        self.readings = self.measure.map(samples)
         return Fallbacks(self._with_noise(step).mapaccum(samples - 1) for step in self._steps())
 
     def _steps(self) -> Iterator[ca.Function]:
@@ -103,12 +105,12 @@ class Process:
                 closed_form = self.delays.step(method, self.output, ca.SX)
         if closed_form is not None:
             yield closed_form
-        kind = _kind(plant._reference[0], self.output) if plant.discrete else ca.MX
+        kind = kind_of(plant._reference[0], self.output) if plant.discrete else ca.MX
         for exact in methods(plant):
             yield self.delays.step(exact, self.output, kind)
 
     def _with_noise(self, step: ca.Function) -> ca.Function:
-        kind, count = _kind(step), self.delays.states
+        kind, count = kind_of(step), self.delays.states
         arguments = [kind.sym("v", size) for size in (*map(step.numel_in, range(4)), count)]
         x, lines = ca.vertsplit(step.call(arguments[:4], True)[0], [0, count, self.delays.size])
         lower, upper, periods, starts = self.limits
@@ -178,12 +180,12 @@ class Run:
         """Do the whole run at once, under the inputs `u`."""
         self.begin(u[0])
         driving = (u, self._disturbance(u, slice(None)), self.p, self._gains)
-        reached = advance(self.extended, *(signal[:-1].T for signal in driving))
+        reached = advance(self.extended, *(_columns(signal[:-1]) for signal in driving))
         self._stuck = reached is None
         if reached is not None:
             extended = np.vstack([self.extended, reached])
             self.x[:] = extended[:, : self.x.shape[1]]
-            clean = self._process.measure.map(len(u))(extended.T, self.p.T)
+            clean = self._process.readings(extended.T, _columns(self.p))
             self._clean[:] = clean.full().T.reshape(self.y.shape)
             self._sense(slice(0, len(u)))
 
@@ -210,5 +212,6 @@ class Run:
         return self.y[rows]
 
 
-def _kind(*functions: ca.Function) -> Any:
-    return ca.SX if all(function.is_a("SXFunction") for function in functions) else ca.MX
+def _columns(rows: Array) -> Array:
+    """Return a signal as CasADi takes it. A constant one is one column, which converts sooner."""
+    return rows[0] if (rows == rows[0]).all() else rows.T

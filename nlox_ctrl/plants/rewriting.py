@@ -13,6 +13,11 @@ from nlox_ctrl.plants.linear_algebra import solve
 Rule = Callable[[int, list[ca.SX], Any], list[ca.SX] | None]
 
 
+def kind_of(*functions: ca.Function) -> Any:
+    """Return SX if all `functions` are scalar graphs, and MX otherwise."""
+    return ca.SX if all(function.is_a("SXFunction") for function in functions) else ca.MX
+
+
 def symbols_for(function: ca.Function, kind: Any = ca.SX) -> list[Any]:
     """Return a symbol for each input of `function`."""
     return [kind.sym(function.name_in(i), function.sparsity_in(i)) for i in range(function.n_in())]

@@ -13,6 +13,7 @@ from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.discretisation import discretise, partial_sample
 from nlox_ctrl.plants.noise import deviations
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.rewriting import kind_of
 from nlox_ctrl.plants.roots import with_finite_jacobian
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.survey import survey, typical_sizes
@@ -79,8 +80,7 @@ def sampled(plant: Plant, tolerance: float = 1e-5) -> SampledModel:
     """Return the plant in closed form, exact to `tolerance` of each state's range in a sample."""
     delays, seen, limits = Delays.of(plant), survey(plant), Limits.of(plant.states)
     output = with_finite_jacobian(plant)[1]
-    scalar = discretise(plant, tolerance).is_a("SXFunction") and output.is_a("SXFunction")
-    kind = ca.SX if scalar else ca.MX
+    kind = kind_of(discretise(plant, tolerance), output)
     count = seen.x.shape[1]
     y = np.nan_to_num(output.map(count)(seen.x, seen.u, seen.p).full().reshape(-1, count))
     output_periods = np.array([entry.period or 0.0 for entry in plant.outputs])

@@ -14,6 +14,7 @@ from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Upsets
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
+from nlox_ctrl.plants.tracing import accepts
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.threads import thread_count
 from nlox_ctrl.trajectory import Trajectory
@@ -95,11 +96,8 @@ def simulate_runs(
             raise _diverged(plant, number, x0, reason, controller)
         return run_of(plant, run.y, u, run.x)
 
-    with quietly():
-        if in_python:
-            return [one_run(number) for number in range(runs)]
-        with ThreadPoolExecutor(thread_count()) as pool:
-            return list(pool.map(one_run, range(runs)))
+    with quietly(), ThreadPoolExecutor(1 if in_python else thread_count()) as pool:
+        return list(pool.map(one_run, range(runs)))
 
 
 def _signals(
@@ -110,7 +108,7 @@ def _signals(
     for name, signal in inputs.items():
         if name not in plant.u_names:
             raise unknown_name("input", name, plant.u_names)
-        if not callable(signal):
+        if not accepts(signal, 3):
             raise NloxError(
                 f"The signal for {name!r} must be one such as nc.MixedSteps(), or a function "
                 f"(rng, samples, bounds) -> values; got {type(signal).__name__}."

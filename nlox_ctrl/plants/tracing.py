@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
 import itertools
 import math
@@ -13,7 +12,7 @@ from typing import Any
 import casadi as ca
 
 from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.plants.rewriting import callable_on_scalars
+from nlox_ctrl.plants.rewriting import callable_on_scalars, kind_of
 
 # A Python function, a `casadi.Function`, or SX or MX expressions.
 Equations = Any
@@ -73,43 +72,8 @@ def trace(
     return callable_on_scalars(function)
 
 
-def trace_measurement(
-    measure: Equations, arguments: Arguments, results: Sequence[str]
-) -> tuple[ca.Function, ca.Function]:
-    """Return a measurement as a function of (x, p), unless it reads an input, and of (x, u, p)."""
-    without = {kind: names for kind, names in arguments.items() if kind != "input"}
-    if _takes_inputs(measure, without):
-        given = trace("measure", measure, arguments, results)
-        if given.jac_sparsity(0, 1).nnz():
-            return given, given
-        x, u, p = _vectors(arguments, _kind(given))
-        return ca.Function("measure", [x, p], [given(x, ca.DM.zeros(u.shape), p)]), given
-    try:
-        given = trace("measure", measure, without, results)
-    except NloxError as error:
-        if any(f"parameter {name!r}" in str(error) for name in arguments["input"]):
-            raise NloxError(
-                f"{error} With two arguments, measure takes (x, p). To read an input, write "
-                "measure=lambda x, u, p: [...]."
-            ) from None
-        raise
-    x, u, p = _vectors(arguments, _kind(given))
-    return given, ca.Function("measure", [x, u, p], [given(x, p)])
-
-
-def _takes_inputs(measure: Equations, without: Arguments) -> bool:
-    if isinstance(measure, ca.Function):
-        return _sizes(measure) != [len(names) for names in without.values()]
-    if not callable(measure):
-        return True
-    if not _accepts(measure, 2):
-        return True
-    with contextlib.suppress(TypeError, ValueError):
-        return list(inspect.signature(measure).parameters)[1:3] == ["u", "p"]
-    return False
-
-
-def _accepts(function: Callable[..., Any], count: int) -> bool:
+def accepts(function: Any, count: int) -> bool:
+    """Tell whether `function` can be called with this many positional arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:
@@ -123,11 +87,8 @@ def _sizes(function: ca.Function) -> list[int]:
     return [function.numel_in(i) for i in range(function.n_in())]
 
 
-def _kind(function: ca.Function) -> Any:
-    return ca.SX if function.is_a("SXFunction") else ca.MX
-
-
-def _vectors(arguments: Arguments, kind: Any) -> list[Any]:
+def symbol_vectors(arguments: Arguments, kind: Any) -> list[Any]:
+    """Return an SX or MX symbol for each of `arguments`."""
     return [kind.sym(name, len(names)) for name, names in arguments.items()]
 
 
@@ -137,13 +98,13 @@ def _from_function(what: str, given: ca.Function, arguments: Arguments, count: i
     if given.n_out() == 1 and given.size_out(0) == (count, 1):
         if _sizes(given) == sizes:
             return given
-        vectors = _vectors(arguments, _kind(given))
+        vectors = symbol_vectors(arguments, kind_of(given))
         needed = [vector for vector in vectors if vector.numel()]
-        for passed in (needed, vectors[:-1] if not sizes[-1] else needed, [*needed, ca.DM(0, 1)]):
+        forms = [needed, [*needed, ca.DM(0, 1)]] + ([] if sizes[-1] else [vectors[:-1]])
+        # Most sensors read few of the arguments.
+        for passed in [vectors[:1], vectors[:2], *forms] if what == "measure" else forms:
             if _sizes(given) == [vector.numel() for vector in passed]:
                 return ca.Function(what, vectors, [given(*passed)])
-        if what == "measure" and _sizes(given) == sizes[:1]:
-            return ca.Function(what, vectors, [given(vectors[0])])
     raise NloxError(
         f"{what} must take ({', '.join(arguments)}) vectors of sizes {sizes} and return one "
         f"column of {count} values; got {given}. A vector of size 0 may be left out."
@@ -153,7 +114,7 @@ def _from_function(what: str, given: ca.Function, arguments: Arguments, count: i
 def _from_python(
     what: str, equations: Callable[..., Any], arguments: Arguments, results: Sequence[str]
 ) -> ca.Function:
-    if not _accepts(equations, len(arguments)):
+    if not accepts(equations, len(arguments)):
         letters = ", ".join(_LETTERS.get(kind, "x") for kind in arguments)
         also = " If it reads no input, (x, p) serves too." if what == "measure" else ""
         raise NloxError(
@@ -163,7 +124,7 @@ def _from_python(
         )
 
     def traced(kind: Any) -> ca.Function:
-        vectors = _vectors(arguments, kind)
+        vectors = symbol_vectors(arguments, kind)
         symbols = [Symbols(*entry, v) for entry, v in zip(arguments.items(), vectors, strict=True)]
         with warnings.catch_warnings():
             warnings.filterwarnings("error", message=r"(?is).*numpy.*")
@@ -212,7 +173,7 @@ def _from_expressions(
             f"SX or all MX; got {type(given).__name__}."
         )
     [kind] = kinds
-    column, vectors = _column(what, given, results, kind), _vectors(arguments, kind)
+    column, vectors = _column(what, given, results, kind), symbol_vectors(arguments, kind)
     names = [name for group in arguments.values() for name in group]
     variables = Symbols(f"symbol in {what}:", names, ca.vertcat(*vectors))
     symbols, values = ca.symvar(column), []

@@ -80,14 +80,16 @@ def closed_loop(
             x_hat[k] = np.concatenate([run.x[k], run.p[k], steps[k, :nu], np.zeros(len(y))])[truth]
         else:
             x_hat[k], margins, estimator_state = feedback.step(estimator_state, y, u[k])
+        more: dict[str, Any] = {"y": wiring.readings(y)} if controller._corrected else {}
+        if known:
+            more["forecast"] = _told(task, known_series, k, controller._samples)
         move, controller_state = controller.step(
             controller_state,
             x_hat[k],
             u[k, wiring.to_model],
             _told(task, setpoints, k, controller._samples),
             margins=margins,
-            forecast=_told(task, known_series, k, controller._samples),
-            y=wiring.readings(y),
+            **more,
         )
         u[k + 1], status[k] = move.u[wiring.to_plant], move.status
         with deferred_interrupt(), quietly():
@@ -124,7 +126,7 @@ def _start(process: Process, steps: Array, seed: int, x0: ArrayLike | None) -> R
 def _told(task: Task, series: Mapping[str, Array], k: int, ahead: int) -> dict[str, Array]:
     """Return each series from sample `k` on if the task previews it, or else its present value."""
     previewed = series if task.preview is True else task.preview or ()
-    return {name: v[k : k + (ahead if name in previewed else 1)] for name, v in series.items()}
+    return {name: v[k : k + ahead] if name in previewed else v[k] for name, v in series.items()}
 
 
 def _acting(process: Process, u: Array, w: Array) -> Array:

@@ -118,6 +118,8 @@ def test_equal_limits_do_not_discard_a_measured_value_silently():
     mpc = nc.MPC(room(manipulated=True), nc.Task({"room": 21}, input_limits={"outside": (5, 5)}))
     with pytest.warns(nc.NloxWarning, match="'outside'.*manipulated=False"):
         first_move(mpc, [20], [-5, 1])
+    known = nc.MPC(room(), mpc.task)
+    assert (first_move(known, [20]).u[0], first_move(known, [20], [-5, 1]).u[0]) == (5, -5)
 
 
 def test_the_riccati_terminal_cost_makes_one_interval_enough():

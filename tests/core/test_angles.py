@@ -109,3 +109,19 @@ def test_plain_variables_keep_the_repr_that_stored_sweeps_hash():
         == "Input(name='u', bounds=(0.0, 1.0), unit='', disturbance=0.0)"
     )
     assert repr(nc.Output("y", every=2)) == "Output(name='y', unit='', noise=0.0, every=2)"
+
+
+@pytest.mark.parametrize("kind", [nc.EKF, nc.UKF, nc.MHE])
+def test_no_filter_jumps_where_a_compass_wraps(kind):
+    boat = nc.Plant(
+        states=[nc.State("heading", (-3, 3), period=2 * np.pi), nc.State("turn", (0, 0.5))],
+        inputs=[nc.Input("rudder", (0, 1), disturbance=0.05)],
+        outputs=[nc.Output("compass", "rad", noise=0.02, period=2 * np.pi)],
+        dynamics=lambda x, u, p: [x.turn, u.rudder - x.turn],
+        measure=lambda x, p: [ca.atan2(ca.sin(x.heading), ca.cos(x.heading))],
+        dt=0.1,
+    )
+    [run] = nc.simulate(boat, runs=1, samples=400, seed=1)
+    assert (np.abs(np.diff(run.y[20:, 0])) > 6).any()
+    errors = (kind(boat).run(run.y, run.u) - run.x)[20:, 0]
+    assert np.abs(np.angle(np.exp(1j * errors))).max() < 0.1

@@ -128,3 +128,16 @@ def test_a_sensor_reads_the_input_before_the_sample_with_its_disturbance():
 def test_what_no_sensor_or_pipe_can_do_is_refused(make, message):
     with pytest.raises(nc.NloxError, match=message):
         make()
+
+
+def test_a_filter_finds_a_cell_s_charge_behind_its_voltage_drop():
+    cell = nc.Plant(
+        states=[nc.State("soc", (0.3, 0.9))],
+        inputs=[nc.Input("current", (-2, 2), "A")],
+        outputs=[nc.Output("voltage", "V", noise=0.002)],
+        dynamics=lambda x, u, p: [-u.current / 3600],
+        measure=lambda x, u, p: [3 + x.soc - 0.05 * u.current],
+        dt=1,
+    )
+    [run] = nc.simulate(cell, runs=1, samples=200)
+    assert np.abs(nc.EKF(cell).run(run.y, run.u) - run.x)[50:].max() < 0.005

@@ -77,6 +77,14 @@ def test_a_measurement_may_read_the_input_or_not(measure, value):
     assert plant.feedthrough == (value == 8) and plant.h.n_in() == 2 + plant.feedthrough
 
 
+def test_the_name_of_a_function_s_second_argument_tells_an_input_from_a_parameter():
+    for second, value in (("u", 3 + 5), ("p", 3 + 7)):
+        measure = ca.Function("h", [X, U], [X[0] + U], ["x", second], ["y"])
+        parameters = [nc.Parameter("p", 7)]
+        plant = pair(lambda x, u, p: [0, 0], measure=measure, parameters=parameters)
+        assert float(plant.output([3, 4], 5, 7)) == value
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -84,6 +92,7 @@ def test_a_measurement_may_read_the_input_or_not(measure, value):
         ({"measure": lambda x: [0]}, r"takes \(x\).*\(x, p\) serves too"),
         ({"measure": lambda x, u: [u.feed]}, "To read an input, write measure=lambda x, u, p"),
         ({"dynamics": lambda x, u, p: [{}["k"], 0]}, "KeyError: 'k'"),
+        ({"initial": lambda: [0, 0]}, "lambda rng"),
         ({"dynamics": ca.SX.sym("level", 2)}, "Name the variables as the symbols"),
         ({"dynamics": ca.MX.sym("h", 3)[:2]}, "'h' has another size"),
     ],
