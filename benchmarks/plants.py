@@ -68,27 +68,30 @@ class _Blind:
 
 def forecast(table, options):
     plant, seeds = building.plant, range(1 if options.quick else 10)
-    runs = nc.simulate(plant, 10 if options.quick else 200, seed=1000, tolerance=1e-6)
-    observer = nc.train(runs, steps=200 if options.quick else None, progress=False)
+    count, thermostat = 10 if options.quick else 400, building.controller
+    runs = nc.simulate(plant, count, 250, seed=1000, tolerance=1e-6, controller=thermostat)
 
-    def cost(estimator, preview=True):
+    def costs(estimator, preview=True):
         mpc = nc.MPC(plant, dataclasses.replace(building.task, preview=preview))
-        return np.mean([nc.closed_loop(plant, mpc, estimator, seed=s).cost for s in seeds])
+        return np.array([nc.closed_loop(plant, mpc, estimator, seed=s).costs for s in seeds])
 
-    ideal, learned, title = cost(None), cost(observer), "building"
-    table.note(f"{title}: cost with the true state and a forecast", ideal)
-    table.check(f"{title}: learned observer and a forecast", learned / ideal, "≤", 1.05, "×")
-    blind = cost(observer, preview=False)
-    table.check(f"{title}: that, over its cost with no forecast", learned / blind, "<", 1, "×")
-    if options.targets_only:
-        return
-    others = {
-        "true state, no forecast": cost(None, preview=False),
-        "tuned EKF and a forecast": cost(nc.tune("ekf", plant, runs)),
-        "ignoring y, with a forecast": cost(_Blind(plant)),
+    ideal = costs(None)
+    table.note("building: cost with the true state and a forecast", ideal.mean())
+    estimators = {
+        "tuned EKF": lambda: nc.tune("ekf", plant, runs),
+        "learned": lambda: nc.train(runs, steps=200 if options.quick else None, progress=False),
     }
-    for name, value in others.items():
-        table.note(f"{title}: {name}", value / ideal, "×")
+    for name, make in estimators.items():
+        title, estimator = f"building, {name}", make()
+        found = costs(estimator)
+        table.check(f"{title}: cost with a forecast", found.mean() / ideal.mean(), "≤", 1.05, "×")
+        later = found[:, 24:].mean() / ideal[:, 24:].mean()
+        table.note(f"{title}: the same, after the first six hours", later, "×")
+        gain = found.mean() / costs(estimator, preview=False).mean()
+        table.check(f"{title}: over its cost with no forecast", gain, "<", 1, "×")
+    if not options.targets_only:
+        blind = costs(_Blind(plant)).mean() / ideal.mean()
+        table.note("building, ignoring y: cost with a forecast", blind, "×")
 
 
 def plain_plants(table, options):

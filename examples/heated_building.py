@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 import nlox_ctrl as nc
-from plant_models.building import plant, task
+from plant_models.building import controller, plant, task
 
-observer = nc.train(nc.simulate(plant, runs=100, samples=300, tolerance=1e-6), seconds=15)
+runs = nc.simulate(plant, runs=60, samples=300, controller=controller, tolerance=1e-6)
+observer = nc.train(runs, seconds=15)
 for name, preview in (("no forecast", False), ("forecast", True)):
     mpc = nc.MPC(plant, dataclasses.replace(task, preview=preview))
     loop = nc.closed_loop(plant, mpc, observer)

@@ -54,6 +54,20 @@ plant = nc.Plant(
     dt=DT,
 )
 
+
+def controller(now: Any) -> list[float]:
+    """A weather-compensated thermostat with dither, set at random.
+
+    Under random inputs the air would range over 40 K, and an observer would spend itself on
+    temperatures that no building has.
+    """
+    if now.k == 0 or now.rng.uniform() < 1 / 50:
+        now.memory["target"] = now.rng.uniform(18, 24)
+    target = now.memory["target"]
+    steady = 0.32 * (target - now.u.outside) - 8 * now.u.sun - 0.8
+    return [steady + 1.5 * (target - now.y.air) + 0.3 * (now.u.heat - 6)]
+
+
 # Three winter days: a sunny one, a cold front with clouds, and a clear cold one.
 _hours = np.arange(0, 72, DT)
 _daily = np.cos(2 * np.pi * (_hours - 13) / 24)

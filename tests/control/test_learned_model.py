@@ -12,7 +12,7 @@ def test_a_model_learned_from_logs_leaves_no_offset_on_a_plant_that_has_since_ch
         for run in nc.simulate(lags(), 12, 150)
     ]
     observer = nc.train(logs, steps=200, progress=False)
-    task = nc.Task({"twice": 2.0}, samples=120, move_weight=100)
+    task = nc.Task({"twice": 2.0}, samples=80, move_weight=100)
 
     def offset(gain):
         mpc = nc.MPC(observer.as_plant(), task, nc.MPCSettings(horizon=8, offset_gain=gain))

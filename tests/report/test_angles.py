@@ -37,7 +37,9 @@ def test_the_evidence_is_taken_on_the_circle_wherever_the_labels_wrap(observer, 
 def test_no_curve_jumps_across_the_plot(observer):
     run = turning(20, start=-180)
     truth, estimate = (line.get_ydata() for line in nc.plots.estimates(observer, run).axes[0].lines)
-    assert np.isnan(estimate).sum() >= 4 and np.nanmax(np.abs(np.diff(estimate))) < 60
+    wraps = (np.abs(np.diff(observer.run(run.y)[:, 0])) > 180).sum()
+    assert np.isnan(estimate).sum() == wraps > 0
+    assert np.nanmax(np.abs(np.diff(estimate))) < 60
     assert np.nanmax(np.abs(truth - estimate)) < 10
     [errors] = nc.plots.bands(observer, run).axes[0].lines
     assert np.abs(errors.get_ydata()).max() < 10
