@@ -37,6 +37,8 @@ class Tables:
     def __init__(self, rows: Rows, options: Options) -> None:
         self._rows, self._options = rows, options
         check_size("It", max(map(len, rows.cells), default=0), "columns")
+        if options.header and rows.cells and not rows.cells[0]:
+            raise NloxError(f"Its row {options.header} is empty. Give --header the row of names.")
         self._sections = sections(rows.cells, header_first=bool(options.header))
         if options.header == 0 and self._sections:
             whole = [k for section in self._sections for k in section.data]

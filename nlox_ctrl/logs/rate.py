@@ -65,8 +65,12 @@ def _covering(steps: Array, usual: float, even: bool) -> float | None:
     covering = float(ordered[np.searchsorted(passed, passed[-1] / 2)])
     regular = ordered[np.abs(ordered / covering - 1) < 0.1].sum() > passed[-1] / 2
     # Up to a few times the commonest step, it is what dropped rows or chance make of that.
+    if even and regular:
+        return covering if covering > 4.5 * usual else None
     if even:
-        return covering if covering > (4.5 if regular else LONG_GAP) * usual else None
+        # Outages of any length are gaps, unless they would leave little but scraps.
+        scraps = np.mean(steps > LONG_GAP * usual) > 1 / SHORTEST_RUN
+        return covering if scraps else None
     return covering if covering > (1.2 if regular else 4) * usual else None
 
 

@@ -45,6 +45,9 @@ def test_a_short_fast_stretch_does_not_set_it_either():
 def test_bursts_wrong_stamps_and_dropped_rows_leave_it_alone():
     bursts = runs_of(np.add.outer(3600 * np.arange(20), np.arange(10)).ravel())
     assert [(run.dt, len(run)) for run in bursts] == [(1, 10)] * 20
+    rng = np.random.default_rng(0)
+    outages = np.where(rng.random(2000) < 0.12, rng.integers(100, 300, 2000), 1)
+    assert runs_of(np.cumsum(outages))[0].dt == 1
     assert runs_of([*range(300), 1e5, 2e5, 3e5, 4e5, 5e5])[0].dt == 1
     assert runs_of(np.flatnonzero(np.random.default_rng(0).random(900) < 0.4))[0].dt == 1
 

@@ -292,6 +292,11 @@ def test_a_header_past_the_limit_is_named_as_the_cause(read, line):
     assert len(read(text, header=601)) == 50
 
 
+def test_an_empty_row_is_no_header(read):
+    with pytest.raises(nc.NloxError, match="row 2 is empty"):
+        read("Title\n\nu,y\n1,2\n", header=2)
+
+
 def test_settings_and_names_with_no_data_are_refused(read):
     with pytest.raises(nc.NloxError, match="no rows of numbers"):
         read("Gain,1.5\nRange,10\n\ntime,u,y\n")
