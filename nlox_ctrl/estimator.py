@@ -37,3 +37,7 @@ class Status(enum.IntFlag):
     SENSOR_STUCK = 16
     OUT_OF_RANGE = 32
     PLANT_CHANGED = 64
+    RESTARTED = 128
+    INPUT_REJECTED = 256
+    NEW_GROUND = 512
+    RECOVERING = 1024

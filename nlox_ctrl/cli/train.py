@@ -70,6 +70,9 @@ def command(
         list[str] | None,
         typer.Option(metavar="SETTING=VALUE", help="A setting of nc.Plan, such as width=96."),
     ] = None,
+    false_alarms: Annotated[
+        float, typer.Option(metavar="SHARE", help="Of healthy samples, over all signals together.")
+    ] = 0.005,
     dt: log_options.Dt = None,
     max_gap: log_options.MaxGap = None,
     state_time: log_options.StateTime = None,
@@ -128,6 +131,7 @@ def command(
         device=device,
         checkpoint=checkpoint,
         plan=Plan(**settings),
+        false_alarms=false_alarms,
         **declared,
     )
     observer.info["time_column"] = time_column

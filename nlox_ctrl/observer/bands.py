@@ -16,17 +16,41 @@ REGIMES = 4
 COLD_SAMPLES = 10
 # A sensor is this stale after 7 samples without a value.
 LONG_GAP = 0.5
+# A slow observer takes far longer to settle than its clock can tell, so the bands read its age.
+AGES = np.array([25, 50, 100, 200, 400, 800, 1600])
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """`layers` give the log of the spread. `factors` is [regime][state][each of `levels`]."""
+    """`layers` give the log of the spread. `factors` is [regime][state][each of `levels`].
+
+    Attributes:
+        youth: [each of AGES][state]: what is added to the log of the spread until that age.
+        usual: Each state's spread on healthy data, which is its least under an alarm.
+    """
 
     layers: tuple[Dense, ...]
     levels: Array
     factors: Array
+    youth: Array | None = None
+    usual: Array | None = None
 
-    def half_width(self, ops: Recorder, conditions: Value, regime: Value, level: float) -> Value:
+    def half_width(
+        self,
+        ops: Recorder,
+        conditions: Value,
+        regime: Value,
+        level: float,
+        age: Value,
+        alarmed: Value,
+    ) -> Value:
         """Return the standardised half-width of the band that holds a share `level` of errors."""
         table = np.array([[np.interp(level, self.levels, f) for f in row] for row in self.factors])
-        return ops.exp(perceptron(ops, self.layers, conditions)) * (regime @ table)
+        log = perceptron(ops, self.layers, conditions)
+        if self.youth is not None:
+            log = log + ops.less(age, AGES - 0.5) @ self.youth
+        half = ops.exp(log) * (regime @ table)
+        if self.usual is None:
+            return half
+        # Under an alarm the spread reads signals that it never saw, so it could be anything.
+        return ops.maximum(half, alarmed * (self.usual * table[0])) * (1 + alarmed)

@@ -10,15 +10,20 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from nlox_ctrl.observer.alarms import MEASUREMENT_REACH, impossible
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.observer.ops import StepOps, advance
 from nlox_ctrl.shapes import Array
+from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.tape.recorder import Value
 
-# After this many rejections in a row the sensor is believed, so the guard cannot lock it out.
+# After this many rejections in a row a possible value is believed, so no sensor is locked out.
 MAX_REJECTIONS = 3
 STALE_RATE = 0.1
 RESIDUAL_RATE = 0.1
+MOTION_RATE = 0.15
 
 
 def predictor_features(ops: Any, held: Any, absent: Any, stale: Any, u: Any, cold: Any) -> Any:
@@ -46,16 +51,31 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """Measurements with no gaps, and what the guard saw, each by sensor."""
+    """Measurements with no gaps, and what the guard saw, each by sensor.
+
+    Attributes:
+        stepped: 1 where a value is believed after rejections, though it is still far off.
+        repeats: The count that `stuck_after` limits.
+        usual: One value: 1 while no gap is longer than on healthy data, and else down to 0.
+    """
 
     y: Value
     residual: Value
     accepted: Value
     rejected: Value
+    stepped: Value
+    repeats: Value
     stuck: Value
     stale: Value
+    usual: Value
     bias: Value
     unrest: Value
+
+
+def motion(ops: StepOps, signals: Value, first: Value) -> Value:
+    """Return how far each signal is from its own recent mean."""
+    recent = ops.filters(signals.width)(first * (1 - MOTION_RATE) + MOTION_RATE, signals)
+    return ops.abs(signals - recent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +85,12 @@ class Guard:
     `gate` bounds a believable prediction error, and `span` is the training range. A sensor that
     repeats its value more than `stuck_after` times is stuck. The running mean of the prediction
     error (bias) and of its size (unrest) stay within their limits on a healthy plant.
+
+    Attributes:
+        rests: 1 for a sensor that may repeat its value while the plant is at rest. Its repeats
+            count only while the `motion` of one of [y; u] is over `still`.
+        usual_stale: The staleness on healthy data. Prediction errors after longer gaps say
+            nothing about the plant.
     """
 
     predictor: Network
@@ -73,45 +99,66 @@ class Guard:
     stuck_after: Array
     bias_limit: Array
     unrest_limit: Array
+    rests: Array | None = None
+    still: Array | None = None
+    usual_stale: Array | None = None
 
-    def check(self, ops: StepOps, y: Value, present: Value, u: Value, cold: Value) -> Checked:
+    def check(
+        self, ops: StepOps, y: Value, present: Value, u: Value, cold: Value, known: Channels | None
+    ) -> Checked:
+        """Check `y`. With the sensors' `known` ranges, an impossible value is never believed."""
         history = History(ops, y.width)
         predicted = self.predictor.step(ops, history.features(u, cold), cold[:1])
-        residual = (y - predicted) * present
+        possible = present
+        if known is not None:
+            possible = present * (1 - impossible(ops, y, history.held, known, MEASUREMENT_REACH))
+        residual = (y - predicted) * possible
+        size = ops.abs(residual)
 
         # The prediction is poorer after a cold start, in a gap and in a fast move, so the gate
         # opens then.
         doubt = cold[:1] + cold[1:2] + 0.1 * cold[2:] + 0.5 * history.stale
         leeway = doubt * self.span + ops.abs(predicted - history.held)
-        far = ops.less(leeway + self.gate, ops.abs(residual))
+        far = ops.less(leeway + self.gate, size)
         strikes = ops.memory(y.width)
-        rejected = far * ops.less(strikes, MAX_REJECTIONS - 0.5)
-        ops.store(strikes, ops.clip(strikes + 2 * far - present, 0.0, MAX_REJECTIONS))
-        accepted = present - rejected
+        ops.store(strikes, ops.clip(strikes + 2 * far - possible, 0.0, MAX_REJECTIONS))
+        accepted = possible - far * ops.less(strikes, MAX_REJECTIONS - 0.5)
+        filled = ops.select(accepted, y, predicted)
 
         bias, unrest = ops.memory(y.width), ops.memory(y.width)
         rate = accepted * (RESIDUAL_RATE * (1 - cold[2:]) * (1 - cold[2:]))
-        error = ops.clip(residual, -self.gate, self.gate)
+        error, usual = ops.clip(residual, -self.gate, self.gate), ops.widen(1.0, 1)
+        if self.usual_stale is not None:
+            overdue = ops.maximum(history.stale - self.usual_stale, 0.0)
+            usual = ops.maximum(1 - overdue @ np.full((y.width, 1), 4.0), 0.0)
+            error = error * usual
+        repeats = self._repeats(ops, present, ops.concat([filled, u]), cold[:1])
         return Checked(
-            y=ops.select(accepted, y, predicted),
+            y=filled,
             residual=residual,
             accepted=accepted,
-            rejected=rejected,
-            stuck=self._stuck(ops, present),
+            rejected=present - accepted,
+            stepped=ops.minimum(accepted, strikes) * ops.less(self.gate, size),
+            repeats=repeats,
+            stuck=ops.less(self.stuck_after + 0.5, repeats),
             stale=history.update(y, accepted),
+            usual=usual,
             bias=ops.store(bias, advance(bias, rate, error)),
             unrest=ops.store(unrest, advance(unrest, rate, ops.abs(error))),
         )
 
-    def _stuck(self, ops: StepOps, present: Value) -> Value:
+    def _repeats(self, ops: StepOps, present: Value, signals: Value, first: Value) -> Value:
         # Raw values are compared: scaling in float32 could merge two that differ.
-        last, repeats = ops.memory(present.width), ops.memory(present.width)
+        last = ops.memory(present.width, np.inf)
+        repeats = ops.memory(present.width, self.stuck_after + 2)
         raw = ops.store(last, ops.select(present, ops.y, last))
         same = 1 - ops.less(raw, last) - ops.less(last, raw)
-        count = ops.store(repeats, same * ops.minimum(repeats + present, self.stuck_after + 1))
-        return ops.less(self.stuck_after + 0.5, count)
+        if self.rests is not None and self.still is not None:
+            moving = ops.less(self.still, motion(ops, signals, first))
+            present = ops.minimum(moving @ np.ones((moving.width, 1)) + (1 - self.rests), present)
+        return ops.store(repeats, same * ops.minimum(repeats + present, self.stuck_after + 1))
 
     def misfit(self, ops: StepOps, checked: Checked) -> Value:
-        """1 for each sensor whose measurements no longer fit their prediction."""
-        biased = ops.less(self.bias_limit, ops.abs(checked.bias))
-        return ops.maximum(biased, ops.less(self.unrest_limit, checked.unrest))
+        """Over 1 for each sensor whose measurements no longer fit their prediction."""
+        bias = ops.abs(checked.bias) * (1 / self.bias_limit)
+        return ops.maximum(bias, checked.unrest * (1 / self.unrest_limit))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.estimator import Status
+from nlox_ctrl.observer.alarms import INPUT_REACH, Alarms, impossible
 from nlox_ctrl.observer.angles import Angles, embed, half_width, recover
 from nlox_ctrl.observer.bands import COLD_SAMPLES, DEFAULT_LEVEL, LONG_GAP, Bands
 from nlox_ctrl.observer.guard import Checked, Guard
@@ -16,9 +17,11 @@ from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.observer.ops import StepOps, advance
 from nlox_ctrl.observer.sample import CLOCK_RATES, Delay, Part, Sample, tick
+from nlox_ctrl.observer.status import Flags, flags
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.channels import Channels, Signals
 from nlox_ctrl.tape.recorder import Tape, Value
+from nlox_ctrl.tape.restart import restarting
 
 # How fast the bands forget a gap or a move of an input.
 EVENT_MEMORY_RATE = 0.1
@@ -42,7 +45,7 @@ class Front:
     checked: Checked | None
     gap: Value
     in_gap: Value
-    input_missing: Value
+    input_absent: Value
     input_move: Value
     flags: dict[Status, Value]
 
@@ -69,6 +72,7 @@ class Model:
     reads_gaps: bool = False
     gap_mix: Array | None = None
     angles: Angles | None = None
+    alarms: Alarms | None = None
 
     @property
     def signals(self) -> Signals:
@@ -96,22 +100,35 @@ class Model:
         """Return where each feature lies in what a network reads."""
         return replace(self, guard=None, latent=None).front(self.recorder()).sample.columns()
 
-    def record(self, level: float = DEFAULT_LEVEL) -> Tape:
-        """Record a step: x_hat, next_state, lower and upper (if there are bands), and status."""
+    def record(
+        self, level: float = DEFAULT_LEVEL, *, by_signal: bool = False, checked: bool = True
+    ) -> Tape:
+        """Record a step: x_hat, next_state, lower and upper (if there are bands), and status.
+
+        With `alarms`, the state ends with each signal's status. `by_signal` makes it an output.
+        A `checked` step starts cold if its state is damaged.
+        """
         ops, x = self.outer_recorder(), self.signals.x
         front = self.front(ops)
         by_part = [part.estimate(ops, front.sample) for part in self.parts]
         estimate = self._mixed(by_part, front.sample, front.in_gap)
         x_hat = self.output(ops, estimate)
         outputs = {"x_hat": x_hat}
-        if self.bands is not None:
-            conditions, regime = self.conditions(ops, front, estimate)
-            half = self.bands.half_width(ops, conditions, regime, level)
-            half = sum(self._disagreements(ops, by_part, level), half) * self.x.scale
+        conditions = self.conditions(ops, front, estimate) if self.bands else None
+        raised = flags(ops, self, front, estimate)
+        if self.bands is not None and conditions is not None:
+            half = self.bands.half_width(ops, *conditions, level, raised.age, raised.alarmed(ops))
+            half = self._widened(ops, half, by_part, raised, level) * self.x.scale
             half = half_width(ops, self.x.restore(estimate), half, x.periods)
             outputs["lower"] = x.bounded(ops, x_hat - half)
             outputs["upper"] = x.bounded(ops, x_hat + half)
-        return ops.finish(**outputs, status=self._status(ops, front))
+        outputs["status"], of_signals = raised.status(ops), raised.of_signals(ops, self)
+        if self.alarms is not None:
+            ops.store(ops.memory(of_signals.width), of_signals)
+        if by_signal:
+            outputs["by_signal"] = of_signals
+        tape = ops.finish(**outputs)
+        return restarting(tape, ops.limits) if checked else tape
 
     def record_plain(self) -> Tape:
         """Record a step for complete, trusted signals: no guard, no bands and no status."""
@@ -138,29 +155,34 @@ class Model:
         cold = tick(ops)
         started = 1 - cold[:1]
         u, u_present, u_outside = self.u.admit(ops, ops.u_prev)
-        held = ops.memory(u.width)
-        u = ops.store(held, ops.select(u_present, u, held) * started)
-        input_missing = (1 - u_present) * started
-
+        held, u_believed = ops.memory(u.width), u_present
         y, present, y_outside = self.y.admit(ops, ops.y)
-        flags = {Status.MEASUREMENT_MISSING: 1 - present, Status.INPUT_MISSING: input_missing}
+        raised = {
+            Status.MEASUREMENT_MISSING: 1 - present,
+            Status.INPUT_MISSING: (1 - u_present) * started,
+        }
+        if self.alarms is not None:
+            wild = impossible(ops, u, held, self.u, INPUT_REACH)
+            raised[Status.INPUT_REJECTED], u_believed = wild * started, u_present - wild
+        u = ops.store(held, ops.select(u_believed, u, held) * started)
+
         checked, gap, in_gap = None, ops.widen(0.0, y.width), ops.widen(0.0, 1)
         if self.guard is not None:
-            checked = self.guard.check(ops, y, present, u, cold)
+            checked = self.guard.check(ops, y, present, u, cold, self.y if self.alarms else None)
             y, y_outside = checked.y, y_outside * checked.accepted
             gap = 1 - checked.accepted + checked.stale
-            flags[Status.MEASUREMENT_REJECTED] = checked.rejected
-            flags[Status.SENSOR_STUCK] = checked.stuck
-        flags[Status.OUT_OF_RANGE] = ops.concat([y_outside, u_outside * started])
+            raised[Status.MEASUREMENT_REJECTED] = checked.rejected
+            raised[Status.SENSOR_STUCK] = checked.stuck
+        raised[Status.OUT_OF_RANGE] = ops.concat([y_outside, u_outside * started])
         if self.gap_mix is not None:
             in_gap = recent_gap(ops, gap)
         sample = self.sample(ops, y, u, cold, gap)
         ops.store(kept, sample.latent or kept)
-        return Front(sample, checked, gap, in_gap, input_missing, u - held, flags)
+        return Front(sample, checked, gap, in_gap, (1 - u_believed) * started, u - held, raised)
 
     def conditions(self, ops: StepOps, front: Front, estimate: Value) -> tuple[Value, Value]:
         """Record what the width of the bands depends on, and their regime (one-hot)."""
-        gaps, health = [front.input_missing], []
+        gaps, health = [front.input_absent], []
         stale = ops.widen(0.0, 1)
         if self.guard is not None and front.checked is not None:
             gaps.append(1 - front.checked.accepted)
@@ -201,23 +223,18 @@ class Model:
         terms = [value * row for value, row in zip(by_part, rows, strict=True)]
         return sum(terms[1:], terms[0])
 
-    def _disagreements(self, ops: StepOps, by_part: list[Value], level: float) -> list[Value]:
-        """Networks trained apart drift apart where there was no data, which held-out
-        rows cannot show. Return terms that widen the bands by their spread, taken as normal."""
+    def _widened(
+        self, ops: StepOps, half: Value, by_part: list[Value], raised: Flags, level: float
+    ) -> Value:
+        """Add to the half-width what held-out rows cannot show, taken as normal."""
+        quantile = NormalDist().inv_cdf((1 + level) / 2)
         members = [i for i, part in enumerate(self.parts) if isinstance(part, Network)]
-        if len(members) < 2:
-            return []
-        mean = sum((by_part[i] for i in members[1:]), by_part[members[0]]) * (1 / len(members))
-        factor = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(np.pi / 2)
-        return [ops.abs(by_part[i] - mean) * (factor * self.mix[i]) for i in members]
-
-    def _status(self, ops: StepOps, front: Front) -> Value:
-        age = ops.memory(1)
-        ops.store(age, ops.minimum(age + 1, self.warmup))
-        warming = ops.less(age, self.warmup - 0.5)
-        flags = front.flags | {Status.WARMING_UP: warming}
-        if self.guard is not None and front.checked is not None:
-            flags[Status.PLANT_CHANGED] = self.guard.misfit(ops, front.checked) * (1 - warming)
-        owner = np.repeat(np.eye(len(flags)), [value.width for value in flags.values()], axis=0)
-        raised = ops.minimum(ops.concat(list(flags.values())) @ owner, 1.0)
-        return raised @ np.array([[float(bit)] for bit in flags])
+        if len(members) > 1:
+            # Networks trained apart drift apart where there was no data.
+            mean = sum((by_part[i] for i in members[1:]), by_part[members[0]]) * (1 / len(members))
+            factor = quantile * np.sqrt(np.pi / 2)
+            half = sum((ops.abs(by_part[i] - mean) * (factor * self.mix[i]) for i in members), half)
+        if raised.doubt is None:
+            return half
+        # After a gross fault, the estimate is no better than one drawn from the training data.
+        return ops.maximum(half, raised.doubt * raised.doubt * (quantile * np.sqrt(2)))

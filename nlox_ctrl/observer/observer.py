@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.errors import NloxError
+from nlox_ctrl.estimator import Status
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.observer import storage
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
@@ -38,6 +40,17 @@ class Assessment:
     lower: Array
     upper: Array
     status: Any
+    _names: tuple[str, ...] = field(default=(), init=False)
+    _by_signal: Any = field(default=None, init=False)
+
+    @property
+    def by_signal(self) -> dict[str, Any]:
+        """The bits that each signal raised, by name, shaped like `status`. A filter gives none."""
+        found: dict[str, Any] = {}
+        for j, name in enumerate(self._names):
+            # A state and its sensor may have one name.
+            found[name] = found.get(name, 0) | self._by_signal[..., j].astype(np.int64)
+        return found if np.ndim(self.status) else {k: Status(int(v)) for k, v in found.items()}
 
     def __repr__(self) -> str:
         flagged = f"{np.count_nonzero(self.status)} of {np.size(self.status)} samples flagged"
@@ -60,10 +73,12 @@ class Observer:
         self.model = model
         self.signals = model.signals
         self._estimates = Program(model.record().keeping("x_hat", "next_state"))
+        self._tiny = np.full(self._estimates.state_size, 1e-9)
         self._assessments: dict[float, Program] = {}
         self.dt = dt
         self.info = dict(info)
         self.y_names, self.u_names, self.x_names = (group.names for group in self.signals)
+        self._names = self.y_names + self.u_names + self.x_names
         self.units = {
             name: unit
             for group in self.signals
@@ -92,7 +107,7 @@ class Observer:
 
         A cold start ignores `u_prev`. NaN means "not measured".
         """
-        return self._advance(self._estimates, state, y, u_prev)
+        return self._advance(self._estimates, self._as_state(state, finite=True), y, u_prev)
 
     def assess_step(
         self,
@@ -102,9 +117,15 @@ class Observer:
         *,
         level: float = DEFAULT_LEVEL,
     ) -> tuple[Assessment, Array]:
-        """Do what `step` does, with the bands and the status as well."""
-        out, following = self._advance(self._assessing(level), state, y, u_prev)
-        return Assessment(*self._bands(out), int(out[-1])), following
+        """Do what `step` does, with the bands and the status as well.
+
+        A damaged state is not refused: the observer starts cold, and the status says RESTARTED.
+        """
+        out, following = self._advance(self._assessing(level), self._as_state(state), y, u_prev)
+        at = -1 - len(self._names)
+        result = Assessment(*self._bands(out), int(out[at]))
+        result._names, result._by_signal = self._names, out[at + 1 :]
+        return result, following
 
     def run(self, y: ArrayLike | None = None, u: ArrayLike | None = None) -> Array:
         """Estimate a whole run (samples, channels) or a batch (runs, samples, channels).
@@ -126,7 +147,10 @@ class Observer:
         """
         out = self._play(self._assessing(level), y, u)
         x_hat, lower, upper = self._bands(out.T)
-        return Assessment(x_hat.T, lower.T, upper.T, out[..., -1].astype(np.int64))
+        at = -1 - len(self._names)
+        result = Assessment(x_hat.T, lower.T, upper.T, out[..., at].astype(np.int64))
+        result._names, result._by_signal = self._names, out[..., at + 1 :]
+        return result
 
     def predict(self, state: ArrayLike, u_ahead: ArrayLike | int) -> Array:
         """Predict the outputs: row `j` is `y[k+1+j]`, given `u[k..k+j]` and the state after `y[k]`.
@@ -197,7 +221,7 @@ class Observer:
     def _assessing(self, level: float) -> Program:
         check_level(level)
         if level not in self._assessments:
-            self._assessments[level] = Program(self.record(level))
+            self._assessments[level] = Program(self.model.record(level, by_signal=True))
         return self._assessments[level]
 
     def _bands(self, out: Array) -> tuple[Array, Array, Array]:
@@ -205,12 +229,18 @@ class Observer:
         n = len(self.x_names)
         if self.model.bands is None:
             return out[:n], out[:n] - np.inf, out[:n] + np.inf
-        return out[:n], out[n : 2 * n], out[2 * n : -1]
+        return out[:n], out[n : 2 * n], out[2 * n : 3 * n]
+
+    def _as_state(self, state: ArrayLike, finite: bool = False) -> Array:
+        values, size = as_floats("state", state).ravel(), self._estimates.state_size
+        # The state keeps the last readings, which may be huge, so their squares could overflow.
+        if values.size != size or (finite and not math.isfinite(values.dot(self._tiny))):
+            as_state(values, size)
+        return values
 
     def _advance(
-        self, program: Program, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None
+        self, program: Program, values: Array, y: ArrayLike | None, u_prev: ArrayLike | None
     ) -> tuple[Array, Array]:
-        values = as_state(state, self._estimates.state_size)
         if u_prev is None and not values.any():
             u_prev = np.zeros(len(self.u_names))
         return program.step(

@@ -9,7 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Operand, Recorder, Value
+
+# Standardised signals are clipped below a thousand, so no sound memory of them comes near this.
+_HUGE = 1e5
 
 
 def advance(z: Any, rate: Any, drive: Any) -> Any:
@@ -18,7 +24,15 @@ def advance(z: Any, rate: Any, drive: Any) -> Any:
 
 
 class StepOps(Recorder):
-    """Every memory is zero before a cold start."""
+    """Every memory is zero before a cold start. An entry that reaches its limit is damaged."""
+
+    def __init__(self, y_size: int, u_size: int) -> None:
+        super().__init__(y_size, u_size)
+        self.limits = np.empty(0)
+
+    def memory(self, width: int, limit: Array | float = _HUGE) -> Value:
+        self.limits = np.concatenate([self.limits, np.full(width, limit)])
+        return super().memory(width)
 
     def filters(self, size: int) -> Callable[[Operand, Value], Value]:
         """Claim first-order filters. Return the function that gives z from a rate and a drive."""

@@ -83,7 +83,7 @@ class Part(Protocol):
 
 def tick(ops: StepOps) -> Value:
     """Return the start-up clock, and advance it."""
-    elapsed = ops.memory(len(CLOCK_RATES))
+    elapsed = ops.memory(len(CLOCK_RATES), 1.5)
     cold = 1 - elapsed
     ops.store(elapsed, elapsed + cold * CLOCK_RATES)
     return cold

@@ -8,8 +8,10 @@ from typing import Any
 from nlox_ctrl import archive
 from nlox_ctrl.errors import whole
 from nlox_ctrl.files import PathLike
+from nlox_ctrl.observer.alarms import Alarms
 from nlox_ctrl.observer.angles import Angles, inner_names
 from nlox_ctrl.observer.bands import Bands
+from nlox_ctrl.observer.ground import Ground
 from nlox_ctrl.observer.guard import Guard
 from nlox_ctrl.observer.latent import Latent, LatentReadout
 from nlox_ctrl.observer.latent_plant import record_prediction
@@ -35,6 +37,8 @@ KINDS: dict[str, type] = {
     "latent_readout": LatentReadout,
     "delay": Delay,
     "angles": Angles,
+    "alarms": Alarms,
+    "ground": Ground,
 }
 
 
@@ -75,6 +79,11 @@ def check(model: Model) -> None:
         whole("a delayed signal", delay.signal, 0, len(model.y.names + model.u.names) - 1)
         whole("a lag", delay.lag, 1, MAX_LAG)
     whole("warmup", model.warmup, 1, 10**7)
+    if model.alarms is not None:
+        whole("memory", model.alarms.memory, 1, 10**7)
+        whole("horizon", model.alarms.horizon, 0, 10**7)
+        if not (model.alarms.ground.limit > 0).all():
+            raise ValueError("a limit of its ground is not positive")
     if model.record().width("x_hat") != len(model.signals.x.names):
         raise ValueError("its weights do not match its states")
     if model.latent is not None:

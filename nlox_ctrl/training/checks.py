@@ -162,6 +162,15 @@ def check_plan(
     return replace(plan, **(values | {name: value for name, (value, _) in settled.items()}))
 
 
+def check_false_alarms(share: Any) -> float:
+    if not 1e-6 <= positive("false_alarms", share) <= 0.2:
+        raise NloxError(
+            f"false_alarms is a share of the samples, from 1e-06 to 0.2; got {share!r}. "
+            "For one sample in a hundred, give 0.01."
+        )
+    return float(share)
+
+
 def check_weights(weights: Any, names: Sequence[str], periods: Array) -> Array:
     """Return the weight of each inner state. An angle's cosine and sine both get its own."""
     if not isinstance(weights, Mapping | None):

@@ -23,9 +23,12 @@ from nlox_ctrl.training.data.profile import Profile
 from nlox_ctrl.training.data.records import Record, as_records, thinned
 from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.fit import summary, supervised
+from nlox_ctrl.training.fit.alarms import with_alarms
 from nlox_ctrl.training.fit.candidates import Fold, training_rows
 from nlox_ctrl.training.fit.delays import find_delays
 from nlox_ctrl.training.fit.guard import fit_guard
+from nlox_ctrl.training.fit.honesty import copied_labels
+from nlox_ctrl.training.fit.limits import DEFAULT_FALSE_ALARMS
 from nlox_ctrl.training.fit.paper import PaperDesign
 from nlox_ctrl.training.fit.paper.candidate import paper_candidate
 from nlox_ctrl.training.monitor import Monitor
@@ -61,6 +64,7 @@ def train(
     penalty: Callable[[Any, Any, Any], Any] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     periods: Mapping[str, float] | None = None,
+    false_alarms: float = DEFAULT_FALSE_ALARMS,
 ) -> Observer:
     """Learn an observer. Ctrl-C ends the training early, with the best weights so far.
 
@@ -86,6 +90,8 @@ def train(
         bounds: Each state's physical (low, high), by name. Estimates and bands stay inside.
             Simulated runs bring their plant's own.
         periods: The period of each signal that is an angle, by name. Simulated runs bring theirs.
+        false_alarms: The share of healthy samples that may raise an alarm, over all signals
+            together. A smaller one finds faults later.
     """
     runs, held = as_runs(runs), [] if validation is None else as_runs(validation, "validation")
     first = as_runs(runs + held)[0]
@@ -100,7 +106,8 @@ def train(
     rng = np.random.default_rng(whole("seed", seed, 0))
     seconds = None if seconds is None else positive("seconds", seconds)
     steps = None if steps is None else whole("steps", steps)
-    doubts = declared.warnings(runs)
+    false_alarms = checks.check_false_alarms(false_alarms)
+    doubts = declared.warnings(runs) + copied_labels(runs)
     for sentence in doubts:
         warnings.warn(sentence, NloxWarning, stacklevel=2)
     needs_torch = chosen.engine == "torch" or not first.x_names
@@ -121,7 +128,7 @@ def train(
         splits = preparation.splits(records, as_records(declared.inner(held)), chosen.folds, paper)
         chosen = replace(chosen, folds=len(splits))
         context = Context(chosen, rng, monitor, device, helper, importance, penalty)
-        model = _guarded(model, splits[0], context)
+        model = _guarded(model, splits[0], false_alarms, context)
         folds = [Fold.of(split, context) for split in splits]
         if not first.x_names:
             from nlox_ctrl.training.fit.latent import fit_latent
@@ -138,9 +145,12 @@ def train(
             linear = structure == "linear"
             candidates = supervised.fit_candidates(model, folds, rows, profile, context, linear)
             model, facts = supervised.finish(model, candidates, folds, context)
+        model = with_alarms(model, records, false_alarms, context)
 
     info: dict[str, Any] = {"version": VERSION, "structure": structure, "seed": int(seed)}
-    info |= _provenance(model, splits, monitor) | facts | {"plan": given(chosen)}
+    info |= _provenance(model, splits, monitor)
+    info["warnings"] = facts.pop("warnings", []) + info["warnings"]
+    info |= facts | {"plan": given(chosen), "false_alarms": false_alarms}
     for sentence in info["warnings"]:
         warnings.warn(sentence, NloxWarning, stacklevel=2)
     info["warnings"] = doubts + info["warnings"]
@@ -173,7 +183,7 @@ def _planned(
     return records, unused, profile, plan
 
 
-def _guarded(model: Model, split: Split, context: Context) -> Model:
+def _guarded(model: Model, split: Split, false_alarms: float, context: Context) -> Model:
     # A latent model was trained behind its guard, and on more data than the labels that follow.
     if not model.y.names or (model.latent is not None and model.x.names):
         return model
@@ -183,7 +193,7 @@ def _guarded(model: Model, split: Split, context: Context) -> Model:
     if context.penalty is not None and context.device == "cpu":
         # The penalty is no concern of the guard's, so the quicker engine serves.
         phase = replace(phase, plan=replace(phase.plan, engine="compiled"))
-    return replace(model, guard=fit_guard(model, split, phase))
+    return replace(model, guard=fit_guard(model, split, false_alarms, phase))
 
 
 def _provenance(model: Model, splits: Sequence[Split], monitor: Monitor) -> dict[str, Any]:

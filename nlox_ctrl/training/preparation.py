@@ -96,4 +96,4 @@ def blank_model(
             groups[key] = replace(old, low=low, high=high)
     if start is None:
         return Model(groups["y"], groups["u"], groups["x"], (), np.zeros((0, len(first.x_names))))
-    return replace(start, y=groups["y"], u=groups["u"], x=groups["x"], bands=None)
+    return replace(start, y=groups["y"], u=groups["u"], x=groups["x"], bands=None, alarms=None)

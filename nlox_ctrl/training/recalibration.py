@@ -19,8 +19,10 @@ from nlox_ctrl.training.data.profile import Profile
 from nlox_ctrl.training.data.records import as_records
 from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.fit import summary, supervised
+from nlox_ctrl.training.fit.alarms import with_alarms
 from nlox_ctrl.training.fit.candidates import Fold, errors
 from nlox_ctrl.training.fit.guard import calibrated_guard
+from nlox_ctrl.training.fit.limits import DEFAULT_FALSE_ALARMS
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.plan import AMPLE, Plan
 from nlox_ctrl.trajectory import Trajectory, as_runs
@@ -46,25 +48,27 @@ def recalibrated(
     # With few errors to learn from, the spread must not read the signals.
     few = Profile.of(records).evidence < AMPLE
     context = Context(Plan(folds=1, effort=1.0, refit=few), np.random.default_rng(0), Monitor())
-    fold = Fold.of(Split(records, records), context)
+    whole = Split(records, records)
+    fold, rate = Fold.of(whole, context), origin.info.get("false_alarms", DEFAULT_FALSE_ALARMS)
     if model.guard is not None:
-        guard = calibrated_guard(model, model.guard.predictor, records, [fold.validation])
+        guard = calibrated_guard(model, model.guard.predictor, whole, [fold.validation], rate)
         model = replace(model, guard=guard)
     info: dict[str, Any] = {key: v for key, v in origin.info.items() if key not in _OUTDATED}
     info |= {"version": VERSION, "validation_samples": sum(map(len, runs)), "warnings": []}
     if origin.is_latent:
         angles = model.angles and replace(model.angles, x=latent_states)
-        return Observer(replace(model, x=latent_states, angles=angles), origin.dt, info)
+        model = replace(model, x=latent_states, angles=angles)
+        return Observer(with_alarms(model, records, rate, context), origin.dt, info)
     # The spread is fitted on one half of the runs and scaled on the other, where there are enough.
     if not few and len(records) > 1:
         fold = Fold.of(Split(records[::2], records[1::2]), context)
     held_out = {"blend": errors(model, fold.validation)}
     model, facts = supervised.calibrate(model, [model], held_out, [fold], context)
     info |= {"validation": facts["validation"]}
-    info["warnings"] = summary.band_warnings(records, origin.x_names)
+    info["warnings"] = facts["warnings"] + summary.band_warnings(records, origin.x_names)
     for sentence in info["warnings"]:
         warnings.warn(sentence, NloxWarning, stacklevel=3)
-    return Observer(model, origin.dt, info)
+    return Observer(with_alarms(model, records, rate, context), origin.dt, info)
 
 
 def _unlabelled(run: Trajectory) -> Trajectory:

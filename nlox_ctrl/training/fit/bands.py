@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer.arrays import ARRAYS
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL, REGIMES, Bands
+from nlox_ctrl.observer.bands import AGES, DEFAULT_LEVEL, REGIMES, Bands
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, perceptron
 from nlox_ctrl.shapes import Array
@@ -32,6 +32,7 @@ LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.9
 _ROWS, _MOST_ROWS = 20_000, 400_000
 _HIDDEN, _STEPS, _BATCH = 16, 300, 512
 _YOUNG, _YOUNG_COPIES = 200, 40
+_STARTS, _START_LENGTH = 60, 400
 _SMALLEST_ERROR = 1e-6
 
 
@@ -40,7 +41,7 @@ class _Errors:
     """For each labelled row: what the spread reads, and the log of each state's error.
 
     The `hardest` rows are a run's real start, or those with no sensor at all. `altered` rows come
-    from copies with gaps added. `ages` count from a run's real start.
+    from copies with gaps added. `ages` count from a run's real start, and `since` from any.
     Rows in different `cells` count as independent.
     """
 
@@ -50,6 +51,7 @@ class _Errors:
     fold: NDArray[np.intp]
     hardest: NDArray[np.bool_]
     ages: NDArray[np.int32]
+    since: NDArray[np.int32]
     altered: NDArray[np.bool_]
     cells: NDArray[np.intp]
 
@@ -92,13 +94,15 @@ def _measure(model: Model, rows: Rows, fold: int, altered: bool) -> tuple[NDArra
     hardest = np.where(regimes == REGIMES - 1, rows.from_start, blind)
     folds, copies = np.full(len(logs), fold), np.full(len(logs), altered)
     ages = np.where(rows.from_start, rows.age, _YOUNG)
-    return played[:, :-REGIMES], logs, regimes, folds, hardest, ages, copies, fresh
+    return played[:, :-REGIMES], logs, regimes, folds, hardest, ages, rows.age, copies, fresh
 
 
-def fit_bands(models: Sequence[Model], folds: Sequence[Fold], context: Context) -> Bands:
-    """Return bands for an observer that was fitted on the folds as `models`."""
+def fit_bands(
+    models: Sequence[Model], folds: Sequence[Fold], caution: Array, context: Context
+) -> Bands:
+    """Return bands, times `caution`, for an observer that was fitted on the folds as `models`."""
     pairs, model, rng = list(zip(models, folds, strict=False)), models[0], context.rng
-    held = _Errors.of([(fitted, fold.validation) for fitted, fold in pairs], context)
+    held = _Errors.of([(fitted, _restarted(f.validation, context)) for fitted, f in pairs], context)
     read = np.ones(held.conditions.shape[1], f32)
     if context.plan.refit:
         # Where networks overfit, the errors on training rows say nothing about new ones, and a
@@ -111,9 +115,40 @@ def fit_bands(models: Sequence[Model], folds: Sequence[Fold], context: Context) 
         rows = folds[0].training.within(context.rows(min(_ROWS / 2 / share, _MOST_ROWS)))
         seen = _Errors.of([(model, rows)], context)
     layers = _fit_spread(seen, read, rng)
-    scores = held.logs - perceptron(ARRAYS, layers, held.conditions)
+    spread = perceptron(ARRAYS, layers, held.conditions)
+    youth = np.array([_youth(held, scores) for scores in (held.logs - spread).T]).T
+    spread = spread + (held.since[:, None] < AGES) @ youth
+    scores, healthy = held.logs - spread, spread[held.regimes == 0]
     factors = [[_factors(held, s, regime) for s in scores.T] for regime in range(REGIMES)]
-    return Bands(layers, LEVELS, np.array(factors))
+    usual = np.exp(np.median(healthy if len(healthy) else spread, axis=0))
+    return Bands(layers, LEVELS, np.array(factors) * caution[:, None], youth, usual.astype(float))
+
+
+def _restarted(rows: Rows, context: Context) -> Rows:
+    """Add starts in mid-run to long runs, whose few starts say little of a young observer."""
+    whole = [s for s in rows.segments if s.from_start and s.labelled.any()]
+    count = context.rows(_STARTS) // context.plan.folds - len(rows.segments)
+    added = []
+    for segment in itertools.islice(itertools.cycle(whole), max(count, 0)):
+        first = int(segment.scored.argmax())
+        start = int(context.rng.integers(first, len(segment)))
+        added.append(segment.cut(start, start + _START_LENGTH, from_start=False))
+    return Rows([*rows.segments, *added])
+
+
+def _youth(held: _Errors, scores: Array) -> Array:
+    """Return what one state's scores exceed those of the next age by, at each of AGES."""
+    stage = np.searchsorted(AGES, held.since, side="right")
+    inside = ~np.isnan(scores) & (held.regimes == 0) & ~held.altered
+    heights, older = np.full(len(AGES) + 1, np.nan), np.zeros(len(scores), bool)
+    for n in reversed(range(len(heights))):
+        rows = inside & (stage == n)
+        older |= rows
+        # The oldest ages are pooled until they hold a third of the rows.
+        rows = older if np.isnan(heights).all() else rows
+        if _count(held, rows) >= 10 and 3 * older.sum() >= inside.sum():
+            heights[n] = np.quantile(scores[rows], DEFAULT_LEVEL)
+    return np.nan_to_num(-np.diff(np.fmax.accumulate(heights[::-1])[::-1]))
 
 
 def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tuple[Dense, ...]:

@@ -14,13 +14,14 @@ from nlox_ctrl.observer.network import Network
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.augmentation import with_gaps
-from nlox_ctrl.training.data.records import Record, constant
+from nlox_ctrl.training.data.records import Mask, Record, constant
 from nlox_ctrl.training.data.segments import Rows, draw_segments
 from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.fit.descent import descend
+from nlox_ctrl.training.fit.limits import SHARE_A_TEST, joint_limits
 from nlox_ctrl.training.fit.regression import Objective, Regression
 from nlox_ctrl.training.plan import Plan, given, grown
 
@@ -40,13 +41,15 @@ _SETTLED_AGE = 15
 _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
 # As shares of a sensor's range. They keep a noise-free simulation from setting hair triggers.
 _LEAST_GATE, _LEAST_MISFIT = 0.08, 0.005
-_LEAST_REPEATS = 10
+_LEAST_MOTION = 0.005
+# A sensor that never repeated in training has noise, so far fewer repeats give it away.
+_LEAST_REPEATS, _LEAST_NOISY_REPEATS = 10, 3
 _ROWS_A_STEP = 100
 # Fresh rows, short gaps, long gaps, and cold starts, whose large errors would pick the weights.
 _PRIORITY = np.array([1.0, 1.0, 1.0, 0.02])
 
 
-def fit_guard(model: Model, split: Split, context: Context) -> Guard:
+def fit_guard(model: Model, split: Split, false_alarms: float, context: Context) -> Guard:
     """Return a guard for `model`. If that has one already, training goes on from it."""
     rng, sensors = context.rng, len(model.y.names)
     most = 8 * round(8 * context.plan.effort)
@@ -74,7 +77,7 @@ def fit_guard(model: Model, split: Split, context: Context) -> Guard:
     weights = descend(problem, rate, context.monitor, tuned=True, spacing=3.0)
     predictor = shape.finished(weights, idle_features(tables[0].features))
     samples = [Rows(held), Rows(training).within(checked)]
-    return calibrated_guard(model, predictor, split.training + split.validation, samples)
+    return calibrated_guard(model, predictor, split, samples, false_alarms)
 
 
 def _unlabelled(records: Sequence[Record]) -> list[Record]:
@@ -108,24 +111,63 @@ def _longest_repeats(measurements: Sequence[Array]) -> Array:
     return longest
 
 
+def _quietness(model: Model, records: Sequence[Record]) -> tuple[Array, Array]:
+    """Return which sensors can stand still, and the motion that noise gives each of [y; u]."""
+    sampled = Rows(records).within(_CHECKED_ROWS // 4).segments
+    signals = np.concatenate([np.hstack([r.y, r.u])[: _CHECKED_ROWS // 4] for r in sampled])
+    groups, sensors = (model.y, model.u), len(model.y.names)
+    shares = signals / np.concatenate([group.span for group in groups])
+    rests, still = np.zeros(shares.shape[1]), np.full(shares.shape[1], _LEAST_MOTION)
+    for j, column in enumerate(shares.T):
+        steps = np.diff(column[~np.isnan(column)])
+        if len(steps) > 2:
+            smooth, usual = np.quantile(np.abs(np.diff(steps)), [0.1, 0.5])
+            # It is coarse, or it has no noise.
+            rests[j] = np.mean(steps == 0) > 0.002 or smooth < 1e-5
+            # A coarse sensor may flicker by its resolution. An input may have two levels alone.
+            flicker = np.abs(steps[steps != 0]).min(initial=1.0) * (j < sensors)
+            # The median second difference of normal noise is 1.65 deviations.
+            still[j] = max(_LEAST_MOTION, 4 * usual / 1.65, 1.5 * flicker)
+    return rests[:sensors], still / np.concatenate([group.relative_scale for group in groups])
+
+
 def calibrated_guard(
-    model: Model, predictor: Network, records: Sequence[Record], samples: Sequence[Rows]
+    model: Model, predictor: Network, split: Split, samples: Sequence[Rows], false_alarms: float
 ) -> Guard:
-    """Set each limit a margin above nearly all that healthy `samples` of the `records` give."""
-    wide = np.full(len(model.y.names), 1e6)
-    repeats = _longest_repeats([record.y for record in records])
-    stuck_after = np.where(constant(model.y), wide, np.clip(3 * repeats, _LEAST_REPEATS, wide))
-    guard = Guard(predictor, wide, 1 / model.y.relative_scale, stuck_after, wide, wide)
+    """Set the limits from healthy `samples` of the `split`, of which the first are held out."""
+    records = split.training + split.validation
+    wide, span = np.full(len(model.y.names), 1e6), 1 / model.y.relative_scale
+    rests, still = _quietness(model, records)
+    guard = Guard(predictor, wide, span, wide, wide, wide, rests, still)
     ops = model.recorder()
-    checked = replace(model, guard=guard, latent=None).front(ops).checked
+    checked = replace(model, guard=guard, latent=None, alarms=None).front(ops).checked
     assert checked is not None
-    tape = ops.finish(seen=ops.abs(ops.concat([checked.residual, checked.bias, checked.unrest])))
-    seen = [rows.play(tape)[rows.age >= min(_SETTLED_AGE, rows.age.max())] for rows in samples]
-    extreme, rare = np.max([np.quantile(s, [0.9999, 0.997], axis=0) for s in seen], axis=0)
-    _, bias, unrest = np.split(1.25 * rare, 3)
+    values = [checked.residual, checked.repeats, checked.stale, checked.bias, checked.unrest]
+    tape = ops.finish(seen=ops.abs(ops.concat(values)))
+    seen = [np.hsplit(rows.play(tape)[_settled(rows)], 5) for rows in samples]
+    extreme = np.max([np.quantile(s[0], 0.9999, axis=0) for s in seen], axis=0)
+    in_motion = np.max([s[1].max(axis=0) for s in seen], axis=0)
+    stale = np.max([np.quantile(s[2], 0.99, axis=0) for s in seen], axis=0)
+    distinct = sum(int(record.scored.sum()) for record in split.validation)
+    misfit = [joint_limits(np.hstack(s[3:]), SHARE_A_TEST * false_alarms, distinct) for s in seen]
+    bias, unrest = np.maximum(np.split(np.max(misfit, axis=0), 2), _LEAST_MISFIT * span)
+
+    longest = _longest_repeats([record.y for record in records])
+    least = np.where(rests + longest > 0, _LEAST_REPEATS, _LEAST_NOISY_REPEATS)
+    stuck_after = np.clip(3 * np.where(rests, in_motion, longest), least, wide)
     return replace(
         guard,
-        gate=np.maximum(1.5 * np.split(extreme, 3)[0], _LEAST_GATE * guard.span),
-        bias_limit=np.maximum(bias, _LEAST_MISFIT * guard.span),
-        unrest_limit=np.maximum(unrest, _LEAST_MISFIT * guard.span),
+        gate=np.maximum(1.5 * extreme, _LEAST_GATE * span),
+        stuck_after=np.where(constant(model.y), wide, stuck_after),
+        bias_limit=bias,
+        unrest_limit=unrest,
+        rests=rests if rests.any() else None,
+        still=still if rests.any() else None,
+        usual_stale=stale.astype(float),
     )
+
+
+def _settled(rows: Rows) -> Mask:
+    """Leave out cold starts, and the training rows that lead into a held-out block."""
+    scored = np.concatenate([segment.scored for segment in rows.segments])
+    return scored & (rows.age >= min(_SETTLED_AGE, rows.age[scored].max()))

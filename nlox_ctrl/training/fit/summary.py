@@ -22,6 +22,7 @@ from nlox_ctrl.training.data.segments import Rows
 
 LEAST_INDEPENDENT_ERRORS = 50
 _LONGEST_WARM_UP = 1000
+_ENOUGH_ERRORS, _MOST_CAUTION = 12, 2.0
 
 
 def score_errors(errors: Array, rows: Rows, model: Model) -> Score:
@@ -59,6 +60,32 @@ def warm_up(errors: Array, rows: Rows, channels: Channels) -> int:
         if len(nearby) >= 10 and nearby.mean() <= max(4 * settled, 0.01**2):
             return int(edge)
     return int(min(_LONGEST_WARM_UP, np.median(age[row]) + 1))
+
+
+def caution(errors: Array, rows: Rows, refitted: bool) -> Array:
+    """Return how much wider each state's band must be, since its held-out errors are so few.
+
+    Errors that keep their sign for long, as in a batch that is off throughout, count as fewer.
+    It takes twice as many for a `refitted` observer, since they are those of other networks.
+    """
+    means, seen = [], set()
+    for segment, wrong in zip(rows.segments, np.split(errors, rows.starts[1:-1]), strict=True):
+        if segment.from_start and id(segment) not in seen:
+            seen.add(id(segment))
+            cells = np.arange(0, len(wrong), INDEPENDENT_AFTER)
+            sums, counts = (
+                np.add.reduceat(a, cells) for a in (np.nan_to_num(wrong), wrong == wrong)
+            )
+            means.append(sums / np.where(counts, counts, np.nan))
+    factors = np.ones(errors.shape[1])
+    for j in range(len(factors)):
+        series = [m[~np.isnan(m[:, j]), j] for m in means]
+        pairs = [(s[1:], s[:-1]) for s in series]
+        power = sum(a @ a + b @ b for a, b in pairs) / 2
+        tie = np.clip(sum(a @ b for a, b in pairs) / power, 0, 0.98) if power else 0.0
+        independent = sum(map(len, series)) * (1 - tie) / (1 + tie)
+        factors[j] = np.sqrt(_ENOUGH_ERRORS * (1 + refitted) / max(independent, 1))
+    return factors.clip(1, _MOST_CAUTION)
 
 
 def count_weights(value: Any) -> int:

@@ -20,6 +20,7 @@ from nlox_ctrl.training.fit.bands import fit_bands
 from nlox_ctrl.training.fit.blend import blend
 from nlox_ctrl.training.fit.candidates import Candidate, Fold, errors
 from nlox_ctrl.training.fit.ensemble import network_candidate
+from nlox_ctrl.training.fit.honesty import learned_nothing
 from nlox_ctrl.training.fit.linear import latent_candidate, linear_candidate
 from nlox_ctrl.training.fit.network import tuned_candidate
 
@@ -83,5 +84,7 @@ def calibrate(
     seen = folds[0].training.within(context.rows(10_000))
     training = summary.figures(summary.score_errors(errors(by_fold[0], seen), seen, model), names)
     warmup = max(summary.warm_up(held_out["blend"], held, model.x), model.lag + 1)
-    final = replace(model, bands=fit_bands(by_fold, folds, context), warmup=warmup)
-    return final, {"validation": validation, "training": training}
+    caution = summary.caution(held_out["blend"], held, context.plan.refit)
+    final = replace(model, bands=fit_bands(by_fold, folds, caution, context), warmup=warmup)
+    doubts = learned_nothing(held_out["blend"], held, final)
+    return final, {"validation": validation, "training": training, "warnings": doubts}
