@@ -93,7 +93,7 @@ def command(
 
     if bool(logs) == bool(plant):
         raise NloxError("Give either log files or --plant NAME. See nlox train --help.")
-    declared = {
+    declared: dict[str, Any] = {
         "bounds": assignments("--bounds", "STATE=LOW,HIGH", bounds, interval),
         "periods": assignments("--period", "SIGNAL=PERIOD, above zero", period, above_zero),
         "weights": assignments("--weight", "STATE=WEIGHT, above zero", weight, above_zero),

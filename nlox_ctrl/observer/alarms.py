@@ -15,7 +15,7 @@ from nlox_ctrl.tape.recorder import Value
 # No healthy signal leaps to this many ranges outside its training range. An operator can move an
 # input further than a plant can move a measurement.
 MEASUREMENT_REACH, INPUT_REACH = 1.0, 3.0
-# Past its reach, a signal is followed in moves of up to this share of its range.
+# Past its reach, a signal is followed in moves of up to this share of that reach.
 _LEAP = 0.5
 # What one sample of each fault adds to the hold, as a share of the time to forget.
 STEP_DOSE, STUCK_DOSE, GAP_DOSE, MISFIT_DOSE, RANGE_DOSE = 0.5, 0.2, 0.02, 0.05, 2.0
@@ -34,7 +34,7 @@ def impossible(
     ops: StepOps, values: Value, believed: Value, group: Channels, reach: float
 ) -> Value:
     """1 for each value that leapt far out of range from the last `believed` one, or is clipped."""
-    leapt = ops.less(_LEAP / group.relative_scale, ops.abs(values - believed))
+    leapt = ops.less(_LEAP * reach / group.relative_scale, ops.abs(values - believed))
     return ops.less(ops.select(leapt, reach, 0.99 * CLIP_RANGES), excess(ops, values, group))
 
 

@@ -13,7 +13,7 @@ from nlox_ctrl.training.data.records import constant
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.trajectory import Trajectory
 
-_CHECKED_ROWS, _LEAST_ROWS = 2000, 10
+_CHECKED_ROWS, _LEAST_ROWS = 400, 10
 # The share of a label's variance that a copy, rounded or in another unit, leaves unexplained.
 _COPY = 1e-6
 # Shares of the labels' own spread.
