@@ -29,6 +29,7 @@ nav:
   - Tasks:
       - model.md
       - logs.md
+      - torch.md
       - loop.md
       - hardware.md
   - Judging an observer:
