@@ -81,6 +81,24 @@ def emps(data):
     return [run[:18_000]], {"": tests, "outages": outages}
 
 
+def _short(read, start, training=1700, test=700):
+    """A log so short that a network can do little but overfit."""
+
+    def case(data):
+        run = read(data)[start : start + training + test]
+        return [run[:training]], {"": [(run, training)]}
+
+    return case
+
+
+def _sru(data):
+    return real_logs.sru(data, development=True)[0][0]
+
+
+def _tanks(data):
+    return table_run(data / "tanks/train.csv", ["pump"], [], ["level"])
+
+
 def _development(name):
     def read(data):
         training, tests = real_logs.CASES[name][0](data, development=True)
@@ -92,3 +110,10 @@ def _development(name):
 SIMULATED = {f.__name__: f for f in (clean_bioreactor, noisy_reactor, rare_labels, few_runs)}
 REAL = {name: _development(name) for name in ("tclab", "sru", "battery", "yeast")}
 REAL |= {f.__name__: f for f in (silverbox, turbine, emps)}
+REAL |= {
+    "sru_a": _short(_sru, 0),
+    "sru_b": _short(_sru, 3000),
+    "turbine_a": _short(lambda data: turbine_year(data, 2011), 0),
+    "turbine_b": _short(lambda data: turbine_year(data, 2012), 3000),
+    "tanks": _short(_tanks, 0, 750, 274),
+}

@@ -12,6 +12,7 @@ import numpy as np
 from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.observer.sample import MAX_LAG
 from nlox_ctrl.training.data.profile import Profile
+from nlox_ctrl.training.data.records import MANY_RUNS
 
 ENGINES = ("compiled", "torch")
 # From this much evidence on, a large network does not overfit, and one fold can judge it.
@@ -57,7 +58,7 @@ class Plan:
         decay: How hard weights are pulled back towards their start.
         balance: How far errors after a cold start are weighed down by their own size.
         segment: Runs are cut into lengths of this to ten times this; 0 leaves them whole.
-        transients: The share of rows that repeat the runs' first rows, given 20 runs or more.
+        transients: The share of rows that repeat the runs' first rows.
         relabel: Whether first rows that are overfitted get the best estimates so far as labels.
         gaps: The share of segments from which measurements are taken out at random.
         effort: The share of the usual rows that are prepared, and used to calibrate.
@@ -125,7 +126,7 @@ def default_steps(profile: Profile) -> int:
         return int(np.clip(profile.labels / 20, 3200, 4000))
     if profile.evidence >= AMPLE:
         return int(np.clip(profile.labels / 5, 16_000, 40_000))
-    return int(np.clip(3 * profile.labels, 6000, 24_000))
+    return int(np.clip(5 * profile.labels, 8000, 36_000))
 
 
 def guard_steps(steps: int | None) -> int:
@@ -161,7 +162,7 @@ def resolve(
     folds = fill("folds", 1 if ample else max(few, 2))
     refit = fill("refit", not ample)
     members = fill("members", int(np.clip(steps / most, 1, 4)) if ample else few)
-    steps = min(steps / (members + folds if refit else max(members, folds)), most)
+    steps = min(steps / (2 * members + folds if refit else max(members, folds)), most)
 
     features = min(2 * profile.sensors + profile.inputs + 3, 64 * min(5 * effort, 1))
     for name, value in (_large(profile, steps) if ample else _small(profile)).items():
@@ -171,7 +172,7 @@ def resolve(
     fill("memory", int(np.clip(5 * pace, 100, 2000 if ample else 300)))
     # The few labels that fall just after a cold start would otherwise be overfitted.
     fill("balance", 1.0 if rare and ample else 0.5)
-    fill("transients", 0.1)
+    fill("transients", 0.1 if profile.runs >= MANY_RUNS else 0.0)
     # A refitted network has no held-out rows to tell by.
     fill("relabel", not refit)
     fill("gaps", 0.0 if rare or not profile.sensors or steps < (10_000 if ample else 500) else 0.35)

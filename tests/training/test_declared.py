@@ -183,3 +183,13 @@ def test_a_plant_with_no_dead_time_gets_no_delay_line(reactor_observer):
     runs = [delayed_lag(seed, 0) for seed in range(6)]
     assert nc.train(runs, structure="linear", steps=5).info["delays"] == []
     assert reactor_observer.info["delays"] == []
+
+
+def test_a_few_labels_in_a_few_runs_show_no_dead_time():
+    def sampled(seed):
+        rng = np.random.default_rng(seed)
+        signals = rng.normal(size=(1500, 4)).cumsum(axis=0)
+        lab = signals[:, 0] + rng.normal(0, 3, 1500)
+        return nc.Trajectory(y=signals, x=np.where(np.arange(1500) % 70 == 69, lab, np.nan))
+
+    assert nc.train([sampled(0), sampled(1)], structure="linear", steps=5).info["delays"] == []

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlox_ctrl.training.data.records import MANY_RUNS, Record
+from nlox_ctrl.training.data.records import Record
 
 _TRANSIENT = 16
 
@@ -19,7 +19,7 @@ def with_transients(
     """Repeat the first rows of each run: they are few, hard, and most of the whole-run error."""
     starts = [s.cut(0, _TRANSIENT) for s in segments if s.from_start and not s.gapped]
     starts = [start for start in starts if start.labelled.any()]
-    if len(starts) < MANY_RUNS or not share:
+    if not starts or not share:
         return list(segments)
     together = [*segments] + starts * round(
         share * sum(map(len, segments)) / (_TRANSIENT * len(starts))

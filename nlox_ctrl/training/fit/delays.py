@@ -33,7 +33,10 @@ def find_delays(model: Model, rows: Rows, longest: int) -> tuple[Delay, ...]:
     """Return the delays, the most useful first. `model` has none yet."""
     if longest < _LEAST_LAG:
         return ()
-    search = _Search(replace(model, latent=None), rows.within(_MOST_ROWS))
+    # Each run once: copies and stretches of it would put a label into both halves.
+    runs = dict.fromkeys(segment for segment in rows.segments if segment.from_start)
+    rows = Rows(list(runs) or rows.segments[:1]).within(_MOST_ROWS)
+    search = _Search(replace(model, latent=None), rows)
     delays: list[Delay] = []
     if not len(search.targets):
         return ()

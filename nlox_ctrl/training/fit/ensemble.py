@@ -49,7 +49,7 @@ def network_candidate(
     count = len(folds) if plan.refit else max(plan.members, len(folds))
     tried = list(itertools.islice(itertools.cycle(folds), count))
     may_ignore = DROP and plan.refit and len(model.y.names) > 1
-    each = 1 / (count * (1 + may_ignore) + plan.members * plan.refit)
+    each = 1 / (count + 2 * plan.members * plan.refit)
     trials = [_try(model, tried, context, each, ())]
     if may_ignore and (sensor := _least_useful(model, folds, trials[0])) is not None:
         second = _try(model, folds, context, each, (sensor,))
@@ -67,7 +67,7 @@ def network_candidate(
         if context.monitor.interrupted:
             break
         # With its rate falling to zero, a descent of this length goes as far as the trial did.
-        part = spare if trial.share == 1 else each * trial.share * (2 - trial.share)
+        part = spare if trial.share > 0.75 else each * trial.share * (2 - trial.share)
         phase = _limited(context, part)
         fitting = Fitting(model, replace(folds[0], training=whole), phase, trial.ignored)
         *_, end = checkpoints(fitting.problem, plan.rate, phase.monitor)

@@ -78,8 +78,9 @@ class Fitting:
 
             penalty = Penalty(context.penalty, model)
         units = model.x.relative_scale * np.sqrt(context.weights)
+        always = TRANSIENT_GROUPS[:3] if plan.transients else ()
         watched = TRANSIENT_GROUPS if plan.relabel else ()
-        objective = Objective(units, PRIORITY, TRANSIENT_GROUPS[:3], (GAP_GROUP,), watched, penalty)
+        objective = Objective(units, PRIORITY, always, (GAP_GROUP,), watched, penalty)
         self.problem = Regression(self._shape, start, tables, objective, context)
 
     def network(self, weights: Floats) -> Network:
