@@ -12,6 +12,7 @@ from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
 from nlox_ctrl.metrics import Score, score, state_periods, state_ranges
 from nlox_ctrl.shapes import Array, same_dt
 from nlox_ctrl.trajectory import Trajectory
+from nlox_ctrl.units import check_unit
 
 
 def columns(key: str, wanted: Sequence[str] | None, held: Sequence[str]) -> list[int | None]:
@@ -49,7 +50,19 @@ def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple
                 f"{who} reads {key} = {list(wanted or ())} but the runs hold {list(held)}. "
                 "Give them the same names."
             )
+    check_units(who, estimator, first)
     return [(run.y[:, chosen[0]], run.u[:, chosen[1]]) for run in runs]
+
+
+def check_units(who: str, estimator: Any, run: Trajectory) -> None:
+    """Refuse a run that has one of the estimator's signals in another unit."""
+    units = getattr(estimator, "units", None) or {}
+    for key in "yux":
+        wanted, held = getattr(estimator, f"{key}_names", None) or (), getattr(run, f"{key}_names")
+        for name, column in zip(wanted, columns(key, wanted, held), strict=True):
+            if column is not None:
+                found, owner = run.units.get(held[column], ""), who[:1].lower() + who[1:]
+                check_unit(name, found, "the data", units.get(name, ""), owner)
 
 
 def check_labelled(runs: Sequence[Trajectory]) -> None:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.errors import NloxError, NloxWarning
 
 Array = NDArray[np.float64]
 _BLOCK_ROWS = 8192
@@ -42,8 +44,44 @@ def _listed(names: Sequence[str]) -> str:
     return f" ({', '.join(names)})" if 0 < len(names) <= 12 else ""
 
 
+def in_order(what: str, values: Any, names: Sequence[str], renaming: bool = False) -> Any:
+    """Return a DataFrame's columns, or a Series' entries, in the order of `names`.
+
+    Labels that are none of the names are read by position, with a warning unless `renaming`.
+    """
+    labels = getattr(values, "columns", getattr(values, "index", None))
+    if labels is None or callable(labels) or not all(isinstance(label, str) for label in labels):
+        return values
+    labels = list(labels)
+    if labels == list(names) or not labels:
+        return values
+    places = [_place(name, labels) for name in names]
+    if None not in places and len(set(places)) == len(places):
+        if hasattr(values, "iloc"):
+            return values.iloc[:, places] if values.ndim == 2 else values.iloc[places]
+        return np.asarray(values)[..., places]
+    message = f"{what} is labelled {labels[:20]}, but must hold {list(names)[:20]}."
+    if any(place not in (None, own) for own, place in enumerate(places)):
+        raise NloxError(f"{message} Rename its columns, or pass a plain array in that order.")
+    numbered = all(re.fullmatch(r"[yux]\d+", str(name)) for name in names)
+    if len(labels) == len(names) and not renaming and not numbered:
+        advice = "It is read by position. Rename its columns, or pass a plain array."
+        warnings.warn(f"{message} {advice}", NloxWarning, stacklevel=2)
+    return values
+
+
+def _place(name: str, labels: Sequence[str]) -> int | None:
+    """Return where the one label is that is `name`, or else is it but for case and spaces."""
+    for fold in (str, lambda text: "".join(str(text).casefold().split())):
+        if len(found := [i for i, label in enumerate(labels) if fold(label) == fold(name)]) == 1:
+            return found[0]
+    return None
+
+
 def as_sample(name: str, values: ArrayLike | None, names: Sequence[str]) -> Array:
     """Return one sample of the signals `names` as a flat array. A row or a column is accepted."""
+    if type(values) is not np.ndarray:
+        values = in_order(name, values, names)
     array = np.empty(0) if values is None else as_floats(name, values)
     if array.size != len(names) or array.size not in (0, 1, *array.shape):
         given = "None" if values is None else f"shape {array.shape}"
@@ -67,7 +105,8 @@ def as_state(state: ArrayLike, size: int) -> Array:
 
 
 def _as_signals(name: str, values: ArrayLike, names: Sequence[str]) -> Array:
-    array = as_floats(name, values)
+    # A Series here is one signal in time, whatever its index holds.
+    array = as_floats(name, in_order(name, values, names) if hasattr(values, "columns") else values)
     if array.ndim == 1 and len(names) == 1:
         array = array[:, None]
     if array.ndim not in (2, 3) or array.shape[-1] != len(names):

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.errors import NloxError, positive, unknown_name
-from nlox_ctrl.shapes import Array, as_floats, same_dt
+from nlox_ctrl.shapes import Array, as_floats, in_order, same_dt
+from nlox_ctrl.units import check_unit
 
 MAX_CHANNELS = 500
 
@@ -52,7 +53,11 @@ class Trajectory:
         periods: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
+        named = {"y": y_names, "u": u_names, "x": x_names}
         given = {"y": y, "u": u, "x": x}
+        for key, names in named.items():
+            if isinstance(names, list | tuple) and hasattr(given[key], "columns"):
+                given[key] = in_order(key, given[key], names, renaming=True)
         arrays = {key: _columns(key, value) for key, value in given.items() if value is not None}
         if not any(arrays[key].shape[1] for key in "yu" if key in arrays):
             raise NloxError("A trajectory needs measurements y, inputs u, or both.")
@@ -64,7 +69,7 @@ class Trajectory:
                 "Each is (samples, channels): transpose or trim the one that differs."
             )
         absent = np.empty((lengths.pop(), 0))
-        for key, names in {"y": y_names, "u": u_names, "x": x_names}.items():
+        for key, names in named.items():
             array = arrays.get(key, absent)
             object.__setattr__(self, key, array)
             object.__setattr__(self, f"{key}_names", _names(key, names, given[key], array.shape[1]))
@@ -187,8 +192,12 @@ def as_runs(runs: Trajectory | Iterable[Trajectory], name: str = "runs") -> list
         )
     if not all(map(len, listed)):
         raise NloxError(f"A run in {name} has no samples. Check the slice that made it.")
-    first = listed[0]
+    first, units = listed[0], dict(listed[0].units)
     for number, run in enumerate(listed[1:], start=2):
+        for signal, unit in run.units.items() - units.items():
+            check_unit(
+                signal, unit, f"run {number}", units.setdefault(signal, unit), "an earlier run"
+            )
         if not same_dt(run.dt, first.dt):
             raise NloxError(
                 f"Run {number} has dt = {run.dt:g} but run 1 has dt = {first.dt:g}. "

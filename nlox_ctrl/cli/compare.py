@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +18,7 @@ from nlox_ctrl.text import aligned, printable
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant
     from nlox_ctrl.studies.comparison import Comparison
+    from nlox_ctrl.studies.judging.verdict import Verdict
     from nlox_ctrl.trajectory import Trajectory
 
 RIVALS = ("linear", "ekf", "ukf", "mhe")
@@ -105,9 +107,18 @@ def command(
 
     comparison = compare(estimators, tests, training=training)
     typer.echo(f"{comparison}\n\n{_errors_by_state(comparison)}")
+    # A saved observer's own training runs are unknown.
+    seen = None if files else training
+    verdict = _verdict(out, comparison, estimators.get("learned"), seen, tests)
+    if verdict is not None:
+        typer.echo(f"\n{verdict}")
     if out is not None:
-        # A saved observer's own training runs are unknown.
-        _write(out, comparison, estimators.get("learned"), None if files else training, tests)
+        results, page = (out / name for name in _FILES)
+        write_json(
+            results, comparison.to_dict() | ({"verdict": asdict(verdict)} if verdict else {})
+        )
+        hint = ". For a report, give a learned observer's .nlox file first"
+        typer.echo(f"\nWrote {results}{f' and {page}' if verdict else hint}.")
 
 
 def _rivals(against: str | None) -> list[str]:
@@ -170,20 +181,28 @@ def _errors_by_state(comparison: Comparison) -> str:
     return aligned(rows)
 
 
-def _write(
-    folder: Path,
+def _verdict(
+    folder: Path | None,
     comparison: Comparison,
     observer: Any,
     training: list[Trajectory] | None,
     tests: list[Trajectory],
-) -> None:
+) -> Verdict | None:
+    """Judge a learned observer, and write its report if there is a folder for that."""
     from nlox_ctrl.observer import Observer
+    from nlox_ctrl.studies.judging.evidence import gather
+    from nlox_ctrl.studies.judging.verdict import judge, split_held_out
+
+    if not isinstance(observer, Observer):
+        return None
+    if folder is None:
+        evidence = gather(observer, *split_held_out(observer, training or [], tests))
+        return judge(
+            observer, evidence, name="learned", comparison=comparison, loops={}, tolerances={}
+        )
     from nlox_ctrl.report import write_report
 
-    results, page = (folder / name for name in _FILES)
-    write_json(results, comparison.to_dict())
-    if isinstance(observer, Observer):
-        write_report(page, observer=observer, runs=training, test_runs=tests, comparison=comparison)
-        typer.echo(f"\nWrote {results} and {page}.")
-    else:
-        typer.echo(f"\nWrote {results}. For a report, give a learned observer's .nlox file first.")
+    page = folder / _FILES[1]
+    return write_report(
+        page, observer=observer, runs=training, test_runs=tests, comparison=comparison
+    )

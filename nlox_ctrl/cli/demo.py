@@ -87,5 +87,5 @@ def command(
     results["verdict"] = dataclasses.asdict(verdict)
     write_json(out / "results.json", results)
 
-    typer.echo(f"{demo}\n\nCan I deploy this? {verdict.answer} {verdict.reason}\n")
+    typer.echo(f"{demo}\n\n{verdict}\n")
     typer.echo(f"Open {out / FILES[0]}. Beside it: {', '.join(FILES[1:])}.")

@@ -99,11 +99,13 @@ def runs_for(
     """
     from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import load_runs
+    from nlox_ctrl.matching import check_units
 
     # Another time column of the same log may count in another unit than the one trained on.
     options = Options(**reading, usual_time=observer.info.get("time_column"))
     signals = inputs or observer.u_names, outputs or observer.y_names, states
     loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)
+    check_units("The observer", observer, loaded.runs[0])
     tell(loaded.notes)
     return loaded
 

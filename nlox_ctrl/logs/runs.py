@@ -22,6 +22,7 @@ from nlox_ctrl.logs.sampling import Piece, Timeline
 from nlox_ctrl.logs.sources import read_sources
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.trajectory import MAX_CHANNELS, Trajectory
+from nlox_ctrl.units import check_unit
 
 
 @dataclass(frozen=True)
@@ -150,16 +151,8 @@ def _units(found: Sequence[Recording]) -> dict[str, str]:
             for log in logs:
                 if unit := log.units.get(signal.column(log) or ""):
                     known, source = first.setdefault(signal, (unit, log.source))
-                    if _spelling(unit) != _spelling(known):
-                        raise NloxError(
-                            f"{signal.name!r} is in {known} in {source} but in {unit} in "
-                            f"{log.source}. Convert one, or spell the unit the same in both."
-                        )
+                    check_unit(signal.name, unit, str(log.source), known, str(source))
     return {signal.name: unit for signal, (unit, _) in first.items()}
-
-
-def _spelling(unit: str) -> str:
-    return "".join(filter(str.isalnum, unit.casefold().replace("deg", "")))
 
 
 def _long_enough(timeline: Timeline, pieces: list[Piece], notes: list[str]) -> list[Piece]:

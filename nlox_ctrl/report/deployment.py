@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
+from nlox_ctrl.errors import NloxError, unknown_name
 from nlox_ctrl.files import PathLike, write_file
 from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer import Observer
@@ -16,10 +15,9 @@ from nlox_ctrl.report import arguments, observer_charts, study_charts, tables
 from nlox_ctrl.report.chart import Chart
 from nlox_ctrl.report.page import render
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.judging.coverage import is_training_data
 from nlox_ctrl.studies.judging.evidence import Evidence, gather
 from nlox_ctrl.studies.judging.replay import matching_runs
-from nlox_ctrl.studies.judging.verdict import Verdict, judge
+from nlox_ctrl.studies.judging.verdict import Verdict, judge, split_held_out
 from nlox_ctrl.studies.loop_result import LoopResult, Loops
 from nlox_ctrl.text import listing
 from nlox_ctrl.trajectory import Trajectory
@@ -62,10 +60,7 @@ def write_report(
     seen = [] if runs is None else matching_runs(observer, runs)
     tests = [] if test_runs is None else matching_runs(observer, test_runs, "test_runs")
     arguments.check_held_out(seen, tests)
-    if tests and is_training_data(observer, tests):
-        message = "The test runs are this observer's training data, and are reported as such."
-        warnings.warn(message, NloxWarning, stacklevel=2)
-        seen, tests = tests, []
+    seen, tests = split_held_out(observer, seen, tests)
     allowed = arguments.checked_tolerances(tolerances or {}, observer.x_names)
     closed = arguments.checked_loops(loops or {})
     compared = {} if comparison is None else arguments.checked_comparison(comparison).results
@@ -109,6 +104,8 @@ def _charts(
         "coverage": observer_charts.coverage_chart(least_covered),
     }
     worst = _largest(evidence.score.nrmse_settled, MAX_BAND_PANELS)
+    if evidence.worst is not evidence.example:
+        charts["worst"] = observer_charts.estimates_chart(observer, evidence.worst, worst)
     worst = [i for i in worst if np.isfinite(evidence.example.x[:, i]).any()]
     if observer.has_bands and worst:
         charts["bands"] = observer_charts.bands_chart(observer, evidence.example, worst)

@@ -1,10 +1,13 @@
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import nlox_ctrl as nc
 from nlox_ctrl.studies.judging.evidence import gather
 from nlox_ctrl.studies.judging.verdict import judge
-from tests.report.known import follower, loop_costing, outcomes, run_with_error
+from tests.report.known import Page, follower, loop_costing, outcomes, run_with_error
 
 
 def verdict_on(observer, run, *, held_out=True, comparison=None, loops=None, tolerances=None):
@@ -102,3 +105,68 @@ def test_it_says_where_another_estimator_does_better():
     assert ekf.startswith("The EKF does better once settled") and "(cost 1 against 2)" in ekf
     assert linear.startswith("The linear observer does worse")
     assert twin.startswith("“twin” does as well")
+
+
+def finding(verdict, title):
+    return next(check for check in verdict.checks if check.title == title)
+
+
+@pytest.mark.parametrize(("size", "outcome"), [(0.9, "pass"), (1.1, "caution"), (2.6, "fail")])
+def test_one_large_error_is_not_lost_in_the_mean(size, outcome):
+    observer = follower()
+    error = size * np.isin(np.arange(2000), [20, 1234])[:, None] * [1]
+    verdict = verdict_on(observer, run_with_error(observer, error, samples=2000))
+    assert outcomes(verdict)["Accuracy"] == "pass"
+    assert verdict.outcome == outcomes(verdict)["Peak error"] == outcome
+    assert f"{size} m at sample 1,234 of test run 1" in finding(verdict, "Peak error").finding
+    assert ("Peak error: level" in str(verdict)) == (outcome != "pass")
+
+
+@pytest.mark.parametrize(("low", "outcome"), [(-2, "pass"), (-0.9995, "caution"), (0, "fail")])
+def test_estimates_outside_the_bounds_of_the_runs_count(low, outcome):
+    observer = follower()
+    run = run_with_error(observer, 0.0)
+    names = {"y_names": run.y_names, "x_names": run.x_names}
+    bounded = nc.Trajectory(y=run.y, x=run.x, bounds={"level": (low, np.inf)}, **names)
+    assert verdict_on(observer, bounded).outcome == outcome
+
+
+def test_negative_estimates_of_a_state_that_never_is_call_for_care():
+    model = follower().model
+    observer = nc.Observer(replace(model, x=replace(model.x, low=np.zeros(1))), 1.0, {})
+    run = run_with_error(observer, 0.0, amplitude=0.01)
+    resting = nc.Trajectory(y=run.y, x=run.x.clip(0), y_names=run.y_names, x_names=run.x_names)
+    verdict = verdict_on(observer, resting)
+    assert verdict.outcome == "caution"
+    assert "are negative, and no true value is" in finding(verdict, "Bounds").finding
+
+
+@pytest.mark.parametrize(("bias", "outcome"), [(0.05, "pass"), (0.15, "caution")])
+def test_it_must_beat_the_last_lab_value(bias, outcome):
+    observer, ramp = follower(), np.arange(400) / 100
+    lab = np.where(np.arange(400) % 10 == 0, ramp + bias, np.nan)
+    run = nc.Trajectory(y=ramp, x=lab, y_names=["sensor"], x_names=["level"])
+    check = finding(verdict_on(observer, run), "Last lab value")
+    assert check.outcome == outcome
+    assert f"off by {bias} m, and the last lab value by 0.1 m, over 35 values" in check.finding
+    assert "Last lab value" not in outcomes(verdict_on(observer, run_with_error(observer, bias)))
+
+
+def test_the_report_shows_the_worst_run(tmp_path):
+    observer = follower()
+    runs = [run_with_error(observer, e, seed=i) for i, e in enumerate([0.1, 0.3, 0.01, 0.05])]
+    nc.write_report(tmp_path / "a.html", observer=observer, test_runs=runs)
+    assert "Test run 2, the one with the largest error" in Page(tmp_path / "a.html").text
+
+
+def test_compare_prints_the_verdict_and_stores_it(nlox, tmp_path):
+    observer = follower()
+    observer.save(tmp_path / "a.nlox")
+    run = run_with_error(observer, 0.6)
+    np.savetxt(
+        tmp_path / "log.csv", np.c_[run.y, run.x], delimiter=",", header="sensor,level", comments=""
+    )
+    for more in ((), ("--out", tmp_path)):
+        status, out, _ = nlox("compare", tmp_path / "a.nlox", tmp_path / "log.csv", *more)
+        assert (status, "Can I deploy this? No." in out) == (0, True)
+    assert json.loads((tmp_path / "results.json").read_text())["verdict"]["outcome"] == "fail"

@@ -59,17 +59,17 @@ def accuracy(observer: Observer, evidence: Evidence, tolerances: Mapping[str, fl
     spread = observer.signals.x.scale
     allowed = np.array([tolerances.get(name, np.nan) for name in names])
     over_good, over_bad = (rmse / np.where(allowed > 0, allowed, s * spread) for s in (good, bad))
-    outcome = _grade(any(over_good > 1), any(over_bad > 1))
+    outcome = grade(any(over_good > 1), any(over_bad > 1))
     worst = int(np.nanargmax(over_bad if outcome == "fail" else over_good))
     name, unit = names[worst], observer.units.get(names[worst], "")
     yardstick = (
-        f"against a tolerance of {_quantity(tolerances[name], unit)}"
+        f"against a tolerance of {quantity(tolerances[name], unit)}"
         if name in tolerances
         else f"which is {percent(rmse[worst] / spread[worst])} of its standard deviation"
     )
     subject = f"The worst state, {name}," if len(names) > 1 else name
     data = "the test runs" if evidence.held_out else "the data that training set aside"
-    finding = f"{subject} is off by {_quantity(rmse[worst], unit)} (RMS) on {data}, {yardstick}."
+    finding = f"{subject} is off by {quantity(rmse[worst], unit)} (RMS) on {data}, {yardstick}."
     unlabelled = [name for name, error in zip(names, rmse, strict=True) if np.isnan(error)]
     if unlabelled:
         finding += f" There are too few labels to judge {listing(unlabelled)}."
@@ -92,7 +92,7 @@ def bands(observer: Observer, evidence: Evidence) -> Check:
         return check("unchecked", "It takes labelled test runs to check them.")
     worst = int(np.nanargmin(held))
     return check(
-        _grade(held[worst] < good, held[worst] < bad),
+        grade(held[worst] < good, held[worst] < bad),
         f"The {DEFAULT_LEVEL:.0%} band holds {percent(held[worst])} of the true values of "
         f"{observer.x_names[worst]}" + (", the lowest of any state." if len(held) > 1 else "."),
     )
@@ -127,9 +127,9 @@ def alarms(evidence: Evidence) -> Check:
         finding += f"; most often: {flag_name(max(raised, key=lambda flag: raised[flag]))}"
     return Check(
         "Alarms",
-        f"At most {good:.0%} of the samples are flagged as rejected, stuck, out of the training "
-        f"range or from a changed plant; above {bad:.0%} it fails.",
-        _grade(evidence.alarms > good, evidence.alarms > bad),
+        f"At most {good:.0%} of the samples have an alarm: any flag but those of warming up and of "
+        f"missing values. Above {bad:.0%} it fails.",
+        grade(evidence.alarms > good, evidence.alarms > bad),
         finding + ".",
     )
 
@@ -157,7 +157,7 @@ def control(loops: Loops, name: str) -> Check:
     )
     if failures:
         finding += f" {failures:,} solves failed, against {ideal:,} with the true state."
-    return check(_grade(extra > good or failures > ideal, extra > bad), finding)
+    return check(grade(extra > good or failures > ideal, extra > bad), finding)
 
 
 def training(observer: Observer) -> Check:
@@ -166,12 +166,12 @@ def training(observer: Observer) -> Check:
     if observer.info.get("interrupted"):
         notes.append("Training was interrupted before its end.")
     rule = "Training ran to its end and gave no warning."
-    return Check("Training", rule, _grade(bool(notes), False), " ".join(notes) or "No warnings.")
+    return Check("Training", rule, grade(bool(notes), False), " ".join(notes) or "No warnings.")
 
 
-def _quantity(value: float, unit: str) -> str:
+def quantity(value: float, unit: str) -> str:
     return f"{value:.3g} {unit}".strip()
 
 
-def _grade(doubtful: bool, failed: bool) -> Outcome:
+def grade(doubtful: bool, failed: bool) -> Outcome:
     return "fail" if failed else "caution" if doubtful else "pass"

@@ -15,12 +15,11 @@ from nlox_ctrl.observer import Observer
 from nlox_ctrl.shapes import Array, delayed
 from nlox_ctrl.studies.judging.cold_start import ColdStart, measure_cold_start
 from nlox_ctrl.studies.judging.coverage import Coverage, measure_coverage
-from nlox_ctrl.studies.judging.replay import Replay, replay, score_replays, typical
+from nlox_ctrl.studies.judging.extremes import Extremes, measure_extremes
+from nlox_ctrl.studies.judging.replay import Replay, ranked, replay, score_replays
 from nlox_ctrl.trajectory import Trajectory
 
-ALARMS = (
-    Status.MEASUREMENT_REJECTED | Status.SENSOR_STUCK | Status.OUT_OF_RANGE | Status.PLANT_CHANGED
-)
+ALARMS = ~(Status.WARMING_UP | Status.MEASUREMENT_MISSING | Status.INPUT_MISSING)
 MIN_LABELS = 20
 TIMED_STEPS = 300
 
@@ -41,7 +40,7 @@ class Evidence:
     Attributes:
         held_out: Whether the runs played no part in training.
         samples: How many of their `total_samples` were played.
-        example: The stretch with the median error.
+        example: The stretch with the median error; `worst` has the largest.
         labels: How many labels each state has, from sample 50 on.
         band_coverage: The share of each state's labels inside the band; NaN without either.
         band_half_width: The mean half-width of each state's band, from sample 50 on.
@@ -53,6 +52,7 @@ class Evidence:
     samples: int
     total_samples: int
     example: Replay
+    worst: Replay
     score: Score
     labels: NDArray[np.int64]
     band_coverage: Array
@@ -62,6 +62,7 @@ class Evidence:
     cold_start: ColdStart
     coverage: list[Coverage]
     step_cost: StepCost
+    extremes: Extremes
 
 
 def gather(
@@ -72,12 +73,14 @@ def gather(
     replays = replay(observer, judged)
     status = np.concatenate([played.estimate.status for played in replays])
     inside, half_width = _bands(observer, replays)
+    by_error = ranked(observer, replays)
     return Evidence(
         held_out=bool(test_runs),
         runs=len(judged),
         samples=len(status),
         total_samples=sum(map(len, judged)),
-        example=typical(observer, replays),
+        example=by_error[len(by_error) // 2],
+        worst=by_error[-1],
         score=score_replays(observer, replays),
         labels=np.sum([np.isfinite(p.x[SETTLED_FROM:]).sum(axis=0) for p in replays], axis=0),
         band_coverage=inside,
@@ -87,6 +90,7 @@ def gather(
         cold_start=measure_cold_start(observer, replays),
         coverage=measure_coverage(observer, runs, test_runs),
         step_cost=_step_cost(observer, replays[0]),
+        extremes=measure_extremes(observer, replays, judged[0], ALARMS),
     )
 
 

@@ -83,11 +83,17 @@ def replay(observer: Observer, runs: Sequence[Trajectory]) -> list[Replay]:
     return [_play(observer, *piece) for piece in pieces]
 
 
+def ranked(observer: Observer, replays: Sequence[Replay]) -> list[Replay]:
+    """Return the labelled stretches from the least error to the largest, or else the first."""
+    scored = [(score_replays(observer, [played]).rsse, played) for played in replays]
+    pairs = sorted((pair for pair in scored if not np.isnan(pair[0])), key=lambda pair: pair[0])
+    return [played for _, played in pairs] or [replays[0]]
+
+
 def typical(observer: Observer, replays: Sequence[Replay]) -> Replay:
     """Return the labelled stretch with the median error, so that the picture does not flatter."""
-    scored = [(score_replays(observer, [played]).rsse, played) for played in replays]
-    ranked = sorted((pair for pair in scored if not np.isnan(pair[0])), key=lambda pair: pair[0])
-    return ranked[len(ranked) // 2][1] if ranked else replays[0]
+    by_error = ranked(observer, replays)
+    return by_error[len(by_error) // 2]
 
 
 def score_replays(observer: Observer, replays: Sequence[Replay]) -> Score:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.errors import NloxWarning
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.judging import checks
+from nlox_ctrl.studies.judging import checks, extreme_checks
 from nlox_ctrl.studies.judging.checks import Check, Outcome
+from nlox_ctrl.studies.judging.coverage import is_training_data
 from nlox_ctrl.studies.judging.evidence import Evidence
 from nlox_ctrl.studies.loop_result import Loops, mean_cost
-from nlox_ctrl.text import listing
+from nlox_ctrl.text import listing, printable
+from nlox_ctrl.trajectory import Trajectory
 
 # Errors, and closed-loop costs, that differ by less than these factors count as equal.
 ERROR_MARGIN = 1.1
@@ -36,6 +40,23 @@ class Verdict:
     checks: list[Check]
     alternatives: list[str]
 
+    def __str__(self) -> str:
+        """The answer, and each finding that calls for care."""
+        doubts = [check for check in self.checks if check.outcome in ("fail", "caution")]
+        lines = [f"Can I deploy this? {self.answer} {self.reason}"]
+        return "\n".join(map(printable, lines + [f"- {c.title}: {c.finding}" for c in doubts]))
+
+
+def split_held_out(
+    observer: Observer, seen: list[Trajectory], tests: list[Trajectory]
+) -> tuple[list[Trajectory], list[Trajectory]]:
+    """Return the training runs and the test runs, once tests that were trained on are moved."""
+    if tests and is_training_data(observer, tests):
+        message = "The test runs are this observer's training data, and are reported as such."
+        warnings.warn(message, NloxWarning, stacklevel=3)
+        return tests, []
+    return seen, tests
+
 
 def judge(
     observer: Observer,
@@ -50,6 +71,9 @@ def judge(
     accuracy, control = checks.accuracy(observer, evidence, tolerances), checks.control(loops, name)
     results = [
         accuracy,
+        extreme_checks.peak(observer, evidence, tolerances),
+        extreme_checks.bounds(observer, evidence),
+        *extreme_checks.last_lab_value(observer, evidence),
         checks.bands(observer, evidence),
         checks.restart(evidence.cold_start),
         checks.alarms(evidence),
