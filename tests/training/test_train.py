@@ -234,6 +234,9 @@ def test_real_logs_train_and_estimate(real_logs, name):
 def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
     free = dict.fromkeys(reactor_runs[0].x_names, (None, None))
     observer, test = nc.train(reactor_runs[:4], steps=1000, bounds=free), reactor_runs[-1]
+    # The shift is a fault, and the floor that an alarm puts under a band would hide the spread.
+    bands = replace(observer.model.bands, usual=None)
+    observer = nc.Observer(replace(observer.model, alarms=None, bands=bands), 0.1, {})
     seen, unseen = (observer.assess(test.y + shift, test.u) for shift in (0.0, 0.5))
     alone = replace(observer.model, parts=observer.model.parts[-1:], mix=np.ones((1, 6)))
     plain = nc.Observer(alone, 0.1, {}).assess(test.y + 0.5, test.u)
@@ -246,24 +249,6 @@ def test_a_few_adjacent_labels_in_a_long_run_train():
     [sparse] = changed([run(0, 2000)], x=lambda x: np.where(rows // 10 == 150, x, np.nan))
     result = nc.train(sparse, steps=20).assess(sparse.y, sparse.u)
     assert np.abs(result.x_hat - sparse.x)[1500:1510].max() < np.ptp(sparse.x[1500:1510])
-
-
-def test_a_sensor_that_only_tells_the_runs_apart_is_left_out(monkeypatch):
-    # The better trial gets all the members, however well the two do together.
-    monkeypatch.setattr("nlox_ctrl.training.fit.ensemble._AS_GOOD", 0.0)
-
-    def squared(seed, ambient):
-        plain, drift = (
-            run(seed, 900),
-            np.random.default_rng(seed).normal(0, 0.05, (900, 1)).cumsum(0),
-        )
-        y = np.hstack([plain.y, ambient + drift])
-        return nc.Trajectory(y, plain.u, plain.x**2, y_names=["level", "ambient"])
-
-    observer = nc.train([squared(seed, seed) for seed in range(3)], steps=6000)
-    assert observer.info["ignored_by_network"] == ["ambient"]
-    usual, hot = (settled_error(observer, [squared(9, ambient)]) for ambient in (1, 8))
-    assert hot < 1.3 * usual < 0.5 * squared(9, 1).x.std()
 
 
 def test_a_short_training_on_many_runs_knows_the_range_of_them_all():
@@ -289,3 +274,13 @@ def test_training_on_gaps_cuts_the_error_in_them():
 def test_shares_of_independent_errors_go_by_their_inverse_variances():
     shares = blend._shares(np.array([np.diag([3.0, 1.0]), np.diag([1.0, 9.0])]), [0, 1])
     np.testing.assert_allclose(shares, [[0.25, 0.9], [0.75, 0.1]], rtol=1e-6)
+
+
+def test_no_fold_is_left_much_worse_than_with_the_linear_observer():
+    # Independent errors. The network is far better in three folds, and far worse in the fourth.
+    products = np.array([[np.diag([1.0, network])] for network in (0.1, 0.1, 0.1, 3.0)])
+    pooled = blend._shares(products.sum(axis=0), [0, 1])
+    assert blend._error(pooled, products[3]) > 1.1
+    # (1 - s)² + 3 s² = 1 at s = 1/2.
+    assert blend._no_fold_worse(pooled, products)[1, 0] == pytest.approx(0.5, abs=0.03)
+    assert blend._no_fold_worse(pooled, products[:3]) == pytest.approx(pooled)

@@ -25,7 +25,6 @@ from nlox_ctrl.training.fit.candidates import (
 _WORTHWHILE = 0.02
 # Gaps get shares of their own where that cuts the error in them by this share.
 _WORTHWHILE_IN_GAPS = 0.2
-GUARD = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,7 @@ def blend(model: Model, candidates: Sequence[Candidate], folds: Sequence[Fold]) 
     held_out = _errors(model, candidates, validation)
     products = _products(model, held_out, validation)
     shares = _shares(products.sum(axis=0), eligible)
-    if GUARD and candidates[0].name == "linear" and 0 in eligible:
+    if candidates[0].name == "linear" and 0 in eligible:
         shares = _no_fold_worse(shares, products)
     gap_shares = None
     if model.guard is not None and len(eligible) > 1:

@@ -49,20 +49,17 @@ def _augmented(model: Model, rows: Rows, context: Context) -> Rows:
 
 
 class Fitting:
-    """One network's `problem`, on a fold's rows. It is blind to the `ignored` sensors."""
+    """One network's `problem`, on a fold's rows."""
 
     def __init__(
         self,
         model: Model,
         fold: Fold,
         context: Context,
-        ignored: Sequence[int] = (),
         trained: Network | None = None,
     ) -> None:
         plan, training = context.plan, _augmented(model, fold.training, context)
         tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
-        for table in tables:
-            table.features[:, _columns(model, ignored)] = 0
         if trained is None:
             self._shape = Architecture.planned(
                 plan, tables[0].features.shape[1], len(model.x.names)
@@ -85,20 +82,6 @@ class Fitting:
 
     def network(self, weights: Floats) -> Network:
         return self._shape.finished(weights, self._idle)
-
-
-def blind_to(network: Network, model: Model, sensors: Sequence[int]) -> Network:
-    """Return the network as if these sensors stood still at their means."""
-    return Architecture.of(network).finished(flatten(layers_of(network)), _columns(model, sensors))
-
-
-def _columns(model: Model, sensors: Sequence[int]) -> list[int]:
-    """Return where the features hold what these sensors say."""
-    columns = model.columns()
-    delayed = [
-        c for c, d in zip(columns["delayed"], model.delays, strict=True) if d.signal in sensors
-    ]
-    return [columns[name][sensor] for name in ("y", "y_change") for sensor in sensors] + delayed
 
 
 def tuned_candidate(model: Model, folds: Sequence[Fold], context: Context) -> Candidate:
