@@ -28,6 +28,7 @@ nav:
   - index.md
   - Tasks:
       - model.md
+      - plants.md
       - logs.md
       - torch.md
       - loop.md

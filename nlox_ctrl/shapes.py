@@ -59,7 +59,7 @@ def in_order(what: str, values: Any, names: Sequence[str], renaming: bool = Fals
     if None not in places and len(set(places)) == len(places):
         if hasattr(values, "iloc"):
             return values.iloc[:, places] if values.ndim == 2 else values.iloc[places]
-        return np.asarray(values)[..., places]
+        return np.take(values, np.array(places), axis=-1)
     message = f"{what} is labelled {labels[:20]}, but must hold {list(names)[:20]}."
     if any(place not in (None, own) for own, place in enumerate(places)):
         raise NloxError(f"{message} Rename its columns, or pass a plain array in that order.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -78,6 +79,7 @@ def command(
       nlox compare battery.nlox us06.csv hwfta.csv --observer older.nlox
     """
     from nlox_ctrl.loading import load
+    from nlox_ctrl.plants.simulation import simulate
     from nlox_ctrl.studies.comparison import compare
 
     files = observer or []
@@ -98,10 +100,11 @@ def command(
             raise NloxError(f"Name the logs to score {source} on, or a plant and --observer.")
         if reading or any(value is not None for value in (states, *sampling.values())):
             raise NloxError("A plant names its own signals and dt. Leave out the options for logs.")
-        rivals, plant, estimators = _rivals(against), find_plant(source)[0], _saved(files)
+        rivals, (plant, module), estimators = _rivals(against), find_plant(source), _saved(files)
+        draw = partial(simulate, plant, controller=getattr(module, "controller", None))
         seconds = positive("--seconds", DEFAULT_SECONDS if seconds is None else seconds)
         sizes = whole("--runs", runs, 2), whole("--test-runs", test_runs)
-        training, tests = _simulated(plant, estimators, *sizes, samples, whole("--seed", seed, 0))
+        training, tests = _simulated(draw, estimators, *sizes, samples, whole("--seed", seed, 0))
         for name in rivals if estimators else ["learned", *rivals]:
             estimators[name] = _prepared(name, plant, training, seconds, seed)
 
@@ -144,16 +147,15 @@ def _saved(files: list[Path]) -> dict[str, Any]:
 
 
 def _simulated(
-    plant: Plant, saved: dict[str, Any], runs: int, test_runs: int, samples: int, seed: int
+    draw: Any, saved: dict[str, Any], runs: int, test_runs: int, samples: int, seed: int
 ) -> tuple[list[Trajectory], list[Trajectory]]:
-    from nlox_ctrl.plants.simulation import simulate
     from nlox_ctrl.studies.comparison import compare
 
-    tests = simulate(plant, test_runs, whole("--samples", samples, 2), seed=_TEST_SEEDS + seed)
+    tests = draw(test_runs, whole("--samples", samples, 2), seed=_TEST_SEEDS + seed)
     if saved:
         # An observer of another plant is refused before the long work.
         compare(saved, tests[0][:2])
-    return simulate(plant, runs, samples, seed=seed), tests
+    return draw(runs, samples, seed=seed), tests
 
 
 def _prepared(name: str, plant: Plant, runs: list[Trajectory], seconds: float, seed: int) -> Any:

@@ -17,7 +17,9 @@ from nlox_ctrl.trajectory import Trajectory, check_names
 
 def checked_observer(observer: Any) -> Observer:
     if not isinstance(observer, Observer):
-        raise NloxError(f"observer must come from nc.train or nc.load; got {_kind(observer)}.")
+        raise NloxError(
+            f"observer must be a learned one, from nc.train or nc.load; got {_kind(observer)}."
+        )
     return observer
 
 

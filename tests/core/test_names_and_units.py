@@ -58,10 +58,8 @@ def in_unit(unit):
 
 
 def test_runs_in_another_unit_are_refused(tmp_path):
-    observer, words = (
-        follower(unit="kPa"),
-        r"is in kPa in the observer.*, but in bar in the data.*\(times 100\)",
-    )
+    observer = follower(unit="kPa")
+    words = r"is in kPa in the observer.*, but in bar in the data.*\(times 100\)"
     for use in (
         lambda run: nc.compare({"learned": observer}, run),
         lambda run: nc.write_report(tmp_path / "a.html", observer=observer, test_runs=run),
@@ -69,9 +67,7 @@ def test_runs_in_another_unit_are_refused(tmp_path):
     ):
         with pytest.raises(nc.NloxError, match=words):
             use(in_unit("bar"))
-    with pytest.raises(
-        nc.NloxError, match=r"in °C in an earlier run, but in K in run 3.*\(plus -273.15\)"
-    ):
+    with pytest.raises(nc.NloxError, match=r"°C .*, but in K in run 3.*\(plus -273.15\)"):
         nc.train([in_unit("°C"), in_unit("degC"), in_unit("K")])
 
 

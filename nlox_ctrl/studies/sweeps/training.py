@@ -61,11 +61,17 @@ class _Recipe:
 _RECIPE = tuple(field.name for field in dataclasses.fields(_Recipe))
 
 
-def training_trial(plant: Plant, paper_inputs: Signals, /, **settings: Any) -> dict[str, Any]:
+def training_trial(
+    plant: Plant, paper_inputs: Signals, controller: Any, /, **settings: Any
+) -> dict[str, Any]:
     """Return the test errors of an observer made with these settings."""
     recipe, plant, inputs, design = _prepared(plant, paper_inputs, settings)
-    runs = simulate(plant, recipe.runs, recipe.samples, seed=recipe.seed, inputs=inputs)
-    tests = simulate(plant, recipe.test_runs, recipe.samples, seed=TEST_SEED, inputs=inputs)
+    driven: dict[str, Any] = {"inputs": inputs}
+    if controller is not None and recipe.inputs != "paper":
+        # A plant with a controller has no useful open-loop runs.
+        driven = {"controller": controller}
+    runs = simulate(plant, recipe.runs, recipe.samples, seed=recipe.seed, **driven)
+    tests = simulate(plant, recipe.test_runs, recipe.samples, seed=TEST_SEED, **driven)
     with warnings.catch_warnings(action="ignore", category=NloxWarning):
         observer = train(
             runs,
