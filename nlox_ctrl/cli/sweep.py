@@ -105,7 +105,9 @@ def _any_grid(run: Callable[..., SweepResult], name: str, grid: dict[str, Any]) 
     cloudpickle.register_pickle_by_value(module)
     inputs = getattr(module, "paper_inputs", None)
     points = training_points(plant, inputs, grid)
-    trial = functools.partial(training_trial, plant, inputs, getattr(module, "controller", None))
+    # What is bound here identifies the folder, so a plant with no controller binds none.
+    feedback = {"controller": module.controller} if hasattr(module, "controller") else {}
+    trial = functools.partial(training_trial, plant, inputs, **feedback)
     result = run(trial, points, experiment=experiment(plant, inputs))
     typer.echo(table(result.summary(), ["rsse", "rsse_settled", "training_seconds"]))
     return result

@@ -62,7 +62,7 @@ _RECIPE = tuple(field.name for field in dataclasses.fields(_Recipe))
 
 
 def training_trial(
-    plant: Plant, paper_inputs: Signals, controller: Any, /, **settings: Any
+    plant: Plant, paper_inputs: Signals, /, controller: Any = None, **settings: Any
 ) -> dict[str, Any]:
     """Return the test errors of an observer made with these settings."""
     recipe, plant, inputs, design = _prepared(plant, paper_inputs, settings)
