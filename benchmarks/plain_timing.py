@@ -1,24 +1,15 @@
-"""Prints, as JSON, the CPU seconds of the usual jobs on a plant with no angle, delay or DAE.
+"""Times the usual jobs on a plant with no angle, delay or DAE.
 
-It uses the public interface alone, so `benchmarks/plants.py` can run it on any release.
+It reads a job's name from each line of input, and prints its CPU seconds. It uses the public
+interface alone, so `benchmarks/plants.py` can run it on any release.
 """
 
-import json
+import sys
 import time
 import warnings
 
 import nlox_ctrl as nc
 from plant_models import williams_otto
-
-
-def best_of(turns, job):
-    job()  # compiles and fills the caches
-    seconds = []
-    for _ in range(turns):
-        start = time.process_time()
-        job()
-        seconds.append(time.process_time() - start)
-    return min(seconds)
 
 
 def stepping(estimator, run):
@@ -34,14 +25,17 @@ def main():
     observer, ekf = nc.train(runs, steps=500, progress=False), nc.EKF(plant)
     mpc = nc.MPC(plant, nc.Task({"G": (0.2, 0.1)}, samples=30))
     jobs = {
-        "simulate": (7, lambda: nc.simulate(plant, 4, 500)),
-        "simulate with a tolerance": (7, lambda: nc.simulate(plant, 20, 500, tolerance=1e-6)),
-        "train": (1, lambda: nc.train(runs, steps=500, progress=False)),
-        "observer step": (30, lambda: stepping(observer, runs[0])),
-        "EKF step": (15, lambda: stepping(ekf, runs[0])),
-        "closed loop with MPC": (7, lambda: nc.closed_loop(plant, mpc)),
+        "simulate": lambda: nc.simulate(plant, 1, 500),
+        "simulate with a tolerance": lambda: nc.simulate(plant, 4, 500, tolerance=1e-6),
+        "train": lambda: nc.train(runs, steps=500, progress=False),
+        "observer step": lambda: stepping(observer, runs[0]),
+        "EKF step": lambda: stepping(ekf, runs[0]),
+        "closed loop with MPC": lambda: nc.closed_loop(plant, mpc),
     }
-    print(json.dumps({name: best_of(*job) for name, job in jobs.items()}))
+    for line in sys.stdin:
+        start = time.process_time()
+        jobs[line.strip()]()
+        print(time.process_time() - start, flush=True)
 
 
 if __name__ == "__main__":

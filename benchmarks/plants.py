@@ -1,8 +1,8 @@
 """Angles, dead time and forecasts, and what they cost the plants that use none of them."""
 
 import argparse
+import contextlib
 import dataclasses
-import json
 import os
 import subprocess
 import sys
@@ -17,6 +17,10 @@ from benchmarks.table import Targets
 from plant_models import building, pmsm
 
 ROOT = Path(__file__).parents[1]
+TURNS = dict.fromkeys(
+    ("simulate", "simulate with a tolerance", "observer step", "EKF step", "closed loop with MPC"),
+    21,
+) | {"train": 5}
 
 
 def drive(table, options):
@@ -75,9 +79,10 @@ def forecast(table, options):
         mpc = nc.MPC(plant, dataclasses.replace(building.task, preview=preview))
         return np.array([nc.closed_loop(plant, mpc, estimator, seed=s).costs for s in seeds])
 
-    ideal = costs(None)
+    ideal, exact = costs(None), {state.name: state.noise for state in plant.states}
     table.note("building: cost with the true state and a forecast", ideal.mean())
     estimators = {
+        "EKF with the declared noise alone": lambda: nc.EKF(plant, process_noise=exact),
         "tuned EKF": lambda: nc.tune("ekf", plant, runs),
         "learned": lambda: nc.train(runs, steps=200 if options.quick else None, progress=False),
     }
@@ -95,24 +100,32 @@ def forecast(table, options):
 
 
 def plain_plants(table, options):
-    """Time this checkout and another in turn, each in its own process. Keep the best of each."""
+    """Time this checkout and another in turn, each in its own process. Take the median ratio."""
     if options.against is None:
         table.row("plain plants: speed", "not measured; pass --against CHECKOUT")
         return
-    best = {ROOT: {}, options.against: {}}
-    for _ in range(1 if options.quick else 3):
-        for checkout, seconds in best.items():
-            printed = subprocess.run(
-                [sys.executable, str(ROOT / "benchmarks/plain_timing.py")],
-                env=os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1"},
-                capture_output=True,
-                check=True,
-            ).stdout
-            for name, value in json.loads(printed).items():
-                seconds[name] = min(value, seconds.get(name, value))
-    for name, value in best[ROOT].items():
-        ratio = value / best[options.against][name]
-        table.check(f"CPU time over the other checkout's: {name}", ratio, "≤", 1, "×")
+    with contextlib.ExitStack() as stack:
+        timers = [stack.enter_context(_timer(checkout)) for checkout in (ROOT, options.against)]
+        for job, turns in TURNS.items():
+            pairs = np.array([[_seconds(timer, job) for timer in timers] for _ in range(turns)])
+            low, ratio, high = np.quantile(pairs[:, 0] / pairs[:, 1], [0.25, 0.5, 0.75])
+            measured = f"{ratio:.2f} × (quartiles {low:.2f} and {high:.2f})"
+            table.row(f"CPU time over the other checkout's: {job}", measured, "≤ 1 ×", ratio <= 1)
+
+
+def _timer(checkout):
+    return subprocess.Popen(
+        [sys.executable, str(ROOT / "benchmarks/plain_timing.py")],
+        env=os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1"},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def _seconds(timer, job):
+    print(job, file=timer.stdin, flush=True)
+    return float(timer.stdout.readline())
 
 
 PARTS = {part.__name__: part for part in (drive, dead_time, forecast, plain_plants)}
