@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -84,7 +85,8 @@ class Process:
     @functools.cached_property
     def one_sample(self) -> Fallbacks:
         """(s, u, w, p) -> the next extended state, before the states' noise."""
-        return Fallbacks(self._steps(), buffered=True)
+        quick = [_closed_form(self.plant, self._tolerance)[0]] if self._has_closed_form() else []
+        return Fallbacks(itertools.chain(quick, self._exact_steps()), buffered=True)
 
     @functools.cached_property
     def one_reading(self) -> Buffered:
@@ -93,18 +95,20 @@ class Process:
     def whole_run(self, samples: int) -> Fallbacks:
         """Return (s0, u, w, p, the states' noise) -> the extended states after the first."""
         self.readings = self.measure.map(samples)
-        return Fallbacks(self._with_noise(step).mapaccum(samples - 1) for step in self._steps())
+        quick = [_closed_form(self.plant, self._tolerance)[1]] if self._has_closed_form() else []
+        steps = itertools.chain(quick, map(self._with_noise, self._exact_steps()))
+        return Fallbacks(step.mapaccum(samples - 1) for step in steps)
 
-    def _steps(self) -> Iterator[ca.Function]:
+    def _has_closed_form(self) -> bool:
         plant, tolerance = self.plant, self._tolerance
-        closed_form = None
-        # Equations that hold a solver may have no closed form.
+        # Equations that hold a solver may have none.
         with contextlib.suppress(NloxError, RuntimeError):
-            if tolerance and not plant.discrete and closest_map(plant, tolerance)[0] <= tolerance:
-                method = functools.partial(partial_sample, plant, tolerance)
-                closed_form = self.delays.step(method, self.output, ca.SX)
-        if closed_form is not None:
-            yield closed_form
+            if tolerance and not plant.discrete:
+                return closest_map(plant, tolerance).error <= tolerance
+        return False
+
+    def _exact_steps(self) -> Iterator[ca.Function]:
+        plant = self.plant
         kind = kind_of(plant._reference[0], self.output) if plant.discrete else ca.MX
         for exact in methods(plant):
             yield self.delays.step(exact, self.output, kind)
@@ -210,6 +214,14 @@ class Run:
             sensors = self._process.sensors
             self.y[rows] = sensors.read(self._rng, self._clean[rows], self._v[rows], rows.start)
         return self.y[rows]
+
+
+@functools.lru_cache(maxsize=16)
+def _closed_form(plant: Plant, tolerance: float) -> tuple[ca.Function, ca.Function]:
+    """Return the fixed-step map, without and with the states' noise. A stiff plant's is large."""
+    process, method = Process(plant), functools.partial(partial_sample, plant, tolerance)
+    step = process.delays.step(method, process.output, ca.SX)
+    return step, process._with_noise(step)
 
 
 def _columns(rows: Array) -> Array:
