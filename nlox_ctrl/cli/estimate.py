@@ -10,11 +10,11 @@ import typer
 from nlox_ctrl.cli import log_options
 from nlox_ctrl.cli.messages import tell
 from nlox_ctrl.errors import NloxError
-from nlox_ctrl.text import flag_name
+from nlox_ctrl.text import flag_name, listing
 
 if TYPE_CHECKING:
     from nlox_ctrl.logs.runs import Runs
-    from nlox_ctrl.observer import Observer
+    from nlox_ctrl.observer import Assessment, Observer
 
 
 @log_options.reads_logs
@@ -43,19 +43,19 @@ def command(
     observer = load(file)
     loaded = log_options.runs_for(observer, logs, reading, dt=dt, max_gap=max_gap, keep_short=True)
     log_options.check_output(out, loaded.files)
-    columns = _columns(observer, loaded, level)
+    results = [observer.assess(run.y, run.u, level=level) for run in loaded.runs]
+    columns = _columns(observer, loaded, results)
     write_csv(out, columns.items())
     notes = [] if observer.has_bands else ["This observer has no error bands, so none are written."]
     if getattr(observer, "is_latent", False):
         notes.append("This is a latent observer, so its states have no physical meaning.")
-    tell(notes + _alarms(list(columns.values())[-1]))
+    tell(notes + _alarms(results))
     typer.echo(f"Wrote {sum(map(len, loaded.runs)):,} rows to {out}.")
 
 
-def _columns(observer: Observer, loaded: Runs, level: float) -> dict[str, Any]:
+def _columns(observer: Observer, loaded: Runs, results: list[Assessment]) -> dict[str, Any]:
     import numpy as np
 
-    results = [observer.assess(run.y, run.u, level=level) for run in loaded.runs]
     clock, columns = loaded.clocks[0], {}
     if len({bool(other and other.written) for other in loaded.clocks}) > 1:
         raise NloxError("Only some of the logs have dates. Estimate them one at a time.")
@@ -81,9 +81,20 @@ def _columns(observer: Observer, loaded: Runs, level: float) -> dict[str, Any]:
     return columns
 
 
-def _alarms(status: Any) -> list[str]:
+def _alarms(results: list[Assessment]) -> list[str]:
+    import numpy as np
+
     from nlox_ctrl.estimator import Status
 
-    counts = {bit: int((status & bit > 0).sum()) for bit in Status if bit != Status.WARMING_UP}
-    raised = [f"{flag_name(bit)} in {count:,}" for bit, count in counts.items() if count]
+    status = np.concatenate([result.status for result in results])
+    seen: dict[str, int] = {}
+    for result in results:
+        for name, bits in result.by_signal.items():
+            seen[name] = seen.get(name, 0) | int(np.bitwise_or.reduce(bits))
+    raised = []
+    for bit in Status:
+        if bit != Status.WARMING_UP and (count := np.count_nonzero(status & bit)):
+            names = [name for name, bits in seen.items() if bits & bit]
+            blamed = f" ({listing(names)})" if names else ""
+            raised.append(f"{flag_name(bit)} in {count:,}{blamed}")
     return [f"Of {len(status):,} rows, the status says {', '.join(raised)}."] if raised else []

@@ -149,7 +149,8 @@ def _simulated(plant: str, seed: int) -> tuple[list[Trajectory], list[Path]]:
     from nlox_ctrl.plants.simulation import simulate
 
     model, module = find_plant(plant)
-    runs = simulate(model, RUNS, SAMPLES, seed=seed, tolerance=TOLERANCE)
+    controller = getattr(module, "controller", None)
+    runs = simulate(model, RUNS, SAMPLES, seed=seed, tolerance=TOLERANCE, controller=controller)
     return runs, [Path(module.__file__ or "")]
 
 
@@ -162,7 +163,9 @@ def _read(
 ) -> Runs:
     from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import load_runs
+    from nlox_ctrl.training.checks import MAX_SAMPLES
 
+    sampling = sampling | {"most_samples": MAX_SAMPLES}
     if first is not None:
         if signals["states"] is None and not first.is_latent:
             signals = signals | {"states": first.x_names}

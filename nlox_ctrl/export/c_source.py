@@ -14,7 +14,7 @@ from nlox_ctrl.estimator import Status
 from nlox_ctrl.export.c_routines import Routines, c_routines
 from nlox_ctrl.export.c_statements import PACK_BYTES, Statements, literal, statements
 from nlox_ctrl.export.check import DOUBLE, FLOAT, probe, reference
-from nlox_ctrl.export.recording import Exportable, check_size, noun
+from nlox_ctrl.export.recording import Exportable, check_size, noun, signals_in_state
 from nlox_ctrl.export.templating import render
 from nlox_ctrl.files import PathLike
 from nlox_ctrl.shapes import Array
@@ -80,6 +80,7 @@ def c_sources(
         "has_bands": "lower" in tape.outputs,
         "level": level,
         "status_bits": list(Status),
+        "by_signal": signals_in_state(observer),
         "step": step,
         "calls": set(re.findall(rf"\b{name}_(\w+)\(", " ".join(step.core + step.bands))),
         "recorded": recorded,

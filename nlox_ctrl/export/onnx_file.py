@@ -10,7 +10,7 @@ from nlox_ctrl.errors import require, unknown_name
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.export.check import difference, verified
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.export.recording import Exportable, check_size, record, units
+from nlox_ctrl.export.recording import Exportable, check_size, record, signals_in_state, units
 from nlox_ctrl.files import PathLike, replacing
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.tape.recorder import Tape
@@ -95,4 +95,6 @@ def _metadata(observer: Exportable, tape: Tape, level: float) -> dict[str, Any]:
         metadata["level"] = float(level)
     if "status" in tape.outputs:
         metadata["status_bits"] = {bit.name: bit.value for bit in Status}
+        if count := signals_in_state(observer):
+            metadata["by_signal"] = tape.width("state") - count
     return metadata

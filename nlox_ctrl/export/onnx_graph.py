@@ -128,7 +128,11 @@ class _Builder:
     @cached_property
     def _zeros(self) -> str:
         weights = self.constant(np.zeros((self._tape.width("state"), 1)))
-        return self.add("MatMul", self._inputs[0], weights)
+        state = self._inputs[0]
+        if not self._plain:
+            # A damaged state may hold NaN, which a product with zero would keep.
+            state = self.add("Cast", self.add("Less", state, 0.0), to=self._real)
+        return self.add("MatMul", state, weights)
 
     def _excess(self, a: str, b: str) -> str:
         return self.add("Relu", self.add("Sub", a, b))

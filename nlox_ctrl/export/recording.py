@@ -44,6 +44,12 @@ def noun(observer: Exportable) -> str:
     return "observer" if isinstance(observer, Observer) else type(observer).__name__
 
 
+def signals_in_state(observer: Exportable) -> int:
+    """Return how many entries at the end of the state hold a signal's status."""
+    kept = isinstance(observer, Observer) and observer.model.alarms is not None
+    return kept * sum(len(group.names) for group in observer.signals)
+
+
 def units(observer: Exportable) -> dict[str, str]:
     """Return the unit of each signal that has one."""
     pairs = (zip(group.names, group.units, strict=True) for group in observer.signals)

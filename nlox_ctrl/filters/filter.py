@@ -114,7 +114,12 @@ class Filter(Settings, RecursiveEstimator, abc.ABC):
         *,
         level: float = DEFAULT_LEVEL,
     ) -> tuple[Assessment, Array]:
-        """Do what `step` does, with the bands and the status as well."""
+        """Do what `step` does, with the bands and the status as well.
+
+        A damaged state is not refused: the filter starts cold, and the status says RESTARTED.
+        """
+        # Any huge number marks damage as well as NaN does, and passes the check of the state.
+        state = np.fmax(np.fmin(as_floats("state", state), 1e150), -1e150)
         out, following = self._step_with(self._assessing(level), state, y, u_prev)
         x_hat, lower, upper = out[:-1].reshape(3, -1)
         return Assessment(x_hat, lower, upper, int(out[-1])), following

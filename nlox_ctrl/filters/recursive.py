@@ -18,6 +18,8 @@ from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 # Whole runs go through CasADi in stretches, whose intermediate states stay small in memory.
 _STRETCH = 50
 _DIVERGED = 1e100
+# A state is damaged when an entry is this many times the largest of a cold start.
+_DAMAGED, _LARGE_FLOAT = 1e12, 1e30
 # The estimator's state begins with these entries; the held input and the belief follow.
 _STARTED, _RESTARTS, _STATUS, _HEADER = range(4)
 
@@ -45,6 +47,7 @@ class RecursiveEstimator:
 
     A subclass has a `plant`, which gives the names and the sample time. A missing input holds its
     last value. A belief that is no longer finite starts again from the prior, with a warning.
+    So does a damaged state.
     """
 
     plant: Any
@@ -65,7 +68,12 @@ class RecursiveEstimator:
         start = np.concatenate([np.zeros(_HEADER), usual, np.ravel(prior)])
         state = ca.MX.sym("state", len(start))
         y, u_prev = ca.MX.sym("y", len(self.y_names)), ca.MX.sym("u_prev", len(usual))
-        header, held, belief = ca.vertsplit(state, [0, _HEADER, _HEADER + len(usual), len(start)])
+        size = np.abs(start).max(initial=1.0)
+        limit = max(min(_DAMAGED * size, _LARGE_FLOAT), 1e6 * size)
+        intact = ca.sum1(ca.fabs(state) < limit) > len(start) - 0.5
+        restarts = choose(ca.fabs(state[_RESTARTS]) < limit, state[_RESTARTS], ca.MX(0))
+        kept = choose(intact, state, ca.MX(ca.DM(start)))
+        header, held, belief = ca.vertsplit(kept, [0, _HEADER, _HEADER + len(usual), len(start)])
 
         given, present = _finite(u_prev) * header[_STARTED], _finite(y)
         u, measured = choose(given, u_prev, held), choose(present, y, 0 * present)
@@ -75,13 +83,14 @@ class RecursiveEstimator:
         sound = ca.norm_1(ca.vertcat(belief, estimate(belief))) < _DIVERGED
         belief = choose(sound, belief, ca.MX(ca.DM(np.ravel(prior))))
         flags = {
-            Status.WARMING_UP: 1 - sound,
+            Status.WARMING_UP: 1 - sound * intact,
+            Status.RESTARTED: 1 - intact,
             Status.MEASUREMENT_MISSING: 1 - present,
             Status.MEASUREMENT_REJECTED: present - accepted,
             Status.INPUT_MISSING: header[_STARTED] - given,
         }
         status = sum(int(bit) * (ca.sum1(raised) > 0) for bit, raised in flags.items())
-        following = ca.vertcat(1, header[_RESTARTS] + 1 - sound, status, u, belief)
+        following = ca.vertcat(1, restarts + 1 - sound * intact, status, u, belief)
         outputs = [ca.densify(following), ca.densify(estimate(belief))]
         step = ca.Function("step", [state, y, u_prev], outputs)
         # Subclasses may be frozen.
@@ -185,7 +194,7 @@ class RecursiveEstimator:
         return np.concatenate([self._as_state(state)[: -len(belief)], belief])
 
     def _warn(self, restarts: float) -> None:
-        if restarts:
+        if restarts > 0:
             warnings.warn(
                 f"The {type(self).__name__} diverged {restarts:.0f} time(s) and started again from "
                 "its first guess. Tune it, give the states bounds, or check the signals' units.",

@@ -11,7 +11,7 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import INPUTS, Recorder, Tape, Value
 
 # A sum of this many terms is as quick as one more halving.
-_SUMMED = 24
+_SUMMED = 64
 
 
 def least(ops: Recorder, values: Value, width: int = 1) -> Value:

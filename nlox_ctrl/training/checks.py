@@ -10,6 +10,7 @@ import numpy as np
 
 from nlox_ctrl.errors import NloxError, positive, unknown_name
 from nlox_ctrl.files import PathLike
+from nlox_ctrl.matching import check_units
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
@@ -88,6 +89,7 @@ def check_start(start: Observer, run: Trajectory, purpose: str = "Fine-tuning") 
                 f"{list(theirs)}. Give the same signals in the same order; a state that was not "
                 "recorded can be a column of NaN."
             )
+    check_units("The observer to start from", start, run)
 
 
 def check_structure(

@@ -82,7 +82,7 @@ def test_a_coarse_sensor_is_stuck_only_while_the_plant_moves():
 def test_limits_hold_their_rate_over_all_signals(rate):
     rng = np.random.default_rng(0)
     seen, new = np.abs(rng.normal(size=(2, 40_000, 26))) * np.arange(1, 27)
-    raised = (new > joint_limits(seen, rate, distinct=10**9)).any(axis=1).mean()
+    raised = (new > joint_limits(seen, rate, examples=1e9)).any(axis=1).mean()
     assert 0.4 * rate < raised < 1.3 * rate
 
 

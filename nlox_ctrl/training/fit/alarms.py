@@ -21,7 +21,7 @@ from nlox_ctrl.training.data.records import MANY_RUNS, Record
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import play
 from nlox_ctrl.training.fit.ground import find_holes, fit_ground
-from nlox_ctrl.training.fit.limits import SHARE_A_TEST, joint_limits
+from nlox_ctrl.training.fit.limits import SHARE_A_TEST, independent, joint_limits
 
 _ROWS, _TRIAL_ROWS, _FOLDS = 40_000, 8000, 4
 _LONGEST_TRIAL, _FAULT_SAMPLES = 1500, 100
@@ -55,9 +55,10 @@ def with_alarms(
     # Rows that are out of range have their alarm already, and would only blunt this one.
     outside = np.convolve((beyond > margins).any(axis=1), np.ones(30))[: len(beyond)] > 0
     novelty = novelty if outside.mean() > 0.75 else novelty[~outside]
+    examples = independent(len(novelty), len(records))
     ground = replace(
         fit_ground(signals, context.rng),
-        limit=np.maximum(joint_limits(novelty, rate, len(novelty)), _LEAST_DISTANCE),
+        limit=np.maximum(joint_limits(novelty, rate, examples), _LEAST_DISTANCE),
         holes=find_holes([new for _, new in pairs], read, rate / 2),
     )
     longest = max(map(len, records))
@@ -127,7 +128,8 @@ def _estimates(model: Model, segments: Sequence[Record]) -> list[Array]:
 
 def _memory(model: Model, records: Sequence[Record], context: Context) -> int:
     """Shift a signal by its whole range for a while, and see how long the estimate shows it."""
-    length, rng = min(max(map(len, records)), _LONGEST_TRIAL), context.rng
+    length = min(max(map(len, records)), _LONGEST_TRIAL, max(context.rows(_TRIAL_ROWS) // 2, 300))
+    rng = context.rng
     long = [record for record in records if len(record) >= 0.7 * length]
     sensors, span = len(model.y.names), np.concatenate([model.y.span, model.u.span])
     count = int(np.clip(context.rows(_TRIAL_ROWS) // length, 2, 24))

@@ -21,7 +21,7 @@ from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.fit.descent import descend
-from nlox_ctrl.training.fit.limits import SHARE_A_TEST, joint_limits
+from nlox_ctrl.training.fit.limits import SHARE_A_TEST, independent, joint_limits
 from nlox_ctrl.training.fit.regression import Objective, Regression
 from nlox_ctrl.training.plan import Plan, given, grown
 
@@ -41,7 +41,7 @@ _SETTLED_AGE = 15
 _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
 # As shares of a sensor's range. They keep a noise-free simulation from setting hair triggers.
 _LEAST_GATE, _LEAST_MISFIT = 0.08, 0.005
-_LEAST_MOTION = 0.005
+_LEAST_MOTION, _QUIET_ROWS = 0.005, 4000
 # A sensor that never repeated in training has noise, so far fewer repeats give it away.
 _LEAST_REPEATS, _LEAST_NOISY_REPEATS = 10, 3
 _ROWS_A_STEP = 100
@@ -113,8 +113,8 @@ def _longest_repeats(measurements: Sequence[Array]) -> Array:
 
 def _quietness(model: Model, records: Sequence[Record]) -> tuple[Array, Array]:
     """Return which sensors can stand still, and the motion that noise gives each of [y; u]."""
-    sampled = Rows(records).within(_CHECKED_ROWS // 4).segments
-    signals = np.concatenate([np.hstack([r.y, r.u])[: _CHECKED_ROWS // 4] for r in sampled])
+    sampled = Rows(records).within(_QUIET_ROWS).segments
+    signals = np.concatenate([np.hstack([r.y[:_QUIET_ROWS], r.u[:_QUIET_ROWS]]) for r in sampled])
     groups, sensors = (model.y, model.u), len(model.y.names)
     shares = signals / np.concatenate([group.span for group in groups])
     rests, still = np.zeros(shares.shape[1]), np.full(shares.shape[1], _LEAST_MOTION)
@@ -148,8 +148,8 @@ def calibrated_guard(
     extreme = np.max([np.quantile(s[0], 0.9999, axis=0) for s in seen], axis=0)
     in_motion = np.max([s[1].max(axis=0) for s in seen], axis=0)
     stale = np.max([np.quantile(s[2], 0.99, axis=0) for s in seen], axis=0)
-    distinct = sum(int(record.scored.sum()) for record in split.validation)
-    misfit = [joint_limits(np.hstack(s[3:]), SHARE_A_TEST * false_alarms, distinct) for s in seen]
+    held = independent(sum(int(record.scored.sum()) for record in split.validation), len(records))
+    misfit = [joint_limits(np.hstack(s[3:]), SHARE_A_TEST * false_alarms, held) for s in seen]
     bias, unrest = np.maximum(np.split(np.max(misfit, axis=0), 2), _LEAST_MISFIT * span)
 
     longest = _longest_repeats([record.y for record in records])

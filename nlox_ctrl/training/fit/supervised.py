@@ -64,6 +64,7 @@ def finish(
     """Return the blended, calibrated model, and what is known of its errors."""
     mixed = blend(model, candidates, folds)
     final, facts = calibrate(mixed.final, mixed.by_fold, mixed.held_out, folds, context)
+    # No sensor is left out any more, but programs may read this key.
     return final, facts | {"shares": mixed.shares, "ignored_by_network": []}
 
 
