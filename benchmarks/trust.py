@@ -135,13 +135,15 @@ def main():
     parser.add_argument("--quick", dest="steps", action="store_const", const=200)
     options = parser.parse_args()
     warnings.simplefilter("ignore", nc.NloxWarning)
-    table = Targets()
+    table, trained = Targets(), {}
     for name in options.only:
         training, tests = plants[name](options.data, options.development)
         observer = nc.train(training, steps=options.steps)
         measure(table, name, observer, tests)
-        if name == "williams-otto":
-            cost = c_cost(observer, tests[0][0])
+        trained[name] = observer, tests[0][0]
+    for name, (observer, run) in trained.items():
+        if name in ("williams-otto", "battery"):
+            cost = c_cost(observer, run)
             table.check(f"{name}, what the alarms add to the time of a C step", cost, "≤", 20, "%")
 
 

@@ -126,9 +126,11 @@ def _needs(
     tables = [*step.tables.values(), *recorded.values()]
     constants = real_bytes * sum(table.size for table in tables) + routines.constant_bytes
     code = _CODE_BYTES + _CODE_BYTES_A_STATEMENT * (len(step.core) + len(step.bands))
+    # A longer step also spills more registers.
+    values = sum(step.arrays.values()) + len(step.core) // 4
     return {
         "real_bytes": real_bytes,
         "constant_bytes": constants,
         "flash_bytes": constants + code + routines.code_bytes,
-        "stack_bytes": real_bytes * sum(step.arrays.values()) + _FRAME_BYTES + routines.stack_bytes,
+        "stack_bytes": real_bytes * values + _FRAME_BYTES + routines.stack_bytes,
     }

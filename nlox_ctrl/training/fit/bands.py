@@ -23,6 +23,7 @@ from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.augmentation import with_gaps
 from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, Record
 from nlox_ctrl.training.data.segments import Rows
+from nlox_ctrl.training.data.splits import LEAD_IN
 from nlox_ctrl.training.engines.architecture import flatten, random_layer, unflatten
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
 from nlox_ctrl.training.engines.compiled.soap import Soap, update
@@ -61,12 +62,19 @@ class _Errors:
         parts, rng = [], context.rng
         for fold, (model, rows) in enumerate(pairs):
             copied = rows.within(int(rows.starts[-1]) // 2).segments
+            copied = [_led_in(segment, context.rows(LEAD_IN)) for segment in copied]
             gapped = [with_gaps(segment, rng, inputs_too=True) for segment in copied]
             gapped += _blinded_young(rows, context.rows(_YOUNG_COPIES) // len(pairs), rng)
             parts += [_measure(model, rows, fold, False), _measure(model, Rows(gapped), fold, True)]
         *columns, fresh = map(np.concatenate, zip(*parts, strict=True))
         kept = ~np.isnan(columns[1]).all(axis=1)
         return cls(*(column[kept] for column in (*columns, fresh.cumsum())))
+
+
+def _led_in(segment: Record, rows: int) -> Record:
+    """Keep no more than so many rows before the first scored one."""
+    start = int(segment.scored.argmax()) - max(rows, _YOUNG)
+    return segment.cut(start, len(segment), from_start=False) if start > 0 else segment
 
 
 def _blinded_young(rows: Rows, count: int, rng: np.random.Generator) -> list[Record]:
@@ -114,7 +122,7 @@ def fit_bands(
         share = np.mean([segment.labelled.mean() for segment in folds[0].training.segments[:20]])
         rows = folds[0].training.within(context.rows(min(_ROWS / 2 / share, _MOST_ROWS)))
         seen = _Errors.of([(model, rows)], context)
-    layers = _fit_spread(seen, read, rng)
+    layers = _fit_spread(seen, read, min(max(context.rows(5 * _STEPS), 100), _STEPS), rng)
     spread = perceptron(ARRAYS, layers, held.conditions)
     youth = np.array([_youth(held, scores) for scores in (held.logs - spread).T]).T
     spread = spread + (held.since[:, None] < AGES) @ youth
@@ -151,7 +159,9 @@ def _youth(held: _Errors, scores: Array) -> Array:
     return np.nan_to_num(-np.diff(np.fmax.accumulate(heights[::-1])[::-1]))
 
 
-def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tuple[Dense, ...]:
+def _fit_spread(
+    errors: _Errors, read: Floats, steps: int, rng: np.random.Generator
+) -> tuple[Dense, ...]:
     """Fit the default level's quantile of the log errors, with the pinball loss."""
     inputs = errors.conditions * read
     mean, gain = inputs.mean(axis=0), read / np.maximum(inputs.std(axis=0), 0.1)
@@ -163,10 +173,10 @@ def _fit_spread(errors: _Errors, read: Floats, rng: np.random.Generator) -> tupl
     # Each regime gets a like share of the batches, however rare it is.
     odds = np.cumsum(np.bincount(errors.regimes)[errors.regimes] ** -0.7)
     optimiser = Soap.of(shapes, weights, longest_side=100)
-    for step in range(_STEPS):
+    for step in range(steps):
         rows = np.searchsorted(odds, np.sort(rng.uniform(0, odds[-1], _BATCH)))
         gradient = pinball_gradient(hidden, last, inputs[rows], errors.logs[rows])
-        update(optimiser, gradient, 0.04 * (1 - step / _STEPS))
+        update(optimiser, gradient, 0.04 * (1 - step / steps))
     hidden, last = unflatten(weights.astype(np.float64), shapes)
     return Dense(hidden.weight * gain[:, None], hidden.bias - (mean * gain) @ hidden.weight), last
 
