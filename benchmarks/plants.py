@@ -24,7 +24,7 @@ TURNS = dict.fromkeys(
 
 
 def drive(table, options):
-    """As in docs/model.md: the default runs under the drive's controller, and default training."""
+    """As in docs/plants.md: the default runs under the drive's controller, and default training."""
     plant, few = pmsm.plant, options.quick
     runs = nc.simulate(plant, 10 if few else 200, controller=pmsm.controller, tolerance=1e-6)
     tests = nc.simulate(plant, 2 if few else 30, controller=pmsm.controller, seed=1)
