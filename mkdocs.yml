@@ -14,7 +14,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_", "!^(record|signals|model)$"]
+            filters: ["!^_", "!^(record|signals|model|probe)$"]
             heading_level: 3
             inherited_members: true
             members_order: source

@@ -64,7 +64,7 @@ def stepping(step, state, y, u):
 
 def c_steps(observer, tape, run, call=C_STEP):
     sources = c_sources(observer, tape, "observer", double=False, level=0.9)
-    with built(sources | {"loop.c": C_LOOP % call}, NATIVE) as (library, _):
+    with built(sources | {"loop.c": C_LOOP % call}, *NATIVE) as (library, _):
         y, u = (np.ascontiguousarray(table, np.float32) for table in (run.y[1:], run.u))
 
     def play():
@@ -223,7 +223,7 @@ def batch_times(targets, observer, folder, run, rounds):
 
 def c_run(observer, double, y, u):
     sources = c_sources(observer, observer.record(), "observer", double=double, level=0.9)
-    with built(sources, NATIVE) as (library, _):
+    with built(sources, *NATIVE) as (library, _):
         compiled = CompiledObserver(library, observer.record(), "observer", double)
         return compiled.play(y[None], delayed(u)[None])["x_hat"][0]
 

@@ -116,11 +116,16 @@ def checked_bounds(bounds: Any, states: Sequence[str]) -> dict[str, tuple[float,
     """Return bounds by name, refusing an unknown state and anything but (low, high)."""
     checked = {}
     for name, value in _by_name("bounds", bounds, states, "state", "(low, high)").items():
+        if isinstance(value, list | tuple) and len(value) == 2:
+            value = (
+                -np.inf if value[0] is None else value[0],
+                np.inf if value[1] is None else value[1],
+            )
         ends = as_floats(f"The bounds of {name!r}", value)
-        if ends.shape != (2,) or not ends[0] <= ends[1]:
+        if ends.shape != (2,) or not ends[0] <= ends[1] or ends[0] == np.inf or ends[1] == -np.inf:
             raise NloxError(
                 f"The bounds of {name!r} must be (low, high), two numbers with low <= high; got "
-                f"{value!r}. Use math.inf for a side that has no limit."
+                f"{value!r}. Use None or math.inf for a side that has no limit."
             )
         checked[name] = (float(ends[0]), float(ends[1]))
     return checked

@@ -17,7 +17,7 @@ import nlox_ctrl as nc
 from nlox_ctrl.cli import COMMANDS, app
 
 # What the package's own layers ask of an estimator. The reference leaves these out.
-INTERNAL = ("record", "signals", "model")
+INTERNAL = ("record", "signals", "model", "probe")
 
 
 def arguments(name, function):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.errors import NloxError
 from nlox_ctrl.metrics import limits
 from nlox_ctrl.observer.angles import Angles, embed, inner_names
 from nlox_ctrl.observer.arrays import ARRAYS
@@ -16,7 +16,7 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.training.data.records import describe
-from nlox_ctrl.trajectory import Trajectory
+from nlox_ctrl.trajectory import Trajectory, checked_bounds, checked_periods
 
 _CHECKED_ROWS = 200_000
 
@@ -32,10 +32,8 @@ class Declared:
     def of(cls, run: Trajectory, periods: Any, bounds: Any, start: Model | None) -> Declared:
         """The arguments override the runs, and those the observer to go on from."""
         names = run.y_names + run.u_names + run.x_names
-        periods = dict(run.periods) | _by_name("periods", periods, "signal", names)
-        periods = {name: positive(f"The period of {name!r}", p) for name, p in periods.items()}
-        bounds = dict(run.bounds) | _by_name("bounds", bounds, "state", run.x_names)
-        bounds = {name: _interval(name, value) for name, value in bounds.items()}
+        periods = dict(run.periods) | checked_periods(periods, names)
+        bounds = dict(run.bounds) | checked_bounds(bounds, run.x_names)
         if start is None:
             return cls(periods, bounds)
         for key, group in zip("yux", start.signals[: 3 if start.parts else 2], strict=False):
@@ -128,29 +126,6 @@ class Declared:
                     f"estimates from {lower:g} to {upper:g}. Check the bounds and their unit."
                 )
         return found
-
-
-def _by_name(argument: str, given: Any, kind: str, names: Sequence[str]) -> dict[str, Any]:
-    if not isinstance(given, Mapping | None):
-        raise NloxError(f"{argument} must be a dict by each {kind}'s name; got {given!r}.")
-    for name in given or {}:
-        if name not in names:
-            raise unknown_name(f"{kind} in {argument}:", name, names)
-    return dict(given or {})
-
-
-def _interval(name: str, value: Any) -> tuple[float, float]:
-    try:
-        low, high = value
-        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if isinstance(value, str) or not low <= high or low == np.inf or high == -np.inf:
-        raise NloxError(
-            f"The bounds of {name!r} must be (low, high) with low <= high, and None or infinity "
-            f"for no limit; got {value!r}."
-        )
-    return low, high
 
 
 def _apparent_period(columns: Sequence[Array]) -> float | None:
