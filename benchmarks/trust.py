@@ -1,9 +1,9 @@
 """Whether a status of 0 means that the estimate can be used. DATA is as for real_logs.py.
 
-A sample is confidently wrong when its status is 0, and the error of a state is over three
-half-widths and over 5 % of that state's range. Each fault strikes each signal in turn, and the
-share is taken over the labelled samples from its start to at most 600 samples on. An alarm is any
-bit but WARMING_UP and those of missing values. With --development, no test part is read.
+A sample is confidently wrong when it has no alarm and is not warming up, and the error of a state
+is over three half-widths and over 5 % of that state's range. The bits of missing values are no
+alarms. Each fault strikes each signal in turn, and the share is taken over the labelled samples
+from its start to at most 600 samples on. With --development, no test part is read.
 """
 
 import argparse
@@ -19,20 +19,21 @@ from benchmarks import trust_cases
 from benchmarks.deployment import c_steps, microseconds
 from benchmarks.table import Targets
 
-ROUTINE = nc.Status.WARMING_UP | nc.Status.MEASUREMENT_MISSING | nc.Status.INPUT_MISSING
+MISSING = nc.Status.MEASUREMENT_MISSING | nc.Status.INPUT_MISSING
 AGES = (0, 30, 100, 300, 1000, np.inf)
 FOLLOWED, TRIALS, STARTS, LEAST_LABELS = 600, 24, 40, 20
 
 
 def judged(observer, y, u, x):
-    """Return the status, and for each labelled row whether it is confidently wrong."""
+    """Return by row: the status less its missing values, confidently wrong, in the band, error."""
     result, states = observer.assess(y, u), observer.signals.x
     error = np.abs(states.difference(result.x_hat, x))
     half = np.maximum(result.upper - result.x_hat, result.x_hat - result.lower)
     far = ((error > 3 * half) & (error > 0.05 * states.span)).any(axis=1)
     inside = np.where(np.isnan(x), np.nan, error <= half)
-    wrong = np.where(np.isnan(x).all(axis=1), np.nan, far & (result.status == 0))
-    return result.status, wrong, inside, error / states.span
+    status = result.status & ~int(MISSING)
+    wrong = np.where(np.isnan(x).all(axis=1), np.nan, far & (status == 0))
+    return status, wrong, inside, error / states.span
 
 
 def faulty(observer, tests, group, fault):
@@ -49,7 +50,7 @@ def faulty(observer, tests, group, fault):
 
 
 def cover_by_age(observer, tests):
-    """Return the cover on samples with a status of 0 at each age, from starts in mid-run too."""
+    """Return the cover on samples with no alarm at each age, from starts in mid-run too."""
     rng, ages, insides = np.random.default_rng(0), [], []
     starts = [(run, first, 0) for run, first in tests]
     for trial in range(STARTS):
@@ -83,7 +84,10 @@ def healthy(table, name, observer, tests):
         before = judged(bare, run.y, run.u, run.x)[3]
         rows.append([a[first:] for a in (status, wrong, error, before, in_range(observer, run))])
     status, wrong, error, before, inside = map(np.concatenate, zip(*rows, strict=True))
-    alarms, what = 100 * np.mean(status & ~int(ROUTINE) > 0), f"{name}, alarms on healthy samples"
+    alarms, what = (
+        100 * np.mean(status > nc.Status.WARMING_UP),
+        f"{name}, alarms on healthy samples",
+    )
     if name in trust_cases.SIMULATED:
         table.check(what, alarms, "≤", 1, "%")
     elif inside.all():

@@ -46,6 +46,11 @@ def turbine(data, development):
     return years, [(suite_cases.turbine_year(data, 2012 if development else 2013), 0)]
 
 
+def emps(data, _development):
+    training, tests = suite_cases.emps(data)
+    return training, tests[""]
+
+
 # Each gives training runs, and test runs with the first row that was not trained on.
 SIMULATED = {
     "bioreactor": _simulated(bioreactor.plant, 100, 400),
@@ -53,7 +58,7 @@ SIMULATED = {
     "quadruple-tank": _simulated(quadruple_tank.plant, 100, 400),
     "drive": drive,
 }
-REAL = {name: _real(name) for name in real_logs.CASES} | {"turbine": turbine}
+REAL = {name: _real(name) for name in real_logs.CASES} | {"turbine": turbine, "emps": emps}
 
 
 def _set(value, samples=FAULT_SAMPLES):

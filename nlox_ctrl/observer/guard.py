@@ -88,7 +88,8 @@ class Guard:
 
     Attributes:
         rests: 1 for a sensor that may repeat its value while the plant is at rest. Its repeats
-            count only while the `motion` of one of [y; u] is over `still`.
+            count only while the `motion` of one of [y; u] is over `still`, or if it
+            stopped dead: its last move was over `creep`.
         usual_stale: The staleness on healthy data. Prediction errors after longer gaps say
             nothing about the plant.
     """
@@ -102,6 +103,7 @@ class Guard:
     rests: Array | None = None
     still: Array | None = None
     usual_stale: Array | None = None
+    creep: Array | None = None
 
     def check(
         self, ops: StepOps, y: Value, present: Value, u: Value, cold: Value, known: Channels | None
@@ -132,7 +134,8 @@ class Guard:
             overdue = ops.maximum(history.stale - self.usual_stale, 0.0)
             usual = ops.maximum(1 - overdue @ np.full((y.width, 1), 4.0), 0.0)
             error = error * usual
-        repeats = self._repeats(ops, present, ops.concat([filled, u]), cold[:1])
+        move = ops.abs(y - history.held) * (1 - ops.maximum(history.absent, cold[:1]))
+        repeats = self._repeats(ops, present, move, ops.concat([filled, u]), cold[:1])
         return Checked(
             y=filled,
             residual=residual,
@@ -147,7 +150,9 @@ class Guard:
             unrest=ops.store(unrest, advance(unrest, rate, ops.abs(error))),
         )
 
-    def _repeats(self, ops: StepOps, present: Value, signals: Value, first: Value) -> Value:
+    def _repeats(
+        self, ops: StepOps, present: Value, move: Value, signals: Value, first: Value
+    ) -> Value:
         # Raw values are compared: scaling in float32 could merge two that differ.
         last = ops.memory(present.width, np.inf)
         repeats = ops.memory(present.width, self.stuck_after + 2)
@@ -155,7 +160,11 @@ class Guard:
         same = 1 - ops.less(raw, last) - ops.less(last, raw)
         if self.rests is not None and self.still is not None:
             moving = ops.less(self.still, motion(ops, signals, first))
-            present = ops.minimum(moving @ np.ones((moving.width, 1)) + (1 - self.rests), present)
+            counts = moving @ np.ones((moving.width, 1)) + (1 - self.rests)
+            if self.creep is not None:
+                dead = ops.memory(present.width)
+                counts += ops.store(dead, ops.select(same, dead, ops.less(self.creep, move)))
+            present = ops.minimum(counts, present)
         return ops.store(repeats, same * ops.minimum(repeats + present, self.stuck_after + 1))
 
     def misfit(self, ops: StepOps, checked: Checked) -> Value:

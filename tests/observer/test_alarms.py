@@ -76,6 +76,10 @@ def test_a_coarse_sensor_is_stuck_only_while_the_plant_moves():
     resting = coarse(np.where(np.arange(600)[:, None] < 100, u, 0.3))
     assert share(observer, [resting], Status.SENSOR_STUCK) == 0
     assert (observer.assess(resting.y, u).status[250:] & Status.SENSOR_STUCK).all()
+    assert share(observer, [resting[300:]], Status.SENSOR_STUCK) == 0
+    jammed = coarse(np.where(np.arange(300)[:, None] < 100, 0.0, 0.6))
+    jammed.y[103:] = jammed.y[102]
+    assert (observer.assess(jammed.y, jammed.u).status[170:] & Status.SENSOR_STUCK).all()
 
 
 @pytest.mark.parametrize("rate", [0.05, 0.002])

@@ -41,7 +41,8 @@ _SETTLED_AGE = 15
 _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
 # As shares of a sensor's range. They keep a noise-free simulation from setting hair triggers.
 _LEAST_GATE, _LEAST_MISFIT = 0.08, 0.005
-_LEAST_MOTION, _QUIET_ROWS = 0.005, 4000
+_LEAST_MOTION, _LEAST_CREEP = 0.005, 1e-4
+_QUIET_ROWS = 4000
 # A sensor that never repeated in training has noise, so far fewer repeats give it away.
 _LEAST_REPEATS, _LEAST_NOISY_REPEATS = 10, 3
 _ROWS_A_STEP = 100
@@ -111,13 +112,14 @@ def _longest_repeats(measurements: Sequence[Array]) -> Array:
     return longest
 
 
-def _quietness(model: Model, records: Sequence[Record]) -> tuple[Array, Array]:
-    """Return which sensors can stand still, and the motion that noise gives each of [y; u]."""
+def _quietness(model: Model, records: Sequence[Record]) -> tuple[Array, Array, Array]:
+    """Return a guard's `rests`, `still` and `creep`."""
     sampled = Rows(records).within(_QUIET_ROWS).segments
     signals = np.concatenate([np.hstack([r.y[:_QUIET_ROWS], r.u[:_QUIET_ROWS]]) for r in sampled])
     groups, sensors = (model.y, model.u), len(model.y.names)
     shares = signals / np.concatenate([group.span for group in groups])
     rests, still = np.zeros(shares.shape[1]), np.full(shares.shape[1], _LEAST_MOTION)
+    creep = np.full(shares.shape[1], _LEAST_CREEP)
     for j, column in enumerate(shares.T):
         steps = np.diff(column[~np.isnan(column)])
         if len(steps) > 2:
@@ -128,7 +130,9 @@ def _quietness(model: Model, records: Sequence[Record]) -> tuple[Array, Array]:
             flicker = np.abs(steps[steps != 0]).min(initial=1.0) * (j < sensors)
             # The median second difference of normal noise is 1.65 deviations.
             still[j] = max(_LEAST_MOTION, 4 * usual / 1.65, 1.5 * flicker)
-    return rests[:sensors], still / np.concatenate([group.relative_scale for group in groups])
+            creep[j] = max(_LEAST_CREEP, 2.5 * flicker)
+    scale = np.concatenate([group.relative_scale for group in groups])
+    return rests[:sensors], still / scale, (creep / scale)[:sensors]
 
 
 def calibrated_guard(
@@ -137,8 +141,8 @@ def calibrated_guard(
     """Set the limits from healthy `samples` of the `split`, of which the first are held out."""
     records = split.training + split.validation
     wide, span = np.full(len(model.y.names), 1e6), 1 / model.y.relative_scale
-    rests, still = _quietness(model, records)
-    guard = Guard(predictor, wide, span, wide, wide, wide, rests, still)
+    rests, still, creep = _quietness(model, records)
+    guard = Guard(predictor, wide, span, wide, wide, wide, rests, still, creep=creep)
     ops = model.recorder()
     checked = replace(model, guard=guard, latent=None, alarms=None).front(ops).checked
     assert checked is not None
@@ -163,6 +167,7 @@ def calibrated_guard(
         unrest_limit=unrest,
         rests=rests if rests.any() else None,
         still=still if rests.any() else None,
+        creep=creep if rests.any() else None,
         usual_stale=stale.astype(float),
     )
 
