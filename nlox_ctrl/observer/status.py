@@ -126,7 +126,9 @@ def _with_alarms(
         ops, absent, beyond[:read], ops.maximum(padded(ops, misfit, read), novelty[:read])
     )
     if checked is not None:
-        dose = dose + padded(ops, checked.stepped * STEP_DOSE + checked.stuck * STUCK_DOSE, read)
+        # A repeated value that was rejected never got in.
+        stuck = checked.stuck * checked.accepted
+        dose = dose + padded(ops, checked.stepped * STEP_DOSE + stuck * STUCK_DOSE, read)
     left = alarms.hold(ops, dose)
     raised = {
         Status.OUT_OF_RANGE: ops.less(0.0, beyond),

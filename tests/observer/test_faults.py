@@ -68,11 +68,13 @@ def test_a_fault_that_got_in_is_flagged_until_it_is_forgotten(reactor_observer, 
     assert ((result.upper - result.lower) > (clean.upper - clean.lower))[:, 45:80].all()
 
 
-def test_a_lone_spike_and_a_slower_sensor_leave_no_alarm(reactor_observer, batch):
+def test_rejected_values_and_a_slower_sensor_leave_no_alarm(reactor_observer, batch):
     y, u, _ = batch
     spiked = y.copy()
     spiked[:, 100, 0] += 0.19
     assert (reactor_observer.assess(spiked, u).status[:, 101:120] != 0).mean() < 0.02
+    spiked[:, 100:110, 0] = -9999
+    assert (reactor_observer.assess(spiked, u).status[:, 111:130] != 0).mean() < 0.1
     y[:, np.arange(250) % 15 > 0] = np.nan
     status = reactor_observer.assess(y, u).status[:, 50:]
     assert (status & ~Status.MEASUREMENT_MISSING != 0).mean() < 0.1
