@@ -110,8 +110,9 @@ def test_a_latent_observer_comes_back_and_still_predicts():
             np.tile(expected["y"], (3, 1)), np.tile(expected["u"], (3, 1)), dt=0.1
         )
     back, ahead = nc.to_torch(latent).to_observer(given), np.nan_to_num(given.u[:5])
-    state = latent.step(latent.initial_state(), given.y[0])[1]
-    np.testing.assert_allclose(back.predict(state, ahead), latent.predict(state, ahead))
+    np.testing.assert_allclose(
+        *(o.predict(o.step(o.initial_state(), given.y[0])[1], ahead) for o in (back, latent))
+    )
 
 
 def test_a_module_that_no_observer_can_hold_is_refused():
