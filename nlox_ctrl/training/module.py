@@ -144,7 +144,9 @@ class ObserverModule(nn.Module):
             raise NloxError("The runs have no samples. Check the slice that made them.")
         flat = (table.reshape(runs * samples, table.shape[2]) for table in (y_rows, u_prev))
         out = self._front.run(next(flat), next(flat), np.arange(runs + 1) * samples)
-        front = like.new_tensor(out).view(runs, samples, sum(self._widths)).split(self._widths, dim=-1)
+        front = (
+            like.new_tensor(out).view(runs, samples, sum(self._widths)).split(self._widths, dim=-1)
+        )
         y_known, u_known, cold, gap, in_gap = map(Series, front)
 
         signals = model.signals

@@ -158,9 +158,9 @@ def resolve(
 
     # Once each row has been read a few hundred times, more networks help and more updates do not.
     most = fill("updates", max(40_000, 250 * profile.rows // _ROWS_AN_UPDATE))
-    few = int(np.clip(min(steps / 100, 10 * effort), 1, 4))
-    folds = fill("folds", 1 if ample else max(few, 2))
+    folds = fill("folds", 1 if ample else int(np.clip(10 * effort, 2, 4)))
     refit = fill("refit", not ample)
+    few = int(np.clip(min(steps / 100, 10 * effort), 1, 4))
     members = fill("members", int(np.clip(steps / most, 1, 4)) if ample else few)
     steps = min(steps / (2 * members + folds if refit else max(members, folds)), most)
 

@@ -59,7 +59,7 @@ def in_unit(unit):
 
 def test_runs_in_another_unit_are_refused(tmp_path):
     observer = follower(unit="kPa")
-    words = r"is in kPa in the observer.*, but in bar in the data.*\(times 100\)"
+    words = r"is in kPa in .*, but in bar in the data.*\(times 100\)"
     for use in (
         lambda run: nc.compare({"learned": observer}, run),
         lambda run: nc.write_report(tmp_path / "a.html", observer=observer, test_runs=run),

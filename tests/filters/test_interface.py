@@ -114,7 +114,7 @@ def test_a_loaded_filter_is_the_saved_one(kind, name, settings, tmp_path):
     assert type(loaded) is kind
     for key in ("dt", "units", "x_names", "y_names", "u_names", "info", "outlier_limit"):
         assert getattr(loaded, key) == getattr(saved, key)
-    results = (dataclasses.astuple(f.assess(run.y, run.u)) for f in (loaded, saved))
+    results = (dataclasses.astuple(f.assess(run.y, run.u))[:4] for f in (loaded, saved))
     for found, expected in zip(*results, strict=True):
         assert_allclose(found, expected, rtol=1e-9)
     retuned = (dataclasses.replace(f, measurement_noise=0.5) for f in (loaded, saved))

@@ -43,7 +43,7 @@ def test_how_a_long_log_is_cut_changes_only_how_it_is_segmented():
         planned([long], 16_000),
         planned([long[k : k + 800] for k in range(0, 40_000, 800)], 16_000),
     )
-    assert {name for name in whole if whole[name] != cut[name]} <= {"segment", "memory"}
+    assert {name for name in whole if whole[name] != cut[name]} <= {"segment", "transients"}
 
 
 def test_a_large_budget_buys_more_networks_and_no_longer_ones():

@@ -11,6 +11,7 @@ import nlox_ctrl as nc
 from nlox_ctrl.training import monitor
 from nlox_ctrl.training.data import records, splits
 from nlox_ctrl.training.fit import blend
+from nlox_ctrl.training.fit.candidates import with_terms
 from plant_models import bioreactor
 from tests.training.linear_plant import kalman_error, run, settled_error
 
@@ -233,12 +234,12 @@ def test_real_logs_train_and_estimate(real_logs, name):
 
 def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
     free = dict.fromkeys(reactor_runs[0].x_names, (None, None))
-    observer, test = nc.train(reactor_runs[:4], steps=1000, bounds=free), reactor_runs[-1]
+    observer, test = nc.train(reactor_runs[:4], steps=4000, bounds=free), reactor_runs[-1]
     # The shift is a fault, and the floor that an alarm puts under a band would hide the spread.
     bands = replace(observer.model.bands, usual=None)
     observer = nc.Observer(replace(observer.model, alarms=None, bands=bands), 0.1, {})
     seen, unseen = (observer.assess(test.y + shift, test.u) for shift in (0.0, 0.5))
-    alone = replace(observer.model, parts=observer.model.parts[-1:], mix=np.ones((1, 6)))
+    alone = with_terms(observer.model, [(observer.model.parts[-1], np.ones(6))])
     plain = nc.Observer(alone, 0.1, {}).assess(test.y + 0.5, test.u)
     widths = [(r.upper - r.lower)[50:].mean() for r in (seen, plain, unseen)]
     assert widths[2] > 1.3 * max(widths[:2])

@@ -30,7 +30,7 @@ def split(records: list[Record], folds: int) -> list[Split]:
     and trains on what came before it, since a plant drifts and is estimated in its future.
     """
     if whole_runs_serve(records):
-        return deal_runs(records, ONE_IN if folds == 1 else max(folds, 5), folds)
+        return deal_runs(records, ONE_IN if folds == 1 else max(folds, 4), folds)
     width = 1 / ONE_IN if folds == 1 else min(_FORWARD_SHARE / folds, 0.2)
     places = label_places(records)
     total = sum(int(record.labelled.sum()) for record in records)
