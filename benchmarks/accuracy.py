@@ -20,6 +20,7 @@ def measure(table, name, seconds, quick, whole=None, settled=None):
     info = observer.info
     spent = f"{info['seconds']:.1f} s, {info['steps']:,} updates, {info['parameters']:,} weights"
     table.row(f"{label}, spent", spent)
+    return result
 
 
 def short(table, quick):
@@ -29,7 +30,6 @@ def short(table, quick):
 
 def minute(table, quick):
     measure(table, "bioreactor", 60, quick, whole=0.0075, settled=0.001)
-    measure(table, "williams-otto", 60, quick, whole=0.011, settled=0.0006)
 
 
 def long(table, quick):
@@ -37,7 +37,11 @@ def long(table, quick):
     plant = cases.PAPER_RUNS["williams-otto"][0].plant
     ekf = cases.score(nc.tune(nc.EKF, plant, training[:14]), tests, training)
     table.note("williams-otto, tuned EKF with the exact model, whole RSSE", ekf.rsse)
-    measure(table, "williams-otto", 600, quick, settled=ekf.rsse_settled)
+    sooner = measure(table, "williams-otto", 60, quick, whole=0.011, settled=0.0006)
+    later = measure(table, "williams-otto", 600, quick, settled=ekf.rsse_settled)
+    for kind, figure in (("whole", "rsse"), ("settled", "rsse_settled")):
+        ratio = getattr(later, figure) / getattr(sooner, figure)
+        table.check(f"williams-otto, 600 s over 60 s, {kind}", ratio, "≤", 1, "×")
 
 
 if __name__ == "__main__":

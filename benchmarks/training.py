@@ -1,12 +1,14 @@
 """Training's promises: any cut of a log, any budget, many sensors, and PyTorch's agreement.
 
-DATA holds the folders silverbox and turbine. Both parts read test rows.
+DATA holds the folders silverbox and turbine. Their test rows are scored.
 """
 
 import argparse
+import os
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -70,6 +72,15 @@ def sensors(table, options):
     table.check(what, time.perf_counter() - began, "≤", 8, "s")
 
 
+def threads(table, options):
+    runs, seconds = suite_cases.noisy_reactor(None)[0], {}
+    for count in "1212":
+        with mock.patch.dict(os.environ, OMP_NUM_THREADS=count):
+            spent = nc.train(runs, steps=options.steps or 5000).info["seconds"]
+        seconds[count] = min(spent, seconds.get(count, np.inf))
+    table.note("a training on one thread, over that on two", seconds["1"] / seconds["2"], "×")
+
+
 def module(table, options):
     observer = nc.load(Path(__file__).parents[1] / "exported/williams_otto.nlox")
     y, u, _ = cases.stacked(cases.paper_data("williams-otto", True, noise=0.01)[1])
@@ -80,7 +91,7 @@ def module(table, options):
         table.check(f"`to_torch` in {dtype} against `run`", gap.max(), "≤", 1e-4, "of the range")
 
 
-PARTS = {part.__name__: part for part in (cuts, turbine, sensors, module)}
+PARTS = {part.__name__: part for part in (cuts, turbine, sensors, threads, module)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
