@@ -41,3 +41,14 @@ def test_filters_in_format_2(kind, tmp_path):
             for field in ("x_hat", "lower", "upper", "status"):
                 wanted = expected[f"{kind}.{field}"]
                 np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-8, atol=1e-10)
+
+
+def test_an_observer_with_angles_bounds_delays_and_alarms_in_format_2(tmp_path):
+    stored = nc.load(FORMAT_2 / "observer.nlox")
+    stored.save(tmp_path / "again.nlox")
+    with np.load(FORMAT_2 / "observer.npz") as expected:
+        for loaded in (stored, nc.load(tmp_path / "again.nlox")):
+            assert nc.Plan(**loaded.info["plan"]).width == 8
+            result = loaded.assess(expected["y"], expected["u"])
+            for field in ("x_hat", "lower", "upper", "status"):
+                np.testing.assert_allclose(getattr(result, field), expected[field], 1e-9, 1e-9)
