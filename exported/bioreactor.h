@@ -7,20 +7,20 @@
  *   x_hat[1]  "x2"
  *
  * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
- *   flash  at most 90832 bytes, of which 71132 are constants
- *   RAM    324 bytes for each state, and at most 3844 bytes of stack a step
+ *   flash  at most 107112 bytes, of which 78612 are constants
+ *   RAM    372 bytes for each state, and at most 4344 bytes of stack a step
  */
 #ifndef BIOREACTOR_NLOX_H
 #define BIOREACTOR_NLOX_H
 
-#define BIOREACTOR_STATE_SIZE 81
+#define BIOREACTOR_STATE_SIZE 93
 #define BIOREACTOR_Y_SIZE 1
 #define BIOREACTOR_U_SIZE 1
 #define BIOREACTOR_X_SIZE 2
 #define BIOREACTOR_DT 0.1
 #define BIOREACTOR_HAS_BANDS 1
-#define BIOREACTOR_FLASH_BYTES 90832
-#define BIOREACTOR_STACK_BYTES 3844
+#define BIOREACTOR_FLASH_BYTES 107112
+#define BIOREACTOR_STACK_BYTES 4344
 
 /* The bits of the status. 0: all is well. */
 #define BIOREACTOR_WARMING_UP 1
@@ -30,6 +30,13 @@
 #define BIOREACTOR_SENSOR_STUCK 16
 #define BIOREACTOR_OUT_OF_RANGE 32
 #define BIOREACTOR_PLANT_CHANGED 64
+#define BIOREACTOR_RESTARTED 128
+#define BIOREACTOR_INPUT_REJECTED 256
+#define BIOREACTOR_NEW_GROUND 512
+#define BIOREACTOR_RECOVERING 1024
+
+/* From this index on, the state holds the bits that each signal raised: y, then u_prev, then x_hat. */
+#define BIOREACTOR_BY_SIGNAL 89
 
 #ifdef __cplusplus
 extern "C" {
@@ -37,7 +44,7 @@ extern "C" {
 
 /* Call this once every BIOREACTOR_DT. `y` is measured now, and `u_prev` was applied since the last
  * call. It updates `state` in place, writes `x_hat`, and returns the status. A state of all zeros
- * is a cold start, which ignores the values in `u_prev`. */
+ * is a cold start, which ignores the values in `u_prev`. A damaged state starts cold too. */
 int bioreactor_step(float *state, const float *y, const float *u_prev, float *x_hat);
 
 /* The same step, with a band around each estimate that holds 90 % of the errors. */

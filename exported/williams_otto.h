@@ -13,20 +13,20 @@
  *   x_hat[5]  "P" in "kg/kg"
  *
  * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
- *   flash  at most 97968 bytes, of which 77868 are constants
- *   RAM    376 bytes for each state, and at most 4316 bytes of stack a step
+ *   flash  at most 121936 bytes, of which 92936 are constants
+ *   RAM    488 bytes for each state, and at most 5356 bytes of stack a step
  */
 #ifndef WILLIAMS_OTTO_NLOX_H
 #define WILLIAMS_OTTO_NLOX_H
 
-#define WILLIAMS_OTTO_STATE_SIZE 94
+#define WILLIAMS_OTTO_STATE_SIZE 122
 #define WILLIAMS_OTTO_Y_SIZE 2
 #define WILLIAMS_OTTO_U_SIZE 2
 #define WILLIAMS_OTTO_X_SIZE 6
 #define WILLIAMS_OTTO_DT 0.1
 #define WILLIAMS_OTTO_HAS_BANDS 1
-#define WILLIAMS_OTTO_FLASH_BYTES 97968
-#define WILLIAMS_OTTO_STACK_BYTES 4316
+#define WILLIAMS_OTTO_FLASH_BYTES 121936
+#define WILLIAMS_OTTO_STACK_BYTES 5356
 
 /* The bits of the status. 0: all is well. */
 #define WILLIAMS_OTTO_WARMING_UP 1
@@ -36,6 +36,13 @@
 #define WILLIAMS_OTTO_SENSOR_STUCK 16
 #define WILLIAMS_OTTO_OUT_OF_RANGE 32
 #define WILLIAMS_OTTO_PLANT_CHANGED 64
+#define WILLIAMS_OTTO_RESTARTED 128
+#define WILLIAMS_OTTO_INPUT_REJECTED 256
+#define WILLIAMS_OTTO_NEW_GROUND 512
+#define WILLIAMS_OTTO_RECOVERING 1024
+
+/* From this index on, the state holds the bits that each signal raised: y, then u_prev, then x_hat. */
+#define WILLIAMS_OTTO_BY_SIGNAL 112
 
 #ifdef __cplusplus
 extern "C" {
@@ -43,7 +50,7 @@ extern "C" {
 
 /* Call this once every WILLIAMS_OTTO_DT. `y` is measured now, and `u_prev` was applied since the last
  * call. It updates `state` in place, writes `x_hat`, and returns the status. A state of all zeros
- * is a cold start, which ignores the values in `u_prev`. */
+ * is a cold start, which ignores the values in `u_prev`. A damaged state starts cold too. */
 int williams_otto_step(float *state, const float *y, const float *u_prev, float *x_hat);
 
 /* The same step, with a band around each estimate that holds 90 % of the errors. */
