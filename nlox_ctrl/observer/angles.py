@@ -14,7 +14,7 @@ from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.channels import Channels
 
 # Keeps a band finite where the cosine and the sine are both estimated as 0.
-_LEAST_SQUARE = 1e-9
+_LEAST_SQUARE = 1e-16
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +55,15 @@ def recover(ops: Any, inner: Any, group: Channels) -> Any:
 def half_width(ops: Any, inner: Any, half: Any, periods: Array) -> Any:
     """Return the user's half-widths from those of the inner estimate.
 
-    The cosine's and the sine's errors are taken as independent. An uncertain angle has both near
-    0, and its band is then the whole circle.
+    An error moves the point along the circle, so its length is shared between the cosine and the
+    sine. An uncertain angle has both near 0, and its band is then the whole circle.
     """
     if not periods.any():
         return half
     others, cosines, sines, place = _matrices(periods)
-    cosine, sine = inner @ cosines, inner @ sines
-    by_sine, by_cosine = cosine * (half @ sines), sine * (half @ cosines)
-    square = cosine * cosine + sine * sine
-    across = ops.sqrt(by_sine * by_sine + by_cosine * by_cosine + (np.pi * _LEAST_SQUARE) ** 2)
-    turns = ops.minimum(across / (square + _LEAST_SQUARE), np.pi) * (0.5 / np.pi)
+    squares, halves = (inner * inner) @ (cosines + sines), (half * half) @ (cosines + sines)
+    radians = ops.sqrt((halves + np.pi**2 * _LEAST_SQUARE) / (squares + _LEAST_SQUARE))
+    turns = ops.minimum(radians, np.pi) * (0.5 / np.pi)
     return half @ others + (turns * (place @ periods)) @ place
 
 
