@@ -52,3 +52,11 @@ def test_an_observer_with_angles_bounds_delays_and_alarms_in_format_2(tmp_path):
             result = loaded.assess(expected["y"], expected["u"])
             for field in ("x_hat", "lower", "upper", "status"):
                 np.testing.assert_allclose(getattr(result, field), expected[field], 1e-9, 1e-9)
+
+
+def test_a_format_1_observer_that_was_saved_again_in_format_2():
+    with np.load(FORMAT_1 / "expected.npz") as expected:
+        result = nc.load(FORMAT_2 / "from_format_1.nlox").assess(expected["y"], expected["u"])
+        for field in ("x_hat", "lower", "upper", "status"):
+            wanted = expected[f"linear.{field}"]
+            np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-9, atol=1e-11)

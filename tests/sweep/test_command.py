@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -53,6 +55,17 @@ def test_a_users_plant_is_swept_scored_resumed_and_guarded(nlox, tmp_path, monke
     (tmp_path / "lag.py").write_text(LAG.replace("0.5 *", "0.45 *"))
     status, _, err = nlox(*command)
     assert status == 2 and "different experiment: its plant's fingerprint" in err
+
+
+def test_a_folder_from_an_earlier_release_is_resumed(nlox, tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("release_0_1"), tmp_path / "out")
+    [stored] = (json.loads(file.read_text()) for file in folder.glob("trials/*.json"))
+    command = ["sweep", "bioreactor", "-o", folder, "--seeds", 1, "--workers", 1]
+    for setting in "structure=linear runs=6 samples=80 test_runs=2".split():
+        command += ["--set", setting]
+    assert nlox(*command)[0] == 0
+    [trial] = json.loads((folder / "results.json").read_text())["trials"]
+    assert trial["result"] == stored["result"]
 
 
 WHEEL = nc.Plant(
