@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import nlox_ctrl as nc
-from nlox_ctrl import metrics
+from nlox_ctrl.core import metrics
 from plant_models import bioreactor, williams_otto
 
 CACHE = Path("results/simulations")

@@ -9,7 +9,7 @@ import numpy as np
 import nlox_ctrl as nc
 from benchmarks.open_loop import OpenLoop
 from benchmarks.table import Targets
-from nlox_ctrl.metrics import state_ranges
+from nlox_ctrl.core.metrics import state_ranges
 from plant_models import bioreactor, williams_otto
 
 # Sensor noise of 1 % of each output's range.

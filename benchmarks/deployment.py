@@ -21,13 +21,13 @@ import nlox_ctrl as nc
 from benchmarks.c_steps import C_ASSESS, NATIVE, c_steps, microseconds
 from benchmarks.table import Targets
 from exported.rebuild import FOLDER, PLANTS
+from nlox_ctrl.core.arrays import delayed
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.export.c_files import CompiledObserver
 from nlox_ctrl.export.c_source import c_sources
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.export.estimators import open_session
 from nlox_ctrl.plants.discretisation import discretise
-from nlox_ctrl.shapes import delayed
 from nlox_ctrl.tape.recorder import Tape
 
 PLANT = PLANTS["williams_otto"]

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.arrays import delayed
 from nlox_ctrl.export import as_estimator
 from nlox_ctrl.export.c_files import CompiledObserver
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.loading import load
-from nlox_ctrl.shapes import delayed
 
 PLANTS = "bioreactor,williams_otto,quadruple_tank,cstr,duffing,van_der_pol,rossler"
 TARGETS = {"float": 1e-4, "double": 1e-8}

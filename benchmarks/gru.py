@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from benchmarks.peers_data import validation_error
-from nlox_ctrl.metrics import state_ranges
-from nlox_ctrl.shapes import as_series
+from nlox_ctrl.core.arrays import as_series
+from nlox_ctrl.core.metrics import state_ranges
 
 # The best of rates from 0.007 to 0.05, windows from 5 to 25, batches from 16 to 64, and the mean
 # square against its root as the loss, on other runs than the benchmark's.

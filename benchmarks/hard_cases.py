@@ -21,8 +21,8 @@ import nlox_ctrl as nc
 from benchmarks import c_particles, cases
 from benchmarks.deployment import c_steps, microseconds
 from benchmarks.table import markdown
-from nlox_ctrl import metrics
-from nlox_ctrl.files import write_json
+from nlox_ctrl.core import metrics
+from nlox_ctrl.core.files import write_json
 from plant_models import batch_reactor, growth, lorenz63, lorenz96, pendulum, pmsm
 
 SEED = 1993

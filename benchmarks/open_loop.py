@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nlox_ctrl.core.arrays import Array, as_sample
 from nlox_ctrl.plants.integration import flow
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array, as_sample
 
 
 class OpenLoop:

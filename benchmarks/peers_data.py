@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 
 import nlox_ctrl as nc
-from nlox_ctrl.metrics import score, state_ranges
+from nlox_ctrl.core.metrics import score, state_ranges
 from nlox_ctrl.plants.discretisation import survey
 
 PLANTS = [

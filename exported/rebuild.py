@@ -11,7 +11,7 @@ import numpy as np
 
 import nlox_ctrl as nc
 from benchmarks.table import markdown
-from nlox_ctrl.metrics import SETTLED_FROM, score, state_ranges
+from nlox_ctrl.core.metrics import SETTLED_FROM, score, state_ranges
 from plant_models import bioreactor, williams_otto
 
 FOLDER = Path(__file__).parent

@@ -9,14 +9,14 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from nlox_ctrl.version import VERSION
+from nlox_ctrl.core.version import VERSION
 
 __version__ = VERSION
 
 _HOMES = {
-    "errors": "NloxError NloxWarning",
+    "core.errors": "NloxError NloxWarning",
     "estimator": "Estimator Status",
-    "trajectory": "Trajectory",
+    "core.trajectory": "Trajectory",
     "plants.variables": "Input Output Parameter State",
     "plants.plant": "Plant",
     "plants.signals": "LogNormalSteps MixedSteps NormalSteps",
@@ -34,8 +34,7 @@ _HOMES = {
     "control": "Controller MPC MPCSettings Task augment",
     "diagnostics": "diagnose",
     "studies.comparison": "compare",
-    "studies.judging.importance": "importance",
-    "studies.pruning": "prune",
+    "studies.importance": "importance prune",
     "studies.closed_loop": "closed_loop",
     "studies.sweeps.engine": "sweep",
     "adapters": "from_do_mpc to_control to_do_mpc",

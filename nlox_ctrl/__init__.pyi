@@ -9,9 +9,10 @@ from nlox_ctrl.control import Controller as Controller
 from nlox_ctrl.control import MPCSettings as MPCSettings
 from nlox_ctrl.control import Task as Task
 from nlox_ctrl.control import augment as augment
+from nlox_ctrl.core.errors import NloxError as NloxError
+from nlox_ctrl.core.errors import NloxWarning as NloxWarning
+from nlox_ctrl.core.trajectory import Trajectory as Trajectory
 from nlox_ctrl.diagnostics import diagnose as diagnose
-from nlox_ctrl.errors import NloxError as NloxError
-from nlox_ctrl.errors import NloxWarning as NloxWarning
 from nlox_ctrl.estimator import Estimator as Estimator
 from nlox_ctrl.estimator import Status as Status
 from nlox_ctrl.export import to_c as to_c
@@ -45,14 +46,13 @@ from nlox_ctrl.report import plots as plots
 from nlox_ctrl.report import write_report as write_report
 from nlox_ctrl.studies.closed_loop import closed_loop as closed_loop
 from nlox_ctrl.studies.comparison import compare as compare
-from nlox_ctrl.studies.judging.importance import importance as importance
-from nlox_ctrl.studies.pruning import prune as prune
+from nlox_ctrl.studies.importance import importance as importance
+from nlox_ctrl.studies.importance import prune as prune
 from nlox_ctrl.studies.sweeps.engine import sweep as sweep
 from nlox_ctrl.training import PaperDesign as PaperDesign
 from nlox_ctrl.training import Plan as Plan
 from nlox_ctrl.training import train as train
 from nlox_ctrl.training.identify import identify as identify
 from nlox_ctrl.training.module import to_torch as to_torch
-from nlox_ctrl.trajectory import Trajectory as Trajectory
 
 __version__: str

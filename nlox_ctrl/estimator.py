@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 
 
 @runtime_checkable

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from nlox_ctrl import archive, observer
-from nlox_ctrl.errors import NloxError, require
-from nlox_ctrl.files import PathLike
+from nlox_ctrl import observer
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.errors import NloxError, require
+from nlox_ctrl.core.files import PathLike
 
 
 def load(path: PathLike) -> Any:

@@ -1,7 +1,6 @@
 """Bridges to do-mpc and python-control."""
 
-from nlox_ctrl.adapters.do_mpc_estimator import to_do_mpc
-from nlox_ctrl.adapters.do_mpc_model import from_do_mpc
+from nlox_ctrl.adapters.do_mpc import from_do_mpc, to_do_mpc
 from nlox_ctrl.adapters.python_control import to_control
 
 __all__ = ["from_do_mpc", "to_control", "to_do_mpc"]

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, require
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, require
+from nlox_ctrl.core.trajectory import check_names
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.trajectory import check_names
 
 
 def to_control(observer: Observer | Filter, name: str = "observer") -> Any:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError, NloxWarning, positive, require, unknown_name, whole
+from nlox_ctrl.core.arrays import Array, as_floats
+from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, require, unknown_name, whole
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.logs.rate import LONG_GAP, SHORTEST_RUN, rows_to_follow, spacing
-from nlox_ctrl.shapes import Array, as_floats
-from nlox_ctrl.trajectory import Trajectory
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -13,8 +13,8 @@ from typing import Annotated, Any
 import typer
 
 from nlox_ctrl.cli.messages import tolerate_any_text
-from nlox_ctrl.errors import NloxError, NloxWarning
-from nlox_ctrl.version import VERSION
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.version import VERSION
 
 COMMANDS = (
     "demo simulate inspect identify train tune estimate compare export diagnose paper sweep"

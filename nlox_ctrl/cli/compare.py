@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli import log_options
-from nlox_ctrl.cli.forecasts import compare_forecasts
 from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant, is_estimator_file
 from nlox_ctrl.cli.verdicts import Tolerances, errors_by_state, tolerances_of, verdict_of
-from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.files import write_json
-from nlox_ctrl.text import printable
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.core.files import write_json
+from nlox_ctrl.core.text import printable
 
 if TYPE_CHECKING:
+    from nlox_ctrl.core.trajectory import Trajectory
     from nlox_ctrl.plants.plant import Plant
-    from nlox_ctrl.trajectory import Trajectory
 
 RIVALS = ("linear", "ekf", "ukf", "mhe", "pf")
 DEFAULT_RIVALS = "linear,ekf,ukf"
@@ -85,7 +84,7 @@ def command(
       nlox compare battery.nlox us06.csv hwfta.csv --observer older.nlox
     """
     from nlox_ctrl.loading import load
-    from nlox_ctrl.logs.choosing.rows import Choice
+    from nlox_ctrl.logs.selection import Choice
     from nlox_ctrl.observer import Observer
     from nlox_ctrl.plants.simulation import simulate
     from nlox_ctrl.studies.comparison import compare
@@ -201,3 +200,16 @@ def _prepared(name: str, plant: Plant, runs: list[Trajectory], seconds: float, s
 
     adaptive = bool(uncertain_parameters(plant))
     return tune(name, plant, runs[:_VALIDATION_RUNS], estimate_parameters=adaptive)
+
+
+def compare_forecasts(
+    observers: dict[str, Any], runs: list[Trajectory], results: Path | None
+) -> None:
+    """Print how well the outputs are predicted and simulated, and write that to `results`."""
+    from nlox_ctrl.studies.forecasting import judge_forecasts
+
+    judged = judge_forecasts(observers, runs)
+    typer.echo(judged)
+    if results is not None:
+        write_json(results, judged.to_dict())
+        typer.echo(f"\nWrote {results}.")

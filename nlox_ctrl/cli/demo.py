@@ -10,8 +10,8 @@ import typer
 
 from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
-from nlox_ctrl.errors import NloxError, positive, whole
-from nlox_ctrl.files import check_writable, write_json
+from nlox_ctrl.core.errors import NloxError, positive, whole
+from nlox_ctrl.core.files import check_writable, write_json
 
 FILES = ("report.html", "results.json", "observer.nlox", "observer.onnx", "observer.casadi")
 DEFAULT_OUT = Path("nlox-demo")

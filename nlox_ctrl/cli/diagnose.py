@@ -10,8 +10,8 @@ import typer
 
 from nlox_ctrl.cli import log_options
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant, is_estimator_file
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.text import printable
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import printable
 
 
 @log_options.reads_logs

@@ -10,7 +10,7 @@ import typer
 
 from nlox_ctrl.cli import log_options
 from nlox_ctrl.cli.messages import tell
-from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.core.errors import NloxError, positive
 
 if TYPE_CHECKING:
     from nlox_ctrl.live.results import Tally
@@ -127,8 +127,7 @@ def _live(
 def _whole(
     observer: Any, logs: list[Path], settings: Settings, reading: dict[str, Any], ahead: int
 ) -> Tally:
-    from nlox_ctrl.live import whole
-    from nlox_ctrl.live.results import Tally
+    from nlox_ctrl.live.results import Tally, lab_arguments, table
     from nlox_ctrl.logs.writing import print_csv, write_csv
 
     sampling = {"dt": settings.dt, "max_gap": settings.max_gap, "lab": settings.lab}
@@ -138,13 +137,13 @@ def _whole(
     notes: list[str] = []
     labs: list[dict[str, Any]] = [{}] * len(loaded.runs)
     if settings.lab:
-        labs = whole.lab_arguments(observer, loaded, settings.state_time, notes)
+        labs = lab_arguments(observer, loaded, settings.state_time, notes)
     tell(list(dict.fromkeys(notes)))
     tally, results = Tally(), []
     for run, lab in zip(loaded.runs, labs, strict=True):
         results.append(observer.assess(run.y, run.u, level=settings.level, **lab))
         tally.add(results[-1])
-    columns = whole.table(observer, loaded, results, ahead).items()
+    columns = table(observer, loaded, results, ahead).items()
     if settings.out:
         write_csv(settings.out, columns)
     else:

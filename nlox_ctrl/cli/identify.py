@@ -11,7 +11,7 @@ import typer
 from nlox_ctrl.cli import log_options
 from nlox_ctrl.cli.messages import announce, tell
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant, split_fit
-from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
+from nlox_ctrl.core.errors import NloxError, NloxWarning, unknown_name
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant
@@ -53,9 +53,9 @@ def command(
       nlox identify my_plant.py:plant monday.csv tuesday.csv -o fit.nlox
       nlox tune my_plant.py:plant@fit.nlox -o ekf.nlox
     """
-    from nlox_ctrl.logs.choosing.rows import Choice
     from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import load_runs
+    from nlox_ctrl.logs.selection import Choice
     from nlox_ctrl.training.identify import identify
 
     model, module = find_plant(plant)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from nlox_ctrl.cli.log_options import reads_logs
-from nlox_ctrl.text import aligned, printable
+from nlox_ctrl.core.text import aligned, printable
 
 
 @reads_logs

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli.messages import tell
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.files import check_writable
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import check_writable
 
 if TYPE_CHECKING:
     from nlox_ctrl.logs.runs import Runs
@@ -106,9 +106,9 @@ def runs_for(
 
     `sampling` goes to `load_runs`.
     """
+    from nlox_ctrl.core.matching import check_units
     from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import load_runs
-    from nlox_ctrl.matching import check_units
 
     # Another time column of the same log may count in another unit than the one trained on.
     options = Options(**reading, usual_time=observer.info.get("time_column"))

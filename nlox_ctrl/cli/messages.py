@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import typer
 
-from nlox_ctrl.text import printable
+from nlox_ctrl.core.text import printable
 
 _MOST_NOTES = 20
 

@@ -9,9 +9,9 @@ import typer
 
 from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import find_plant
-from nlox_ctrl.errors import whole
-from nlox_ctrl.files import check_writable, write_json
-from nlox_ctrl.text import aligned
+from nlox_ctrl.core.errors import whole
+from nlox_ctrl.core.files import check_writable, write_json
+from nlox_ctrl.core.text import aligned
 
 CASE_HELP = "bioreactor, williams-otto, or either with -disturbed."
 

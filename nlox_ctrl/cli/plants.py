@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import plant_models
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.errors import NloxError, unknown_name
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant

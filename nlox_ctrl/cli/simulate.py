@@ -10,7 +10,7 @@ import typer
 
 from nlox_ctrl.cli.log_options import check_output
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
-from nlox_ctrl.errors import NloxError, whole
+from nlox_ctrl.core.errors import NloxError, whole
 
 RUNS, SAMPLES = 200, 500
 

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
-from nlox_ctrl.errors import NloxError, whole
+from nlox_ctrl.core.errors import NloxError, whole
 
 if TYPE_CHECKING:
-    from nlox_ctrl.studies.sweeps.results import SweepResult, Trial
+    from nlox_ctrl.studies.sweeps.folder import SweepResult, Trial
 
 TRIAL_FAILED = 1
 _SET_HELP = (
@@ -61,7 +61,7 @@ def command(
       nlox sweep bioreactor --set runs=50,200 --set noise.x1=0,0.001 --set seconds=10 -o noise
       nlox sweep williams-otto --table width -o width
     """
-    from nlox_ctrl.files import write_json
+    from nlox_ctrl.core.files import write_json
     from nlox_ctrl.studies.sweeps.engine import MAX_TRIALS, sweep
 
     grid = _grid(settings or [])
@@ -97,7 +97,7 @@ def command(
 def _any_grid(run: Callable[..., SweepResult], name: str, grid: dict[str, Any]) -> SweepResult:
     import cloudpickle
 
-    from nlox_ctrl.studies.sweeps.results import table
+    from nlox_ctrl.studies.sweeps.folder import table
     from nlox_ctrl.studies.sweeps.training import experiment, training_points, training_trial
 
     plant, module = find_plant(name)
@@ -118,7 +118,7 @@ def _paper_grid(
 ) -> tuple[SweepResult, dict[str, Any]]:
     from nlox_ctrl.studies.reproduction.cases import grid_points, published
     from nlox_ctrl.studies.reproduction.experiment import grid_trial
-    from nlox_ctrl.studies.sweeps.results import table
+    from nlox_ctrl.studies.sweeps.folder import table
 
     case = case.replace("_", "-")
     points = [

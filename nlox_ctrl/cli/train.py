@@ -2,18 +2,206 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nlox_ctrl.cli import log_options
-from nlox_ctrl.cli.assignments import above_zero, assignments, by_signal, interval, setting
+from nlox_ctrl.cli.messages import tell
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant, plant_files
-from nlox_ctrl.cli.training_data import Data, Reader
-from nlox_ctrl.cli.training_result import judge_training, print_training
-from nlox_ctrl.cli.verdicts import Tolerances, tolerances_of
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.cli.verdicts import (
+    Tolerances,
+    above_zero,
+    assignments,
+    by_signal,
+    interval,
+    setting,
+    tolerances_of,
+)
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.text import aligned, listing, printable
+
+if TYPE_CHECKING:
+    from nlox_ctrl.core.trajectory import Trajectory
+    from nlox_ctrl.logs.runs import Runs
+    from nlox_ctrl.logs.selection import Choice
+    from nlox_ctrl.observer import Observer
+    from nlox_ctrl.plants.plant import Plant
+
+
+@dataclass(frozen=True)
+class Data:
+    """`files` are all that were read."""
+
+    runs: list[Trajectory]
+    tests: list[Trajectory]
+    files: list[Path]
+    time_column: str | None = None
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The flags that say how to read logs: `reading` for each file, `sampling` for the runs."""
+
+    reading: dict[str, Any]
+    sampling: dict[str, Any]
+    choice: Choice
+
+    def training(
+        self,
+        logs: list[Path],
+        start: Observer | None,
+        signals: dict[str, Any],
+        border: str | None,
+        plant: Plant | None = None,
+    ) -> Data:
+        """Read the logs. The rows from the time `border` on become test runs."""
+        from nlox_ctrl.logs.options import Options
+        from nlox_ctrl.logs.runs import load_runs
+        from nlox_ctrl.training.checks import MAX_SAMPLES
+
+        sampling: dict[str, Any] = self.sampling | {
+            "most_samples": MAX_SAMPLES,
+            "choice": self.choice,
+        }
+        if plant is not None:
+            sampling["observer_dt"] = plant.dt
+            own = {"inputs": plant.u_names, "outputs": plant.y_names}
+            signals = signals | {key: signals[key] or names for key, names in own.items()}
+        if start is None:
+            loaded = load_runs(logs, Options(**self.reading), **signals, **sampling)
+            tell(loaded.notes)
+        else:
+            read: Any = log_options.runs_for if start.is_latent else log_options.labelled_runs
+            loaded = read(start, logs, self.reading, **signals, **sampling)
+        runs, tests = (loaded.runs, []) if border is None else self._parted(loaded, border)
+        clock = loaded.clocks[0]
+        column = clock.name if clock else self.reading.get("time")
+        return Data(runs, tests, [*logs, *loaded.files], column)
+
+    def with_tests(self, data: Data, logs: list[Path]) -> Data:
+        """Add logs to test on, read as the training logs were. Refuse tests that prove nothing."""
+        from nlox_ctrl.core.matching import check_labelled
+        from nlox_ctrl.core.trajectory import as_runs
+        from nlox_ctrl.logs.options import Options
+        from nlox_ctrl.logs.runs import load_runs
+        from nlox_ctrl.report.arguments import check_held_out
+
+        first = data.runs[0]
+        if (logs or data.tests) and not first.x_names:
+            raise NloxError("A test needs true states. Name them with --states.")
+        if logs:
+            options = Options(**self.reading, usual_time=data.time_column)
+            names = first.u_names, first.y_names, first.x_names
+            choice = self.choice.for_other_logs()
+            loaded = load_runs(
+                logs, options, *names, observer_dt=first.dt, choice=choice, **self.sampling
+            )
+            tell(loaded.notes)
+            tests = as_runs([first, *data.tests, *loaded.runs])[1:]
+            data = replace(data, tests=tests, files=[*data.files, *logs, *loaded.files])
+        if data.tests:
+            check_labelled(data.tests)
+            check_held_out(data.runs, data.tests)
+        return data
+
+    def _parted(self, loaded: Runs, border: str) -> tuple[list[Trajectory], list[Trajectory]]:
+        from nlox_ctrl.logs.options import Options
+        from nlox_ctrl.logs.selection import Period
+
+        later, options = Period(border, border.strip(), ""), Options(**self.reading)
+        runs: list[Trajectory] = []
+        tests: list[Trajectory] = []
+        notes: list[str] = []
+        for run, times, clock in zip(loaded.runs, loaded.times, loaded.clocks, strict=True):
+            row = len(run) - int(later.holds(times, run.dt, clock, options, notes).sum())
+            runs += [run[:row]] * (row > 0)
+            tests += [run[row:]] * (row < len(run))
+        if not runs or not tests:
+            clock = loaded.clocks[0]
+            ends = min(t[0] for t in loaded.times), max(t[-1] for t in loaded.times)
+            span = " to ".join(clock.moment(end) if clock else f"{end:g}" for end in ends)
+            raise NloxError(
+                f"--test-from {border} leaves nothing to {'test' if runs else 'train'} on. The "
+                f"samples run from {span}: give a time between."
+            )
+        tell(list(dict.fromkeys(notes)))
+        return runs, tests
+
+
+def print_training(observer: Observer, runs: list[Trajectory], out: Path) -> None:
+    info = observer.info
+    early = ", stopped early" if info["interrupted"] else ""
+    typer.echo(
+        f"Saved {out}: {sum(map(len, runs)):,} samples in {len(runs):,} run{'s' * (len(runs) > 1)} "
+        f"at dt = {observer.dt:g}; {info['steps']:,} updates in {info['seconds']:.0f} s{early}."
+    )
+    if observer.model.excerpt is not None:
+        typer.echo(
+            f"The file holds {len(observer.model.excerpt.codes):,} rows of the training data, "
+            "for retraining. To leave them out, give --plan excerpt=0."
+        )
+    errors = info["prediction" if observer.is_latent else "validation"]["nrmse"]
+    what = "prediction error" if observer.is_latent else "error once settled"
+    typer.echo(f"Held-out {what} (RMS, as a share of the range):")
+    simulated = info.get("plant", {}).get("judged_in_simulation", ())
+    for name, error in errors.items():
+        shown = "no held-out values" if error is None else f"{error:.2%}"
+        basis = " (in simulation: it rests on the model)" * (name in simulated)
+        typer.echo(f"  {printable(name)}: {shown}{basis}")
+    if hasattr(observer, "filter"):
+        typer.echo(f"A filter ({info['hybrid']['method']}) runs beside the learned observer.")
+    if observer.lab_delay is not None:
+        typer.echo(
+            f"It expects lab results {observer.lab_delay:,} samples after their sampling: "
+            f"{observer.lab_delay * observer.dt:g} in the unit of dt."
+        )
+    for delay in info["delays"]:
+        name = printable(delay["signal"])
+        typer.echo(f"It remembers {name} for {delay['samples']} samples: an apparent dead time.")
+    if "dropped" in info:
+        typer.echo(printable(f"Signals dropped: {listing(info['dropped'], 50) or 'none'}."))
+    if "retraining" in info and not observer.is_latent:
+        from nlox_ctrl.studies.judging.checks import as_rows
+
+        table = aligned([list(map(printable, row)) for row in as_rows(observer)], left=2)
+        found = info["retraining"]
+        # Any other finding was printed as a warning.
+        ending = found["finding"] if found["outcome"] == "kept" else "See the warning above."
+        typer.echo(f"\n{table}\n{ending}\n")
+    if observer.is_latent:
+        typer.echo(
+            "This is a latent observer: it predicts the outputs, but its states have no physical "
+            f"meaning. Attach real ones with: nlox train LOG --start {out} --states A,B -o FILE"
+        )
+
+
+def judge_training(
+    observer: Observer,
+    start: Observer | None,
+    data: Data,
+    tolerances: dict[str, float],
+    page: Path | None,
+) -> None:
+    """Print the errors on the test runs and the verdict, and write the report to `page`."""
+    from nlox_ctrl.cli.verdicts import errors_by_state, verdict_of
+    from nlox_ctrl.studies.comparison import compare
+
+    comparison = None
+    if data.tests:
+        before = {"before retraining": start} if "retraining" in observer.info and start else {}
+        tested = compare({"learned": observer} | before, data.tests, training=data.runs)
+        typer.echo(f"On {sum(map(len, data.tests)):,} test samples:\n{errors_by_state(tested)}")
+        comparison = tested if before else None
+    verdict = verdict_of(observer, data.runs, data.tests, comparison, tolerances, page)
+    if data.tests or page is None:
+        typer.echo(verdict)
+    if page is not None:
+        answer = "" if data.tests else f" {verdict.answer} {verdict.reason}"
+        typer.echo(printable(f"Report: {page}.{answer}"))
+
 
 # Many starts and many draws of the parameters matter more than long runs.
 RUNS, SAMPLES, TOLERANCE = 1000, 400, 1e-6
@@ -106,7 +294,7 @@ def command(
       nlox train monday.csv tuesday.csv --plant my_plant.py:plant -o reactor.nlox
     """
     from nlox_ctrl import loading
-    from nlox_ctrl.logs.choosing.rows import Choice
+    from nlox_ctrl.logs.selection import Choice
     from nlox_ctrl.observer import load
 
     if not logs and not plant:
@@ -147,12 +335,12 @@ def command(
     for path in filter(None, [page if report else None, checkpoint]):
         log_options.check_output(path, data.files)
 
-    from nlox_ctrl.studies import pruning
+    from nlox_ctrl.studies import importance
     from nlox_ctrl.training import Plan, train
 
     for name in settings.keys() - vars(Plan()).keys():
         raise unknown_name("setting in --plan:", name, vars(Plan()))
-    learn: Any = pruning.prune if prune else train
+    learn: Any = importance.prune if prune else train
     observer = learn(
         data.runs,
         seed=seed,

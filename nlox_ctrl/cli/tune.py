@@ -10,7 +10,7 @@ import typer
 from nlox_ctrl.cli import log_options
 from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant, plant_files
-from nlox_ctrl.errors import NloxError, unknown_name, whole
+from nlox_ctrl.core.errors import NloxError, unknown_name, whole
 
 _RUNS, _SAMPLES = 10, 200
 

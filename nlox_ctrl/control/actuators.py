@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.control.task import Task, known_names
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.variables import Interval, State
-from nlox_ctrl.shapes import Array
 
 
 def offset_name(signal: str) -> str:

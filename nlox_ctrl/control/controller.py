@@ -13,18 +13,17 @@ from numpy.typing import ArrayLike
 from nlox_ctrl.control import recording
 from nlox_ctrl.control.deciding import decision_function
 from nlox_ctrl.control.feedback import Feedback
-from nlox_ctrl.control.interrupts import deferred_interrupt
-from nlox_ctrl.control.mpc import MPC, Move
+from nlox_ctrl.control.mpc import MPC, Move, deferred_interrupt
 from nlox_ctrl.control.rehearsal import Rehearsal
 from nlox_ctrl.control.step import Outcome, last_input
-from nlox_ctrl.errors import NloxError, whole
+from nlox_ctrl.core.arrays import Array, as_floats, as_sample
+from nlox_ctrl.core.errors import NloxError, whole
+from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.filters.calling import Caller
 from nlox_ctrl.observer import Assessment
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.shapes import Array, as_floats, as_sample
-from nlox_ctrl.tape.channels import Signals
 from nlox_ctrl.tape.nodes import Tape
 
 

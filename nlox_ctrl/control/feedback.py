@@ -8,14 +8,14 @@ import numpy as np
 
 from nlox_ctrl.control.mpc import MPC
 from nlox_ctrl.control.wiring import check_dt
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array, as_sample
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.matching import places
 from nlox_ctrl.export import as_estimator
-from nlox_ctrl.matching import places
 from nlox_ctrl.observer import Assessment
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.observer.observer import check_level
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array, as_sample
 
 NEEDS_BANDS = "back_off needs an estimator that has error bands: an observer or a filter."
 

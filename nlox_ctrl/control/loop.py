@@ -8,20 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.circle import wrap
 from nlox_ctrl.control.feedback import Feedback
-from nlox_ctrl.control.interrupts import deferred_interrupt
-from nlox_ctrl.control.mpc import MPC, Move
+from nlox_ctrl.control.mpc import MPC, Move, deferred_interrupt
 from nlox_ctrl.control.objective import places_of, signal_names, signals, stage_cost
-from nlox_ctrl.control.task import Task, known_names, schedule
-from nlox_ctrl.control.upsets import placement
+from nlox_ctrl.control.task import Task, known_names, placement, schedule
 from nlox_ctrl.control.wiring import Wiring
-from nlox_ctrl.errors import NloxError, whole
+from nlox_ctrl.core.arrays import Array, as_sample
+from nlox_ctrl.core.circle import wrap
+from nlox_ctrl.core.errors import NloxError, whole
 from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Run
 from nlox_ctrl.plants.variables import Interval
-from nlox_ctrl.shapes import Array, as_sample
 
 if TYPE_CHECKING:
     from nlox_ctrl.control.controller import Controller

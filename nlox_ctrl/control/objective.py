@@ -9,13 +9,13 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.control.task import Task, error_scale, known_names
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.roots import with_finite_jacobian
 from nlox_ctrl.plants.tracing import trace
 from nlox_ctrl.plants.variables import Limits
-from nlox_ctrl.shapes import Array
 
 
 def signal_names(plant: Plant) -> tuple[str, ...]:

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.metrics import state_ranges
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.metrics import state_ranges
 from nlox_ctrl.plants.discretisation import typical_sizes
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.plants.variables import Interval
-from nlox_ctrl.shapes import Array
 
 _RUNS = 48
 _SETTLING_SAMPLES = 60

@@ -16,9 +16,9 @@ from nlox_ctrl.control.condensing import condense
 from nlox_ctrl.control.objective import input_ranges
 from nlox_ctrl.control.problem import Problem
 from nlox_ctrl.control.quadratic import Program, solve
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.filters.recursive import finite
-from nlox_ctrl.shapes import Array
 
 _SHARED_MOVES = 12
 MAX_UNKNOWNS, MAX_POINTS = 150, 300

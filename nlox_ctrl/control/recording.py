@@ -12,10 +12,10 @@ import numpy as np
 from nlox_ctrl.control.feedback import Feedback
 from nlox_ctrl.control.mpc import MPC
 from nlox_ctrl.control.step import last_input
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.signals import Channels, Signals
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.tape.channels import Channels, Signals
 from nlox_ctrl.tape.nodes import Port, Routine, Tape
 from nlox_ctrl.tape.recorder import Recorder, Value
 

@@ -17,11 +17,11 @@ from nlox_ctrl.control.loop import Loop, Policy, excess
 from nlox_ctrl.control.mpc import Move
 from nlox_ctrl.control.step import Outcome
 from nlox_ctrl.control.task import Task, schedule
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.metrics import span
 from nlox_ctrl.export.estimators import Exported
-from nlox_ctrl.metrics import span
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array
 
 if TYPE_CHECKING:
     from nlox_ctrl.control.controller import Controller

@@ -4,21 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from nlox_ctrl.circle import difference
 from nlox_ctrl.control.probing import reachable_setpoints
-from nlox_ctrl.control.upsets import occasional_upsets
-from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.plants.feedback import Controller
+from nlox_ctrl.core.arrays import Array, as_floats
+from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.process import Upsets
 from nlox_ctrl.plants.signals import InputSignal
-from nlox_ctrl.plants.simulation import simulate_runs
+from nlox_ctrl.plants.simulation import Controller, simulate_runs
 from nlox_ctrl.plants.variables import Interval, interval
-from nlox_ctrl.shapes import Array, as_floats
-from nlox_ctrl.trajectory import Trajectory
+
+_HOLD_SAMPLES = (20, 150)
+
+
+def occasional_upsets(plant: Plant, levels: Mapping[str, ArrayLike]) -> Upsets:
+    """Return steps of up to `levels`, to add to the plant's inputs and parameters."""
+    if not isinstance(plant, Plant):
+        raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
+    signals = [partial(_occasional_steps, np.atleast_1d(sizes)) for sizes in levels.values()]
+    return Upsets(signals, placement(plant, list(levels)))
+
+
+def placement(plant: Plant, names: list[str]) -> Array:
+    """Return the matrix that adds the disturbances `names` to the inputs and the parameters."""
+    known = plant.u_names + plant.p_names
+    for name in names:
+        if name not in known:
+            raise unknown_name("input or parameter to disturb", name, known)
+    return np.eye(len(known))[:, [known.index(name) for name in names]]
+
+
+def _occasional_steps(sizes: Array, rng: np.random.Generator, samples: int) -> Array:
+    count = samples // _HOLD_SAMPLES[0] + 1
+    levels = rng.uniform(min(*sizes, 0.0), max(*sizes, 0.0), count) * rng.integers(2, size=count)
+    levels[0] *= sizes[0] != 0
+    return np.repeat(levels, rng.integers(*_HOLD_SAMPLES, count))[:samples]
+
 
 MAX_SAMPLES = 1_000_000
 Levels = float | Sequence[float]

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.control.actuators import Actuators
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.plants.delays import Delays, segments
 from nlox_ctrl.plants.plant import Plant
 

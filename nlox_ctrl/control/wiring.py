@@ -7,10 +7,10 @@ import numpy as np
 from nlox_ctrl.control.actuators import Actuators
 from nlox_ctrl.control.augmentation import offset_name
 from nlox_ctrl.control.task import Task
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.matching import places
+from nlox_ctrl.core.arrays import Array, same_dt
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.matching import places
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array, same_dt
 
 
 class Wiring:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 
+from nlox_ctrl.core.errors import NloxError, whole
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.diagnostics.findings import Diagnosis
 from nlox_ctrl.diagnostics.observer import diagnose_observer
 from nlox_ctrl.diagnostics.plant import diagnose_plant
-from nlox_ctrl.errors import NloxError, whole
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.trajectory import Trajectory
 
 
 def diagnose(

@@ -7,7 +7,7 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from nlox_ctrl.errors import unknown_name
+from nlox_ctrl.core.errors import unknown_name
 
 Basis = Literal["proved", "estimated", "vacuous", "not applicable"]
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.export.c_statements import literal
 from nlox_ctrl.tape.recorder import Routine
 

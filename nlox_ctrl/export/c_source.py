@@ -9,17 +9,39 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, require
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.text import printable
+from nlox_ctrl.core.version import VERSION
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.export.c_routines import Routines, c_routines
 from nlox_ctrl.export.c_statements import PACK_BYTES, Statements, literal, statements
 from nlox_ctrl.export.check import probe, reference, tolerance_of
 from nlox_ctrl.export.recording import Exportable, check_size, noun, ports, signals_in_state
-from nlox_ctrl.export.templating import render
-from nlox_ctrl.files import PathLike
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.nodes import Tape
 from nlox_ctrl.tape.simplify import simplified
+
+
+def _commented(text: str) -> str:
+    """Return `text` in a form that cannot end a C comment, open one, or make a trigraph."""
+    return printable(text).replace("*/", r"*\/").replace("/*", r"/\*").replace("?", r"\?")
+
+
+def render(template: str, **values: Any) -> str:
+    """Return a filled template. In XML, every value is escaped."""
+    jinja2 = require("jinja2", "Exporting to C or to an FMU", "jinja2")
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=jinja2.select_autoescape(["xml.jinja"]),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"printable": printable, "commented": _commented}
+    return environment.get_template(f"{template}.jinja").render(version=VERSION, **values)
+
 
 # Keywords, and the C library's headers, which a header of the same name would hide.
 _TAKEN = """

@@ -9,11 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.export.recording import Exportable, is_controller, noun, ports
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.tape.nodes import Port, Tape
 from nlox_ctrl.tape.runtime import Program
 

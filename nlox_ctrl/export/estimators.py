@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, require, unknown_name
+from nlox_ctrl.core.arrays import Array, as_sample, as_series, as_state
+from nlox_ctrl.core.errors import NloxError, require, unknown_name
 from nlox_ctrl.estimator import Estimator
 from nlox_ctrl.loading import load
-from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 from nlox_ctrl.tape.nodes import INPUTS
 
 _DESCRIBED = ("dt", "x_names", "y_names", "u_names", "units")

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, require, unknown_name
+from nlox_ctrl.core.errors import NloxError, require, unknown_name
+from nlox_ctrl.core.files import PathLike, replacing
+from nlox_ctrl.core.version import VERSION
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.export.check import DOUBLE, FLOAT, MARGIN, difference, verified
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.export.layers import costs
+from nlox_ctrl.export.layers import schedule
 from nlox_ctrl.export.recording import (
     Exportable,
     check_size,
@@ -22,11 +24,9 @@ from nlox_ctrl.export.recording import (
     signals_in_state,
     units,
 )
-from nlox_ctrl.files import PathLike, replacing
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.tape.simplify import simplified
-from nlox_ctrl.version import VERSION
 
 VARIANTS = ("step", "trajectory", "plain")
 METADATA_VERSION = 1
@@ -93,7 +93,9 @@ def _models(
     if variant == "plain" or tape.routines or size > _MOST_LAYERED:
         return [direct]
     layered = _model(tape, variant, double, metadata, layered=True)
-    quicker = costs.of_graph(layered.graph) < (1 - _LEAST_SAVING) * costs.of_graph(direct.graph)
+    quicker = schedule.of_graph(layered.graph) < (1 - _LEAST_SAVING) * schedule.of_graph(
+        direct.graph
+    )
     return [layered, direct] if quicker else [direct]
 
 

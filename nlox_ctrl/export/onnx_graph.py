@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.export import onnx_math
 from nlox_ctrl.export.layers.emit import add_layers
 from nlox_ctrl.tape.nodes import Node, Tape
@@ -151,7 +151,7 @@ class _Builder:
 
     def _call(self, node: Node, a: str) -> str:
         # These need CasADi, which an observer's export does not.
-        from nlox_ctrl.export.onnx_equations import add_equations
+        from nlox_ctrl.export.onnx_math import add_equations
         from nlox_ctrl.tape.equations import Unsupported, tabulate
 
         if self._plain:

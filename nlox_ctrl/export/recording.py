@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.tape.channels import Signals
 from nlox_ctrl.tape.nodes import Port, Tape
 
 # Past this, compilers and ONNX runtimes need many minutes and gigabytes.

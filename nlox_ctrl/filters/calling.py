@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 
 
 class Caller:

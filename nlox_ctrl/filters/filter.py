@@ -13,9 +13,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl import circle
-from nlox_ctrl.errors import positive
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core import circle
+from nlox_ctrl.core.arrays import Array, as_floats
+from nlox_ctrl.core.errors import positive
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.filters import storage
 from nlox_ctrl.filters.kalman import Gaussian
 from nlox_ctrl.filters.probing import probe
@@ -24,8 +26,6 @@ from nlox_ctrl.filters.settings import LEAST_NOISE, PerSignal, Settings, as_cova
 from nlox_ctrl.observer.assessment import Assessment, Labels
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.observer.observer import check_level
-from nlox_ctrl.shapes import Array, as_floats
-from nlox_ctrl.tape.channels import Signals
 from nlox_ctrl.tape.fingerprint import fingerprint
 from nlox_ctrl.tape.recorder import Recorder, Routine, Tape
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters.model import FilterModel
 from nlox_ctrl.filters.recursive import choose
-from nlox_ctrl.shapes import Array
 
 # Up to this size a linear solve is written out as scalar operations, which every export has.
 _SCALAR_SOLVE = 40

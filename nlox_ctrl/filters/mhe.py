@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.errors import whole
+from nlox_ctrl.core.errors import whole
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.kalman import Gaussian, Kalman, masked, solve_sparse
 from nlox_ctrl.filters.recursive import choose

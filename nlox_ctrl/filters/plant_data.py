@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.archive import MAY_BE_INFINITE
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.archive import MAY_BE_INFINITE
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.sampled import sampled
 from nlox_ctrl.plants.survey import survey, typical_sizes
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
 
 MAX_STATES = 200
 _PRIOR_DRAWS = 500

@@ -10,11 +10,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxWarning
+from nlox_ctrl.core.arrays import Array, as_sample, as_series, as_state
+from nlox_ctrl.core.errors import NloxWarning
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.filters.calling import Caller
 from nlox_ctrl.observer.playing import Pair, Rows, each_run, first_inputs
-from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
 
 # Whole runs go through CasADi in stretches, whose intermediate states stay small in memory.
 _STRETCH = 50

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.core.arrays import Array, as_floats
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name
 from nlox_ctrl.filters.kalman import Kalman
 from nlox_ctrl.filters.model import FilterModel, filter_model
 from nlox_ctrl.filters.plant_data import SampledPlant, as_sampled
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array, as_floats
 
 PerSignal = ArrayLike | Mapping[str, float] | None
 

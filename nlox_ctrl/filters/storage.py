@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nlox_ctrl import archive
-from nlox_ctrl.errors import NloxError, whole
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, whole
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.trajectory import MAX_CHANNELS, check_names
 from nlox_ctrl.filters.plant_data import MAX_STATES, PlantData, SampledPlant
 from nlox_ctrl.filters.settings import Settings, as_covariance
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
-from nlox_ctrl.trajectory import MAX_CHANNELS, check_names
 
 # Loading takes the Jacobians, whose size is about that of the equations times the unknowns.
 MAX_JACOBIAN_OPERATIONS = 10_000_000

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl import circle
-from nlox_ctrl.errors import NloxWarning, unknown_name, whole
+from nlox_ctrl.core import circle
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxWarning, unknown_name, whole
+from nlox_ctrl.core.matching import check_labelled, columns, readings, scorer
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.mhe import MHE
 from nlox_ctrl.filters.ukf import UKF
-from nlox_ctrl.matching import check_labelled, columns, readings, scorer
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.trajectory import Trajectory, as_runs
 
 KINDS: dict[str, type[Filter]] = {"ekf": EKF, "ukf": UKF, "mhe": MHE}
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from nlox_ctrl.errors import NloxError, positive
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, positive
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.kalman import Gaussian, masked, solve, symmetric
 from nlox_ctrl.plants import angles
-from nlox_ctrl.shapes import Array
 
 _BETA = 2.0
 _Map = Callable[[ca.MX], ca.MX]

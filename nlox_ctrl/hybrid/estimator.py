@@ -10,7 +10,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.recursive import Step
 from nlox_ctrl.hybrid import storage
@@ -19,7 +20,6 @@ from nlox_ctrl.hybrid.mixture import Mixture
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.observer import Observer, check_level
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.fingerprint import fingerprint
 from nlox_ctrl.tape.recorder import Recorder, Routine, Tape
 from nlox_ctrl.tape.restart import restarting

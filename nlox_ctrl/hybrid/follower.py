@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.recursive import Step, choose, finite
 from nlox_ctrl.filters.stages import Stages
 from nlox_ctrl.plants import angles
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Signals
 
 # The regimes: one from each of these ages on, and last a gap in the measurements.
 AGES = np.array([0, 1, 2, 4, 8, 16, 32, 64, 128])

@@ -9,11 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.hybrid.follower import Followed, Follower, Learned, split
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.plants import angles
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Signals
 
 # The sampled model is exact to this share of a range. Simulations with it cannot show that error.
 STEP_ERROR = 1e-5

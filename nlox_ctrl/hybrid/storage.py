@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl import archive
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.filters import storage as filters
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter

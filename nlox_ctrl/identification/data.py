@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.matching import check_units, columns
+from nlox_ctrl.core.arrays import Array, same_dt
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.matching import check_units, columns
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array, same_dt
-from nlox_ctrl.text import listing
-from nlox_ctrl.trajectory import Trajectory
 
 _FEWEST_READINGS = 10
 _MOST_RUNS = 100

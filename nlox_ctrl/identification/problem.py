@@ -9,17 +9,16 @@ from typing import Protocol
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.circle import difference
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.circle import difference
 from nlox_ctrl.identification.data import Logs
-from nlox_ctrl.identification.predictor import Predictor, Trace
-from nlox_ctrl.identification.sensitivity import Linearised
+from nlox_ctrl.identification.predictor import Linearised, Predictor, Trace
 from nlox_ctrl.plants.delays import Delays
+from nlox_ctrl.plants.fit import Residual
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.plants.residual import Residual
 from nlox_ctrl.plants.rewriting import kind_of
 from nlox_ctrl.plants.sampled import sampled
 from nlox_ctrl.plants.variables import Parameter
-from nlox_ctrl.shapes import Array
 
 # The least noise, as a share of a signal's range.
 _LEAST_SENSOR_NOISE, _LEAST_PROCESS_NOISE = 1e-7, 1e-8

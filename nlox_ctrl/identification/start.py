@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.identification.failures import out_of_range
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.identification.problem import PARAMETER_PRIOR, Guess, Problem
+from nlox_ctrl.identification.validation import out_of_range
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.survey import survey, typical_sizes
-from nlox_ctrl.shapes import Array
 
 # As a share of a state's range.
 _PROCESS_NOISE = 0.01

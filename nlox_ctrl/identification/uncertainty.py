@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from nlox_ctrl.identification.least_squares import LeastSquares
-from nlox_ctrl.identification.predictor import Trace
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.identification.descent import LeastSquares
+from nlox_ctrl.identification.predictor import Linearised, Trace
 from nlox_ctrl.identification.problem import PARAMETER_PRIOR, Guess, Problem
-from nlox_ctrl.identification.sensitivity import Linearised
-from nlox_ctrl.shapes import Array
 
 _BLOCKS = 24
 # A difference is taken over this many standard deviations, or this much of a variance's logarithm.

@@ -8,20 +8,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.units import check_unit
 from nlox_ctrl.live.form import ENOUGH_ROWS, Column, Form
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.logs.cells import is_stamp, plain
-from nlox_ctrl.logs.dates import DAY, Stamps
-from nlox_ctrl.logs.holding import BAD
+from nlox_ctrl.logs.cells import is_stamp, plain, shared_mark, to_numbers
+from nlox_ctrl.logs.interpreting import BAD
 from nlox_ctrl.logs.layout import Row
-from nlox_ctrl.logs.numbers import shared_mark, to_numbers
 from nlox_ctrl.logs.options import Options, as_list
-from nlox_ctrl.logs.stamps import past_midnight, to_stamps
+from nlox_ctrl.logs.stamps import DAY, Stamps, past_midnight, to_stamps
 from nlox_ctrl.logs.time_column import find_clock
 from nlox_ctrl.logs.zones import offsets_of
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.units import check_unit
 
 _LATEST = 2.534e11
 

@@ -9,23 +9,20 @@ from pathlib import Path
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.clock import Clock
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.logs.delimited import TextFile
 from nlox_ctrl.logs.formats import open_tables
-from nlox_ctrl.logs.holding import held_names
-from nlox_ctrl.logs.interpreting import interpret
+from nlox_ctrl.logs.interpreting import held_names, interpret
 from nlox_ctrl.logs.joining import Signal, unknown_column
 from nlox_ctrl.logs.lab import lab_signals
-from nlox_ctrl.logs.log import Log
-from nlox_ctrl.logs.merging import by_clock
+from nlox_ctrl.logs.log import Clock, Log
 from nlox_ctrl.logs.names import find, match
 from nlox_ctrl.logs.options import DATE_ORDERS, SEPARATORS, Options
 from nlox_ctrl.logs.rate import SHORTEST_RUN
-from nlox_ctrl.logs.reading import check_columns_were_found
+from nlox_ctrl.logs.reading import by_clock, check_columns_were_found
 from nlox_ctrl.logs.sections import has_time_word
 from nlox_ctrl.logs.stamps import to_stamps
 from nlox_ctrl.logs.table import Table
-from nlox_ctrl.logs.text_files import TextFile
 from nlox_ctrl.logs.time_column import find_clock, partner_of
 
 # This many rows show what a column holds.

@@ -19,8 +19,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.files import cannot_write, replacing
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import cannot_write, replacing
 
 FORMAT = 1
 AFRESH = "start cold with a new --state and a new output"

@@ -8,22 +8,85 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.cells import Anchor, Cells
 from nlox_ctrl.live.form import Form, NotYetError, Wanted, find_form
 from nlox_ctrl.live.journal import AFRESH
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.live.replay import Replay
 from nlox_ctrl.live.sources import Block
 from nlox_ctrl.logs.cells import SIMPLE, SWITCH_WORDS, Kind, kind
-from nlox_ctrl.logs.delimited import split_rows
+from nlox_ctrl.logs.delimited import split_rows, unquoted
+from nlox_ctrl.logs.finding import is_remark
 from nlox_ctrl.logs.layout import HEAD_ROWS, Row, is_keyed, uncommented
 from nlox_ctrl.logs.names import TIME_NAME, match
 from nlox_ctrl.logs.options import Options
 from nlox_ctrl.logs.rate import SHORTEST_RUN
-from nlox_ctrl.logs.remarks import is_remark
-from nlox_ctrl.logs.text_files import unquoted
-from nlox_ctrl.shapes import Array
+
+_OPENING = 20
+_REMEMBERED = 3
+
+
+@dataclass
+class Replay:
+    """It knows rows as text, so it works with any clock, and with none.
+
+    Attributes:
+        openings: The first rows of the first file or stream, and of the latest ones.
+        counts: For each of these, the rows that were read since its start.
+        waiting: The rows of a new stream, while they are those of an opening.
+        skip: How many more rows were read before.
+    """
+
+    openings: list[list[str]] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    last: str = ""
+    waiting: list[str] | None = None
+    skip: int = 0
+
+    def begin(self) -> None:
+        """Say that a file or a stream starts."""
+        self.waiting, self.skip = [], 0
+
+    def new(self, rows: list[str], timed: bool, notes: Notes) -> list[str]:
+        """Return those of the rows that are new."""
+        if self.waiting is not None:
+            rows = self._compared(self.waiting + rows, notes)
+        if self.skip and rows:
+            old = min(self.skip, len(rows))
+            # Streams that overlapped were counted twice, but a row with a time is unique.
+            if timed and self.last in rows[:old]:
+                self.skip = old = rows.index(self.last) + 1
+            self.skip -= old
+            if not self.skip and rows[old - 1] != self.last:
+                raise NloxError(
+                    "It starts like the log that was read before, but does not lead to the last "
+                    f"row of that, {self.last[:60]!r}. For another log, use another --state."
+                )
+            rows = rows[old:]
+        for k, opening in enumerate(self.openings if rows else []):
+            opening += rows[: _OPENING - len(opening)]
+            self.counts[k] += len(rows)
+        self.last = rows[-1] if rows else self.last
+        return rows
+
+    def _compared(self, rows: list[str], notes: Notes) -> list[str]:
+        alike = [k for k, o in enumerate(self.openings) if rows[: len(o)] == o[: len(rows)]]
+        # An idle plant, logged with no times, starts every file in the same way.
+        alike = [k for k in alike if self.openings[k] != self.openings[k][:1] * _OPENING]
+        if not rows or (alike and len(rows) < len(self.openings[alike[0]])):
+            self.waiting = rows
+            return []
+        self.waiting = None
+        if alike:
+            self.skip = self.counts[alike[0]]
+            notes.always("It starts with rows that were read before. They are not repeated.")
+        else:
+            del self.openings[1 : 1 - _REMEMBERED], self.counts[1 : 1 - _REMEMBERED]
+            self.openings.append([])
+            self.counts.append(0)
+        return rows
+
 
 _MOST_LINES_A_ROW = 10
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.journal import locked
 from nlox_ctrl.live.results import Tally
 from nlox_ctrl.live.session import Session, Settings

@@ -10,25 +10,24 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.live.form import Wanted
 from nlox_ctrl.live.journal import Journal
-from nlox_ctrl.live.memory import Memory, as_data, fingerprint, recall
+from nlox_ctrl.live.memory import Memory, advance, as_data, fingerprint, recall
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.parsing import Parser, Rows
 from nlox_ctrl.live.results import Tally, columns
 from nlox_ctrl.live.sampling import Sampler, Samples
 from nlox_ctrl.live.sheet import LabSheet
 from nlox_ctrl.live.sources import Block
-from nlox_ctrl.live.stepping import advance
-from nlox_ctrl.logs.clock import Clock, time_unit
 from nlox_ctrl.logs.joining import Signal
 from nlox_ctrl.logs.lab import DUE, NO_RESULTS, Lab, Queue
+from nlox_ctrl.logs.log import Clock, time_unit
 from nlox_ctrl.logs.options import Options, as_list
 from nlox_ctrl.logs.writing import NUMBER, header_line
 from nlox_ctrl.observer import Assessment
 from nlox_ctrl.observer.observer import check_level
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.text import listing
 
 
 @dataclass(frozen=True)

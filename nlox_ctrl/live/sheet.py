@@ -9,7 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.units import check_unit
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.logs.joining import Signal
 from nlox_ctrl.logs.lab import DUE, NO_RESULTS, SAMPLED, Lab, Queue
@@ -17,9 +20,6 @@ from nlox_ctrl.logs.log import Log
 from nlox_ctrl.logs.names import match
 from nlox_ctrl.logs.options import Options
 from nlox_ctrl.logs.reading import read
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.text import listing
-from nlox_ctrl.units import check_unit
 
 # People save a last line with no end, but a program may be in the middle of it.
 _SETTLED = 2.0

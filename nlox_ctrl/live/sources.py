@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.logs.text_files import GZIP, cleaned, find_encoding
+from nlox_ctrl.logs.delimited import GZIP, cleaned, find_encoding
 
 BLOCK = 1 << 18
 _CHECKED = 256

@@ -1,4 +1,4 @@
-"""Named vectors and matrices, as in npz and MAT files. Those that share a time are a table."""
+"""Tables from DataFrames, and from the named vectors and matrices of npz and MAT files."""
 
 from __future__ import annotations
 
@@ -12,13 +12,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.frames import from_frame
-from nlox_ctrl.logs.limits import check_shape
-from nlox_ctrl.logs.names import TIME_NAME, match
-from nlox_ctrl.logs.options import Options
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.logs.names import TIME_NAME, match, tidy
+from nlox_ctrl.logs.options import Options, as_list, check_shape
 from nlox_ctrl.logs.table import Candidate, Table, chosen
-from nlox_ctrl.text import listing
+
+
+def from_frame(frame: pd.DataFrame, options: Options, source: str = "DataFrame") -> Table:
+    """Return the cells of a DataFrame. An index of times, or one with a name, is a column."""
+    check_shape("It", *frame.shape)
+    names = [
+        ""
+        if isinstance(label, int)
+        else " ".join(map(str, label))
+        if isinstance(label, tuple)
+        else label
+        for label in frame.columns
+    ]
+    if options.names is not None:
+        names = as_list(options.names)
+        if len(names) != frame.shape[1]:
+            raise NloxError(
+                f"--names has {len(names)} names for {frame.shape[1]} columns. Give one each."
+            )
+    frame = frame.set_axis(tidy(names), axis=1)
+    if frame.index.dtype.kind in "mMf" and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    kept = any(name is not None and name not in frame.columns for name in frame.index.names)
+    frame = frame.reset_index(drop=not kept, allow_duplicates=True)
+    return Table(frame.set_axis(tidy(frame.columns), axis=1), {"format": source})
+
 
 _MOST_NAMED = 20
 

@@ -2,25 +2,139 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.cells import Kind, kind
-from nlox_ctrl.logs.layout import HEAD_ROWS, Layout, Row, find_layout
-from nlox_ctrl.logs.limits import check_size
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.logs.cells import FAULT_WORD, SWITCH_WORDS, Kind, kind, number, plain
+from nlox_ctrl.logs.layout import HEAD_ROWS, Layout, Row, find_layout, stated_step
 from nlox_ctrl.logs.names import TIME_NAME
-from nlox_ctrl.logs.options import Options, as_list
-from nlox_ctrl.logs.parts import Part, parts_of, united
-from nlox_ctrl.logs.remarks import drop_remarks
-from nlox_ctrl.logs.rows import Rows
-from nlox_ctrl.logs.sections import Section, sections
-from nlox_ctrl.logs.stated_time import add_stated_time
+from nlox_ctrl.logs.options import Options, as_list, check_size
+from nlox_ctrl.logs.sections import Part, Rows, Section, parts_of, sections, united
+from nlox_ctrl.logs.stamps import to_stamps
 from nlox_ctrl.logs.table import Candidate, Table, chosen
-from nlox_ctrl.text import listing
+
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|summe|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|count"
+    r"|std\.? ?(dev\.?)?|stdev|standard deviation)( values?)?:?|```",
+    re.IGNORECASE,
+)
+_LAST_ROWS = 6
+
+
+def drop_remarks(table: Table, missing: Sequence[str]) -> None:
+    """Remove such rows, and count them in a note. The other rows keep their index."""
+    _drop_totals_below(table)
+    frame = table.frame
+    if frame.shape[1] < 2 or frame.dtypes.iloc[0].kind != "O":
+        return
+    first = frame.iloc[:, 0]
+    sample = first.dropna().iloc[:: len(first) // 100 + 1].tolist()
+    if 2 * sum(kind(str(cell)) is Kind.VALUE for cell in sample) <= len(sample):
+        return
+    numeric = [column for _, column in frame.items() if column.dtype.kind in "biuf"]
+    bare = np.ones(len(frame), dtype=bool)
+    for column in numeric:
+        bare &= column.isna().to_numpy()
+        if not bare.any():
+            break
+    # Totals have numbers, so only a look at the first cell finds them. They are near an end.
+    bare[:20] = bare[-20:] = True
+    rows = np.flatnonzero(bare & first.notna().to_numpy())
+    gaps = {word.casefold() for word in missing} | set(SWITCH_WORDS)
+    worded = [
+        k
+        for k, cell in zip(rows, first.iloc[rows].tolist(), strict=True)
+        if isinstance(cell, str) and kind(cell) is Kind.TEXT and cell.strip().lower() not in gaps
+    ]
+    cells = frame.iloc[worded].to_numpy(object)
+    remarks = [k for k, row in zip(worded, cells, strict=True) if is_remark(row)]
+    if remarks:
+        table.frame = frame.drop(index=frame.index[remarks])
+        table.notes.append(
+            f"{len(remarks):,} rows of remarks or totals, such as "
+            f"{str(first.iloc[remarks[0]])[:40]!r}, are no samples; left out."
+        )
+
+
+def is_remark(row: Iterable[Any]) -> bool:
+    """Tell whether a row that starts with a word is a remark or a total."""
+    cells = [str(cell).strip() for cell in row if not pd.isna(cell)]
+    if _SUMMARY.fullmatch(cells[0]):
+        return True
+    # One word in several cells, such as OVER, is a sample that was missed.
+    missed = len(cells) > 1 and (len(set(cells)) == 1 or all(map(FAULT_WORD.search, cells)))
+    return not missed and not any(kind(cell) is Kind.VALUE for cell in cells)
+
+
+def _drop_totals_below(table: Table) -> None:
+    frame = table.frame
+    for row, cells in enumerate(frame.tail(_LAST_ROWS).to_numpy(object)):
+        first = next((cell for cell in cells if not pd.isna(cell)), None)
+        if isinstance(first, str) and _SUMMARY.fullmatch(first.strip()):
+            end = max(len(frame) - _LAST_ROWS, 0) + row
+            data_follows = any(kind(str(c)) is Kind.VALUE for c in frame.iloc[end:, 0].dropna())
+            labelled = isinstance(cells[0], str) and data_follows
+            if not labelled and not frame.iloc[:end].tail(100).isin([first]).any(axis=None):
+                table.frame = frame.iloc[:end]
+                table.notes.append(
+                    f"The {len(frame) - end} rows from {first!r} on are not data; left out."
+                )
+            break
+
+
+def add_stated_time(
+    table: Table, names: Sequence[str], above: Sequence[Sequence[Row]], counts: Sequence[int]
+) -> None:
+    """`above` has the rows above each of the table's sections, and `counts` their lengths."""
+    step, frame = stated_step(above[0]), table.frame
+    if step is None or not len(frame):
+        return
+    clocks = [name for name in frame if TIME_NAME.fullmatch(name)]
+    if any(frame[name].notna().any() for name in clocks):
+        if step.own:
+            table.units |= {name: table.units.get(name) or "s" for name in clocks}
+        return
+    name = next(iter(clocks), "time")
+    rows = frame.index.to_numpy()
+    kept = np.arange(len(frame))
+    section = np.searchsorted(np.cumsum(counts), rows, side="right").clip(max=len(counts) - 1)
+    within = kept - np.searchsorted(section, section)
+    starts = _starts(above) if step.own else None
+    times = kept * step.seconds if starts is None else starts[section] + within * step.seconds
+    table.frame = frame.assign(**{name: times})
+    table.units[name] = "s"
+    table.time, table.stated = name, not step.own
+    table.how["sample time"] = f"{step.seconds:g} s, from {step.key}"
+
+
+def _starts(above: Sequence[Sequence[Row]]) -> np.ndarray | None:
+    """Return when each section starts, by its `X0`, or else by its `Date` and `Time`."""
+
+    def values(key: str) -> list[str]:
+        found = (
+            [row[1] for row in rows if len(row) > 1 and re.fullmatch(key, row[0], re.IGNORECASE)]
+            for rows in above
+        )
+        return [next((plain(c) for c in reversed(f) if kind(c) is Kind.VALUE), "") for f in found]
+
+    starts = np.array([number(text.replace(",", "."), ".") for text in values("x0")])
+    if not np.isnan(starts).any() and (np.diff(starts) > 0).all():
+        return starts
+    stamps = to_stamps(
+        pd.Series(map(" ".join, zip(values("date"), values("time"), strict=True))), None
+    )
+    if stamps is not None and (np.diff(stamps.seconds) > 0).all():
+        return np.nan_to_num(starts[0]) + np.round(stamps.seconds - stamps.seconds[0], 6)
+    return None
+
 
 # The first row, and the row after the last or None for the file's end.
 Span = tuple[int, int | None]

@@ -10,17 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError, require
-from nlox_ctrl.logs.arrays import Arrays, from_arrays
-from nlox_ctrl.logs.delimited import read_delimited
-from nlox_ctrl.logs.frames import from_frame
-from nlox_ctrl.logs.limits import check_shape, check_size
+from nlox_ctrl.core.errors import NloxError, require
+from nlox_ctrl.logs.arrays import Arrays, from_arrays, from_frame
+from nlox_ctrl.logs.delimited import GZIP, read_delimited
 from nlox_ctrl.logs.mat import mat_version, read_mat
-from nlox_ctrl.logs.options import Options
+from nlox_ctrl.logs.options import Options, check_shape, check_size
 from nlox_ctrl.logs.recorders import read_mdf, read_tdms
 from nlox_ctrl.logs.sheets import read_xls, read_xlsx
 from nlox_ctrl.logs.table import Table
-from nlox_ctrl.logs.text_files import GZIP
 
 
 def open_tables(path: Path, options: Options) -> list[Table]:

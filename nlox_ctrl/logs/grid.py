@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 
 
 def sample_times(rows: Array, start: float, end: float, dt: float, *, follow: bool) -> Array:

@@ -8,21 +8,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.choosing.words import with_words
-from nlox_ctrl.logs.dates import Stamps, settled
-from nlox_ctrl.logs.holding import BAD
-from nlox_ctrl.logs.local_time import in_zone
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.logs.cells import Numbers, shared_mark, to_numbers
+from nlox_ctrl.logs.conditions import with_words
 from nlox_ctrl.logs.log import Log, noted, take
 from nlox_ctrl.logs.long_format import find_long, mixing, widened
 from nlox_ctrl.logs.names import match, split_unit
-from nlox_ctrl.logs.numbers import Numbers, shared_mark, to_numbers
 from nlox_ctrl.logs.options import DATE_ORDERS, Options, as_list
-from nlox_ctrl.logs.ordering import in_order
+from nlox_ctrl.logs.ordering import in_order, in_zone
 from nlox_ctrl.logs.run_column import by_run, with_hint
-from nlox_ctrl.logs.stamps import to_stamps
+from nlox_ctrl.logs.stamps import Stamps, settled, to_stamps
 from nlox_ctrl.logs.table import Table
 from nlox_ctrl.logs.time_column import find_clock
+
+# While a log is read, this marks a cell such as "Bad". Unlike an empty cell, it ends a hold.
+BAD = np.inf
+
+
+def held_names(log: Log, options: Options) -> list[str]:
+    """Return those of the log's columns that `hold` names."""
+    wanted = as_list(options.hold)  # type: ignore[arg-type]
+    if wanted == ["all"] and "all" not in log.columns:
+        spared = {log.clock and log.clock.name, *map(log._index.match, options.states)}
+        return [name for name in log.columns if name not in spared]
+    return [name for name in map(log._index.match, wanted) if name in log.columns]
+
+
+def held(log: Log, options: Options) -> Log:
+    """Fill the empty cells of the held columns, within each run."""
+    if options.hold is None:
+        return log
+    columns, names = dict(log.columns), held_names(log, options)
+    runs = np.searchsorted(log.restarts, np.arange(len(log)), side="right")
+    for name in set(names) - set(log._held):
+        columns[name] = pd.Series(columns[name]).groupby(runs).ffill().to_numpy()
+    columns = {name: np.where(values == BAD, np.nan, values) for name, values in columns.items()}
+    return replace(log, columns=columns, _held=tuple(dict.fromkeys([*log._held, *names])))
+
 
 _YEAR_9999 = 2.534e11
 

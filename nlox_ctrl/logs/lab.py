@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.logs.clock import Clock
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.logs.grid import slack_at
-from nlox_ctrl.logs.joining import Signal
-from nlox_ctrl.logs.log import Log
-from nlox_ctrl.logs.series import sampling_times
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.logs.joining import Signal, sampling_times
+from nlox_ctrl.logs.log import Clock, Log
 
 # A table of results has a row for each, and these columns.
 DUE, SAMPLED, STATE, VALUE = range(4)

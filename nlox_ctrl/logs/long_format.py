@@ -9,15 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.limits import check_shape
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.log import Log, noted
 from nlox_ctrl.logs.names import QUALITY_NAME, VALUE_NAME, find, split_unit, tidy
-from nlox_ctrl.logs.options import Names, as_list
+from nlox_ctrl.logs.options import Names, as_list, check_shape
 from nlox_ctrl.logs.stamps import as_texts
 from nlox_ctrl.logs.zones import is_change_night
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.text import listing
 
 _TAG = re.compile(
     r"(tag|var|variable|signal|sensor|channel|parameter|point|item|metric|entity|topic|_?field)?"

@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.arrays import Arrays
-from nlox_ctrl.logs.limits import EXTRA, LIMITS, check_shape, optional
-from nlox_ctrl.text import listing
+from nlox_ctrl.logs.options import EXTRA, LIMITS, check_shape, optional
 
 
 def mat_version(start: bytes) -> str | None:

@@ -1,13 +1,14 @@
-"""The settings that settle what a file leaves open. Each is also a flag of the command line."""
+"""The settings that settle what a file leaves open, and the limits on its size."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
-from nlox_ctrl.errors import NloxError, unknown_name, whole
+from nlox_ctrl.core.errors import NloxError, require, unknown_name, whole
 from nlox_ctrl.logs.zones import time_zone
 
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -103,3 +104,32 @@ class Options:
 def _can_separate(mark: object) -> bool:
     one_character = isinstance(mark, str) and len(mark) == 1 and mark.isascii()
     return one_character and not str(mark).isalnum() and mark not in ('"', ".", "\r", "\n", "\0")
+
+
+EXTRA = "'nlox_ctrl[formats]'"
+LIMITS = {
+    "bytes": 8_000_000_000,
+    "columns": 5_000,
+    "rows": 50_000_000,
+    "runs": 10_000,
+    "tables": 1_000,
+    "values": 500_000_000,
+}
+
+
+def optional(module: str, purpose: str) -> ModuleType:
+    """Import the library for a format, or name the extra that has it."""
+    return require(module, purpose, EXTRA)
+
+
+def check_size(what: str, count: float, unit: str, fix: str = "Split it up.") -> None:
+    """Refuse `count` of a `unit` when that is past its limit."""
+    if not count <= LIMITS[unit]:
+        raise NloxError(f"{what} has {count:,.0f} {unit}; the limit is {LIMITS[unit]:,}. {fix}")
+
+
+def check_shape(what: str, rows: float, columns: int, fix: str = "Split it up.") -> None:
+    """Refuse a table that is too long, too wide or too large."""
+    check_size(what, columns, "columns", fix)
+    check_size(what, rows, "rows", fix)
+    check_size(what, rows * columns, "values", fix)

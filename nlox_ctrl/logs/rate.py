@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 
 # A logger that sleeps between samples runs a little slow, and still has the same rate.
 RATE_TOLERANCE = 0.02

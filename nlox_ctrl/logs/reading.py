@@ -1,26 +1,115 @@
-"""Reads one log: its tables, then what each of them means, then all of them together."""
+"""Reads logs from files and folders: their tables, what each means, and all of them together."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.logs.arrays import from_frame
 from nlox_ctrl.logs.formats import open_tables
-from nlox_ctrl.logs.frames import from_frame
-from nlox_ctrl.logs.holding import held
-from nlox_ctrl.logs.interpreting import interpret
+from nlox_ctrl.logs.interpreting import held, interpret
 from nlox_ctrl.logs.log import Log, noted
-from nlox_ctrl.logs.merging import by_clock, side_by_side
-from nlox_ctrl.logs.names import match
-from nlox_ctrl.logs.options import Names, Options, as_list
+from nlox_ctrl.logs.names import TIME_NAME, match, split_unit
+from nlox_ctrl.logs.options import Names, Options, as_list, check_shape
+from nlox_ctrl.logs.ordering import on_one_clock
 from nlox_ctrl.logs.table import Table
+
+
+def by_clock(table: Table) -> list[Table]:
+    """Split a table such as `time, a, time, b`, in which each signal has its own time column."""
+    frame = table.frame
+    twin = re.fullmatch(r"(.*) #1", next(iter(frame), ""))
+    if not twin or not TIME_NAME.fullmatch(twin[1]):
+        return [table]
+    starts = [j for j, name in enumerate(frame) if name.rpartition(" #")[0] == twin[1]]
+    same = all(frame.iloc[:, j].equals(frame.iloc[:, 0]) for j in starts)
+    if same or min(np.diff([*starts, frame.shape[1]])) < 2:
+        return [table]
+    parts = []
+    for start, stop in zip(starts, [*starts[1:], None], strict=True):
+        own = frame.iloc[:, start:stop].dropna(how="all")
+        label = f"the columns from {own.columns[0]!r} on"
+        notes = [] if start else table.notes
+        parts += [replace(table, frame=own, time=own.columns[0], notes=notes, label=label)]
+    return [part for part in parts if len(part.frame)] or [table]
+
+
+def side_by_side(main: Log, others: Sequence[tuple[Table, Log]], label: str) -> Log:
+    """Return one log with a row for each time in any of them. Name those that do not fit."""
+    fitting = [(table, log) for table, log in others if _fits(main, log)]
+    if left := [table.label for table, log in others if not _fits(main, log)]:
+        main = noted(
+            main,
+            f"Read: {label}. Left out, as the times do not fit: {listing(left)}. "
+            "--table NUMBER reads another.",
+        )
+    if not fitting:
+        return main
+    assert main.clock is not None
+    logs = [main, *(log for _, log in fitting)]
+    times = np.unique(np.concatenate([log.times for log in logs if log.times is not None]))
+    width = sum(len(log.columns) - 1 for log in logs)
+    check_shape("With its tables joined, it", len(times), width, "Choose one with --table NUMBER.")
+    joined = replace(main, columns={}, units={}, column_notes={}, doubts={}, times=times)
+    local, renamed = [], []
+    for number, log in zip([0, *(table.number for table, _ in fitting)], logs, strict=True):
+        assert log.clock is not None and log.times is not None
+        rows = np.searchsorted(times, log.times)
+        for name, values in log.columns.items():
+            if number and name == log.clock.name:
+                continue
+            own = name
+            while own in joined.columns:
+                bare, unit = split_unit(own)
+                own = f"{bare} #{number}" + (f" [{unit}]" if unit else "")
+            renamed += [own] * (own != name)
+            joined.columns[own] = np.full(len(times), np.nan)
+            joined.columns[own][rows] = values
+            local += [own] * (name in log._local)
+            for field in ("units", "column_notes", "doubts"):
+                if name in getattr(log, field):
+                    getattr(joined, field)[own] = getattr(log, field)[name]
+    if main.clock.name in joined.columns:
+        in_seconds = main.units.get(main.clock.name) == "s since 1970"
+        numbers = (times - main.clock.offset) / main.clock.scale
+        joined.columns[main.clock.name] = times if in_seconds else numbers
+    note = f"Joined by time: {listing([label, *(table.label for table, _ in fitting)])}."
+    note += f" Names that repeat became {listing(renamed)}." if renamed else ""
+    doubted = next((log.clock for log in logs if log.clock and log.clock.doubt), main.clock)
+    numbers_read = dict.fromkeys(table.number for table, _ in fitting)
+    how = main.how
+    if "table" in how:
+        how = how | {"table": f"{how['table']}, joined with {listing(map(str, numbers_read))}"}
+    return replace(
+        joined,
+        how=how,
+        clock=replace(main.clock, doubt=doubted.doubt, steps_in_doubt=doubted.steps_in_doubt),
+        notes=(*dict.fromkeys(note for log in logs for note in log.notes), note),
+        text_columns=tuple(
+            dict.fromkeys(n for log in logs for n in log.text_columns if n not in joined.columns)
+        ),
+        _local=tuple(local),
+        _sparse=True,
+    )
+
+
+def _fits(main: Log, other: Log) -> bool:
+    first, second = main.clock, other.clock
+    if first is None or second is None or main.restarts or other.restarts:
+        return False
+    if first.steps_in_doubt or second.steps_in_doubt:
+        return False
+    return (first.dated, first.zoned, first.unit) == (second.dated, second.zoned, second.unit)
 
 
 def read_log(
@@ -116,3 +205,65 @@ def check_columns_were_found(logs: list[Log], options: Options) -> None:
     if not any(match(name, set(clocks)) for name in [options.time, *as_list(options.time)]):
         known = dict.fromkeys([*clocks, *(name for log in logs for name in log.columns)])
         raise unknown_name("time column", options.time, known)
+
+
+_LOG_NAME = re.compile(
+    r"[^.~].*\.(csv|tsv|tab|txt|dat|log|asc|prn|lvm|gz|xls[xm]?|parquet|pq|np[zy]|mat|mdf|mf4|tdms)",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The logs by the folder that was listed; those listed one by one are under None."""
+
+    groups: dict[Path | None, list[Log]]
+    notes: list[str]
+
+    @property
+    def logs(self) -> list[Log]:
+        return [log for group in self.groups.values() for log in group]
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Return the files of a folder that may be logs."""
+    return sorted(p for p in folder.glob("*") if _LOG_NAME.fullmatch(p.name) and p.is_file())
+
+
+def read_sources(sources: Any, options: Options) -> Sources:
+    """Read one source or a list: paths, folders, DataFrames, and logs that are already read."""
+    single = str | bytes | os.PathLike | pd.DataFrame | Log | Mapping
+    several = isinstance(sources, Iterable) and not isinstance(sources, single)
+    read_so_far = Sources({}, [])
+    for source in sources if several else [sources]:
+        if isinstance(source, str | os.PathLike) and os.path.isdir(source):
+            read_so_far.groups[Path(source)] = _read_folder(
+                Path(source), options, read_so_far.notes
+            )
+        else:
+            # A copy, since the caller may change the columns after we have indexed their names.
+            log = (
+                held(replace(source), options) if isinstance(source, Log) else read(source, options)
+            )
+            read_so_far.groups.setdefault(None, []).append(log)
+    if not read_so_far.groups:
+        raise NloxError("There are no logs to read. Give at least one file or folder.")
+    check_columns_were_found(read_so_far.logs, options)
+    logs = iter(on_one_clock(read_so_far.logs))
+    for group in read_so_far.groups.values():
+        group[:] = [next(logs) for _ in group]
+    return read_so_far
+
+
+def _read_folder(folder: Path, options: Options, notes: list[str]) -> list[Log]:
+    logs, failures = [], []
+    for path in _files_in(folder):
+        try:
+            logs.append(read(path, options))
+        except NloxError as error:
+            failures.append(str(error))
+    if not logs:
+        advice = f"There are no logs in {folder}. List the files, or each run's own folder."
+        raise NloxError(failures[0] if failures else advice)
+    notes.extend(f"Passed over {failure}" for failure in failures)
+    return logs

@@ -16,13 +16,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.frames import from_frame
-from nlox_ctrl.logs.limits import check_shape, check_size, optional
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.logs.arrays import from_frame
 from nlox_ctrl.logs.names import TIME_NAME
-from nlox_ctrl.logs.options import Options
+from nlox_ctrl.logs.options import Options, check_shape, check_size, optional
 from nlox_ctrl.logs.table import Candidate, Table, chosen
-from nlox_ctrl.text import listing
 
 # A channel's name, values and unit.
 Channel = tuple[str, np.ndarray, str]

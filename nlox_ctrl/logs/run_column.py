@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.limits import check_size
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.logs.log import Log, noted, stretches
+from nlox_ctrl.logs.options import check_size
 
 _RUN_NAME = re.compile(
     r"(run|batch|lot|experiment|trial|trajectory|episode)[ _.]?(id|no\.?|nr\.?|number|name|#)?",

@@ -10,22 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, NloxWarning, positive
-from nlox_ctrl.logs.choosing.patterns import expanded
-from nlox_ctrl.logs.choosing.rows import Choice, Rules, Sieve
-from nlox_ctrl.logs.clock import Clock
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, NloxWarning, positive
+from nlox_ctrl.core.trajectory import MAX_CHANNELS, Trajectory
+from nlox_ctrl.core.units import check_unit
 from nlox_ctrl.logs.joining import Recording, Signal, recordings
 from nlox_ctrl.logs.lab import lab_signals
-from nlox_ctrl.logs.log import Log
+from nlox_ctrl.logs.log import Clock, Log
 from nlox_ctrl.logs.names import NameIndex
 from nlox_ctrl.logs.options import Names, Options, as_list
+from nlox_ctrl.logs.patterns import expanded
 from nlox_ctrl.logs.rate import SHORTEST_RUN
-from nlox_ctrl.logs.sample_time import check_samples, observer_step, training_step, unless_stated
-from nlox_ctrl.logs.sampling import Piece, Timeline
-from nlox_ctrl.logs.sources import read_sources
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.trajectory import MAX_CHANNELS, Trajectory
-from nlox_ctrl.units import check_unit
+from nlox_ctrl.logs.reading import read_sources
+from nlox_ctrl.logs.sampling import (
+    Piece,
+    Timeline,
+    check_samples,
+    observer_step,
+    training_step,
+    unless_stated,
+)
+from nlox_ctrl.logs.selection import Choice, Rules, Sieve
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,15 @@ from typing import Any
 
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.cells import Kind, kind
 from nlox_ctrl.logs.finding import Span, Tables
 from nlox_ctrl.logs.layout import HEAD_ROWS, Layout, Row
-from nlox_ctrl.logs.limits import check_shape, optional
 from nlox_ctrl.logs.names import match
-from nlox_ctrl.logs.options import Options
-from nlox_ctrl.logs.rows import Rows, past_the_limit
+from nlox_ctrl.logs.options import Options, check_shape, optional
+from nlox_ctrl.logs.sections import Rows, past_the_limit
 from nlox_ctrl.logs.table import Table
-from nlox_ctrl.text import listing
 
 Sheets = Mapping[str, Callable[[], Iterator[Sequence[Any]]]]
 _OLD = "It is an old or a protected Excel file"

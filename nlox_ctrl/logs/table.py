@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.limits import check_size
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.names import match
-from nlox_ctrl.text import listing
+from nlox_ctrl.logs.options import check_size
 
 # A table with a time column outweighs a list of settings that is this many times larger.
 _WORTH_OF_TIME = 20

@@ -9,14 +9,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.logs.clock import Clock
-from nlox_ctrl.logs.dates import DAY, SPREADSHEET_EPOCH, Stamps
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.logs.layout import seconds_in
+from nlox_ctrl.logs.log import Clock
 from nlox_ctrl.logs.names import TIME_NAME, match
 from nlox_ctrl.logs.options import DATE_ORDERS, as_list
-from nlox_ctrl.logs.stamps import past_midnight, since_1970, to_stamps
-from nlox_ctrl.logs.units import seconds_in
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.logs.stamps import (
+    DAY,
+    SPREADSHEET_EPOCH,
+    Stamps,
+    past_midnight,
+    since_1970,
+    to_stamps,
+)
 
 _LABVIEW_EPOCH = -24_107 * DAY
 _MATLAB_EPOCH = -719_529 * DAY

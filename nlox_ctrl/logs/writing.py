@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from nlox_ctrl.files import PathLike, cannot_write, replacing
+from nlox_ctrl.core.files import PathLike, cannot_write, replacing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.logs.names import FORMULA_STARTS, measured
-from nlox_ctrl.trajectory import Trajectory
 
 NUMBER = "%.15g"
 

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, unknown_name
 
 HOUR = 3_600.0
 _EPOCH = datetime.datetime(1970, 1, 1)

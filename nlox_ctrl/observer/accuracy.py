@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.observer import Observer
-from nlox_ctrl.shapes import Array
 
 
 def usual_error(observer: Observer) -> Array:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import CLIP_RANGES, Channels
 from nlox_ctrl.observer.ground import Ground
 from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import CLIP_RANGES, Channels
 from nlox_ctrl.tape.recorder import Value
 
 # No healthy signal leaps to this many ranges outside its training range. An operator can move an

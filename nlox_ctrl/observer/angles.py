@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Channels
 
 # Keeps a band finite where the cosine and the sine are both estimated as 0.
 _LEAST_SQUARE = 1e-16

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.shapes import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.network import Dense, perceptron
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Recorder, Value
 
 DEFAULT_LEVEL = 0.9

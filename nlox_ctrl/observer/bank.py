@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.drift import Drift, Forecast
 from nlox_ctrl.observer.history import picked, summed, tiled
 from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 # Each feature, with an entry for each state. The first is the spread.

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.history import summed, tiled
 from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 # No decay goes further, which keeps its products clear of slow subnormal numbers.

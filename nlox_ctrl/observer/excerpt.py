@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.errors import whole
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import whole
 
 # Values are kept as whole numbers of a step, which pack well. A file holds no NaN.
 _STEPS_A_RANGE, _MISSING = 2**15, 0.5

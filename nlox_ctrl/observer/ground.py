@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.ops import StepOps, advance
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 GROUND_RATE = 0.1

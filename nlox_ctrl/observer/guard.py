@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.observer.alarms import MEASUREMENT_REACH, impossible
 from nlox_ctrl.observer.network import Network
 from nlox_ctrl.observer.ops import StepOps, advance
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.tape.recorder import Value
 
 # After this many rejections in a row a possible value is believed, so no sensor is locked out.

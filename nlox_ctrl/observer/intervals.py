@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 
 
 @dataclass(frozen=True)

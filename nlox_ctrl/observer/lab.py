@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, whole
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, whole
+from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.observer.bank import Bank, Situation, Tuning, wrapped
 from nlox_ctrl.observer.history import Coarse, picked, remembered, tiled
 from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.tape.nodes import Port
 from nlox_ctrl.tape.recorder import Value
 

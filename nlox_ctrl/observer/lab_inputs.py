@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, NloxWarning, unknown_name
-from nlox_ctrl.shapes import Array, as_floats, as_sample, find_columns
+from nlox_ctrl.core.arrays import Array, as_floats, as_sample, find_columns
+from nlox_ctrl.core.errors import NloxError, NloxWarning, unknown_name
 
 
 def nothing(shape: tuple[int, ...]) -> dict[str, Array]:

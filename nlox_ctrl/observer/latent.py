@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.network import Dense, Network, perceptron
 from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.proofs import Proof, chain_gain
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 

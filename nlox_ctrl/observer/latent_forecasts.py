@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import whole
-from nlox_ctrl.metrics import SETTLED_FROM
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import whole
+from nlox_ctrl.core.metrics import SETTLED_FROM
 
 MOST_AHEAD = 10_000
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.intervals import BOXES
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.proofs import Proof, norm
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 

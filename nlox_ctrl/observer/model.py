@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Channels, Signals
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.observer.alarms import INPUT_REACH, Alarms, impossible
 from nlox_ctrl.observer.angles import Angles, embed, recover
@@ -20,8 +22,6 @@ from nlox_ctrl.observer.ops import StepOps, advance
 from nlox_ctrl.observer.sample import CLOCK_RATES, Delay, Part, Sample, tick
 from nlox_ctrl.observer.stamp import stamp_of
 from nlox_ctrl.observer.step import Step
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels, Signals
 from nlox_ctrl.tape.recorder import Tape, Value
 from nlox_ctrl.tape.restart import restarting
 

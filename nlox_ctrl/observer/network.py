@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.intervals import BOXES, Box
 from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.proofs import Proof, norm
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 # The slowest pole is 1 - RATE_FLOOR. Any slower, and float32 exports would round updates away.

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core.arrays import Array, as_floats, as_state
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.observer import storage
 from nlox_ctrl.observer.assessment import Assessment, Labels
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
@@ -20,7 +21,6 @@ from nlox_ctrl.observer.latent_plant import build_plant, record_prediction
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.notebook import as_html
 from nlox_ctrl.observer.playing import Rows, advance, play
-from nlox_ctrl.shapes import Array, as_floats, as_state
 from nlox_ctrl.tape.fingerprint import fingerprint
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.tape.runtime import Program

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.tape.recorder import Operand, Recorder, Value
 
 # Standardised signals are clipped below a thousand, so no sound memory of them comes near this.

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.intervals import Box
 from nlox_ctrl.observer.network import Dense, perceptron
 from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.proofs import Proof, chain_gain, norm
 from nlox_ctrl.observer.sample import Sample
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array, as_floats, as_sample, as_series, as_state
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.observer import lab_inputs, waiting
 from nlox_ctrl.observer.assessment import index_of
 from nlox_ctrl.observer.stamp import check_stamps
-from nlox_ctrl.shapes import Array, as_floats, as_sample, as_series, as_state
 from nlox_ctrl.tape.runtime import Program
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 
 if TYPE_CHECKING:
     from nlox_ctrl.observer.model import Model

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from nlox_ctrl import archive
-from nlox_ctrl.errors import whole
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.errors import whole
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.trajectory import MAX_CHANNELS, check_names
 from nlox_ctrl.observer.alarms import Alarms
 from nlox_ctrl.observer.angles import Angles, inner_names
 from nlox_ctrl.observer.bands import Bands
@@ -23,8 +25,6 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, Network, Stage
 from nlox_ctrl.observer.paper import PaperObserver
 from nlox_ctrl.observer.sample import MAX_LAG, Delay
-from nlox_ctrl.tape.channels import Channels
-from nlox_ctrl.trajectory import MAX_CHANNELS, check_names
 
 KINDS: dict[str, type] = {
     "model": Model,

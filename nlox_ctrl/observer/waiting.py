@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.shapes import Array, as_floats
+from nlox_ctrl.core.arrays import Array, as_floats
 
 NONE = np.empty((0, 3))
 

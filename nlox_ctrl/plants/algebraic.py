@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.plants.linear_algebra import solve
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.plants.rewriting import solve
 from nlox_ctrl.plants.survey import Survey
 from nlox_ctrl.plants.variables import Limits, State, interval
-from nlox_ctrl.shapes import Array
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.errors import NloxWarning, positive
-from nlox_ctrl.plants.linear_algebra import factorise
+from nlox_ctrl.core.errors import NloxWarning, positive
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.rewriting import factorise
 from nlox_ctrl.plants.roots import with_finite_jacobian
 from nlox_ctrl.plants.survey import Survey, survey, typical_sizes
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlox_ctrl import archive
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.arrays import Array, same_dt
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.plants.fit import KINDS, Fingerprint, Fit
 from nlox_ctrl.plants.survey import survey
-from nlox_ctrl.shapes import Array, same_dt
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, positive
 
 Noise = float | Callable[[np.random.Generator, Array], Array]
 

@@ -10,16 +10,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name
-from nlox_ctrl.files import PathLike
-from nlox_ctrl.plants import fitted, groups
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.trajectory import check_names
+from nlox_ctrl.plants import fitted, variables
 from nlox_ctrl.plants.algebraic import eliminate
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.fit import Fit
-from nlox_ctrl.plants.measurement import trace_measurement
 from nlox_ctrl.plants.noise import Noise
 from nlox_ctrl.plants.survey import survey
-from nlox_ctrl.plants.tracing import Equations, accepts, trace
+from nlox_ctrl.plants.tracing import Equations, accepts, trace, trace_measurement
 from nlox_ctrl.plants.variables import (
     Input,
     Interval,
@@ -29,8 +30,6 @@ from nlox_ctrl.plants.variables import (
     interval,
     reported_range,
 )
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.trajectory import check_names
 
 
 class Plant:
@@ -90,12 +89,12 @@ class Plant:
         residuals: Equations | None = None,
     ) -> None:
         outputs = [outputs] if isinstance(outputs, str) else outputs
-        self.states = groups.checked("states", states, State)
-        self.inputs = groups.checked("inputs", inputs, Input)
-        self.outputs = groups.checked(
+        self.states = variables.checked("states", states, State)
+        self.inputs = variables.checked("inputs", inputs, Input)
+        self.outputs = variables.checked(
             "outputs", [Output(o) if isinstance(o, str) else o for o in outputs], Output
         )
-        self.parameters = groups.checked("parameters", parameters, Parameter)
+        self.parameters = variables.checked("parameters", parameters, Parameter)
         if not self.states or not (self.inputs or self.outputs):
             raise NloxError("A plant needs at least one state, and an output or an input.")
         self.dt = positive("dt", dt)
@@ -106,8 +105,8 @@ class Plant:
                 "initial must be a function of one random generator: lambda rng: [...]."
             )
         self._initial = initial
-        self.algebraic = groups.checked("algebraic", algebraic, State)
-        self.outputs = tuple(groups.with_period(o, self.states) for o in self.outputs)
+        self.algebraic = variables.checked("algebraic", algebraic, State)
+        self.outputs = tuple(variables.with_period(o, self.states) for o in self.outputs)
         check_names("states and algebraic", self._all_states)
         if bool(self.algebraic) != (residuals is not None):
             raise NloxError(
@@ -224,11 +223,11 @@ class Plant:
         """
         changed = copy.copy(self)
         changed.name = name or self.name
-        changed.outputs = groups.changed("output", self.outputs, noise, lambda v: {"noise": v})
-        changed.inputs = groups.changed(
+        changed.outputs = variables.changed("output", self.outputs, noise, lambda v: {"noise": v})
+        changed.inputs = variables.changed(
             "input", self.inputs, disturbance, lambda v: {"disturbance": v}
         )
-        changed.parameters = groups.changed(
+        changed.parameters = variables.changed(
             "parameter",
             self.parameters,
             parameters,

@@ -13,12 +13,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import operations, rewritten, symbols_for
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.plants.tables import with_plain_tables
 from nlox_ctrl.plants.variables import Limits
-from nlox_ctrl.shapes import Array
 
 _STRAIGHT_BELOW = 1e-4
 _PROBES = 16

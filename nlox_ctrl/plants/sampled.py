@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.discretisation import discretise, partial_sample
 from nlox_ctrl.plants.noise import deviations
@@ -18,7 +19,6 @@ from nlox_ctrl.plants.roots import with_finite_jacobian
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.survey import survey, typical_sizes
 from nlox_ctrl.plants.variables import Limits
-from nlox_ctrl.shapes import Array
 
 _FORGETS = 20
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, whole
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, positive, whole
 from nlox_ctrl.plants.variables import Interval
-from nlox_ctrl.shapes import Array
 
 InputSignal = Callable[[np.random.Generator, int, Interval], Array]
 

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nlox_ctrl.circle import wrap
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.circle import wrap
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.plants import noise
-from nlox_ctrl.plants.calling import Fallbacks
-from nlox_ctrl.plants.integration import algebraic_hint, flows, quietly
+from nlox_ctrl.plants.integration import Fallbacks, algebraic_hint, flows, quietly
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.variables import Limits
-from nlox_ctrl.shapes import Array
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant

@@ -13,8 +13,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.plants.rewriting import operations, rewritten, symbols_for
-from nlox_ctrl.shapes import Array
 
 MAX_VALUES = 2500
 _CHECKS = 200

@@ -1,20 +1,21 @@
-"""The named quantities of a plant."""
+"""The named quantities of a plant, and the checks on their lists."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, whole
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.core.trajectory import check_names
 from nlox_ctrl.plants import noise as noises
 from nlox_ctrl.plants.noise import Noise
-from nlox_ctrl.shapes import Array
 
 Interval = tuple[float, float]
 
@@ -204,3 +205,40 @@ class Parameter:
         if self.bounds is not None:
             bounds = interval(f"The bounds of {self.name!r}", self.bounds)
             object.__setattr__(self, "bounds", bounds)
+
+
+Variable = TypeVar("Variable", State, Input, Output, Parameter)
+
+
+def with_period(output: Output, states: Sequence[State]) -> Output:
+    """Return `output` with the period of the state of its name: a name has one period."""
+    period = next((state.period for state in states if state.name == output.name), output.period)
+    if output.period in (None, period):
+        return dataclasses.replace(output, period=period)
+    raise NloxError(
+        f"Output {output.name!r} has the period {output.period:g}, but the state of that name has "
+        f"{period or 'none'}. Give both the same period, or give the output another name."
+    )
+
+
+def checked(what: str, entries: Sequence[Variable], kind: type[Variable]) -> tuple[Variable, ...]:
+    if not isinstance(entries, Sequence) or not all(isinstance(e, kind) for e in entries):
+        raise NloxError(f"{what} must be a list of nc.{kind.__name__}(...); got {entries!r}.")
+    check_names(what, [entry.name for entry in entries])
+    return tuple(entries)
+
+
+def changed(
+    kind: str,
+    entries: tuple[Variable, ...],
+    changes: Mapping[str, Any] | None,
+    fields: Callable[[Any], dict[str, Any]],
+) -> tuple[Variable, ...]:
+    if not isinstance(changes, Mapping | None):
+        raise NloxError(f"Give a dict from each {kind}'s name to its new value; got {changes!r}.")
+    by_name = {entry.name: entry for entry in entries}
+    for name, value in (changes or {}).items():
+        if name not in by_name:
+            raise unknown_name(kind, name, by_name)
+        by_name[name] = dataclasses.replace(by_name[name], **fields(value))
+    return tuple(by_name.values())

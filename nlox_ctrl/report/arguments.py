@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name
+from nlox_ctrl.core.trajectory import Trajectory, check_names
 from nlox_ctrl.observer import Observer
+from nlox_ctrl.studies.closed_loop import LoopResult
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.loop_result import LoopResult
-from nlox_ctrl.trajectory import Trajectory, check_names
 
 
 def checked_observer(observer: Any) -> Observer:

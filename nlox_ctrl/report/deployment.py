@@ -7,21 +7,22 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.files import PathLike, write_file
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.files import PathLike, write_file
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.report import arguments, observer_charts, study_charts, tables
+from nlox_ctrl.report import arguments, charts, tables
 from nlox_ctrl.report.chart import Chart
 from nlox_ctrl.report.page import render
+from nlox_ctrl.studies import importance
+from nlox_ctrl.studies.closed_loop import LoopResult, Loops
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.judging import importance, retraining
+from nlox_ctrl.studies.judging import checks
 from nlox_ctrl.studies.judging.evidence import Evidence, gather
 from nlox_ctrl.studies.judging.replay import matching_runs
 from nlox_ctrl.studies.judging.verdict import Verdict, judge, split_held_out
-from nlox_ctrl.studies.loop_result import LoopResult, Loops
-from nlox_ctrl.text import listing
-from nlox_ctrl.trajectory import Trajectory
 
 MAX_PANELS = 9
 MAX_BAND_PANELS = 3
@@ -89,7 +90,7 @@ def write_report(
         tables=tables,
         importance=found and importance.as_rows(found),
         retraining=observer.info.get("retraining", {}).get("errors")
-        and retraining.as_rows(observer),
+        and checks.retraining_rows(observer),
         listing=listing,
         settled_from=SETTLED_FROM,
     )
@@ -103,26 +104,26 @@ def _charts(
     signals = [entry for entry in evidence.coverage if entry.role != "state"]
     least_covered = [signals[i] for i in _largest([entry.outside for entry in signals])]
     worst = _largest(evidence.score.nrmse_settled)
-    charts = {
-        "estimates": observer_charts.estimates_chart(observer, evidence.example, worst),
-        "cold_start": observer_charts.cold_start_chart(evidence.cold_start, observer.dt),
-        "coverage": observer_charts.coverage_chart(least_covered),
+    drawn = {
+        "estimates": charts.estimates_chart(observer, evidence.example, worst),
+        "cold_start": charts.cold_start_chart(evidence.cold_start, observer.dt),
+        "coverage": charts.coverage_chart(least_covered),
     }
     worst = _largest(evidence.score.nrmse_settled, MAX_BAND_PANELS)
     if evidence.worst is not evidence.example:
-        charts["worst"] = observer_charts.estimates_chart(observer, evidence.worst, worst)
+        drawn["worst"] = charts.estimates_chart(observer, evidence.worst, worst)
     worst = [i for i in worst if np.isfinite(evidence.example.x[:, i]).any()]
     if observer.has_bands and worst:
-        charts["bands"] = observer_charts.bands_chart(observer, evidence.example, worst)
+        drawn["bands"] = charts.bands_chart(observer, evidence.example, worst)
     if len(observer.info.get("curve") or ()) > 1:
-        charts["training"] = observer_charts.training_chart(observer.info["curve"])
+        drawn["training"] = charts.training_chart(observer.info["curve"])
     if comparison is not None:
         worst = _largest(comparison[name].score.nrmse_settled)
-        charts["errors"] = study_charts.errors_chart(comparison, worst)
+        drawn["errors"] = charts.errors_chart(comparison, worst)
     if any(loops.values()):
         first = {key: runs[0] for key, runs in loops.items() if runs}
-        charts["loop"] = study_charts.loop_chart(first)
-    return charts
+        drawn["loop"] = charts.loop_chart(first)
+    return drawn
 
 
 def _largest(values: ArrayLike, most: int = MAX_PANELS) -> list[int]:

@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
-from nlox_ctrl.report.styles import AREA_OPACITY, MARKERS
-from nlox_ctrl.version import VERSION
+from nlox_ctrl.core.version import VERSION
+from nlox_ctrl.report.chart import AREA_OPACITY, MARKERS
 
 
 def cell(value: object) -> str:

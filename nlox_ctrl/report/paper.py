@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from nlox_ctrl.files import PathLike, write_file
-from nlox_ctrl.report.chart import Chart, Panel, time_label
-from nlox_ctrl.report.observer_charts import training_chart
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.files import PathLike, write_file
+from nlox_ctrl.report.chart import TRUTH, Chart, Panel, Style, styles_for, time_label
+from nlox_ctrl.report.charts import training_chart
 from nlox_ctrl.report.page import render
-from nlox_ctrl.report.styles import TRUTH, Style, styles_for
-from nlox_ctrl.shapes import Array
 
 if TYPE_CHECKING:
     from nlox_ctrl.studies.reproduction.comparison import PaperComparison

@@ -7,16 +7,16 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from matplotlib.figure import Figure
 
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.report import observer_charts, study_charts
+from nlox_ctrl.report import charts
 from nlox_ctrl.report.arguments import checked_comparison, checked_loops, checked_observer
+from nlox_ctrl.studies.closed_loop import LoopResult
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.judging.cold_start import measure_cold_start
 from nlox_ctrl.studies.judging.coverage import measure_coverage
+from nlox_ctrl.studies.judging.evidence import measure_cold_start
 from nlox_ctrl.studies.judging.replay import matching_runs, replay, typical
-from nlox_ctrl.studies.loop_result import LoopResult
-from nlox_ctrl.trajectory import Trajectory
 
 __all__ = ["bands", "closed_loop", "cold_start", "coverage", "errors", "estimates", "training"]
 
@@ -28,7 +28,7 @@ def estimates(observer: Observer, runs: Runs, *, states: Sequence[str] | None = 
     listed = matching_runs(checked_observer(observer), runs)
     chosen = _columns(states, observer.x_names)
     played = typical(observer, replay(observer, listed))
-    return observer_charts.estimates_chart(observer, played, chosen).figure()
+    return charts.estimates_chart(observer, played, chosen).figure()
 
 
 def bands(observer: Observer, runs: Runs, *, states: Sequence[str] | None = None) -> Figure:
@@ -38,20 +38,20 @@ def bands(observer: Observer, runs: Runs, *, states: Sequence[str] | None = None
         raise NloxError("This observer has no bands. Train it again, on more labelled data.")
     chosen = _columns(states, observer.x_names)
     played = typical(observer, replay(observer, listed))
-    return observer_charts.bands_chart(observer, played, chosen).figure()
+    return charts.bands_chart(observer, played, chosen).figure()
 
 
 def errors(comparison: Comparison, *, states: Sequence[str] | None = None) -> Figure:
     """Plot the result of `compare`: the settled error by state, and the error over time."""
     chosen = _columns(states, checked_comparison(comparison).x_names)
-    return study_charts.errors_chart(comparison, chosen).figure()
+    return charts.errors_chart(comparison, chosen).figure()
 
 
 def cold_start(observer: Observer, runs: Runs) -> Figure:
     """Plot how fast the observer settles: after a restart in mid-run, and at the start of a run."""
     replays = replay(observer, matching_runs(checked_observer(observer), runs))
     cold = measure_cold_start(observer, replays)
-    return observer_charts.cold_start_chart(cold, observer.dt).figure()
+    return charts.cold_start_chart(cold, observer.dt).figure()
 
 
 def coverage(observer: Observer, runs: Runs, test_runs: Runs | None = None) -> Figure:
@@ -59,7 +59,7 @@ def coverage(observer: Observer, runs: Runs, test_runs: Runs | None = None) -> F
     seen = matching_runs(checked_observer(observer), runs)
     tests = [] if test_runs is None else matching_runs(observer, test_runs, "test_runs")
     signals = [entry for entry in measure_coverage(observer, seen, tests) if entry.role != "state"]
-    return observer_charts.coverage_chart(signals).figure()
+    return charts.coverage_chart(signals).figure()
 
 
 def training(observer: Observer) -> Figure:
@@ -67,7 +67,7 @@ def training(observer: Observer) -> Figure:
     curve = checked_observer(observer).info.get("curve")
     if not curve:
         raise NloxError("This observer has no training curve: a linear one is solved in one step.")
-    return observer_charts.training_chart(curve).figure()
+    return charts.training_chart(curve).figure()
 
 
 def closed_loop(loops: Mapping[str, LoopResult]) -> Figure:
@@ -75,7 +75,7 @@ def closed_loop(loops: Mapping[str, LoopResult]) -> Figure:
     first = {name: runs[0] for name, runs in checked_loops(loops).items() if runs}
     if not first:
         raise NloxError('There is no loop to plot. Pass one as {"learned": nc.closed_loop(...)}.')
-    return study_charts.loop_chart(first).figure()
+    return charts.loop_chart(first).figure()
 
 
 def _columns(states: Sequence[str] | None, names: Sequence[str]) -> list[int]:

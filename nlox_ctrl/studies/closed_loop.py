@@ -2,18 +2,98 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from nlox_ctrl.control import MPC, Controller
 from nlox_ctrl.control.feedback import NEEDS_BANDS, Feedback
-from nlox_ctrl.control.loop import Loop
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.matching import places
+from nlox_ctrl.control.loop import Loop, excess
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.matching import places
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import run_of
-from nlox_ctrl.studies.loop_result import LoopResult
+from nlox_ctrl.plants.variables import Interval
+
+TRUE_STATE = "true_state"
+# The solver rides an active limit to about this share of the signal's range.
+_ON_THE_LIMIT = 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopResult:
+    """One closed-loop run. Every array has a row for each sample.
+
+    Attributes:
+        run: The measurements, the commanded inputs and the true states; ready for `train`.
+        costs: The task's cost of each sample on the true plant. Passing a limit adds nothing.
+        estimates: What the controller was given, for each state of its model.
+        signals: The true, noise-free value of each state and output, before any sensor's delay.
+        setpoints: The set-point of each tracked signal.
+        limits: The soft limits (low, high).
+        status: The controller's status: 0 solved, 1 no estimate, 2 solver failed.
+    """
+
+    run: Trajectory
+    costs: Array
+    estimates: Mapping[str, Array]
+    signals: Mapping[str, Array]
+    setpoints: Mapping[str, Array]
+    limits: Mapping[str, Interval]
+    status: NDArray[np.int64]
+
+    @property
+    def cost(self) -> float:
+        """The mean cost of a sample."""
+        return float(self.costs.mean())
+
+    @property
+    def failures(self) -> int:
+        """The number of samples at which the controller used its fallback."""
+        return int(np.count_nonzero(self.status))
+
+    @property
+    def violations(self) -> dict[str, dict[str, float]]:
+        """For each soft limit, the `share` of samples beyond it and the `largest` excess."""
+        found = {}
+        for name, limits in self.limits.items():
+            sizes = excess(self.signals[name], limits, self.run.periods.get(name, 0.0))
+            beyond = sizes > _ON_THE_LIMIT * np.ptp(self.signals[name])
+            found[name] = {"share": float(beyond.mean()), "largest": float(sizes.max())}
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the cost, the failures and the violations, ready for JSON."""
+        return {"cost": self.cost, "failures": self.failures, "violations": self.violations}
+
+    def __repr__(self) -> str:
+        shares = {name: round(found["share"], 3) for name, found in self.violations.items()}
+        beyond = f", share beyond limits={shares}" if shares else ""
+        return (
+            f"LoopResult({len(self.run)} samples, cost={self.cost:.4g}, "
+            f"failures={self.failures}{beyond})"
+        )
+
+
+Loops = Mapping[str, Sequence[LoopResult]]
+
+
+def mean_cost(loops: Sequence[LoopResult]) -> float:
+    """Return the mean cost of several runs of one loop; none stands for a loop that diverged."""
+    return float(np.mean([loop.cost for loop in loops])) if loops else np.inf
+
+
+def extra_cost(loops: Loops, name: str) -> float:
+    """Return the cost above the true state's, as a share of that, which may be negative."""
+    if not loops.get(TRUE_STATE):
+        return np.nan
+    ideal = mean_cost(loops[TRUE_STATE])
+    return (mean_cost(loops[name]) - ideal) / max(abs(ideal), np.finfo(float).eps)
 
 
 def closed_loop(

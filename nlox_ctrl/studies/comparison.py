@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.circle import difference
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.core.arrays import Array, as_floats, delayed
+from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.matching import check_labelled, columns, known_periods, readings
+from nlox_ctrl.core.metrics import Score, score, state_ranges
+from nlox_ctrl.core.text import aligned
+from nlox_ctrl.core.trajectory import Trajectory, as_runs, check_names
 from nlox_ctrl.estimator import Estimator
 from nlox_ctrl.export import as_estimator
-from nlox_ctrl.files import json_number
-from nlox_ctrl.matching import check_labelled, columns, known_periods, readings
-from nlox_ctrl.metrics import Score, score, state_ranges
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import Array, as_floats, delayed
-from nlox_ctrl.text import aligned
-from nlox_ctrl.trajectory import Trajectory, as_runs, check_names
 
 _TIMED_STEPS = 100
 _HEADER = ("estimator", "RSSE whole", "RSSE settled", "settled, by run", "us a step")

@@ -12,19 +12,18 @@ import numpy as np
 
 from nlox_ctrl.control import MPC, Controller, Task, augment
 from nlox_ctrl.control.task import Levels
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.export import to_c, to_casadi, to_onnx
 from nlox_ctrl.filters import tune
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.plants.feedback import Controller as Stabiliser
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import Controller as Stabiliser
 from nlox_ctrl.plants.simulation import simulate
-from nlox_ctrl.studies.closed_loop import closed_loop
+from nlox_ctrl.studies.closed_loop import TRUE_STATE, LoopResult, closed_loop, mean_cost
 from nlox_ctrl.studies.comparison import Comparison, compare
-from nlox_ctrl.studies.loop_result import TRUE_STATE, LoopResult, mean_cost
-from nlox_ctrl.text import listing
 from nlox_ctrl.training import train
-from nlox_ctrl.trajectory import Trajectory
 
 FIRMWARE = "firmware"
 TRAINING_RUNS_A_TEST = 8

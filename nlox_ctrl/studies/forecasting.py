@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.circle import difference
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.files import json_number
-from nlox_ctrl.matching import readings
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.matching import readings
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.core.text import aligned, listing, printable
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer.latent_forecasts import predicted, simulated
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.text import aligned, listing, printable
-from nlox_ctrl.trajectory import Trajectory
 
 NO_MODEL = "no model"
 # A model is of use if its error is below this share of the error with no model.

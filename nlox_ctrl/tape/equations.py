@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.archive import MAX_SIDE, MAY_BE_INFINITE
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.archive import MAX_SIDE, MAY_BE_INFINITE
+from nlox_ctrl.core.arrays import Array
 
 MAX_OPERATIONS = 1_000_000
 # Files hold these names, because CasADi's own numbers may change from release to release.

@@ -28,7 +28,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from nlox_ctrl.tape.channels import Channels
+    from nlox_ctrl.core.signals import Channels
 
 INPUTS = ("state", "y", "u_prev")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.tape.nodes import Node, Port, Range, Routine, Tape
 
 __all__ = ["Operand", "Port", "Recorder", "Routine", "Tape", "Value"]

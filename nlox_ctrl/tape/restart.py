@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Recorder, Tape
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.threads import thread_count
 from nlox_ctrl.tape.nodes import INPUTS, Tape
-from nlox_ctrl.threads import thread_count
 
 try:
     _interpreter: Any = importlib.import_module("nlox_ctrl.tape._interpreter")

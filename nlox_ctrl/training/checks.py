@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name
-from nlox_ctrl.files import PathLike
-from nlox_ctrl.matching import check_units
+from nlox_ctrl.core.arrays import Array, column_blocks, same_dt
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.matching import check_units
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
-from nlox_ctrl.shapes import Array, column_blocks, same_dt
 from nlox_ctrl.training.engines.architecture import SIZES, Architecture
 from nlox_ctrl.training.fit.paper import PaperDesign
 from nlox_ctrl.training.plan import Plan, given
-from nlox_ctrl.trajectory import Trajectory
 
 STRUCTURES = ("default", "linear", "paper")
 LEAST_SAMPLES = 100

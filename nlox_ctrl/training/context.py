@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.plan import Plan
 

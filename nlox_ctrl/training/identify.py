@@ -15,7 +15,9 @@ from rich import progress as bars
 from rich.console import Console
 from threadpoolctl import threadpool_limits
 
-from nlox_ctrl.errors import NloxError, NloxWarning, positive, whole
+from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, whole
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.identification import record, start, validation
 from nlox_ctrl.identification.data import Logs, matched, unused_labels
 from nlox_ctrl.identification.descent import (
@@ -25,14 +27,12 @@ from nlox_ctrl.identification.descent import (
     with_spread,
     without_extra_noise,
 )
-from nlox_ctrl.identification.failures import failures, unexplained_noise
 from nlox_ctrl.identification.problem import PARAMETER_PRIOR, Guess, Problem
+from nlox_ctrl.identification.validation import failures, unexplained_noise
 from nlox_ctrl.plants.fit import Fit
 from nlox_ctrl.plants.fitted import original
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.text import listing
 from nlox_ctrl.training.data.records import as_records
-from nlox_ctrl.trajectory import Trajectory, as_runs
 
 # The scalar operations of one pass of the filter, about a second's worth, and its most rows.
 _OPERATIONS, _MOST_ROWS, _FEWEST_ROWS = 2e8, 50_000, 250

@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import nn
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import as_series
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.angles import embed
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.paper import PaperObserver
 from nlox_ctrl.observer.storage import KINDS
-from nlox_ctrl.shapes import as_series
 from nlox_ctrl.tape.runtime import Program
 from nlox_ctrl.training.engines.series import Series, SeriesOps
-from nlox_ctrl.trajectory import Trajectory
 
 _KIND_NAMES = {kind: name for name, kind in KINDS.items()}
 

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from nlox_ctrl.errors import NloxWarning, positive, whole
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core.errors import NloxWarning, positive, whole
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.threads import thread_count
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
+from nlox_ctrl.core.version import VERSION
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.lab import checked_delay
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.threads import thread_count
 from nlox_ctrl.training import checks, preparation, retraining
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.declared import Declared
@@ -42,8 +44,6 @@ from nlox_ctrl.training.plan import (
     resolve,
     updates_a_second,
 )
-from nlox_ctrl.trajectory import Trajectory, as_runs
-from nlox_ctrl.version import VERSION
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant

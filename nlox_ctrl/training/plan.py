@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.observer.sample import MAX_LAG
 from nlox_ctrl.training.data.profile import Profile
 from nlox_ctrl.training.data.records import MANY_RUNS

@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, NloxWarning
-from nlox_ctrl.metrics import limits
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.metrics import limits
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.tape import runtime
 from nlox_ctrl.training.context import Context
@@ -25,7 +26,6 @@ from nlox_ctrl.training.fit.paper.split import paper_split
 from nlox_ctrl.training.fit.regression import Objective, Regression
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.plan import Plan
-from nlox_ctrl.trajectory import Trajectory
 
 
 def load_backends(device: str, needs_torch: bool) -> AbstractContextManager[None]:

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxWarning
+from nlox_ctrl.core.errors import NloxWarning
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
+from nlox_ctrl.core.version import VERSION
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.training import checks, preparation
@@ -25,8 +27,6 @@ from nlox_ctrl.training.fit.guard import calibrated_guard
 from nlox_ctrl.training.fit.limits import DEFAULT_FALSE_ALARMS
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.plan import AMPLE, Plan
-from nlox_ctrl.trajectory import Trajectory, as_runs
-from nlox_ctrl.version import VERSION
 
 # What `info` said of the weights that there were before.
 _OUTDATED = ("curve", "validation", "training", "prediction", "retraining")

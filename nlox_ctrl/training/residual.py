@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.identification.predictor import Trace
 from nlox_ctrl.identification.problem import Problem
-from nlox_ctrl.plants.residual import REACH, Residual
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.plants.fit import REACH, Residual
 
 _UNITS = 8
 

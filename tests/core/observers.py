@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.observer.guard import Guard
 from nlox_ctrl.observer.latent import Latent, LatentReadout
 from nlox_ctrl.observer.linear import Linear
@@ -12,7 +13,6 @@ from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, Network, Stage
 from nlox_ctrl.observer.paper import PaperObserver
 from nlox_ctrl.observer.sample import CLOCK_RATES
-from nlox_ctrl.tape.channels import Channels
 
 STRUCTURES = ("network", "linear", "mixed", "paper", "latent", "attached")
 OUTPUTS, STATES, WIDTH = 2, 3, 5

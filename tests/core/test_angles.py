@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlox_ctrl as nc
-from nlox_ctrl import circle
+from nlox_ctrl.core import circle
 
 
 def wheel(initial=10.0, period=360, **state):

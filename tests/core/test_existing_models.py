@@ -8,8 +8,7 @@ from scipy import optimize
 from scipy.integrate import solve_ivp
 
 import nlox_ctrl as nc
-from nlox_ctrl.plants.linear_algebra import solve
-from nlox_ctrl.plants.rewriting import operations
+from nlox_ctrl.plants.rewriting import operations, solve
 from nlox_ctrl.plants.sampled import sampled
 
 

@@ -3,8 +3,8 @@ import errno
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.errors import require
-from nlox_ctrl.files import replacing, write_file
+from nlox_ctrl.core.errors import require
+from nlox_ctrl.core.files import replacing, write_file
 
 
 @pytest.mark.parametrize(

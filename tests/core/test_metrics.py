@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.metrics import score, state_ranges
+from nlox_ctrl.core.metrics import score, state_ranges
 
 
 def test_errors_are_pooled_over_runs_and_settled_from_sample_50():

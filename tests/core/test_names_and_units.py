@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.units import same_unit
+from nlox_ctrl.core.units import same_unit
 from plant_models.williams_otto import plant
 from tests.report.known import follower
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl import archive
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.arrays import Array
 from tests.core.observers import STRUCTURES, random_observer, random_runs
 
 

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.shapes import as_sample, as_series
-from nlox_ctrl.trajectory import as_runs
+from nlox_ctrl.core.arrays import as_sample, as_series
+from nlox_ctrl.core.trajectory import as_runs
 
 TWO = np.arange(100.0).reshape(50, 2)
 

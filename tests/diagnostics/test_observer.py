@@ -8,9 +8,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import nlox_ctrl as nc
-from nlox_ctrl.diagnostics.observer.filters import Filters
-from nlox_ctrl.diagnostics.observer.generalisation import bound_terms
-from nlox_ctrl.diagnostics.observer.rollouts import Rollouts
+from nlox_ctrl.diagnostics.generalisation import bound_terms
+from nlox_ctrl.diagnostics.rollouts import Filters, Rollouts
 from plant_models import bioreactor
 from tests.core.observers import STRUCTURES, random_observer, random_runs
 

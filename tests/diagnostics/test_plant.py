@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.diagnostics.plant.affine import input_affine
-from nlox_ctrl.diagnostics.plant.lie import LieTest
-from nlox_ctrl.diagnostics.plant.observability import observability
-from nlox_ctrl.diagnostics.plant.series import PRIME, residue
-from nlox_ctrl.diagnostics.plant.stability import incremental_stability
-from nlox_ctrl.diagnostics.plant.survey import Survey
+from nlox_ctrl.diagnostics.lie import PRIME, LieTest, residue
+from nlox_ctrl.diagnostics.observability import observability
+from nlox_ctrl.diagnostics.plant import input_affine
+from nlox_ctrl.diagnostics.stability import incremental_stability
+from nlox_ctrl.diagnostics.survey import Survey
 from plant_models import bioreactor, distillation, williams_otto
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nlox_ctrl.shapes import delayed
+from nlox_ctrl.core.arrays import delayed
 
 EXTRAS = Path(__file__).parents[2] / "build" / "extras"
 SCALES = {"y": [5e5, 1e-5], "u": [1e-7, 1e3], "x": [1e-5, 3e5]}

@@ -4,8 +4,8 @@ import pytest
 from scipy.optimize import least_squares
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.arrays import delayed
 from nlox_ctrl.export import as_estimator
-from nlox_ctrl.shapes import delayed
 from tests.export.signals import assert_agrees, faulty
 
 

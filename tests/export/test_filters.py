@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.arrays import delayed
 from nlox_ctrl.export import as_estimator, onnx_file, onnx_math, recording
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.shapes import delayed
 from nlox_ctrl.tape import equations
 from nlox_ctrl.tape.recorder import Recorder, Routine
 from plant_models import bioreactor
@@ -20,7 +20,7 @@ from tests.export.test_c import CORTEX_M4, SANITIZERS
 from tests.filters import linear
 from tests.filters.plants import AWKWARD
 
-pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.errors.NloxWarning")
+pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.core.errors.NloxWarning")
 
 
 def signals(plant):

@@ -10,8 +10,8 @@ import onnxruntime
 import pytest
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.arrays import delayed
 from nlox_ctrl.export import as_estimator
-from nlox_ctrl.shapes import delayed
 from tests.export.signals import EXTRAS, ODD_NAMES, ODD_UNITS, assert_agrees, call, faulty, needs
 
 OLD_RUNTIME = EXTRAS / "onnxruntime-1.15"

@@ -6,11 +6,11 @@ import numpy as np
 import onnx
 import pytest
 
+from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.export import c_files, c_source, compiler, onnx_file
 from nlox_ctrl.export.check import reference
 from nlox_ctrl.export.estimators import CasadiEstimator, OnnxEstimator, open_session
 from nlox_ctrl.tape import runtime
-from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.tape.recorder import Port, Recorder
 from nlox_ctrl.tape.symbolic import casadi_function
 from tests.core.observers import random_observer

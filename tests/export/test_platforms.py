@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.export import compiler, toolchains
+from nlox_ctrl.export import compiler
 from nlox_ctrl.export.fmu import binary_paths
 from nlox_ctrl.tape import runtime
 from tests.core.observers import random_observer
@@ -45,7 +45,7 @@ def test_a_binary_lies_where_the_standard_and_fmpy_look(system, machine, bits, f
     assert binary_paths("o", system, machine, bits) == [f"binaries/{path}" for path in folders]
 
 
-@needs(toolchains.MINGW)
+@needs(compiler.MINGW)
 def test_an_fmu_for_windows_needs_only_the_system(nlox, tmp_path):
     random_observer("linear").save(tmp_path / "o.nlox")
     arguments = ("export", tmp_path / "o.nlox", "--to", "fmu", "-o", tmp_path / "o.fmu")
@@ -80,8 +80,8 @@ def test_windows_compilers_get_their_own_flags(name, tmp_path, monkeypatch):
     script(tmp_path / name, f'echo "$@" > "{tmp_path}/said"')
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("CC", raising=False)
-    monkeypatch.setattr(toolchains, "sys", type("Windows", (), {"platform": "win32"}))
-    found = toolchains.native_compiler()
+    monkeypatch.setattr(compiler, "sys", type("Windows", (), {"platform": "win32"}))
+    found = compiler.native_compiler()
     with compiler.compiled(found, SOURCES, "-O3", "-DX", "-fvisibility=hidden") as library:
         assert '"/EXPORT:f_step"' in (library.parent / "nlox-exports.c").read_text()
     flags = set((tmp_path / "said").read_text().split())
@@ -99,8 +99,8 @@ def test_visual_studio_is_found_when_it_is_not_on_the_path(tmp_path, monkeypatch
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("PROGRAMFILES(X86)", str(tmp_path))
     monkeypatch.delenv("CC", raising=False)
-    monkeypatch.setattr(toolchains, "sys", type("Windows", (), {"platform": "win32"}))
-    found = toolchains.native_compiler()
+    monkeypatch.setattr(compiler, "sys", type("Windows", (), {"platform": "win32"}))
+    found = compiler.native_compiler()
     assert (found.program, found.environment["INCLUDE"]) == ((str(program),), "a=b")
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.signals import Channels, Signals
 from nlox_ctrl.export import as_estimator, c_source, compiler
 from nlox_ctrl.export.check import reference
 from nlox_ctrl.tape import runtime
-from nlox_ctrl.tape.channels import Channels, Signals
 from nlox_ctrl.tape.recorder import Port, Recorder
 from nlox_ctrl.tape.restart import restarting
 from tests.export.signals import needs

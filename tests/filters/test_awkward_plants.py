@@ -11,7 +11,7 @@ import nlox_ctrl as nc
 from tests.filters import linear, plants
 from tests.filters.plants import AWKWARD, TURN
 
-pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.errors.NloxWarning")
+pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.core.errors.NloxWarning")
 kinds = pytest.mark.parametrize("kind", [nc.EKF, nc.UKF, nc.MHE])
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import nlox_ctrl as nc
-from nlox_ctrl import circle
+from nlox_ctrl.core import circle
 from nlox_ctrl.filters.particle.equations import vectorised
 from plant_models import batch_reactor, growth, pendulum
 from tests.filters import linear

@@ -17,7 +17,7 @@ from tests.export.test_filters import assert_agrees, played
 from tests.filters import linear
 from tests.hybrid.rotor import STORED, rotor, true
 
-pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.errors.NloxWarning")
+pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.core.errors.NloxWarning")
 
 [RUN] = nc.simulate(
     true, 1, 200, seed=7, inputs=lambda rng, n, _: 1 + 0.3 * np.sin(np.arange(n) / 9)

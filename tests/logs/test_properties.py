@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nlox_ctrl as nc
 
-pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.errors.NloxWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.core.errors.NloxWarning")
 seeded = settings(
     derandomize=True,
     database=None,

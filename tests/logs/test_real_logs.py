@@ -39,7 +39,7 @@ def test_odd_files(real_logs, name, rows, columns, column, row, value, start):
         assert log.times[row] == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::nlox_ctrl.errors.NloxWarning")
+@pytest.mark.filterwarnings("ignore::nlox_ctrl.core.errors.NloxWarning")
 def test_yeast_reads_the_same_from_folders_and_from_files(real_logs):
     folders = [real_logs / "yeast" / name for name in ("F4", "F5", "F6")]
     files = sorted((file for f in folders for file in f.iterdir()), key=lambda file: file.name)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nlox_ctrl as nc
 
 NAN = np.nan
-pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.errors.NloxWarning")
+pytestmark = pytest.mark.filterwarnings("error::nlox_ctrl.core.errors.NloxWarning")
 
 
 def frame(time, **columns):

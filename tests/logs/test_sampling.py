@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import nlox_ctrl as nc
-from nlox_ctrl.logs import limits, names
+from nlox_ctrl.logs import names
+from nlox_ctrl.logs import options as limits
 
 NAN = np.nan
-pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.errors.NloxWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.core.errors.NloxWarning")
 
 
 def runs_of(time, **options):

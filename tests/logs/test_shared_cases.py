@@ -10,7 +10,7 @@ import nlox_ctrl as nc
 FILES = Path(__file__).parents[3] / "shared" / "cases" / "files"
 pytestmark = [
     pytest.mark.skipif(not FILES.is_dir(), reason="the sample files are not beside this checkout"),
-    pytest.mark.filterwarnings("ignore::nlox_ctrl.errors.NloxWarning"),
+    pytest.mark.filterwarnings("ignore::nlox_ctrl.core.errors.NloxWarning"),
 ]
 # The file, its sample time, and a signal with its count, first and last values, and unit.
 CASES = [

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nlox_ctrl as nc
-from nlox_ctrl.logs import limits
+from nlox_ctrl.logs import options as limits
 
 NAN = np.nan
 BODY = "0,-1.5,1234.5\n1,2.25,980\n2,3,20000.25\n"

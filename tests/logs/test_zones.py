@@ -73,7 +73,7 @@ def test_names_that_fit_several_zones_still_keep_the_steps():
     assert_array_equal(nc.read_log(frame, timezone="America/Chicago").times, times)
 
 
-@pytest.mark.filterwarnings("ignore::nlox_ctrl.errors.NloxWarning")
+@pytest.mark.filterwarnings("ignore::nlox_ctrl.core.errors.NloxWarning")
 def test_a_lab_sheet_with_no_zone_joins_in_the_zone_of_the_log():
     frame, _ = night(*NIGHTS[0], 10, f"{PLAIN} %Z")
     lab = pd.DataFrame({"Time": [frame.Time[k][:19] for k in (3, 40)], "c": [1.0, 2.0]})

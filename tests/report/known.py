@@ -7,13 +7,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.observer.bands import REGIMES, Bands
 from nlox_ctrl.observer.linear import Linear
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.sample import CLOCK_RATES
-from nlox_ctrl.studies.loop_result import LoopResult
-from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.studies.closed_loop import LoopResult
 
 HALF_WIDTH = 0.7
 

@@ -49,7 +49,7 @@ def test_pruning_drops_the_idle_signal_alone():
 
 
 def test_pruning_keeps_a_signal_whose_loss_would_show(monkeypatch):
-    monkeypatch.setattr("nlox_ctrl.studies.pruning._LIMITS", (2.0,))
+    monkeypatch.setattr("nlox_ctrl.studies.importance._LIMITS", (2.0,))
     assert nc.prune(run(0), **LINEAR).info["dropped"] == []
 
 

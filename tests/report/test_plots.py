@@ -6,7 +6,7 @@ import pytest
 
 import nlox_ctrl as nc
 from nlox_ctrl.report import plots
-from nlox_ctrl.report.styles import MAX_POINTS, styles_for
+from nlox_ctrl.report.chart import MAX_POINTS, styles_for
 from tests.report.known import HALF_WIDTH, follower, loop_costing, run_with_error
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.export.layers import costs
+from nlox_ctrl.export.layers import schedule
 from nlox_ctrl.export.layers.forms import Atom, Form, weights
 from nlox_ctrl.export.layers.lowering import lower
 from nlox_ctrl.export.layers.schedule import layers, operand_rows
@@ -89,8 +89,8 @@ class _Tensors:
         computed = [form for form in row if form.atom is None]
         copied = [self._places[form.atom] for form in row if form.atom is not None]
         safe = all(np.isfinite(offsets)) and not self._unsafe & {tensor for tensor, _ in copied}
-        apart = self._gemm_cost(computed) + costs.concat(len(dict(copied)) + bool(computed))
-        if safe and self._gemm_cost(row) < apart + costs.gather(len(row)):
+        apart = self._gemm_cost(computed) + schedule.concat(len(dict(copied)) + bool(computed))
+        if safe and self._gemm_cost(row) < apart + schedule.gather(len(row)):
             return self._gemm(row)
         return self._arranged(self._placed(row))
 
@@ -114,14 +114,16 @@ class _Tensors:
         if not (sources := self._sources(row)):
             return 0.0
         read = sum(map(self._widths.__getitem__, sources))
-        return costs.concat(len(sources)) + costs.gemm(read, len(row))
+        return schedule.concat(len(sources)) + schedule.gemm(read, len(row))
 
     def _gemm(self, row: Sequence[Form]) -> str:
         atoms = list({atom: None for form in row for atom in form.terms})
         sources = self._sources(row)
         whole, columns = self._columns([self._places[atom] for atom in atoms], sources, len(row))
         matrix, width = weights(row, atoms), self._widths[whole]
-        if costs.gather(len(atoms)) + costs.gemm(*matrix.shape) < costs.gemm(width, len(row)):
+        if schedule.gather(len(atoms)) + schedule.gemm(*matrix.shape) < schedule.gemm(
+            width, len(row)
+        ):
             whole = self._gather(whole, columns)
         else:
             matrix, used = np.zeros((width, len(row))), matrix
@@ -146,8 +148,8 @@ class _Tensors:
         """Return these columns: slices side by side, or a Gather if that is quicker."""
         runs, sources = self._runs(places), list(dict(places))
         cut = [run for run in runs if run[2] < self._widths[run[0]]]
-        sliced = costs.SLICE * len(cut) + costs.concat(len(runs))
-        if sliced > costs.concat(len(sources)) + costs.gather(len(places)):
+        sliced = schedule.SLICE * len(cut) + schedule.concat(len(runs))
+        if sliced > schedule.concat(len(sources)) + schedule.gather(len(places)):
             return self._gather(*self._columns(places, sources))
         return self._join([self._slice(*run) if run in cut else run[0] for run in runs])
 
@@ -168,7 +170,7 @@ class _Tensors:
 
     def _reading(self, parts: list[str], results: int) -> float:
         width = sum(map(self._widths.__getitem__, parts))
-        return costs.concat(len(parts)) + costs.gemm(width, results)
+        return schedule.concat(len(parts)) + schedule.gemm(width, results)
 
     def _join(self, parts: list[str]) -> str:
         if len(parts) == 1:

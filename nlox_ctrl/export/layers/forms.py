@@ -12,7 +12,7 @@ from itertools import count
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.tape.nodes import Node, Range
 
 # Only a number below this may enter a sum, so that no float overflows.

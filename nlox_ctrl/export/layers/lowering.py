@@ -11,8 +11,7 @@ from collections import Counter
 import numpy as np
 
 from nlox_ctrl.export.layers.forms import ANY, Atom, Atoms, Form, as_form, product
-from nlox_ctrl.export.layers.ramps import Ramps
-from nlox_ctrl.export.layers.ranges import range_of
+from nlox_ctrl.export.layers.ramps import Ramps, range_of
 from nlox_ctrl.tape.nodes import Node, Range, Tape
 from nlox_ctrl.tape.runtime import IN_NUMPY
 

@@ -5,9 +5,38 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-from nlox_ctrl.export.layers import costs
 from nlox_ctrl.export.layers.forms import Atom, Form, atoms_under
+
+SLICE, NODE = 0.85, 0.75
+# The first three are fused with the Gemm before them.
+_OPERATIONS = {"ramp": 0.1, "tanh": 0.1, "sigmoid": 0.1, "copy": 0.0, "less": 1.0, "select": 1.4}
+
+
+def operation(kind: str) -> float:
+    return _OPERATIONS.get(kind, 0.55)
+
+
+def concat(parts: int) -> float:
+    return 0.65 + 0.14 * parts if parts > 1 else 0.0
+
+
+def gemm(rows: int, columns: int) -> float:
+    """It takes 16 columns at a time."""
+    return 0.6 + 0.003 * rows * -(-columns // 16)
+
+
+def of_graph(graph: Any) -> float:
+    """Return the time of a whole ONNX graph, or of the step that it scans."""
+    graph = next((a.g for node in graph.node for a in node.attribute if a.name == "body"), graph)
+    matrices = [table.dims for table in graph.initializer if len(table.dims) == 2]
+    return NODE * len(graph.node) + sum(gemm(*dims) - gemm(0, 0) for dims in matrices)
+
+
+def gather(columns: int) -> float:
+    return 0.5 + 0.01 * columns
+
 
 # Each round of the search tries every move of every bundle.
 _ROUNDS, _MOST_BUNDLES = 4, 600
@@ -146,14 +175,14 @@ class _Plan:
     def _cost(self, time: float) -> float:
         if not (layer := self._layers[time]):
             return 0.0
-        total = costs.operation(layer[0].atoms[0].kind) if layer[0].atoms else 0.0
+        total = operation(layer[0].atoms[0].kind) if layer[0].atoms else 0.0
         for operands in zip(*(bundle.operands for bundle in layer), strict=True):
             if sources := {source.time for operand in operands for source in operand.sources}:
                 read = sum(self._widths[source] for source in sources)
                 width = sum(operand.width for operand in operands)
-                total += costs.concat(len(sources))
+                total += concat(len(sources))
                 if not all(operand.plain for operand in operands):
-                    total += costs.gemm(read, width)
+                    total += gemm(read, width)
                 elif read not in (1, width):
-                    total += min(costs.gemm(read, width), costs.gather(width))
+                    total += min(gemm(read, width), gather(width))
         return total

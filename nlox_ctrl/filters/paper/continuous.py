@@ -14,14 +14,14 @@ from typing import Any, ClassVar, Self
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.arrays import Array, as_floats
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.matching import scorer
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.filters.paper.stiff_step import StiffStep
 from nlox_ctrl.filters.recursive import RecursiveEstimator, choose
 from nlox_ctrl.filters.settings import PerSignal, per_signal
-from nlox_ctrl.matching import scorer
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array, as_floats
-from nlox_ctrl.trajectory import Trajectory, as_runs
 
 MAX_STATES = 40
 _GUESS_DRAWS = 500

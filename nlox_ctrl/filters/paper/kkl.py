@@ -12,9 +12,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, unknown_name, whole
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, unknown_name, whole
 from nlox_ctrl.filters.paper.continuous import ContinuousObserver, matrix
-from nlox_ctrl.shapes import Array
 
 _FORMS = ("x", "z")
 _NEWTON_STEPS = 3

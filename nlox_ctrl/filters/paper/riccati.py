@@ -10,9 +10,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.filters.paper.continuous import ContinuousObserver, matrix
-from nlox_ctrl.shapes import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

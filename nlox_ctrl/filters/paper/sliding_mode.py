@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import positive
+from nlox_ctrl.core.errors import positive
 from nlox_ctrl.filters.paper.continuous import ContinuousObserver, matrix
 
 

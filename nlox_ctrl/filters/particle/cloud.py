@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from nlox_ctrl import circle
+from nlox_ctrl.core import circle
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters.model import FilterModel
-from nlox_ctrl.shapes import Array
 
 # A direction in which the particles vary less than this, in correlation, holds only round-off.
 _FLAT = 1e-12

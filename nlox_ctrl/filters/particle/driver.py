@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.core.arrays import Array, as_sample, as_series, as_state
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.filters.particle.cloud import Cloud
 from nlox_ctrl.filters.particle.sampler import Sampler
 from nlox_ctrl.observer.assessment import Assessment, Labels
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.observer.observer import check_level
-from nlox_ctrl.shapes import Array, as_sample, as_series, as_state
-from nlox_ctrl.tape.channels import Signals
 
 _MOST_REJECTIONS = 2
 # As a share of each state's range.

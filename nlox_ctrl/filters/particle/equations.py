@@ -9,8 +9,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters.calling import Caller
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
 
 # A row is one value for each particle, or one number for them all.

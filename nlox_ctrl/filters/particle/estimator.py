@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
-from nlox_ctrl import archive
-from nlox_ctrl.errors import NloxError, positive, whole
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.errors import NloxError, positive, whole
+from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.filters.particle import storage
 from nlox_ctrl.filters.particle.cloud import Cloud
 from nlox_ctrl.filters.particle.driver import Driver

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, special
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.plants import noise as noises
-from nlox_ctrl.shapes import Array
 
 _LEVELS, _DRAWS = 49, 50_000
 # A table has the quantiles at these many standard deviations of a normal distribution.

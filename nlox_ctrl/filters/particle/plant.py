@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters.particle.noise import NoiseTable, tables
 from nlox_ctrl.filters.plant_data import PlantData, SampledPlant, as_sampled
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.sampled import sampled
-from nlox_ctrl.shapes import Array
 
 # More particles than this start as copies, which the first roughening parts.
 MOST_FIRST_STATES = 20_000

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from nlox_ctrl import circle
+from nlox_ctrl.core import circle
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters.model import FilterModel
 from nlox_ctrl.filters.particle import noise
 from nlox_ctrl.filters.particle.cloud import Cloud, confined, effective_count
 from nlox_ctrl.filters.particle.equations import vectorised
 from nlox_ctrl.filters.particle.plant import Distributions
 from nlox_ctrl.filters.plant_data import SampledPlant
-from nlox_ctrl.shapes import Array
 
 Mask = NDArray[np.bool_]
 

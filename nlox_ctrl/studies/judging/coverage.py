@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.circle import wrap
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.circle import wrap
+from nlox_ctrl.core.signals import RANGE_MARGIN
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.studies.judging.replay import signal, spread_out
-from nlox_ctrl.tape.channels import RANGE_MARGIN
-from nlox_ctrl.trajectory import Trajectory
 
 BINS = 30
 MAX_VALUES = 100_000

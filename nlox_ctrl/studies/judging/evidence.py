@@ -9,16 +9,158 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from nlox_ctrl.core.arrays import Array, delayed
+from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.matching import columns
+from nlox_ctrl.core.metrics import SETTLED_FROM, Score
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.estimator import Status
-from nlox_ctrl.metrics import SETTLED_FROM, Score
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.accuracy import usual_error
-from nlox_ctrl.shapes import Array, delayed
-from nlox_ctrl.studies.judging.cold_start import ColdStart, measure_cold_start
 from nlox_ctrl.studies.judging.coverage import Coverage, measure_coverage
-from nlox_ctrl.studies.judging.extremes import Extremes, measure_extremes
-from nlox_ctrl.studies.judging.replay import Replay, ranked, replay, score_replays
-from nlox_ctrl.trajectory import Trajectory
+from nlox_ctrl.studies.judging.replay import Replay, ranked, replay, score_replays, spread_out
+
+SETTLED_GAP = 0.02
+RESTARTS = 24
+MAX_SAMPLES = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class ColdStart:
+    """Two curves over the samples since a cold start, as shares of each state's training range.
+
+    Both are the RMS over runs, for whichever state is worst at that sample.
+
+    Attributes:
+        error: The error at the start of the runs; NaN at a sample with no labels.
+        gap: How far a copy restarted in mid-run is from one that kept running. It needs no labels.
+        settles_after: The number of samples from which `gap` stays under `SETTLED_GAP`, or None.
+    """
+
+    error: Array
+    gap: Array
+    restarts: int
+    settles_after: int | None
+
+
+def measure_cold_start(observer: Observer, replays: Sequence[Replay]) -> ColdStart:
+    """Measure the errors at the start of `replays`, and restart the observer in their midst."""
+    ranges = observer.signals.x.span
+    lengths = sorted(len(played.y) for played in replays)
+    typical = lengths[len(lengths) // 2]
+    long = [played for played in replays if len(played.y) >= typical]
+    window = min(-(-typical // 2), MAX_SAMPLES)
+
+    starts = [
+        (played, start)
+        for played in long
+        for start in np.unique(
+            np.linspace(window // 2, len(played.y) - window, RESTARTS, dtype=int)
+        )
+    ]
+    gaps = []
+    for played, start in spread_out(starts, RESTARTS):
+        rows = slice(start, start + window)
+        restarted = observer.run(played.y[rows], played.u[rows])
+        gaps.append(difference(restarted, played.estimate.x_hat[rows], played.periods))
+    gap = _worst_rms(np.array(gaps) / ranges)
+    errors = [played.errors[:window] for played in long]
+
+    settled = int(np.flatnonzero(~(gap <= SETTLED_GAP)).max(initial=-1)) + 1
+    return ColdStart(
+        error=_worst_rms(np.array(errors) / ranges),
+        gap=gap,
+        restarts=len(gaps),
+        settles_after=settled if settled < window else None,
+    )
+
+
+def _worst_rms(values: Array) -> Array:
+    """Reduce (runs, samples, states) to one value a sample, passing over NaN."""
+    with np.errstate(invalid="ignore"):
+        mean_square = np.nansum(values**2, axis=0) / np.isfinite(values).sum(axis=0)
+    return np.sqrt(np.fmax.reduce(mean_square, axis=1))
+
+
+# Labels in fewer rows than this share are lab values.
+_LAB_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A state's largest settled error with no alarm and no warm-up, and where it was."""
+
+    error: float = np.nan
+    run: int = 0
+    sample: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """Each array has an entry for each state.
+
+    Attributes:
+        bounds: [lower, upper][state], as the observer or the runs state them.
+        outside: The share of estimates outside the bounds.
+        negative: The share below zero, for a state with no lower bound and no negative label.
+        lab_labels: How many lab values follow an earlier one; 0 for a state with many labels.
+        lab_errors: [observer, the lab value before][state], as RMS errors at those.
+    """
+
+    peaks: list[Peak]
+    bounds: Array
+    outside: Array
+    negative: Array
+    lab_labels: Array
+    lab_errors: Array
+
+
+def measure_extremes(
+    observer: Observer, replays: Sequence[Replay], run: Trajectory, alarms: Status
+) -> Extremes:
+    """`run` is one of those that were played."""
+    x, bounds = observer.signals.x, observer.signals.x.bounds.copy()
+    for state, column in enumerate(columns("x", x.names, run.x_names)):
+        if column is not None and not replays[0].periods[state]:
+            low, high = run.bounds.get(run.x_names[column], (-np.inf, np.inf))
+            bounds[:, state] = max(low, bounds[0, state]), min(high, bounds[1, state])
+    x_hat = np.concatenate([played.estimate.x_hat for played in replays])
+    signed = (x.low < 0) | np.any([(played.x < 0).any(axis=0) for played in replays], axis=0)
+    labs = np.array([_against_last_label(replays, state) for state in range(len(x.names))])
+    return Extremes(
+        peaks=[_peak(replays, state, alarms | Status.WARMING_UP) for state in range(len(x.names))],
+        bounds=bounds,
+        outside=((x_hat < bounds[0]) | (x_hat > bounds[1])).mean(axis=0),
+        negative=(x_hat < 0).mean(axis=0) * (~signed & np.isinf(bounds[0])),
+        lab_labels=labs[:, 0],
+        lab_errors=labs[:, 1:].T,
+    )
+
+
+def _peak(replays: Sequence[Replay], state: int, flags: Status) -> Peak:
+    peak = Peak()
+    for played in replays:
+        trusted = played.estimate.status & flags == 0
+        errors = np.where(trusted, np.abs(played.errors[:, state]), np.nan)[SETTLED_FROM:]
+        if not np.isnan(errors).all() and not np.nanmax(errors) <= peak.error:
+            row = int(np.nanargmax(errors))
+            peak = Peak(float(errors[row]), played.number, played.start + SETTLED_FROM + row)
+    return peak
+
+
+def _against_last_label(replays: Sequence[Replay], state: int) -> tuple[float, float, float]:
+    labelled = [np.flatnonzero(~np.isnan(played.x[:, state])) for played in replays]
+    if sum(map(len, labelled)) >= _LAB_SHARE * sum(len(played.x) for played in replays):
+        return 0, np.nan, np.nan
+    pairs = []
+    for played, rows in zip(replays, labelled, strict=True):
+        held = difference(played.x[rows[:-1]], played.x[rows[1:]], played.periods)
+        both = np.column_stack([played.errors[rows[1:], state], held[:, state]])
+        pairs.append(both[rows[1:] >= SETTLED_FROM])
+    errors = np.concatenate(pairs)
+    ours, theirs = np.sqrt((errors**2).mean(axis=0)) if len(errors) else (np.nan, np.nan)
+    return len(errors), ours, theirs
+
 
 ALARMS = ~(Status.WARMING_UP | Status.MEASUREMENT_MISSING | Status.INPUT_MISSING)
 MIN_LABELS = 20

@@ -8,12 +8,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from nlox_ctrl.circle import difference
-from nlox_ctrl.matching import columns, readings
-from nlox_ctrl.metrics import Score, score
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.matching import columns, readings
+from nlox_ctrl.core.metrics import Score, score
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.observer import Assessment, Observer
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.trajectory import Trajectory, as_runs
 
 MAX_SAMPLES = 400_000
 MAX_VALUES = 8_000_000

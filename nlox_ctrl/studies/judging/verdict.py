@@ -8,17 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxWarning
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.errors import NloxWarning
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.core.text import listing, printable
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
+from nlox_ctrl.studies.closed_loop import Loops, mean_cost
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.judging import checks, extreme_checks, retraining
+from nlox_ctrl.studies.judging import checks
 from nlox_ctrl.studies.judging.checks import Check, Outcome
 from nlox_ctrl.studies.judging.coverage import is_training_data
 from nlox_ctrl.studies.judging.evidence import MIN_LABELS, Evidence, held_out_rmse
-from nlox_ctrl.studies.loop_result import Loops, mean_cost
-from nlox_ctrl.text import listing, printable
-from nlox_ctrl.trajectory import Trajectory
 
 # Errors, and closed-loop costs, that differ by less than these factors count as equal.
 ERROR_MARGIN = 1.1
@@ -80,15 +80,15 @@ def judge(
     accuracy, control = checks.accuracy(observer, evidence, tolerances), checks.control(loops, name)
     results = [
         accuracy,
-        extreme_checks.peak(observer, evidence, tolerances),
-        extreme_checks.bounds(observer, evidence),
-        *extreme_checks.last_lab_value(observer, evidence),
+        checks.peak(observer, evidence, tolerances),
+        checks.bounds(observer, evidence),
+        *checks.last_lab_value(observer, evidence),
         checks.bands(observer, evidence),
         checks.restart(evidence.cold_start),
         checks.alarms(evidence),
         control,
         checks.training(observer),
-        *retraining.check(observer),
+        *checks.retraining(observer),
     ]
     failed, doubtful = (
         [f"“{check.title}”" for check in results if check.outcome == outcome]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, unknown_name
+from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.training.fit.paper import PaperDesign
 
 Errors = tuple[float, ...]

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import limits, score, state_ranges
 from nlox_ctrl.filters import EKF, tune
 from nlox_ctrl.filters.paper import AnalyticKKL, RiccatiEKF, SlidingMode
 from nlox_ctrl.filters.paper.continuous import ContinuousObserver
-from nlox_ctrl.metrics import limits, score, state_ranges
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.studies.reproduction.experiment import Experiment
 from nlox_ctrl.training import train
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import whole
-from nlox_ctrl.files import PathLike
-from nlox_ctrl.metrics import score, state_ranges
+from nlox_ctrl.core.errors import whole
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.metrics import score, state_ranges
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.plants.plant import Plant
@@ -23,7 +24,6 @@ from nlox_ctrl.training.data.records import describe
 from nlox_ctrl.training.fit.paper import fit_paper
 from nlox_ctrl.training.fit.summary import count_weights
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.trajectory import Trajectory
 
 TRAINING_SHARE = 0.7
 VALIDATION_RUNS = 10

@@ -10,12 +10,18 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from typing import Any
 
-from nlox_ctrl.errors import NloxError, unknown_name, whole
-from nlox_ctrl.files import PathLike
-from nlox_ctrl.studies.sweeps.folder import SweepFolder, plain, trial_id
-from nlox_ctrl.studies.sweeps.results import Settings, SweepResult, Trial
+from nlox_ctrl.core.errors import NloxError, unknown_name, whole
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.threads import thread_count
+from nlox_ctrl.studies.sweeps.folder import (
+    Settings,
+    SweepFolder,
+    SweepResult,
+    Trial,
+    plain,
+    trial_id,
+)
 from nlox_ctrl.studies.sweeps.workers import on_cluster, on_processes, packed
-from nlox_ctrl.threads import thread_count
 
 MAX_TRIALS = 100_000
 MAX_WORKERS = 1024

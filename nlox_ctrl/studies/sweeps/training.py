@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, NloxWarning, positive, unknown_name, whole
-from nlox_ctrl.metrics import score, state_periods, state_ranges
+from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, unknown_name, whole
+from nlox_ctrl.core.metrics import score, state_periods, state_ranges
+from nlox_ctrl.core.version import VERSION
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.sweeps.engine import Grid, expand
-from nlox_ctrl.studies.sweeps.folder import trial_id
-from nlox_ctrl.studies.sweeps.results import Settings
+from nlox_ctrl.studies.sweeps.folder import Settings, trial_id
 from nlox_ctrl.training import PaperDesign
 from nlox_ctrl.training.checks import STRUCTURES
 from nlox_ctrl.training.pipeline import train
-from nlox_ctrl.version import VERSION
 
 # Every trial with the same simulation settings is scored on the same runs, which none trains on.
 TEST_SEED = 2**31

@@ -16,9 +16,8 @@ from typing import Any
 import cloudpickle
 from joblib.externals.loky import ProcessPoolExecutor
 
-from nlox_ctrl.errors import NloxError, require
-from nlox_ctrl.studies.sweeps.folder import plain
-from nlox_ctrl.studies.sweeps.results import Settings, Trial
+from nlox_ctrl.core.errors import NloxError, require
+from nlox_ctrl.studies.sweeps.folder import Settings, Trial, plain
 
 CONNECT_SECONDS = 10.0
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")} | {

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.training.data.segments import Rows
 
 _AGES = np.array([1, 3, 8, 20, SETTLED_FROM])

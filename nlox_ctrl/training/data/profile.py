@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, Record, count_labels
 
 _SAMPLED_RUNS = 20

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.metrics import limits, span
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
-from nlox_ctrl.trajectory import Trajectory
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import limits, span
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
 # Errors this many samples apart count as independent.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.shapes import Array, delayed
+from nlox_ctrl.core.arrays import Array, delayed
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.tape.runtime import Program, Starts
 from nlox_ctrl.training.data.records import MANY_RUNS, Record

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.batches import Loss, Streams

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.observer.angles import recover
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.model import Model

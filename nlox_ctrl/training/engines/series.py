@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nlox_ctrl.errors import NloxError
+from nlox_ctrl.core.errors import NloxError
 
 
 def check_device(device: str) -> None:

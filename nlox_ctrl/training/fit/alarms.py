@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import RANGE_MARGIN, Channels
 from nlox_ctrl.observer.alarms import Alarms
 from nlox_ctrl.observer.ground import Ground
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.status import watched
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import RANGE_MARGIN, Channels
 from nlox_ctrl.tape.runtime import Program
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.records import MANY_RUNS, Record

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.bands import AGES, DEFAULT_LEVEL, REGIMES, Bands
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, perceptron
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.augmentation import with_gaps
 from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, Record

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.data.records import constant
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import (

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.sample import Part
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.augmentation import with_gaps

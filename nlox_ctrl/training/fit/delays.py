@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.observer.linear import filter_bank
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.sample import Delay
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import play
 

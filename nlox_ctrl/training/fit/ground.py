@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.ground import Ground
 from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.shapes import Array
 
 CLUSTERS, _ROWS_A_CLUSTER, _ITERATIONS = 32, 100, 6
 # In standardised units: signals that are tied more tightly than this may still differ by it.

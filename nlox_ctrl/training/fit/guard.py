@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.guard import Guard, History
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.augmentation import with_gaps
 from nlox_ctrl.training.data.records import Mask, Record, constant

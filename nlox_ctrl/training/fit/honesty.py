@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array, delayed
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array, delayed
-from nlox_ctrl.text import listing
 from nlox_ctrl.training.data.records import constant
 from nlox_ctrl.training.data.segments import Rows
-from nlox_ctrl.trajectory import Trajectory
 
 _CHECKED_ROWS, _LEAST_ROWS = 400, 10
 # The share of a label's variance that a copy, rounded or in another unit, leaves unexplained.

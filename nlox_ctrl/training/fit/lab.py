@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.angles import recover
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.bands import Bands
@@ -14,7 +15,6 @@ from nlox_ctrl.observer.bank import Tuning
 from nlox_ctrl.observer.lab import MAX_FEATURES, OWN_FEATURES, Lab, situation
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.step import Step
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.fit.candidates import Fold
 from nlox_ctrl.training.fit.lab_gains import PRIOR, Errors, fit_gains, tuning

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.bank import HUBER, Tuning, weighted
 from nlox_ctrl.observer.drift import Drift
 from nlox_ctrl.observer.lab import OWN_FEATURES
 from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.runtime import Program, Starts
 
 # The deviations of the noise, the passing error, the bias, the gain and the signals' weights; then

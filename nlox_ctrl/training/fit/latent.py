@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.ages import PRIORITY
 from nlox_ctrl.training.data.profile import Profile

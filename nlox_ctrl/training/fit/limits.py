@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 
 DEFAULT_FALSE_ALARMS = 0.005
 # The share of the false alarms that each of the three tests with a fitted limit may raise.

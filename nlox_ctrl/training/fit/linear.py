@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.latent import LatentReadout
 from nlox_ctrl.observer.linear import Linear, filter_bank
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.ops import StepOps
 from nlox_ctrl.observer.sample import Part, Sample
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.tape.recorder import Value
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.segments import Rows

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.data.records import FEW_LABELS
 
 PENALTIES = np.geomspace(1e-10, 1e2, 25)

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.files import json_number
-from nlox_ctrl.metrics import Score, score
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.metrics import Score, score
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.observer.angles import recover
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
-from nlox_ctrl.text import listing
 from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, Record
 from nlox_ctrl.training.data.segments import Rows
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.files import json_number
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.files import json_number
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Network
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.profile import Profile
 from nlox_ctrl.training.data.segments import Rows

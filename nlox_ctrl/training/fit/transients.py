@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.data.table import Floats, Table
 
 # A held-out mean square must rise by this factor, and so much of the budget must be spent: an

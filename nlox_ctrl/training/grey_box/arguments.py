@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, whole
+from nlox_ctrl.core.errors import NloxError, positive, whole
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.hybrid import Hybrid
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.training import checks
 from nlox_ctrl.training.grey_box.logs import with_arrays
-from nlox_ctrl.trajectory import Trajectory
 
 _REFUSED = {
     "lab_delay": "the filter cannot take late results. Train on nc.simulate(nc.identify(plant, "

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.estimator import Status
 from nlox_ctrl.hybrid.follower import AGES, GAP, LOST, Followed, Watch
 from nlox_ctrl.hybrid.mixture import Mixture, quantile, spread
 from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.data.records import Mask
 from nlox_ctrl.training.grey_box.trials import Trial
-from nlox_ctrl.trajectory import Trajectory
 
 LEVELS = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 FEWEST_LABELS = 10

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters import tuning
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.smoother import Smoother
@@ -16,7 +17,6 @@ from nlox_ctrl.filters.tuning import Point
 from nlox_ctrl.filters.ukf import UKF
 from nlox_ctrl.hybrid.follower import GAP, Watch
 from nlox_ctrl.hybrid.mixture import STEP_ERROR, Mixture
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.grey_box import calibration
 from nlox_ctrl.training.grey_box.trials import Trial, rsse
 from nlox_ctrl.training.monitor import Monitor

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxWarning
+from nlox_ctrl.core.errors import NloxWarning
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.training import checks
 from nlox_ctrl.training.grey_box.logs import label_counts, with_arrays
 from nlox_ctrl.training.grey_box.summary import alarm_share
 from nlox_ctrl.training.grey_box.trials import Trial, rsse
-from nlox_ctrl.trajectory import Trajectory
 
 # The logs differ from the model when their errors are this much larger, or raise so many alarms.
 _WORSE, _ALARMS = 1.5, 0.05

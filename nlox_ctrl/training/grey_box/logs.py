@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, unknown_name
-from nlox_ctrl.matching import columns, readings
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.matching import columns, readings
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import run_of
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.text import listing
-from nlox_ctrl.trajectory import Trajectory
 
 _HELD_SHARE, _MOST_HELD_RUNS = 0.25, 200
 # A filter that holds more delayed values than this is too slow to run over the logs.

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, NloxWarning, whole
+from nlox_ctrl.core.errors import NloxError, NloxWarning, whole
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.model import uncertain_parameters
@@ -17,7 +19,6 @@ from nlox_ctrl.filters.plant_data import MAX_STATES
 from nlox_ctrl.filters.stages import Stages
 from nlox_ctrl.filters.storage import as_stored
 from nlox_ctrl.hybrid import Hybrid
-from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.plants.delays import Delays
@@ -36,7 +37,6 @@ from nlox_ctrl.training.grey_box.trials import Trial, interleaved, windows
 from nlox_ctrl.training.identify import identify_with
 from nlox_ctrl.training.monitor import Monitor
 from nlox_ctrl.training.retraining import Draft
-from nlox_ctrl.trajectory import Trajectory, as_runs
 
 # Logs with this many labels of every state need no simulations beside them.
 _AMPLE_LABELS = 50_000

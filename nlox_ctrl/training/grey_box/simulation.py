@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlox_ctrl.errors import NloxError, NloxWarning
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.metrics import limits, span
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.filters.ekf import EKF
-from nlox_ctrl.metrics import limits, span
-from nlox_ctrl.plants.calling import DIVERGED
 from nlox_ctrl.plants.delays import Delays
-from nlox_ctrl.plants.integration import quietly
+from nlox_ctrl.plants.integration import DIVERGED, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Run
 from nlox_ctrl.plants.sampled import sampled
@@ -22,11 +23,9 @@ from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.simulation import run_of
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.plants.variables import Limits
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.grey_box.logs import with_arrays, without_long_delays
 from nlox_ctrl.training.grey_box.trials import usual_length
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.trajectory import Trajectory
 
 _TOLERANCE = 1e-6
 _ROWS, _MOST_OPERATIONS, _FEWEST_RUNS = 300_000, 2e9, 30

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.files import json_number
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.hybrid.follower import AGES, GAP
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.text import listing
 from nlox_ctrl.training.data.records import Mask
 from nlox_ctrl.training.grey_box.calibration import alarms
 from nlox_ctrl.training.grey_box.choice import Choice

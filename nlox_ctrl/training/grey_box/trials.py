@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array, delayed
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.hybrid.estimator import learned_tape
 from nlox_ctrl.hybrid.follower import Followed, Follower, Learned, Watch
-from nlox_ctrl.metrics import SETTLED_FROM
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array, delayed
 from nlox_ctrl.tape.runtime import Program
 from nlox_ctrl.training.data.profile import Profile
 from nlox_ctrl.training.data.records import MANY_RUNS, Mask, as_records
-from nlox_ctrl.trajectory import Trajectory
 
 _SHORTEST, _LONGEST, _LONGEST_OUTAGE = 250, 1500, 100
 # One window in so many is long, which shows a slow drift. One in so many ends in an outage.

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.observer.excerpt import Excerpt
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.trajectory import Trajectory, with_values
 
 # An excerpt of long runs has at least so many stretches, of so many rows.
 _STRETCHES, _SHORTEST = 10, 100

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.metrics import limits
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import limits
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.text import listing
 from nlox_ctrl.training.retraining import measuring
-from nlox_ctrl.trajectory import Trajectory
 
 # Of the old range. In a narrower one, an ordinary move would be rejected as impossible.
 _NARROWEST = 0.25

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from nlox_ctrl.metrics import limits, score
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import limits, score
+from nlox_ctrl.core.signals import RANGE_MARGIN
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import RANGE_MARGIN
 from nlox_ctrl.training.data.records import Mask
-from nlox_ctrl.trajectory import Trajectory, with_values
 
 # A range that falls short by more than this share of another does not cover it.
 SHORTFALL = 0.1

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.files import json_number
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.accuracy import usual_error
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.declared import Declared
 from nlox_ctrl.training.data.records import Mask, as_records
@@ -20,7 +21,6 @@ from nlox_ctrl.training.fit.alarms import with_alarms
 from nlox_ctrl.training.retraining import flags, measuring
 from nlox_ctrl.training.retraining.excerpts import stretches, with_excerpt
 from nlox_ctrl.training.retraining.route import MEASURED_ROWS, Route
-from nlox_ctrl.trajectory import Trajectory
 
 # Of the old error. It is under 2, since the excerpt is only a sample of the old data.
 _FORGOTTEN = 1.7

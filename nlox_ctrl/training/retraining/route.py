@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.observer.accuracy import usual_error
 from nlox_ctrl.observer.model import Model
@@ -22,7 +23,6 @@ from nlox_ctrl.training.retraining import measuring
 from nlox_ctrl.training.retraining.excerpts import as_trajectories, count_rows, found_in, stretches
 from nlox_ctrl.training.retraining.sides import Sides, balanced, both_sides
 from nlox_ctrl.training.retraining.stand_ins import stand_ins
-from nlox_ctrl.trajectory import Trajectory, with_values
 
 MEASURED_ROWS = 20_000
 # The plant has changed if the old observer is this many times worse than usual in its own range,

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.metrics import SETTLED_FROM
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.training.retraining import measuring
 from nlox_ctrl.training.retraining.excerpts import count_rows
-from nlox_ctrl.trajectory import Trajectory, with_values
 
 Runs = list[Trajectory]
 _ONE_IN, _BLOCKS, _MOST_HELD_OUT, _MOST_REPEATS = 5, 4, 10_000, 8

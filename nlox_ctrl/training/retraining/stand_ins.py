@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.training.data.records import describe
-from nlox_ctrl.trajectory import Trajectory, with_values
 
 
 def stand_ins(start: Observer, runs: Sequence[Trajectory]) -> list[Trajectory]:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.data.table import Table
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.batches import Loss, Streams

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.engines.compiled import paper_loops as loops
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers, aligned, f32
 from nlox_ctrl.training.engines.compiled.soap import Soap, update

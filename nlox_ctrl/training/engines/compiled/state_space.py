@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.engines.compiled.fastmath import compiled
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers, kernel
 from nlox_ctrl.training.engines.compiled.loss import error_gradient, next_window
 from nlox_ctrl.training.engines.compiled.network import Work, backward, forward

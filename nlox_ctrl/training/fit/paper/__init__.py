@@ -8,11 +8,11 @@ from nlox_ctrl.training.fit.paper.design import PaperDesign
 from nlox_ctrl.training.fit.paper.goal import Goal
 
 if TYPE_CHECKING:
-    from nlox_ctrl.files import PathLike
+    from nlox_ctrl.core.files import PathLike
+    from nlox_ctrl.core.signals import Channels
+    from nlox_ctrl.core.trajectory import Trajectory
     from nlox_ctrl.observer.paper import PaperObserver
-    from nlox_ctrl.tape.channels import Channels
     from nlox_ctrl.training.monitor import Monitor
-    from nlox_ctrl.trajectory import Trajectory
 
 __all__ = ["Goal", "PaperDesign", "fit_paper"]
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.records import Record
@@ -12,7 +13,6 @@ from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.fit.candidates import Candidate
 from nlox_ctrl.training.fit.paper import Goal, PaperDesign, fit_paper
-from nlox_ctrl.trajectory import Trajectory
 
 
 def paper_candidate(

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.files import PathLike, replacing
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import PathLike, replacing
 from nlox_ctrl.training.fit.paper.recipes import Signals
 
 FORMAT_VERSION = 1

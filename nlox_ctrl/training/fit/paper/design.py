@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.shapes import Array, as_floats
+from nlox_ctrl.core.arrays import Array, as_floats
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 
 MAX_FILTER_SIZE = 256
 MAX_WIDTH = 512

@@ -8,11 +8,12 @@ import math
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from nlox_ctrl.errors import NloxError
-from nlox_ctrl.files import PathLike
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer.network import Dense
 from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.tape.channels import Channels
 from nlox_ctrl.training.engines.compiled.fastmath import Floats
 from nlox_ctrl.training.engines.compiled.paper import Kernel
 from nlox_ctrl.training.fit.paper.checkpoint import Checkpoint
@@ -21,7 +22,6 @@ from nlox_ctrl.training.fit.paper.goal import Goal
 from nlox_ctrl.training.fit.paper.recipes import RECIPES, Signals, whole_run
 from nlox_ctrl.training.fit.paper.scaling import scalings
 from nlox_ctrl.training.monitor import Monitor
-from nlox_ctrl.trajectory import Trajectory
 
 CURVE_POINTS = 50
 SECONDS_BETWEEN_SAVES = 10.0

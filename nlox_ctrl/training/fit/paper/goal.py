@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
+    from nlox_ctrl.core.arrays import Array
     from nlox_ctrl.observer.model import Model
-    from nlox_ctrl.shapes import Array
     from nlox_ctrl.training.engines.compiled.fastmath import Floats
     from nlox_ctrl.training.engines.compiled.paper import Batch, Kernel
     from nlox_ctrl.training.fit.paper.scaling import Scaling

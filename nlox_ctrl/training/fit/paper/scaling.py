@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlox_ctrl.errors import unknown_name
-from nlox_ctrl.metrics import limits, span
-from nlox_ctrl.shapes import Array
-from nlox_ctrl.tape.channels import Channels
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import unknown_name
+from nlox_ctrl.core.metrics import limits, span
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
 from nlox_ctrl.training.fit.paper.design import PaperDesign
-from nlox_ctrl.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import correlate
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.profile import Profile
 from nlox_ctrl.training.data.records import Record

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlox_ctrl.shapes import Array
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.training.engines.compiled.state_space import free_run
 
 # The latent state has a deviation of about 1 on the logs. Beyond this it is clipped.

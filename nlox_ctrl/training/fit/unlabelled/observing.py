@@ -13,10 +13,10 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 from scipy.special import logit
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.model import Model
 from nlox_ctrl.observer.network import Dense, Network
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.ages import PRIORITY
 from nlox_ctrl.training.data.records import Record

@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.special import expit
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.observer.arrays import ARRAYS
 from nlox_ctrl.observer.latent import Latent
 from nlox_ctrl.observer.model import Model
-from nlox_ctrl.shapes import Array
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, layers_of

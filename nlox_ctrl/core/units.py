@@ -1,0 +1,75 @@
+"""Whether two texts name the same unit. Values are never converted: a guess could be wrong."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import unicodedata
+from typing import Any
+
+from nlox_ctrl.core.errors import NloxError
+
+_LONGEST = 40
+# Words that begin with m, and hold no prefix.
+_WORDS = re.compile(r"\b(min|mins|minutes?|mol|moles?|met(?:er|re)s?|mm|mmhg|mph)\b", re.IGNORECASE)
+_NO_UNIT = ("", "-", "1")
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Tell whether values in the one can be used as the other. No unit matches any."""
+    spellings = _spelling(first), _spelling(second)
+    if spellings[0] == spellings[1] or any(spelling in _NO_UNIT for spelling in spellings):
+        return True
+    found = _conversion(first, second)
+    return found is not None and math.isclose(found[0], 1) and abs(found[1]) < 1e-9
+
+
+def check_unit(name: str, unit: str, where: str, wanted: str, owner: str) -> None:
+    """Refuse a signal whose `unit`, found `where`, is not the one that its `owner` has."""
+    if same_unit(unit, wanted):
+        return
+    remedy = f"Convert the values to {wanted}"
+    if (found := _conversion(unit, wanted)) is not None:
+        gain, offset = found
+        steps = [f"times {gain:.6g}"] * (not math.isclose(gain, 1))
+        remedy += f" ({', then '.join(steps + [f'plus {offset:.6g}'] * (abs(offset) > 1e-9))})"
+    raise NloxError(
+        f"{name!r} is in {wanted} in {owner}, but in {unit} in {where}. {remedy}, or if the two "
+        "are one unit, spell them the same."
+    )
+
+
+def _spelling(unit: str) -> str:
+    """Fold what is only a way of writing. Case matters for the prefixes m and M alone."""
+    text = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").strip()
+    text = _WORDS.sub(lambda word: word[0].lower(), text)
+    text = re.sub(r"(?<![A-Za-z])M(?=[A-Za-zΩ])", "mega", text).casefold()
+    text = re.sub(r"deg(rees?)?\.?(?=[\s_]*[cfk])|°(?=\s*[cfk])", "", text)
+    text = re.sub(r"[\s.*·](\w+)\^?-1\b", r"/\1", text)
+    text = text.replace("μ", "u").replace("°", "deg")
+    return "".join(re.findall(r"[^\W_]|[/%-]", text))
+
+
+@functools.lru_cache(maxsize=256)
+def _conversion(unit: str, wanted: str) -> tuple[float, float] | None:
+    """Return the gain and the offset that lead from `unit` to `wanted`, if pint knows both."""
+    # pint evaluates powers, so only plain text with one-digit ones gets there.
+    texts = [unicodedata.normalize("NFKC", text).replace("−", "-") for text in (unit, wanted)]
+    texts = [re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\w)", r"^\1", text) for text in texts]
+    plain = r"(?:1/)?(?:[^\W\d]|[°%/ *·()]|(?<=[A-Za-z])\^-?\d)+"
+    if any(len(t) > _LONGEST or "**" in t or not re.fullmatch(plain, t) for t in texts):
+        return None
+    try:
+        zero, one = (_registry().Quantity(value, texts[0]).m_as(texts[1]) for value in (0.0, 1.0))
+    except Exception:
+        # pint's parser raises errors of many kinds on text that is no unit.
+        return None
+    return float(one - zero), float(zero)
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()

@@ -1,1 +1,0 @@
-"""Chooses rows by conditions and periods, and signals by patterns."""
