@@ -8,7 +8,7 @@ import numpy as np
 
 import nlox_ctrl as nc
 from benchmarks import cases, suite_cases
-from nlox_ctrl.estimator import Status
+from nlox_ctrl.core.signals import Status
 from plant_models import pmsm, williams_otto
 
 ROUTINE = Status.WARMING_UP | Status.MEASUREMENT_MISSING | Status.INPUT_MISSING

@@ -10,9 +10,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks.table import Targets
-from nlox_ctrl.studies.reproduction.cases import CASES
-from nlox_ctrl.training.engines.compiled.paper import Kernel, Learner
-from nlox_ctrl.training.fit.paper.recipes import PaperRecipe
+from nlox_ctrl.paper.cases import CASES
+from nlox_ctrl.paper.kernels import Kernel, Learner
+from nlox_ctrl.paper.recipes import PaperRecipe
 from plant_models import bioreactor, williams_otto
 from tests.paper.eager import Eager
 

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import nlox_ctrl as nc
 from benchmarks import cases
 from benchmarks.table import Targets
-from nlox_ctrl.training.fit.summary import count_weights
+from nlox_ctrl.training.stages.summary import count_weights
 
 
 def synthetic_log(rows, signals, states):

@@ -4,6 +4,7 @@ from nlox_ctrl.adapters import from_do_mpc as from_do_mpc
 from nlox_ctrl.adapters import to_control as to_control
 from nlox_ctrl.adapters import to_do_mpc as to_do_mpc
 from nlox_ctrl.adapters.scikit_learn import Regressor as Regressor
+from nlox_ctrl.assessment import Assessment as Assessment
 from nlox_ctrl.control import MPC as MPC
 from nlox_ctrl.control import Controller as Controller
 from nlox_ctrl.control import MPCSettings as MPCSettings
@@ -11,10 +12,10 @@ from nlox_ctrl.control import Task as Task
 from nlox_ctrl.control import augment as augment
 from nlox_ctrl.core.errors import NloxError as NloxError
 from nlox_ctrl.core.errors import NloxWarning as NloxWarning
+from nlox_ctrl.core.signals import Status as Status
 from nlox_ctrl.core.trajectory import Trajectory as Trajectory
 from nlox_ctrl.diagnostics import diagnose as diagnose
 from nlox_ctrl.estimator import Estimator as Estimator
-from nlox_ctrl.estimator import Status as Status
 from nlox_ctrl.export import to_c as to_c
 from nlox_ctrl.export import to_casadi as to_casadi
 from nlox_ctrl.export import to_fmu as to_fmu
@@ -23,16 +24,16 @@ from nlox_ctrl.filters import EKF as EKF
 from nlox_ctrl.filters import MHE as MHE
 from nlox_ctrl.filters import UKF as UKF
 from nlox_ctrl.filters import tune as tune
-from nlox_ctrl.filters.paper import AnalyticKKL as AnalyticKKL
-from nlox_ctrl.filters.paper import RiccatiEKF as RiccatiEKF
-from nlox_ctrl.filters.paper import SlidingMode as SlidingMode
 from nlox_ctrl.filters.particle import ParticleFilter as ParticleFilter
 from nlox_ctrl.loading import load as load
 from nlox_ctrl.logs import Log as Log
 from nlox_ctrl.logs import read_log as read_log
 from nlox_ctrl.logs import read_runs as read_runs
-from nlox_ctrl.observer import Assessment as Assessment
 from nlox_ctrl.observer import Observer as Observer
+from nlox_ctrl.paper.baselines import RiccatiEKF as RiccatiEKF
+from nlox_ctrl.paper.baselines import SlidingMode as SlidingMode
+from nlox_ctrl.paper.design import PaperDesign as PaperDesign
+from nlox_ctrl.paper.kkl import AnalyticKKL as AnalyticKKL
 from nlox_ctrl.plants.plant import Plant as Plant
 from nlox_ctrl.plants.signals import LogNormalSteps as LogNormalSteps
 from nlox_ctrl.plants.signals import MixedSteps as MixedSteps
@@ -49,10 +50,9 @@ from nlox_ctrl.studies.comparison import compare as compare
 from nlox_ctrl.studies.importance import importance as importance
 from nlox_ctrl.studies.importance import prune as prune
 from nlox_ctrl.studies.sweeps.engine import sweep as sweep
-from nlox_ctrl.training import PaperDesign as PaperDesign
-from nlox_ctrl.training import Plan as Plan
-from nlox_ctrl.training import train as train
 from nlox_ctrl.training.identify import identify as identify
 from nlox_ctrl.training.module import to_torch as to_torch
+from nlox_ctrl.training.plan import Plan as Plan
+from nlox_ctrl.training.train import train as train
 
 __version__: str

@@ -1,20 +1,47 @@
-"""What every estimator, learned or classical, has in common."""
+"""The one driver, which takes what users pass to a step that is ready to run."""
 
 from __future__ import annotations
 
-import enum
-from typing import Any, Protocol, runtime_checkable
+import abc
+import hashlib
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, overload, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.assessment import Assessment, Labels, index_of
+from nlox_ctrl.blocks import lab_results
+from nlox_ctrl.blocks.block import (
+    DEFAULT_LEVEL,
+    Block,
+    check_level,
+    checksum,
+    identity_bytes,
+    is_foreign,
+    record,
+)
+from nlox_ctrl.blocks.lab_feedback import Lab, LabFeedback, oldest_age
+from nlox_ctrl.core import archive
+from nlox_ctrl.core.arrays import Array, as_floats, as_sample, as_series, as_state
+from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.signals import Signals, Status
+from nlox_ctrl.tape.program import Interpreter, Program
+from nlox_ctrl.tape.recorder import Tape
+
+Rows = ArrayLike | None
+_LOST_OR_DAMAGED = (Status.WARMING_UP | Status.RESTARTED).value
 
 
 @runtime_checkable
 class Estimator(Protocol):
     """Anything with these two methods can be compared, or put in a control loop.
 
-    The built-in ones also have `run(y, u)`, `dt`, `x_names`, `y_names` and `u_names`.
+    The built-in ones also have `run`, `assess`, `assess_step`, `save`, `dt` and their signals'
+    names.
     """
 
     def initial_state(self) -> Any:
@@ -27,19 +54,374 @@ class Estimator(Protocol):
         """
 
 
-class Status(enum.IntFlag):
-    """The bits of an observer's status, the same in Python and in every export. 0: all is well."""
+class Driver(abc.ABC):
+    """Plays a `Program` on one sample, or on whole runs from any state.
 
-    WARMING_UP = 1
-    MEASUREMENT_MISSING = 2
-    MEASUREMENT_REJECTED = 4
-    INPUT_MISSING = 8
-    SENSOR_STUCK = 16
-    OUT_OF_RANGE = 32
-    PLANT_CHANGED = 64
-    RESTARTED = 128
-    INPUT_REJECTED = 256
-    NEW_GROUND = 512
-    RECOVERING = 1024
-    LAB_REJECTED = 2048
-    LAB_DRIFT = 4096
+    Attributes:
+        lab_delay: The usual age of a lab result in samples, or None if it takes none.
+    """
+
+    lab_delay: int | None = None
+
+    @property
+    @abc.abstractmethod
+    def _program(self) -> Program: ...
+
+    @property
+    @abc.abstractmethod
+    def _names(self) -> tuple[Sequence[str], ...]:
+        """The names of y, u and x."""
+
+    def initial_state(self) -> Array:
+        """Return the state for a cold start: all zeros."""
+        return np.zeros(self._program.state_size)
+
+    def _step(
+        self,
+        program: Program,
+        state: ArrayLike,
+        y: Rows,
+        u_prev: Rows,
+        finite: bool,
+        **further: Array,
+    ) -> tuple[Array, Array]:
+        """Return one step's outputs and the next state. A damaged state passes unless `finite`."""
+        (y_names, u_names, x_names), waiting = self._names, None
+        if self.lab_delay is not None:
+            state, waiting = lab_results.split(state, program.state_size, len(x_names))
+        values = as_state(state, program.state_size, finite=finite)
+        if u_prev is None and not self._has_started(values):
+            u_prev = np.zeros(len(u_names))
+        y, u_prev = as_sample("y", y, y_names), as_sample("u_prev", u_prev, u_names)
+        if self.lab_delay is None or waiting is None or not len(waiting):
+            return program.step(values, y, u_prev, **further)
+        further = lab_results.nothing((len(x_names),)) | further
+        arrivals = further["lab"][None], further["lab_age"][None]
+        waiting = lab_results.deliver(waiting, self.lab_delay, *arrivals)
+        out, following = program.step(values, y, u_prev, **further)
+        return out, np.concatenate([following, waiting.ravel()])
+
+    def _run(
+        self,
+        program: Program,
+        y: Rows,
+        u: Rows,
+        state: Rows,
+        u_prev: Rows,
+        finite: bool,
+        lab: Any = None,
+        lab_age: Any = None,
+    ) -> tuple[Array, Array]:
+        """Return the outputs for each row, and the last state of each run."""
+        (y_names, u_names, x_names), size = self._names, program.state_size
+        outputs, inputs, batched = as_series(y, u, y_names, u_names)
+        runs, samples = outputs.shape[:2]
+        states, waiting = np.zeros((runs, size)), [lab_results.NONE] * runs
+        for run, own in enumerate(
+            [] if state is None else _each_run("state", state, runs, batched)
+        ):
+            if self.lab_delay is not None:
+                own, waiting[run] = lab_results.split(own, size, len(x_names))
+            states[run] = as_state(own, size, finite=finite)
+        self._check_states(states)
+        started = any(map(self._has_started, states))
+        inputs[:, :1] = _first_inputs(u_names, state, u_prev, runs, batched, started)
+
+        tables = {"y": outputs, "u_prev": inputs}
+        if lab is not None or lab_age is not None or any(map(len, waiting)):
+            shape = (runs, samples, len(x_names))[not batched :]
+            delay, index = self._checked_lab_delay(lab), index_of(y, u)
+            tables |= lab_results.by_arrival(lab, lab_age, delay, x_names, shape, index, waiting)
+        flat = {name: rows.reshape(runs * samples, rows.shape[2]) for name, rows in tables.items()}
+        starts = np.arange(runs + 1) * samples
+        out = program.run(flat.pop("y"), flat.pop("u_prev"), starts, states, **flat)
+        out, states = out.reshape(runs, samples, out.shape[1]), lab_results.join(states, waiting)
+        return (out, states) if batched else (out[0], states[0])
+
+    def _lab_inputs(self, lab: Any, lab_age: Any) -> dict[str, Array]:
+        """Return the further inputs of one step."""
+        if lab is None and lab_age is None:
+            return {}
+        self._checked_lab_delay(lab)
+        return lab_results.one_sample(lab, lab_age, self._names[2])
+
+    def _checked_lab_delay(self, lab: Any) -> int:
+        if self.lab_delay is None:
+            raise NloxError(
+                f"This estimator takes no {'lab_age' if lab is None else 'lab results'}. Train or "
+                "build it with lab_delay= (--lab-delay): the usual number of samples until a "
+                "result arrives."
+            )
+        return self.lab_delay
+
+    def _has_started(self, state: Array) -> bool:
+        return bool(state.any())
+
+    def _check_states(self, states: Array) -> None:  # noqa: B027
+        """Refuse states (runs, size) that are another's, if that can be told."""
+
+
+class BlockEstimator(Driver):
+    """The contract of every built-in estimator. A subclass gives its block and its file's content.
+
+    `signals`, `tape` and `record` are the package's own interface, and no promise to users.
+    """
+
+    dt: float
+    info: dict[str, Any]
+    _lab: Lab | None = None
+    # What to warn of, if this kind of estimator raises WARMING_UP only once it has lost the state.
+    _LOST: ClassVar[str] = ""
+
+    @property
+    @abc.abstractmethod
+    def _block(self) -> Block:
+        """Its equations, before any lab feedback."""
+
+    @abc.abstractmethod
+    def _stored(self) -> Any:
+        """Return what its file holds, as objects that `schema.toml` names."""
+
+    @cached_property
+    def signals(self) -> Signals:
+        return self._block.signals
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        """The estimated states."""
+        return self.signals.x.names
+
+    @property
+    def y_names(self) -> tuple[str, ...]:
+        """The measurements that it reads."""
+        return self.signals.y.names
+
+    @property
+    def u_names(self) -> tuple[str, ...]:
+        """The inputs that it reads."""
+        return self.signals.u.names
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each signal that has one."""
+        return self.signals.units
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether `assess` can give error bands."""
+        return "lower" in self.tape().outputs
+
+    @property
+    def max_lab_age(self) -> int | None:
+        """A lab result older than this is not used, and the status says LAB_REJECTED."""
+        return None if self.lab_delay is None else oldest_age(self.lab_delay)
+
+    @property
+    def fingerprint(self) -> str:
+        """Text to keep beside a saved state: only an estimator with the same can go on from it."""
+        layout = repr((type(self).__name__, self.signals.names, self._program.state_size))
+        content = b"".join([layout.encode(), *identity_bytes(self._whole.identity)])
+        return hashlib.sha256(content).hexdigest()[:32]
+
+    def step(
+        self,
+        state: ArrayLike,
+        y: Rows,
+        u_prev: Rows = None,
+        *,
+        lab: Any = None,
+        lab_age: Any = None,
+    ) -> tuple[Array, Array]:
+        """Return the estimate and the next state, given `y` now and the input since the last call.
+
+        A cold start ignores `u_prev`. NaN means "not measured". `lab` holds the results that arrive
+        now, in the order of the states or as a dict. They were sampled `lab_age` samples ago, by
+        default `lab_delay`.
+        """
+        further = self._lab_inputs(lab, lab_age)
+        out, following = self._step(self._program, state, y, u_prev, True, **further)
+        if not self._LOST:
+            return out, following
+        self._warn_if_lost(int(out[-1]))
+        return out[:-1], following
+
+    def assess_step(
+        self,
+        state: ArrayLike,
+        y: Rows,
+        u_prev: Rows = None,
+        *,
+        level: float = DEFAULT_LEVEL,
+        lab: Any = None,
+        lab_age: Any = None,
+    ) -> tuple[Assessment, Array]:
+        """Do what `step` does, with the bands and the status as well.
+
+        A damaged state is not refused: the estimator starts cold, and the status says RESTARTED.
+        """
+        program, further = self._assessing(level), self._lab_inputs(lab, lab_age)
+        out, following = self._step(program, state, y, u_prev, False, **further)
+        return self._assessment(out), following
+
+    @overload
+    def run(self, y: Rows = ..., u: Rows = ..., *, state: None = ..., **more: Any) -> Array: ...
+    @overload
+    def run(
+        self, y: Rows = ..., u: Rows = ..., *, state: ArrayLike, **more: Any
+    ) -> tuple[Array, Array]: ...
+    def run(  # type: ignore[misc]
+        self,
+        y: Rows = None,
+        u: Rows = None,
+        *,
+        state: Rows = None,
+        u_prev: Rows = None,
+        lab: Any = None,
+        lab_age: Any = None,
+    ) -> Array | tuple[Array, Array]:
+        """Estimate a whole run (samples, channels) or a batch (runs, samples, channels).
+
+        Each starts cold. Row `k` of `u` is the input applied from sample `k` on. Given a `state`,
+        and `u_prev` as for `step`, it goes on from there and returns the last state as well. A
+        state from another estimator is refused.
+
+        `lab[k]` holds the lab results that were sampled at row `k`, or NaN, and is used from row
+        `k + lab_delay` on. With `lab_age`, it arrives at row `k` and is that many samples old.
+        """
+        out, last = self._run(self._program, y, u, state, u_prev, True, lab, lab_age)
+        if self._LOST:
+            self._warn_if_lost(out[..., -1].astype(np.int64))
+            out = np.ascontiguousarray(out[..., :-1])
+        return out if state is None else (out, last)
+
+    @overload
+    def assess(
+        self, y: Rows = ..., u: Rows = ..., *, state: None = ..., **more: Any
+    ) -> Assessment: ...
+    @overload
+    def assess(
+        self, y: Rows = ..., u: Rows = ..., *, state: ArrayLike, **more: Any
+    ) -> tuple[Assessment, Array]: ...
+    def assess(  # type: ignore[misc]
+        self,
+        y: Rows = None,
+        u: Rows = None,
+        *,
+        level: float = DEFAULT_LEVEL,
+        state: Rows = None,
+        u_prev: Rows = None,
+        lab: Any = None,
+        lab_age: Any = None,
+    ) -> Assessment | tuple[Assessment, Array]:
+        """Do what `run` does, with a status and bands that hold a share `level` of the errors.
+
+        An estimator without bands (see `has_bands`) gives minus and plus infinity.
+        """
+        out, last = self._run(self._assessing(level), y, u, state, u_prev, False, lab, lab_age)
+        result = self._assessment(out)
+        result._labels = Labels(self.x_names, self.dt, index_of(y, u))
+        return result if state is None else (result, last)
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.nlox` file, atomically. It holds plain data alone, even a plant's equations."""
+        archive.write(path, self._stored(), self.dt, self.info, self._lab)
+
+    def tape(self, level: float = DEFAULT_LEVEL) -> Tape:
+        """Return the step with bands at `level`, as Python plays it."""
+        check_level(level)
+        if level not in self._tapes:
+            self._tapes[level] = record(self._whole, level)
+        return self._tapes[level]
+
+    def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
+        """Return the step for an export. The plain one gives `x_hat` alone, and takes no labs."""
+        outputs = [name for name in self.tape(level).outputs if name != "by_signal"]
+        return self._plain() if plain else self.tape(level).keeping(*outputs)
+
+    def _plain(self) -> Tape:
+        return record(self._block, DEFAULT_LEVEL).keeping("x_hat", "next_state")
+
+    @property
+    def _whole(self) -> Block:
+        return self._block if self._lab is None else LabFeedback(self._block, self._lab)
+
+    @cached_property
+    def _names(self) -> tuple[Sequence[str], ...]:
+        return tuple(group.names for group in self.signals)
+
+    @cached_property
+    def _tapes(self) -> dict[float, Tape]:
+        return {}
+
+    @cached_property
+    def _programs(self) -> dict[float, Program]:
+        return {}
+
+    @cached_property
+    def _program(self) -> Program:
+        outputs = ["x_hat", "next_state", *["status"] * bool(self._LOST)]
+        return Interpreter(self.tape().keeping(*outputs))
+
+    def _assessing(self, level: float) -> Program:
+        check_level(level)
+        if level not in self._programs:
+            self._programs[level] = Interpreter(self.tape(level))
+        return self._programs[level]
+
+    def _assessment(self, out: Array) -> Assessment:
+        """Take apart the outputs of `tape`, for one sample or for many."""
+        names, n = self.signals.names, len(self._names[2])
+        at, x_hat = out.shape[-1] - len(names) - 1, out[..., :n]
+        status = int(out[at]) if out.ndim == 1 else out[..., at].astype(np.int64)
+        if at == n:
+            result = Assessment(x_hat, x_hat - np.inf, x_hat + np.inf, status)
+        else:
+            result = Assessment(x_hat, out[..., n : 2 * n], out[..., 2 * n : at], status)
+        result._names, result._by_signal = names, out[..., at + 1 :]
+        if self._LOST:
+            self._warn_if_lost(status)
+        return result
+
+    def _warn_if_lost(self, status: Any) -> None:
+        lost = status & _LOST_OR_DAMAGED == Status.WARMING_UP.value
+        if count := np.count_nonzero(lost) if type(status) is not int else int(lost):
+            message = self._LOST.format(name=type(self).__name__, count=count)
+            warnings.warn(message, NloxWarning, stacklevel=3)
+
+    def _check_states(self, states: Array) -> None:
+        entries = states[:, -1 - len(self.signals.names)]
+        if entries.any() and is_foreign(entries, self._checksum):
+            raise NloxError(
+                "This state comes from another estimator, and means nothing to this one. Go on "
+                "with the estimator that made it, or start cold from initial_state()."
+            )
+
+    @cached_property
+    def _checksum(self) -> float:
+        return checksum(self._whole)
+
+
+def _first_inputs(
+    names: Sequence[str], state: Rows, u_prev: Rows, runs: int, batched: bool, warm: Any
+) -> Array:
+    """Return `u_prev` for the first row of each run; NaN at a cold start."""
+    if u_prev is not None and state is None:
+        raise NloxError("u_prev goes with state=. A cold start has no input before its first row.")
+    if u_prev is None and names and warm:
+        raise NloxError(
+            "To go on from a state, pass u_prev as well: the input applied since the sample that "
+            "gave it, which is the last row of the u before."
+        )
+    first = np.full((runs, 1, len(names)), np.nan)
+    for run, own in enumerate([] if u_prev is None else _each_run("u_prev", u_prev, runs, batched)):
+        first[run] = as_sample("u_prev", own, names)
+    return first
+
+
+def _each_run(name: str, values: ArrayLike, runs: int, batched: bool) -> list[ArrayLike]:
+    """Return a row for each run. In a batch, one flat row serves them all."""
+    if not batched or (array := as_floats(name, values)).ndim < 2:
+        return [values] * runs
+    if len(array) != runs:
+        raise NloxError(f"{name} must have a row for each of the {runs} runs; got {array.shape}.")
+    return list(array)

@@ -1,37 +1,52 @@
-"""Opens a `.nlox` file of any estimator."""
+"""Opens a `.nlox` file of any estimator, or of a controller."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from nlox_ctrl import observer
+from nlox_ctrl.blocks.lab_feedback import Lab
+from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core import archive
-from nlox_ctrl.core.errors import NloxError, require
 from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.prediction import record_prediction
 
 
 def load(path: PathLike) -> Any:
-    """Read the estimator in a `.nlox` file. It holds no code, and none is run."""
+    """Read the estimator or the controller in a `.nlox` file. It holds no code, and none is run."""
     with archive.reading(path) as stored:
-        kind = stored.kind
-    if kind == "fit":
-        raise NloxError(
-            f"{path} holds a plant's fit, and no estimator. Use plant.with_fit(path), or "
-            f"PLANT@{path} in a command."
-        )
-    if kind not in ("filter", "hybrid", "particle_filter"):
-        return observer.load(path)
-    # An observer needs numpy alone, so the filters are imported only for a filter.
-    require("casadi", "Loading a filter", "casadi")
-    from nlox_ctrl import hybrid
-    from nlox_ctrl.filters import particle, storage, tuning
+        if stored.kind == "fit":
+            raise archive.Refused(
+                f"{path} holds a plant's fit, and no estimator. Use plant.with_fit(path), or "
+                f"PLANT@{path} in a command."
+            )
+        model, lab = stored.decode(), stored.decode("lab")
+        if stored.kind == "controller":
+            return model.restore(restore(model.estimator, stored.dt, stored.info, lab))
+        return restore(model, stored.dt, stored.info, lab)
 
-    with archive.reading(path) as stored:
-        if kind == "particle_filter":
-            return particle.restore(stored)
-        if kind == "hybrid":
-            return hybrid.Hybrid(*hybrid.restore(stored), stored.dt, stored.info)
-        data = stored.decode(storage.StoredFilter, storage.KINDS)
-        loaded = storage.restore(data, stored.dt, tuning.KINDS)
-        loaded.info.update(stored.info)
-        return loaded
+
+def restore(model: Any, dt: float, info: dict[str, Any], lab: Lab | None) -> Any:
+    """Return the estimator of a decoded tree. Damage can raise any error."""
+    if isinstance(model, Model):
+        estimator = Observer(model, dt, info, lab)
+    elif hasattr(model, "method"):
+        # An observer needs numpy alone, so the filters are imported only for a filter.
+        from nlox_ctrl.filters.tuning import KINDS
+
+        estimator = model.build(dt, KINDS[model.method])._with(info, lab)
+    else:
+        estimator = model.restore(dt, info, lab)
+    if lab is not None:
+        lab.check(len(estimator.x_names))
+    # Recording the steps checks that every shape fits.
+    estimator.tape()
+    if isinstance(model, Model) and model.latent is not None:
+        record_prediction(model, model.latent)
+    return estimator
+
+
+def load_estimator(path: PathLike) -> Any:
+    """Do what `load` does, but take only the estimator of a controller."""
+    found = load(path)
+    return getattr(found, "estimator", found)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from nlox_ctrl.training import pipeline
-from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training import train
+from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.plan import resolve
 
 ROOT = Path(__file__).parents[1]
@@ -23,10 +23,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
 @pytest.fixture(autouse=True)
 def short_trainings_in_an_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pipeline, "Monitor", lambda _, steps: Monitor(steps=min(steps or 150, 150)))
+    monkeypatch.setattr(train, "Monitor", lambda _, steps: Budget(steps=min(steps or 150, 150)))
     # The plan is that of a training of one second, which prepares and calibrates on fewer rows.
     monkeypatch.setattr(
-        pipeline,
+        train,
         "resolve",
         lambda chosen, profile, steps, _, tuning: resolve(chosen, profile, steps, 1.0, tuning),
     )

@@ -61,7 +61,7 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Regressor:
         """Train on rows in the order of time. `y` has a column for each state."""
-        from nlox_ctrl.training import train
+        from nlox_ctrl.training.train import train
 
         values, labels = self._checked(X, reset=True), _labels(y, len(X))
         indexes = [table.index for table in (X, y) if isinstance(table, pd.DataFrame | pd.Series)]

@@ -33,7 +33,7 @@ for _name in COMMANDS:
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from nlox_ctrl.tape.runtime import describe
+        from nlox_ctrl.tape.program import describe
 
         typer.echo(f"nlox {VERSION}")
         typer.echo(f"Observers run in {describe()}.", err=True)

@@ -83,7 +83,7 @@ def command(
       nlox compare my_plant.py:plant --observer reactor.nlox
       nlox compare battery.nlox us06.csv hwfta.csv --observer older.nlox
     """
-    from nlox_ctrl.loading import load
+    from nlox_ctrl.loading import load_estimator
     from nlox_ctrl.logs.selection import Choice
     from nlox_ctrl.observer import Observer
     from nlox_ctrl.plants.simulation import simulate
@@ -98,7 +98,7 @@ def command(
     if logs:
         if against is not None:
             raise NloxError("--against needs a plant. To add a saved observer, use --observer.")
-        first, training = load(source), None
+        first, training = load_estimator(source), None
         estimators = _saved([Path(source), *files])
         latent = getattr(first, "is_latent", False)
         if latent and (states or tolerance):
@@ -186,7 +186,7 @@ def _simulated(
 def _prepared(name: str, plant: Plant, runs: list[Trajectory], seconds: float, seed: int) -> Any:
     announce(f"Preparing {name}")
     if name in ("learned", "linear"):
-        from nlox_ctrl.training import train
+        from nlox_ctrl.training.train import train
 
         if name == "linear":
             return train(runs, seed=seed, structure="linear", progress=False)

@@ -47,12 +47,12 @@ def command(
       nlox diagnose reactor.nlox --plant williams-otto --json
     """
     from nlox_ctrl.diagnostics import diagnose
-    from nlox_ctrl.loading import load
+    from nlox_ctrl.loading import load_estimator
 
     if not logs and (labelled or reading or dt is not None or max_gap is not None):
         raise NloxError("The flags for reading logs need a log. Name one after FILE.nlox.")
     if is_estimator_file(subject):
-        observer = load(subject)
+        observer = load_estimator(subject)
         runs = None
         if logs:
             sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap}

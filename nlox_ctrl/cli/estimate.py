@@ -63,7 +63,7 @@ def command(
     from nlox_ctrl.live.results import cautions
     from nlox_ctrl.live.running import is_stream
     from nlox_ctrl.live.session import Settings
-    from nlox_ctrl.loading import load
+    from nlox_ctrl.loading import load_estimator
     from nlox_ctrl.logs.options import Options
 
     target = None if str(out) in ("-", "/dev/stdout") else out
@@ -71,7 +71,7 @@ def command(
         log_options.check_output(path, [file, *logs])
     if state and target and os.path.realpath(state) == os.path.realpath(target):
         raise NloxError("The state and the output need a file each. Choose another --state.")
-    observer = load(file)
+    observer = load_estimator(file)
     takes_lab = getattr(observer, "lab_delay", None) is not None
     if state_time and not takes_lab:
         raise NloxError(

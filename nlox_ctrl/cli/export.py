@@ -9,7 +9,7 @@ import typer
 
 from nlox_ctrl.cli.plants import find_plant, run_file
 from nlox_ctrl.core.errors import NloxError, unknown_name
-from nlox_ctrl.estimator import Status
+from nlox_ctrl.core.signals import Status
 
 Control = Annotated[
     str | None,
@@ -38,9 +38,14 @@ def controlled(
     """Return the controller, or the estimator itself if none is asked for."""
     if control is None:
         if back_off is not None or hold_on:
-            raise NloxError("--back-off and --hold-on are for a controller. Add --control.")
+            raise NloxError(
+                "--back-off and --hold-on go with --control. A saved controller has its own."
+            )
         return estimator
     from nlox_ctrl.control import Controller
+
+    if isinstance(estimator, Controller):
+        raise NloxError("This file holds a whole controller already. Leave out --control.")
 
     bits = {name.lower(): bit for name, bit in Status.__members__.items()}
     names = {name.strip().lower().replace("-", "_") for v in hold_on or () for name in v.split(",")}
@@ -92,7 +97,7 @@ _OPTIONS = {
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="An observer or a filter, as a .nlox file.")],
+    file: Annotated[Path, typer.Argument(help="An estimator or a controller, as a .nlox file.")],
     to: Annotated[str, typer.Option(metavar="onnx|casadi|c|fmu", help="The format.")],
     out: Annotated[Path, typer.Option("--out", "-o", help="The file to write; for C, a folder.")],
     name: Annotated[

@@ -37,7 +37,7 @@ def command(
     remarks = [f"Note: {note}" for note in summary["notes"]]
     if summary["text_columns"]:
         remarks.append(f"Note: These columns hold words: {', '.join(summary['text_columns'])}.")
-    remarks += [f"Ambiguous: {doubt}" for doubt in summary["ambiguous"]]
+    remarks += [f"Ambiguous: {ambiguity}" for ambiguity in summary["ambiguous"]]
     typer.echo("\n".join(map(printable, lines + [""] * bool(remarks) + remarks)))
 
 

@@ -35,16 +35,15 @@ def command(
       nlox paper bioreactor --out bioreactor --quick
       nlox paper williams-otto-disturbed --out reactor
     """
-    from nlox_ctrl.studies.reproduction.cases import find_case
+    from nlox_ctrl.paper.cases import find_case
 
     find_case(case)
     whole("--seed", seed, 0)
     out = Path(f"paper-{case}") if out is None else out
     check_writable(out / "results.json")
 
-    from nlox_ctrl.report.paper import write_paper_report
-    from nlox_ctrl.studies.reproduction.comparison import compare_case
-    from nlox_ctrl.studies.reproduction.experiment import prepare, train_nlox
+    from nlox_ctrl.paper.experiment import compare_case, prepare, train_nlox
+    from nlox_ctrl.paper.report import write_paper_report
     from plant_models import bioreactor, bioreactor_kkl
 
     plant, module = find_plant(case)

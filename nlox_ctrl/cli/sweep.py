@@ -116,8 +116,8 @@ def _any_grid(run: Callable[..., SweepResult], name: str, grid: dict[str, Any]) 
 def _paper_grid(
     run: Callable[..., SweepResult], case: str, name: str, quick: bool, seeds: list[int], out: Path
 ) -> tuple[SweepResult, dict[str, Any]]:
-    from nlox_ctrl.studies.reproduction.cases import grid_points, published
-    from nlox_ctrl.studies.reproduction.experiment import grid_trial
+    from nlox_ctrl.paper.cases import grid_points, published
+    from nlox_ctrl.paper.experiment import grid_trial
     from nlox_ctrl.studies.sweeps.folder import table
 
     case = case.replace("_", "-")

@@ -164,9 +164,9 @@ def print_training(observer: Observer, runs: list[Trajectory], out: Path) -> Non
     if "dropped" in info:
         typer.echo(printable(f"Signals dropped: {listing(info['dropped'], 50) or 'none'}."))
     if "retraining" in info and not observer.is_latent:
-        from nlox_ctrl.studies.judging.checks import as_rows
+        from nlox_ctrl.studies.judging.checks import retraining_rows
 
-        table = aligned([list(map(printable, row)) for row in as_rows(observer)], left=2)
+        table = aligned([list(map(printable, row)) for row in retraining_rows(observer)], left=2)
         found = info["retraining"]
         # Any other finding was printed as a warning.
         ending = found["finding"] if found["outcome"] == "kept" else "See the warning above."
@@ -293,9 +293,8 @@ def command(
       nlox train --plant williams-otto --seconds 30 -o reactor.nlox
       nlox train monday.csv tuesday.csv --plant my_plant.py:plant -o reactor.nlox
     """
-    from nlox_ctrl import loading
+    from nlox_ctrl.loading import load_estimator
     from nlox_ctrl.logs.selection import Choice
-    from nlox_ctrl.observer import load
 
     if not logs and not plant:
         raise NloxError("Give log files, --plant NAME, or both. See nlox train --help.")
@@ -307,7 +306,7 @@ def command(
         "weights": assignments("--weight", "STATE=WEIGHT, above zero", weight, above_zero),
     }
     settings = assignments("--plan", "SETTING=VALUE", plan, setting)
-    first = None if start is None else (loading.load if logs and plant else load)(start)
+    first = None if start is None else load_estimator(start)
     signals = {"inputs": inputs, "outputs": outputs, "states": states}
     sampling = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
     reader = Reader(reading, sampling, Choice.of(keep, drop, ignore))
@@ -336,7 +335,8 @@ def command(
         log_options.check_output(path, data.files)
 
     from nlox_ctrl.studies import importance
-    from nlox_ctrl.training import Plan, train
+    from nlox_ctrl.training.plan import Plan
+    from nlox_ctrl.training.train import train
 
     for name in settings.keys() - vars(Plan()).keys():
         raise unknown_name("setting in --plan:", name, vars(Plan()))

@@ -39,9 +39,7 @@ class Actuators:
             if name not in plant.u_names:
                 raise unknown_name("input", name, plant.u_names)
         known, rows = known_names(plant, task), []
-        # Equal limits on a known input only say what it is until a value is measured.
-        fixed = {name: low for name, (low, high) in task.input_limits.items() if low == high}
-        for name in (*(task.input_limits.keys() - fixed), *task.rate_limits):
+        for name in (*task.input_limits, *task.rate_limits):
             if name in known:
                 raise NloxError(
                     f"The task limits the moves of {name!r}, which is known but not manipulated, "
@@ -53,8 +51,7 @@ class Actuators:
             )
         for entry in plant.inputs:
             if entry.name in known:
-                usual = fixed.get(entry.name, np.mean(entry.bounds))
-                first = np.ravel(task.known_inputs.get(entry.name, usual))[0]
+                first = np.ravel(task.known_inputs.get(entry.name, np.mean(entry.bounds)))[0]
                 rows.append((-np.inf, np.inf, np.inf, task.initial_inputs.get(entry.name, first)))
                 continue
             asked = task.input_limits.get(entry.name, entry.bounds)

@@ -1,8 +1,8 @@
-"""An estimator and an MPC as one pure step, from measurement to input."""
+"""An estimator and an MPC as one pure step, from measurement to input, and its file."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -10,21 +10,31 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.control import recording
-from nlox_ctrl.control.deciding import decision_function
-from nlox_ctrl.control.feedback import Feedback
+from nlox_ctrl.assessment import Assessment
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL
+from nlox_ctrl.blocks.bounds import ARRAYS
+from nlox_ctrl.control.feedback import ASSESSED, Feedback, check_embeddable
+from nlox_ctrl.control.loop import LoopCheck
 from nlox_ctrl.control.mpc import MPC, Move, deferred_interrupt
-from nlox_ctrl.control.rehearsal import Rehearsal
-from nlox_ctrl.control.step import Outcome, last_input
+from nlox_ctrl.control.objective import traced_cost
+from nlox_ctrl.control.problem import MPCSettings
+from nlox_ctrl.control.step import Outcome
+from nlox_ctrl.control.task import Task
+from nlox_ctrl.core import archive
 from nlox_ctrl.core.arrays import Array, as_floats, as_sample
 from nlox_ctrl.core.errors import NloxError, whole
-from nlox_ctrl.core.signals import Signals
-from nlox_ctrl.estimator import Status
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.signals import Channels, Signals, Status
+from nlox_ctrl.estimator import BlockEstimator, Driver
 from nlox_ctrl.export.estimators import Exported
-from nlox_ctrl.filters.calling import Caller
-from nlox_ctrl.observer import Assessment
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.tape.nodes import Tape
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.storage import StoredPlant
+from nlox_ctrl.plants.tables import with_plain_tables
+from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
+from nlox_ctrl.tape.program import Interpreter, Program
+from nlox_ctrl.tape.recorder import Tape
+
+_COSTS = "economic_cost", "terminal_cost"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +44,11 @@ class AssessedMove(Move):
     estimate: Assessment
 
 
-class Controller:
+class Controller(Driver):
     """The whole loop but the plant. It exports with `to_c`, `to_fmu` and `to_casadi`.
 
-    It has no file of its own, because a task holds Python functions: save the estimator, and build
-    the controller again from that and the task.
-
     Args:
-        estimator: Whatever `closed_loop` takes. Only an observer or a filter can be exported.
+        estimator: Whatever `closed_loop` takes. Only a built-in one can be saved or exported.
         mpc: Unless its settings name a solver, the embedded one is used, as in the exports.
         back_off: Stay inside the soft limits by the estimator's band at this level, such as 0.9.
         hold_on: Bits of `Status`. While the estimator raises one, the fallback gives the input.
@@ -62,24 +69,36 @@ class Controller:
             )
         if isinstance(estimator, Controller | MPC):
             raise NloxError("Controller(estimator, mpc) needs an observer or a filter first.")
-        self._feedback = Feedback(estimator, mpc.plant, mpc, back_off)
+        if mpc.settings.solver is None:
+            mpc = MPC(mpc.plant, mpc.task, replace(mpc.settings, solver="embedded"))
+        self._connect(estimator, mpc.plant, mpc, back_off, hold_on)
+
+    @classmethod
+    def _around(cls, plant: Plant, estimator: Any, mpc: MPC, back_off: float | None) -> Controller:
+        """Return one with this very MPC, which reads the sensors of `plant`."""
+        controller = cls.__new__(cls)
+        controller._connect(estimator, plant, mpc, back_off, 0)
+        return controller
+
+    def _connect(
+        self, estimator: Any, plant: Plant, mpc: MPC, back_off: float | None, hold_on: int
+    ) -> None:
+        self._feedback = Feedback(estimator, plant, mpc, back_off)
         self.estimator, self.back_off = self._feedback.estimator, back_off
         self.hold_on = Status(whole("hold_on, a sum of nc.Status bits,", hold_on, 0, sum(Status)))
-        self._assesses = hasattr(self.estimator, "assess_step")
-        if hold_on and not self._assesses:
+        if hold_on and not hasattr(self.estimator, "assess_step"):
             raise NloxError(
                 "hold_on needs an estimator that has a status: an observer or a filter."
             )
-        if mpc.settings.solver is None:
-            mpc = MPC(mpc.plant, mpc.task, replace(mpc.settings, solver="embedded"))
         self.mpc, self.dt = mpc, mpc.plant.dt
-        self.y_names, self.u_names = mpc.plant.y_names, mpc.plant.u_names
-        self._decide = Caller(decision_function(mpc, self._feedback, self.hold_on))
-        self._size, self._flat = len(mpc.initial_state()), hasattr(self.estimator, "record")
+        self.y_names, self.u_names = plant.y_names, mpc.plant.u_names
+        self._tape, self._planned = self._feedback.record(self.hold_on), len(mpc.initial_state())
 
     def initial_state(self) -> Any:
         """Return the state for a cold start."""
-        return self._joined(self.mpc.initial_state(), self.estimator.initial_state())
+        own = super().initial_state()
+        # The state of a user's estimator may be any object.
+        return own if self._feedback.on_tape else (own, self.estimator.initial_state())
 
     def step(
         self,
@@ -96,32 +115,61 @@ class Controller:
 
         `u_prev` is the input that was really applied. The move starts from it, so a loop that
         was run by hand is taken over with no bump. Where it is None or NaN, the last move counts.
-        `setpoints` and `forecast` are those of `MPC.step`, and `lab` and `lab_age` the observer's.
+        `setpoints` and `forecast` are those of `MPC.step`, and `lab` and `lab_age` the estimator's.
         """
-        mpc, (planned, seen) = self.mpc, self._parts(state)
-        readings, applied = as_sample("y", y, self.y_names), mpc._applied(u_prev)
-        ahead = self._ahead(setpoints, forecast, applied, cold=not planned.any())
-        labs = {k: v for k, v in {"lab": lab, "lab_age": lab_age}.items() if v is not None}
-        if labs and getattr(self.estimator, "lab_delay", None) is None:
-            raise NloxError("lab needs an observer that was trained with lab_delay.")
-        filled = np.where(
-            np.isfinite(applied), applied, last_input(planned, mpc._actuators.initial)
-        )
-        filled[mpc._actuators.known] = applied[mpc._actuators.known]
-        found, seen = self._feedback.assess(seen, readings, filled, fully=self._assesses, **labs)
-        assessed = (found.x_hat, found.lower, found.upper, np.array(found.status))
+        state, seen = self._parts(state)
+        readings, applied = as_sample("y", y, self.y_names), self.mpc._applied(u_prev)
+        further = self._ahead(setpoints, forecast, applied, cold=not state[: self._planned].any())
+        if self._feedback.on_tape:
+            found, further = None, further | self.estimator._lab_inputs(lab, lab_age)
+        else:
+            found, seen = self._own_step(seen, readings, state, applied, lab=lab, lab_age=lab_age)
+            further |= {name: np.ravel(getattr(found, name)) for name in ASSESSED}
         with deferred_interrupt():
-            u, planned, status, plan = self._decide(planned, *assessed, readings, applied, *ahead)
-        move = AssessedMove(u, Outcome(int(status[0])), plan.reshape(-1, len(u)), found)
-        return move, self._joined(planned, seen)
+            out, state = self._step(self._program, state, readings, applied, False, **further)
+        inputs, end = len(applied), 1 + len(applied) * (1 + self.mpc._samples)
+        plan = out[inputs + 1 : end].reshape(-1, inputs)
+        found = found or self.estimator._assessment(out[end:])
+        move = AssessedMove(out[:inputs], Outcome(int(out[inputs])), plan, found)
+        return move, state if self._feedback.on_tape else (state, seen)
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.nlox` file, atomically. Equations and costs are stored as plain data."""
+        estimator, mpc = self._built_in("saved"), self.mpc
+        try:
+            plant = StoredPlant.of(mpc.plant)
+            economic, terminal = (_cost_table(mpc, key) for key in _COSTS)
+        except Unsupported as operation:
+            raise NloxError(
+                f"This controller cannot be saved: its equations or costs hold {operation}, and a "
+                ".nlox file holds plain arithmetic alone. Write that part with CasADi's own "
+                "operations."
+            ) from None
+        task = replace(mpc.task, economic_cost=None, terminal_cost=None)
+        stored = StoredController(
+            estimator._stored(),
+            plant,
+            task,
+            economic,
+            terminal,
+            mpc.settings,
+            self.back_off,
+            int(self.hold_on),
+        )
+        archive.write(path, stored, estimator.dt, estimator.info, estimator._lab)
 
     def __repr__(self) -> str:
         return f"Controller({self.estimator!r}, {self.mpc!r})"
 
     # What follows is the package's own interface to the exports, and no promise to users.
+
     @cached_property
     def signals(self) -> Signals:
-        return recording.signals(self.mpc, self._feedback)
+        own, plant = self._built_in("exported").signals, self.mpc.plant
+        low, high = np.zeros((2, len(plant.outputs)))
+        low[self._feedback.y], high[self._feedback.y] = own.y.low, own.y.high
+        y = Channels.between(plant.y_names, low, high, [entry.unit for entry in plant.outputs])
+        return Signals(y, self._feedback.inputs, own.x)
 
     def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
         if plain or level != DEFAULT_LEVEL:
@@ -129,7 +177,12 @@ class Controller:
                 "A controller's export has no variant and no level. Leave them out; the level of "
                 "its back-off is nc.Controller's back_off."
             )
-        return recording.record(self.mpc, self._feedback, self._decide.function, self.signals)
+        # An estimator that no export can hold refuses here.
+        self._built_in("exported").record()
+        return self._tape.keeping("u", "next_state", "x_hat", "estimator_status", "status")
+
+    def check_embeddable(self) -> None:
+        check_embeddable(self.mpc, self._tape)
 
     def _policy_maker(self, plant: Any) -> NoReturn:
         raise NloxError(
@@ -137,41 +190,94 @@ class Controller:
             "runs through its estimator, use nc.closed_loop(plant, controller).run."
         )
 
-    def check_embeddable(self) -> None:
-        recording.check_embeddable(self.mpc, self._decide.function)
-
     def probe(self, runs: int, samples: int, *, faults: bool) -> tuple[Array, ...]:
-        return tuple(np.stack([table[:samples]] * runs) for table in self._rehearsal.signals)
+        return tuple(np.stack([table[:samples]] * runs) for table in self._loop_check.signals)
 
     def close_loop(self, what: str, export: Exported, double: bool) -> float:
-        return self._rehearsal.difference(what, export)
+        return self._loop_check.difference(what, export)
 
     @cached_property
-    def _rehearsal(self) -> Rehearsal:
+    def _loop_check(self) -> LoopCheck:
         mpc, optimal = self.mpc, None
         if mpc.settings.solver == "embedded":
             exact = MPC(mpc.plant, mpc.task, replace(mpc.settings, solver="ipopt"))
             optimal = Controller(
                 self.estimator, exact, back_off=self.back_off, hold_on=self.hold_on
             )
-        return Rehearsal(self, optimal)
+        return LoopCheck(self, optimal)
 
-    def _ahead(self, setpoints: Any, forecast: Any, applied: Array, cold: bool) -> list[Array]:
-        """Return the set-points, their preview and the forecast, as an export takes them."""
+    @cached_property
+    def _program(self) -> Program:
+        return Interpreter(self._tape.keeping("u", "next_state", "status", "plan", "estimate"))
+
+    @property
+    def _names(self) -> tuple[Sequence[str], ...]:
+        return self.y_names, self.u_names, self._feedback.x_names
+
+    def _built_in(self, purpose: str) -> BlockEstimator:
+        if not self._feedback.on_tape:
+            raise NloxError(
+                "This controller runs in Python alone: its estimator is a "
+                f"{type(self.estimator).__name__}, and to be {purpose} it needs a learned "
+                "observer, an EKF, a UKF or an MHE."
+            )
+        return self.estimator
+
+    def _ahead(self, setpoints: Any, forecast: Any, applied: Array, cold: bool) -> dict[str, Array]:
+        """Return the set-points, their preview and the forecast, as the tape takes them."""
         mpc = self.mpc
         series = mpc._padded(mpc._setpoints(setpoints)).T
         coming = mpc._padded(mpc._forecast(forecast, applied, cold)).T
-        return [series[0], series[1:].ravel(), coming.ravel()]
-
-    def _joined(self, planned: Array, seen: Any) -> Any:
-        """Return one array, as in an export. Another estimator's state may be any object."""
-        return np.concatenate([planned, seen]) if self._flat else (planned, seen)
+        return {"setpoints": series[0], "preview": series[1:].ravel(), "forecast": coming.ravel()}
 
     def _parts(self, state: Any) -> tuple[Array, Any]:
-        if self._flat:
-            values = as_floats("state", state).ravel()
-            if values.size == self._size + len(self.estimator.initial_state()):
-                return values[: self._size], values[self._size :]
-        elif isinstance(state, tuple) and len(state) == 2 and np.shape(state[0]) == (self._size,):
-            return as_floats("state", state[0]), state[1]
+        """Return the tape's state, and that of an estimator which is not on it."""
+        is_pair = isinstance(state, tuple) and len(state) == 2 and not self._feedback.on_tape
+        own, seen = state if is_pair else (state, None)
+        if is_pair or self._feedback.on_tape:
+            own = as_floats("state", own).ravel()
+            if own.size == self._program.state_size:
+                return own, seen
         raise NloxError("state must be what this controller's initial_state() or step() returned.")
+
+    def _own_step(
+        self, state: Any, y: Array, planned: Array, applied: Array, **lab: Any
+    ) -> tuple[Assessment, Any]:
+        """Step a user's estimator, or an export. With no `assess_step` it has no band or status."""
+        estimator, feedback = self.estimator, self._feedback
+        lab = {key: value for key, value in lab.items() if value is not None}
+        if lab and getattr(estimator, "lab_delay", None) is None:
+            raise NloxError("lab needs an estimator that was given a lab_delay.")
+        given = state, y[feedback.y], feedback.applied(ARRAYS, planned, applied)[feedback.u]
+        if hasattr(estimator, "assess_step"):
+            return estimator.assess_step(*given, level=feedback.level, **lab)
+        x_hat, state = estimator.step(*given, **lab)
+        x_hat = as_sample("The estimate", x_hat, feedback.x_names)
+        anywhere = np.full(len(x_hat), np.inf)
+        return Assessment(x_hat, -anywhere, anywhere, 0), state
+
+
+@dataclass(frozen=True, eq=False)
+class StoredController:
+    """`estimator` is what that one's own file would hold. The task's costs stand beside it."""
+
+    estimator: Any
+    plant: StoredPlant
+    task: Task
+    economic_cost: Equations | None
+    terminal_cost: Equations | None
+    settings: MPCSettings
+    back_off: float | None
+    hold_on: int
+
+    def restore(self, estimator: BlockEstimator) -> Controller:
+        """Damage can raise any error."""
+        tables = {key: getattr(self, key) for key in _COSTS}
+        costs = {key: table.function(key) for key, table in tables.items() if table is not None}
+        mpc = MPC(self.plant.restore(estimator.dt), replace(self.task, **costs), self.settings)
+        return Controller(estimator, mpc, back_off=self.back_off, hold_on=self.hold_on)
+
+
+def _cost_table(mpc: MPC, key: str) -> Equations | None:
+    cost = getattr(mpc.task, key)
+    return None if cost is None else tabulate(with_plain_tables(traced_cost(mpc.plant, key, cost)))

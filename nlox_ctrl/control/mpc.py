@@ -82,7 +82,7 @@ class MPC:
         self.plant, self.task, self.settings = plant, task, settings
         problem = Problem(plant, task, settings)
         self.function, self.preview_function = step_functions(problem)
-        self._samples, self._corrected = problem.timeline.samples, bool(problem.offset_gain)
+        self._samples = problem.timeline.samples
         self._known, limits = known_names(plant, task), problem.actuators
         self._actuators = limits
         self._fixed = {
@@ -127,13 +127,9 @@ class MPC:
         y_names = self.plant.y_names
         readings = np.full(len(y_names), np.nan) if y is None else as_sample("y", y, y_names)
         given = (memory, as_sample("x_hat", x_hat, self.plant.x_names), applied)
+        ahead = self._padded(preview), self._margins(margins), self._padded(coming)
         with deferred_interrupt():
-            if self._known or self._corrected or any(len(series) > 1 for series in preview):
-                ahead = (self._padded(preview), self._margins(margins), self._padded(coming))
-                results = self.preview_function(*given, *ahead, readings)
-            else:
-                results = self.function(*given, np.ravel(preview), self._margins(margins))
-        u, following, status, plan = results
+            u, following, status, plan = self.preview_function(*given, *ahead, readings)
         move = Move(u.full().ravel(), Outcome(int(status)), plan.full().T)
         return move, following.full().ravel()
 
@@ -156,12 +152,7 @@ class MPC:
                     "set, give its nc.Input manipulated=False."
                 )
         named = _by_name("forecast", given, dict.fromkeys(self._known))
-        stated = {
-            *named,
-            *self.task.initial_inputs,
-            *self.task.known_inputs,
-            *self.task.input_limits,
-        }
+        stated = {*named, *self.task.initial_inputs, *self.task.known_inputs}
         for name in self._known if cold else ():
             if name not in stated and not np.isfinite(applied[self.plant.u_names.index(name)]):
                 raise NloxError(

@@ -57,11 +57,15 @@ def input_ranges(plant: Plant) -> Array:
     return np.array([entry.bounds[1] - entry.bounds[0] or 1.0 for entry in plant.inputs])
 
 
+def traced_cost(plant: Plant, what: str, equations: Any) -> ca.Function:
+    """Return a cost of the user's as a function (signals, u), zero if there is none."""
+    arguments = {"state or output": signal_names(plant), "input": plant.u_names}
+    return trace(what, (lambda x, u: 0) if equations is None else equations, arguments, ["cost"])
+
+
 def user_cost(plant: Plant, what: str, equations: Any) -> ca.Function:
-    """Return the function (signals, u) -> a cost of the user's, zero if there is none."""
-    names = signal_names(plant)
-    arguments = {"state or output": names, "input": plant.u_names}
-    cost = trace(what, (lambda x, u: 0) if equations is None else equations, arguments, ["cost"])
+    """Do what `traced_cost` does, for predicted signals."""
+    names, cost = signal_names(plant), traced_cost(plant, what, equations)
     values, u = ca.MX.sym("signals", len(names)), ca.MX.sym("u", len(plant.inputs))
     # A prediction runs on past a wrap, but the user's cost is written for the reported angle.
     *_, periods, starts = Limits.of(plant.states)

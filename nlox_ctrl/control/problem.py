@@ -7,7 +7,7 @@ limit. Radau collocation is implicit, so stiff plants need no small steps.
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -58,7 +58,6 @@ class MPCSettings:
     degree: int = 2
     limit_weight: float = 1000.0
     max_iterations: int = 100
-    _: KW_ONLY
     terminal_weight: float = 0.0
     offset_gain: float | None = None
     solver: str | None = None
@@ -118,7 +117,7 @@ class Problem:
         usual_gain = _LEARNED_OFFSET_GAIN if plant._learned else 0.0
         self.offset_gain = usual_gain if settings.offset_gain is None else settings.offset_gain
         self._points = 1 if plant.discrete else settings.degree * len(timeline.pieces)
-        self.scalar = plant.f.is_a("SXFunction") and plant.h.is_a("SXFunction")
+        self.scalar = plant.f.is_a("SXFunction") and plant.output.is_a("SXFunction")
         self._p = ca.DM(plant.nominal_parameters)
         self._typical = seen = survey(plant)
         self._x_centre, self._x_scale = seen.x.mean(axis=1), seen.sizes

@@ -83,12 +83,12 @@ def _solution(program: Program, guess: Any, sides: tuple[Any, Any]) -> list[Any]
     first = [found["x"], ca.vertcat(found["lam_x"], found["lam_a"])]
 
     kept = [ca.MX.sym("v", part.numel()) for part in first]
-    rescued = _interior_point(program, *sides)
+    fallback = _interior_point(program, *sides)
     return _either(
         _optimal(program, first, _OPTIMAL),
         [*program, *kept],
         [*kept, 1],
-        [*rescued, _optimal(program, rescued, _ACCEPTABLE)],
+        [*fallback, _optimal(program, fallback, _ACCEPTABLE)],
         [*program, *first],
     )
 
@@ -98,9 +98,9 @@ def _optimal(program: Program, found: Sequence[Any], tolerance: float) -> Any:
     h, g, a, lower, upper = program
     x, multipliers = found
     values = ca.vertcat(x, a @ x)
-    slope = h @ x + g + multipliers[: x.numel()] + a.T @ multipliers[x.numel() :, 0]
+    gradient = h @ x + g + multipliers[: x.numel()] + a.T @ multipliers[x.numel() :, 0]
     off = values - ca.fmin(ca.fmax(values + multipliers, lower), upper)
-    errors = ca.vertcat(slope / (1 + ca.norm_inf(g)), off / (1 + ca.norm_inf(x)))
+    errors = ca.vertcat(gradient / (1 + ca.norm_inf(g)), off / (1 + ca.norm_inf(x)))
     return ca.mmin(ca.fabs(errors) < tolerance)
 
 
@@ -129,13 +129,13 @@ def _interior_point(program: Program, has_lower: Any, has_upper: Any) -> tuple[A
 
 def _interior_step(x: Any, gaps: Any, duals: Any, h: Any, g: Any, rows: Any, b: Any) -> list[Any]:
     """Return the next point for `rows @ x + gaps = b`, and whether to go on."""
-    excess, slope = rows @ x + gaps - b, h @ x + g + rows.T @ duals
+    excess, gradient = rows @ x + gaps - b, h @ x + g + rows.T @ duals
     wider = gaps + duals / _STIFFEST
     matrix = ca.densify(h + rows.T @ (ca.diag(duals / wider) @ rows))
 
     def towards(products: Any) -> list[Any]:
         pull = (products + duals * (excess - gaps)) / wider
-        dx = -ca.solve(matrix, slope + rows.T @ pull, "ldl")
+        dx = -ca.solve(matrix, gradient + rows.T @ pull, "ldl")
         change = rows @ dx
         d_duals = pull + duals / wider * change
         steps = [dx, (products - gaps * d_duals) / duals - gaps, d_duals]

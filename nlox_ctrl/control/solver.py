@@ -45,11 +45,11 @@ def ipopt_solver(problem: Problem) -> ca.Function:
     results = [found[key] for key in ("x", "lam_x", "lam_g")]
 
     # A graph cannot read the solver's own status, so it checks the optimality conditions.
-    slope = ca.gradient(nlp["f"] + ca.dot(lam_g, nlp["g"]), nlp["x"]) + lam_x
+    gradient = ca.gradient(nlp["f"] + ca.dot(lam_g, nlp["g"]), nlp["x"]) + lam_x
     excess = ca.vertcat(nlp["g"] - bounds["ubg"], bounds["lbg"] - nlp["g"])
     allowed = _STATIONARY * (1 + ca.norm_inf(ca.vertcat(lam_x, lam_g)))
     # Comparisons with NaN are false, whereas norms pass over it.
-    holds = ca.vertcat(excess < _FEASIBLE, ca.fabs(slope) < allowed, ca.fabs(nlp["f"]) < ca.inf)
+    holds = ca.vertcat(excess < _FEASIBLE, ca.fabs(gradient) < allowed, ca.fabs(nlp["f"]) < ca.inf)
     solved = ca.Function("solved", [nlp["x"], lam_x, lam_g, nlp["p"]], [ca.mmin(holds)])
     solved = solved.expand() if problem.scalar else solved
     return ca.Function("solve", [guess, lam_x, lam_g, p], [*results, solved(*results, p)])

@@ -93,12 +93,10 @@ def step_functions(problem: Problem) -> tuple[ca.Function, ca.Function]:
     forecast = ca.MX.sym("forecast", len(problem.actuators.known), samples)
     y = ca.MX.sym("y", len(plant.outputs))
     unknown = (ca.MX(ca.DM.nan(*symbol.shape)) for symbol in (forecast, y))
-    present = step(state, x_hat, u_prev, ca.repmat(setpoints, 1, samples), margins, *unknown)
     more = [state, x_hat, u_prev, preview, margins, forecast, y]
-    return (
-        ca.Function("mpc", arguments, present, _ARGUMENTS, _RESULTS),
-        ca.Function("mpc_ahead", more, step(*more), [*_ARGUMENTS, "forecast", "y"], _RESULTS),
-    )
+    ahead = ca.Function("mpc_ahead", more, step(*more), [*_ARGUMENTS, "forecast", "y"], _RESULTS)
+    present = ahead(state, x_hat, u_prev, ca.repmat(setpoints, 1, samples), margins, *unknown)
+    return ca.Function("mpc", arguments, present, _ARGUMENTS, _RESULTS), ahead
 
 
 def last_input(state: Any, initial: Array) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -92,7 +92,6 @@ class Task:
     rate_limits: Mapping[str, float] = field(default_factory=dict)
     initial_inputs: Mapping[str, float] = field(default_factory=dict)
     disturbances: Mapping[str, Levels] = field(default_factory=dict)
-    _: KW_ONLY
     known_inputs: Mapping[str, Levels] = field(default_factory=dict)
     preview: bool | Sequence[str] = False
     terminal_cost: Callable[[Any, Any], Any] | None = None

@@ -1,8 +1,7 @@
 """The `.nlox` file: a zip of `manifest.json` and plain `.npy` arrays.
 
-The manifest's `model` is a tree of dataclasses, each named in a table of kinds, so their field
-names are part of the format. A field with a default may be absent, as it is from older files.
-Renaming a field needs a new FORMAT_VERSION and a migration.
+The manifest holds trees of objects. `schema.toml` names each kind of object and its keys, and
+`migrations.py` brings the trees of older files up to date as they are read.
 """
 
 from __future__ import annotations
@@ -17,17 +16,20 @@ import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from types import UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from nlox_ctrl.core import migrations
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, whole
 from nlox_ctrl.core.files import PathLike, replacing
+from nlox_ctrl.core.schema import Schema
 
 FORMAT = "nlox"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 MAX_UNPACKED_BYTES = 256 * 2**20
 MAX_MANIFEST_BYTES = 8 * 2**20
@@ -35,11 +37,8 @@ MAX_MEMBERS = 10_000
 # An empty array takes no room in the file, whatever its other side claims to be.
 MAX_SIDE = 50_000
 
-# The metadata of a field whose array may hold infinities, as bounds do.
-MAY_BE_INFINITE = {"infinite": True}
 
-Kinds = Mapping[str, type]
-Root = TypeVar("Root")
+SCHEMA = Schema(Path(__file__).with_name("schema.toml"))
 _field_types = functools.cache(get_type_hints)
 
 
@@ -47,13 +46,13 @@ class Refused(Exception):
     """A sound file that will not be loaded. Inside `reading`, any other error means damage."""
 
 
-def write(path: PathLike, model: Any, kinds: Kinds, dt: float, info: Mapping[str, Any]) -> None:
-    """Write a tree of dataclasses, atomically."""
+def write(path: PathLike, model: Any, dt: float, info: Mapping[str, Any], lab: Any = None) -> None:
+    """Write a tree of objects, and that of its lab feedback if it has any, atomically."""
     members: dict[str, bytes] = {}
-    tree = _encode(model, "model", {kind: name for name, kind in kinds.items()}, members)
+    trees = {"model": _encode(model, "model", members), "lab": _encode(lab, "lab", members)}
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "dt": dt, "info": info}
     try:
-        text = json.dumps(manifest | {"model": tree}, indent=1, allow_nan=False)
+        text = json.dumps(manifest | trees, indent=1, allow_nan=False)
     except (TypeError, ValueError) as error:
         raise NloxError(f"observer.info must hold plain JSON data: {error}.") from None
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
@@ -74,47 +73,45 @@ def reading(path: PathLike) -> Iterator[Stored]:
             yield Stored(archive, _manifest(archive, path))
     except Refused as refusal:
         raise NloxError(str(refusal)) from None
+    except ModuleNotFoundError as error:
+        raise NloxError(
+            f"Loading {path} needs the package {error.name!r}. "
+            f"Install it with: pip install {error.name}"
+        ) from None
     except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
         raise NloxError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except Exception as error:
         # Damage can surface as nearly any error, in zipfile, zlib, json, numpy or the equations.
         raise NloxError(
-            f"{path} is damaged, or is not a .nlox observer or filter ({type(error).__name__}: "
+            f"{path} is damaged, or is not a .nlox file ({type(error).__name__}: "
             f"{error}). Copy it again, in binary mode, or make it again."
         ) from None
 
 
 class Stored:
-    """An open file: the `kind` at the root of its tree, its `dt` and its `info`."""
+    """An open file, in the present format: the `kind` of its model, its `dt` and its `info`."""
 
     def __init__(self, archive: zipfile.ZipFile, manifest: dict[str, Any]) -> None:
-        self._archive, self._tree = archive, manifest["model"]
+        self._archive = archive
         self._used: set[str] = set()
-        self.kind = self._tree["kind"]
+        trees = {key: self._with_arrays(manifest.get(key)) for key in ("model", "lab")}
+        self._trees = migrations.upgraded(trees, manifest["format_version"])
+        self.kind = self._trees["model"]["kind"]
         self.dt = positive("dt", manifest["dt"])
         self.info = dict(manifest["info"])
 
-    def decode(self, root: type[Root], kinds: Kinds) -> Root:
-        """Return the tree, with the type of every field checked."""
-        model = self._decode(self._tree, kinds, infinite=False)
-        if not isinstance(model, root):
-            raise ValueError(f"it holds a {self.kind} alone")
-        return model
+    def decode(self, tree: str = "model") -> Any:
+        """Return the objects of a tree. Each is checked by its types, and by its `validate`."""
+        return _decode(self._trees[tree], infinite=False)
 
-    def _decode(self, tree: Any, kinds: Kinds, infinite: bool) -> Any:
+    def _with_arrays(self, tree: Any) -> Any:
         if isinstance(tree, list):
-            return tuple(self._decode(entry, kinds, infinite) for entry in tree)
+            return [self._with_arrays(entry) for entry in tree]
         if not isinstance(tree, dict):
             return tree
         if "array" in tree:
-            return _array(self._content(tree["array"], tree["sha256"]), infinite)
-        kind, values = kinds[tree["kind"]], {}
-        fields = {field.name: field for field in dataclasses.fields(kind)}
-        for key in tree.keys() - {"kind"}:
-            values[key] = self._decode(tree[key], kinds, "infinite" in fields[key].metadata)
-            if not _fits(values[key], _field_types(kind)[key]):
-                raise ValueError(f"the {key} of a {tree['kind']} is of the wrong type")
-        return kind(**values)
+            return _array(self._content(tree["array"], tree["sha256"]))
+        return {key: self._with_arrays(value) for key, value in tree.items()}
 
     def _content(self, name: str, checksum: str) -> bytes:
         if name in self._used:
@@ -124,6 +121,29 @@ class Stored:
         if hashlib.sha256(content).hexdigest() != checksum:
             raise ValueError(f"{name} fails its checksum")
         return content
+
+
+def _decode(tree: Any, infinite: bool) -> Any:
+    if isinstance(tree, list):
+        return tuple(_decode(entry, infinite) for entry in tree)
+    if isinstance(tree, np.ndarray) and not infinite and np.isinf(tree).any():
+        raise ValueError("an array holds infinity")
+    if not isinstance(tree, dict):
+        return tree
+    if "infinity" in tree:
+        return math.copysign(math.inf, tree["infinity"])
+    if "items" in tree:
+        return dict(_decode(tree["items"], infinite))
+    kind, values = tree["kind"], {}
+    entry, make, names = SCHEMA.kinds[kind], SCHEMA.class_of(kind), SCHEMA.attributes(kind)
+    for key in tree.keys() - {"kind"}:
+        value = values[names[key]] = _decode(tree[key], key in entry.get("infinite", "").split())
+        if not entry.get("public") and not _fits(value, _field_types(make)[names[key]]):
+            raise ValueError(f"the {key} of a {kind} is of the wrong type")
+    made = make(**values)
+    if hasattr(made, "validate"):
+        made.validate()
+    return made
 
 
 def _manifest(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
@@ -152,23 +172,29 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(archive.getinfo(name).file_size + 1)
 
 
-def _encode(value: Any, name: str, names: Mapping[type, str], members: dict[str, bytes]) -> Any:
+def _encode(value: Any, name: str, members: dict[str, bytes]) -> Any:
     if isinstance(value, np.ndarray):
         buffer = io.BytesIO()
         np.save(buffer, np.array(value, dtype="<f8", order="C"), allow_pickle=False)
         members[f"{name}.npy"] = buffer.getvalue()
         return {"array": f"{name}.npy", "sha256": hashlib.sha256(buffer.getvalue()).hexdigest()}
-    if isinstance(value, tuple):
-        return [_encode(entry, f"{name}.{i}", names, members) for i, entry in enumerate(value)]
+    if isinstance(value, tuple | list):
+        return [_encode(entry, f"{name}.{i}", members) for i, entry in enumerate(value)]
+    if isinstance(value, Mapping):
+        return {"items": _encode(tuple(value.items()), name, members)}
+    if isinstance(value, float) and math.isinf(value):
+        return {"infinity": 1 if value > 0 else -1}
     if dataclasses.is_dataclass(value):
-        keys = [field.name for field in dataclasses.fields(value)]
-        fields = {k: _encode(getattr(value, k), f"{name}.{k}", names, members) for k in keys}
-        return {"kind": names[type(value)], **fields}
-    return value
+        return {
+            key: _encode(v, f"{name}.{key}", members) for key, v in SCHEMA.entries(value).items()
+        }
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _fits(value: Any, annotation: Any) -> bool:
     """Tell whether a decoded value suits a field. numpy would take None for NaN, silently."""
+    if annotation is Any:
+        return True
     if annotation == Array:
         return isinstance(value, np.ndarray)
     if get_origin(annotation) in (UnionType, Union):
@@ -182,7 +208,7 @@ def _fits(value: Any, annotation: Any) -> bool:
     return isinstance(value, annotation)
 
 
-def _array(content: bytes, infinite: bool) -> Array:
+def _array(content: bytes) -> Array:
     stream = io.BytesIO(content)
     np.lib.format.read_magic(stream)
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
@@ -191,6 +217,6 @@ def _array(content: bytes, infinite: bool) -> Array:
     if not all(0 <= side <= MAX_SIDE for side in shape):
         raise ValueError(f"an array of shape {shape} is over {MAX_SIDE:,} on a side")
     array = np.frombuffer(content, "<f8", math.prod(shape), stream.tell()).reshape(shape)
-    if not ((abs(array) < 1e300) | (infinite & np.isinf(array))).all():
-        raise ValueError("an array holds NaN, infinity or a number about to overflow")
+    if not ((abs(array) < 1e300) | np.isinf(array)).all():
+        raise ValueError("an array holds NaN, or a number about to overflow")
     return array.astype(np.float64)

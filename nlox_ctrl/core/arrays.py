@@ -15,6 +15,9 @@ from numpy.typing import ArrayLike, NDArray
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 
 Array = NDArray[np.float64]
+Floats = NDArray[np.float32]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 _BLOCK_ROWS = 8192
 # Loggers round their clocks, so two sample times this close are the same rate.
 DT_TOLERANCE = 1e-3

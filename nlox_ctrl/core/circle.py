@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,3 +23,11 @@ def wrap(values: ArrayLike, periods: ArrayLike, starts: ArrayLike) -> Array:
 def difference(a: ArrayLike, b: ArrayLike, periods: ArrayLike) -> Array:
     """Return `a - b`, the shorter way round where there is a period."""
     return wrap(np.subtract(a, b, dtype=float), periods, np.multiply(periods, -0.5))
+
+
+def wrap_on(ops: Any, values: Any, periods: Array, starts: Array) -> Any:
+    """Do what `wrap` does, in the operations of a tape."""
+    if not periods.any():
+        return values
+    turns = (values - starts) * (1 / np.where(periods > 0, periods, np.inf))
+    return values - ops.floor(turns) * periods

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array, column_blocks
+from nlox_ctrl.core.arrays import Array, Mask, column_blocks
 from nlox_ctrl.core.circle import difference
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import json_number
 from nlox_ctrl.core.trajectory import Trajectory
 
 SETTLED_FROM = 50
@@ -28,6 +30,11 @@ class Score:
     nrmse_settled: Array
     rsse: float
     rsse_settled: float
+
+    @property
+    def usual_rmse(self) -> Array:
+        """Each state's settled error, or its whole one where the runs are too short to settle."""
+        return np.where(np.isnan(self.rmse_settled), self.rmse, self.rmse_settled)
 
 
 def limits(arrays: Sequence[Array]) -> tuple[Array, Array]:
@@ -70,21 +77,39 @@ def score(
     The error of a state that has a period is taken the shorter way round.
     """
     turns = np.zeros(len(ranges)) if periods is None else periods
-    rmse, settled = (_rmse(estimates, truths, start, turns) for start in (0, SETTLED_FROM))
+    truth = np.concatenate(truths)
+    with np.errstate(invalid="ignore"):
+        errors = misses(difference(np.concatenate(estimates), truth, turns), ~np.isnan(truth))
+    ages = np.concatenate([np.arange(len(run)) for run in truths])
+    rmse, settled = rms(errors), rms(errors[ages >= SETTLED_FROM])
     whole_n, settled_n = rmse / ranges, settled / ranges
-    return Score(rmse, settled, whole_n, settled_n, _root_sum(whole_n), _root_sum(settled_n))
+    return Score(rmse, settled, whole_n, settled_n, float(rsse(whole_n)), float(rsse(settled_n)))
 
 
-def _rmse(estimates: Sequence[Array], truths: Sequence[Array], start: int, periods: Array) -> Array:
-    squares, counts = np.zeros(truths[0].shape[1]), np.zeros(truths[0].shape[1])
+def misses(errors: Array, scored: Mask) -> Array:
+    """Return the errors with NaN where they are not scored, and infinity for any other NaN."""
+    return np.where(scored, np.where(np.isnan(errors), np.inf, errors), np.nan)
+
+
+def rms(errors: Array) -> Array:
+    """Return each column's root mean square, passing over NaN. With no value, it is NaN."""
     with np.errstate(invalid="ignore", over="ignore"):
-        for estimate, truth in zip(estimates, truths, strict=True):
-            labelled = ~np.isnan(truth[start:])
-            error = np.where(labelled, difference(estimate[start:], truth[start:], periods), 0.0)
-            squares += np.where(np.isnan(error), np.inf, error**2).sum(axis=0)
-            counts += labelled.sum(axis=0)
-        return np.sqrt(squares / counts)
+        return np.sqrt(np.nansum(errors**2, axis=0) / np.sum(~np.isnan(errors), axis=0))
 
 
-def _root_sum(values: Array) -> float:
-    return float("nan") if np.isnan(values).all() else float(np.sqrt(np.nansum(values**2)))
+def rsse(nrmse: Array) -> Array:
+    """Return the root sum of squares over the last axis, the states; NaN where all are NaN."""
+    with np.errstate(over="ignore"):
+        return np.where(np.isnan(nrmse).all(axis=-1), np.nan, np.sqrt(np.nansum(nrmse**2, axis=-1)))
+
+
+def figures(nrmse: Sequence[Array] | Array, names: Sequence[str]) -> dict[str, Any]:
+    """Return errors as `info` has them, from rows [whole, settled, and any in outages][state]."""
+    keys, settled = (
+        ("rsse", "rsse_settled", "rsse_outage"),
+        np.where(np.isnan(nrmse[1]), *nrmse[:2]),
+    )
+    found: dict[str, Any] = dict(
+        zip(keys, map(json_number, rsse(np.array(nrmse)).tolist()), strict=False)
+    )
+    return found | {"nrmse": dict(zip(names, map(json_number, settled), strict=True))}

@@ -1,19 +1,20 @@
-"""The signals that a step reads and estimates, with their usual ranges."""
+"""The signals that a step reads and estimates, with their usual ranges, and its status."""
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.core import circle
-from nlox_ctrl.core.archive import MAY_BE_INFINITE
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import whole
 from nlox_ctrl.core.metrics import span
-from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.core.trajectory import MAX_CHANNELS, check_names
 
 # Signals are clipped this many ranges outside the training range, which keeps all values finite.
 CLIP_RANGES = 10.0
@@ -37,7 +38,7 @@ class Channels:
     mean: Array
     scale: Array
     periods: Array = _NONE
-    bounds: Array = field(default=_NONE, metadata=MAY_BE_INFINITE)
+    bounds: Array = _NONE
 
     def __post_init__(self) -> None:
         size = len(self.names)
@@ -73,26 +74,40 @@ class Channels:
         """Return `a - b`, the short way round for an angle."""
         return circle.difference(a, b, self.periods)
 
+    def wrapped(self, ops: Any, values: Any) -> Any:
+        """Return the values, with each angle moved into its period."""
+        return circle.wrap_on(ops, values, self.periods, self.low)
+
+    def within_circle(self, ops: Any, half_widths: Any) -> Any:
+        """Return the half-widths of bands, of which an angle's covers at most the whole circle."""
+        if not self.periods.any():
+            return half_widths
+        return ops.minimum(half_widths, np.where(self.periods > 0, self.periods / 2, 1e30))
+
     def bounded(self, ops: Any, values: Any) -> Any:
         """Return the values, kept within the physical limits."""
         lower, upper = self.bounds
         values = ops.maximum(values, lower) if np.isfinite(lower).any() else values
         return ops.minimum(values, upper) if np.isfinite(upper).any() else values
 
-    def standardise(self, raw: Value) -> Value:
+    def standardise(self, raw: Any) -> Any:
         return (raw - self.mean) * (1 / self.scale)
 
     def restore(self, standard: Any) -> Any:
         """Undo `standardise`."""
         return standard * self.scale + self.mean
 
-    def admit(self, ops: Recorder, raw: Value) -> tuple[Value, Value, Value]:
-        """Return the standardised signals (0 where missing), which are present, which unusual."""
-        present = ops.finite(raw)
-        raw = ops.select(present, raw, self.mean)
-        low, high = self.widened(RANGE_MARGIN)
-        outside = ops.less(raw, low) + ops.less(high, raw)
-        return self.standardise(ops.clip(raw, *self.widened(CLIP_RANGES))), present, outside
+    def validate(self) -> None:
+        """Raise ValueError unless these could be real signals."""
+        check_names("signal names", self.names)
+        size = whole("the number of signals", len(self.names), 0, 2 * MAX_CHANNELS)
+        tables = self.low, self.high, self.mean, self.scale, self.periods, *self.bounds
+        if any(table.shape != (size,) for table in tables) or not (self.scale > 0).all():
+            raise ValueError("its scaling does not match its signals")
+        if (self.periods < 0).any() or (self.bounds[0] > self.bounds[1]).any():
+            raise ValueError("a period is negative, or a lower bound is above the upper one")
+        if len(self.units) != size:
+            raise ValueError("its units do not match its signals")
 
 
 class Signals(NamedTuple):
@@ -101,3 +116,35 @@ class Signals(NamedTuple):
     y: Channels
     u: Channels
     x: Channels
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.y.names + self.u.names + self.x.names
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each signal that has one."""
+        pairs = (zip(group.names, group.units, strict=True) for group in self)
+        return {name: unit for group in pairs for name, unit in group if unit}
+
+
+class Status(enum.IntFlag):
+    """The bits of an estimator's status, the same in Python and in every export. 0: all is well."""
+
+    WARMING_UP = 1
+    MEASUREMENT_MISSING = 2
+    MEASUREMENT_REJECTED = 4
+    INPUT_MISSING = 8
+    SENSOR_STUCK = 16
+    OUT_OF_RANGE = 32
+    PLANT_CHANGED = 64
+    RESTARTED = 128
+    INPUT_REJECTED = 256
+    NEW_GROUND = 512
+    RECOVERING = 1024
+    LAB_REJECTED = 2048
+    LAB_DRIFT = 4096
+
+
+# The bands already allow for these. Any other bit is an alarm.
+ROUTINE = Status.WARMING_UP | Status.MEASUREMENT_MISSING | Status.INPUT_MISSING

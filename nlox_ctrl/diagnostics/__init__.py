@@ -25,7 +25,7 @@ def diagnose(
     """Check a plant against the theory's assumptions, or work out an observer's bounds.
 
     Args:
-        subject: A plant or an observer. The next three arguments are for an observer alone.
+        subject: A plant, an observer or a hybrid. The next three arguments are not for a plant.
         runs: Test runs to measure on. By default they are simulated from `plant`; with no plant
             either, random steps within the training range stand in.
         plant: The observer's plant, whose gains enter the generalisation bound.
@@ -34,11 +34,6 @@ def diagnose(
     """
     seed = whole("seed", seed, 0)
     if isinstance(subject, Observer):
-        if hasattr(subject, "filter"):
-            raise NloxError(
-                "This estimator also runs a filter, for which no bound is proved. Diagnose its "
-                "learned part: estimator.observer, which can be saved as a file of its own."
-            )
         return diagnose_observer(subject, runs, plant, training_runs, seed)
     if not isinstance(subject, Plant):
         advice = (

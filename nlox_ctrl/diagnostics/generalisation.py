@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.bounds import ARRAYS, norm
+from nlox_ctrl.blocks.network import Dense
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.metrics import score
 from nlox_ctrl.core.text import listing
@@ -23,10 +25,7 @@ from nlox_ctrl.diagnostics.findings import Basis, Finding
 from nlox_ctrl.diagnostics.rollouts import Filters, Rollouts, largest_gain
 from nlox_ctrl.diagnostics.survey import step_jacobians
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.arrays import ARRAYS
-from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.observer.paper import PaperBounds
-from nlox_ctrl.observer.proofs import norm
+from nlox_ctrl.paper.observer import PaperBounds
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate
 

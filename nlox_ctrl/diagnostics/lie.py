@@ -19,8 +19,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.diagnostics.survey import Mask
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.plants.plant import Plant
 
 # Below 2**27, so that the sums in a product of series with 250 terms fit in int64.

@@ -7,12 +7,12 @@ from itertools import compress
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.diagnostics.findings import Basis, Finding
 from nlox_ctrl.diagnostics.lie import LieTest, Rank, Unsupported, cut_off
 from nlox_ctrl.diagnostics.stability import convergence
-from nlox_ctrl.diagnostics.survey import Mask, Survey
+from nlox_ctrl.diagnostics.survey import Survey
 
 POINTS = 8
 # A direction is faint if a whole range of it moves the outputs by less than this share of theirs.

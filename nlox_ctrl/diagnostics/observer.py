@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.bounds import ARRAYS
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.network import NetworkBounds
 from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.text import percent
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.diagnostics.findings import Diagnosis, Finding
 from nlox_ctrl.diagnostics.generalisation import generalisation
 from nlox_ctrl.diagnostics.rollouts import LENGTH, RUNS, Filters, Rollouts, largest_gain
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.arrays import ARRAYS
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.network import NetworkBounds
-from nlox_ctrl.observer.paper import PaperObserver
+from nlox_ctrl.paper.observer import PaperObserver
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate
 
@@ -38,15 +40,15 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
     else:
         verdict = "A gap in z between two copies of the observer shrinks at least "
         if math.isclose(1 - always, 1 - in_range, rel_tol=0.01):
-            verdict += f"{_pace(always)}, whatever the signals are."
+            verdict += f"{_speed(always)}, whatever the signals are."
         else:
-            verdict += _pace(in_range)
+            verdict += _speed(in_range)
             verdict += " while the filters' signals stay in the training range. Outside it, "
-            verdict += f"at least {_pace(always)}." if always < 1 else "nothing is proved."
+            verdict += f"at least {_speed(always)}." if always < 1 else "nothing is proved."
         if any(isinstance(part, NetworkBounds) for part in filters.parts) or filters.model.latent:
             verdict += " A stage that reads an earlier one lags behind it, at the same final rate."
     verdict += f"\nMeasured {rollouts.source}, the slowest gap " + (
-        f"shrank {_pace(measured)}." if measured < 1 else "did not shrink."
+        f"shrank {_speed(measured)}." if measured < 1 else "did not shrink."
     )
     if filters.model.guard is not None and in_range < 1:
         verdict += (
@@ -64,7 +66,7 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
     return Finding("forgetting", "vacuous", verdict, None, values)
 
 
-def _pace(factor: float) -> str:
+def _speed(factor: float) -> str:
     samples = math.ceil(math.log(LEFT) / math.log(factor)) if factor > 0 else 1
     return f"by {100 * (1 - factor):.3g}% a sample (to {LEFT:.0%} in {samples:,} samples)"
 
@@ -178,6 +180,7 @@ _TEST_SEEDS = 2**31
 def diagnose_observer(
     observer: Observer, runs: Runs | None, plant: Plant | None, training: Runs | None, seed: int
 ) -> Diagnosis:
+    whole, observer = observer, getattr(observer, "observer", observer)
     if plant is not None:
         if not isinstance(plant, Plant):
             raise NloxError(f"plant must be an nc.Plant; got {type(plant).__name__}.")
@@ -199,7 +202,31 @@ def diagnose_observer(
         generalisation(observer, filters, rollouts, euler, tests, training, plant),
     ]
     sizes = ", ".join(f"{part.name} ({part.size})" for part in filters.parts)
-    return Diagnosis(f"Observer with the filter states z: {sizes}", findings)
+    if whole is observer:
+        return Diagnosis(f"Observer with the filter states z: {sizes}", findings)
+    subject = f"Hybrid, whose learned observer has the filter states z: {sizes}"
+    return Diagnosis(subject, [*findings, supervised_filter(whole, tests or training)])
+
+
+def supervised_filter(hybrid: Any, runs: list[Trajectory]) -> Finding:
+    """Measure how far a hybrid's filter takes the estimate from that of its learned observer."""
+    x, name = hybrid.signals.x, type(hybrid.filter).__name__
+    if runs:
+        signals = [(run.y, run.u) for run in runs[:RUNS]]
+    else:
+        y, u_prev = hybrid.probe(RUNS, LENGTH, faults=False)
+        signals = list(zip(y, np.roll(u_prev, -1, axis=1), strict=True))
+    moves = [x.difference(hybrid.run(*own), hybrid.observer.run(*own)) for own in signals]
+    shares = np.abs(np.concatenate(moves)) / x.span
+    values = {"rms_move": float(np.sqrt(np.mean(shares**2))), "largest_move": float(shares.max())}
+    source = "these runs" if runs else "runs of its own model"
+    verdict = (
+        f"The findings above are for the learned observer, which never reads the {name}. No bound "
+        f"is proved for the {name}. On {source} it moves the estimate by "
+        f"{percent(values['rms_move'])} of a state's range (RMS), and by at most "
+        f"{percent(values['largest_move'])}. Where it strays, it is reset to the observer."
+    )
+    return Finding("supervised_filter", "estimated", verdict, values=values)
 
 
 def _checked(observer: Observer, runs: Runs | None, name: str) -> list[Trajectory]:

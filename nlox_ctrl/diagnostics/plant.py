@@ -5,12 +5,13 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core.arrays import Mask
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.diagnostics.findings import Diagnosis, Finding
 from nlox_ctrl.diagnostics.observability import observability
 from nlox_ctrl.diagnostics.stability import incremental_stability
-from nlox_ctrl.diagnostics.survey import Mask, Survey
+from nlox_ctrl.diagnostics.survey import Survey
 from nlox_ctrl.plants.integration import quietly
 from nlox_ctrl.plants.plant import Plant
 

@@ -9,21 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.angles import embed
+from nlox_ctrl.blocks.bounds import ARRAYS, BOXES, Box, PartBounds, Proof
+from nlox_ctrl.blocks.guard import predictor_features
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.sample import CLOCK_RATES, Sample
 from nlox_ctrl.core.arrays import Array, delayed
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import CLIP_RANGES, Channels
 from nlox_ctrl.core.trajectory import Trajectory
-from nlox_ctrl.observer.angles import embed
-from nlox_ctrl.observer.arrays import ARRAYS
-from nlox_ctrl.observer.guard import predictor_features
-from nlox_ctrl.observer.intervals import BOXES, Box
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.paper import PaperBounds
-from nlox_ctrl.observer.proofs import PartBounds, Proof
-from nlox_ctrl.observer.sample import CLOCK_RATES, Sample
+from nlox_ctrl.paper.observer import PaperBounds
 from nlox_ctrl.plants.signals import MixedSteps
+from nlox_ctrl.tape.program import Interpreter
 from nlox_ctrl.tape.recorder import Tape
-from nlox_ctrl.tape.runtime import Program
 
 _STEP = 1e-5
 
@@ -146,7 +144,7 @@ class Rollouts:
             model = replace(model, guard=None)
         y, u = embed(ARRAYS, y, model.signals.y.periods), embed(ARRAYS, u, model.signals.u.periods)
         self._y, self._u_prev, self._tape = y, delayed(u), _opened(model)
-        self._program = Program(self._tape)
+        self._program = Interpreter(self._tape)
         self.length = y.shape[1]
         self.signals = self.play(0, np.zeros((len(y), self._program.state_size)))
 

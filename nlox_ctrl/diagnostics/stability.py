@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.circle import difference
 from nlox_ctrl.diagnostics.findings import Finding
-from nlox_ctrl.diagnostics.survey import Mask, Survey
+from nlox_ctrl.diagnostics.survey import Survey
 from nlox_ctrl.plants.integration import DIVERGED, Fallbacks, flows
 from nlox_ctrl.plants.signals import MixedSteps
 

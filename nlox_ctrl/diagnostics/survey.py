@@ -7,7 +7,6 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
@@ -18,8 +17,6 @@ from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.plants.variables import Limits, Output
 
 RUNS, SAMPLES = 6, 200
-
-Mask = NDArray[np.bool_]
 
 
 class Survey:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import PathLike, replacing
@@ -17,7 +18,6 @@ from nlox_ctrl.export.check import DOUBLE, FLOAT, difference, verified
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.export.recording import Exportable, is_controller, record
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.tape.recorder import Tape
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, require
 from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.signals import Status
 from nlox_ctrl.core.text import printable
 from nlox_ctrl.core.version import VERSION
-from nlox_ctrl.estimator import Status
 from nlox_ctrl.export.c_routines import Routines, c_routines
 from nlox_ctrl.export.c_statements import PACK_BYTES, Statements, literal, statements
 from nlox_ctrl.export.check import probe, reference, tolerance_of
@@ -117,7 +117,8 @@ def c_sources(
         "level": level,
         "status_bits": list(Status),
         "statuses": list(getattr(observer, "statuses", ())),
-        "by_signal": signals_in_state(observer),
+        "by_signal": signals_in_state(observer)
+        and tape.width("state") - signals_in_state(observer),
         "step": step,
         "calls": set(re.findall(rf"\b{name}_(\w+)\(", " ".join(step.core + step.extras))),
         "recorded": recorded,

@@ -15,7 +15,7 @@ from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.export.recording import Exportable, is_controller, noun, ports
 from nlox_ctrl.tape.nodes import Port, Tape
-from nlox_ctrl.tape.runtime import Program
+from nlox_ctrl.tape.program import Interpreter
 
 Export = TypeVar("Export")
 
@@ -86,7 +86,7 @@ def reference(tape: Tape, *signals: Array) -> dict[str, Array]:
     runs, samples = signals[0].shape[:2]
     y, u_prev, *rest = (table.reshape(runs * samples, table.shape[2]) for table in signals)
     further = {port.name: table for port, table in zip(tape.further, rest, strict=False)}
-    out = Program(tape).run(y, u_prev, np.arange(runs + 1) * samples, None, **further)
+    out = Interpreter(tape).run(y, u_prev, np.arange(runs + 1) * samples, None, **further)
     out = out.reshape(runs, samples, -1)
     names = [name for name in tape.outputs if name != "next_state"]
     ends = np.cumsum([tape.width(name) for name in names])

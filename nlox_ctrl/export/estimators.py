@@ -5,23 +5,25 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.core.arrays import Array, as_sample, as_series, as_state
+from nlox_ctrl.core.arrays import Array, as_sample
 from nlox_ctrl.core.errors import NloxError, require, unknown_name
-from nlox_ctrl.estimator import Estimator
+from nlox_ctrl.estimator import Driver, Estimator, Rows
 from nlox_ctrl.loading import load
 from nlox_ctrl.tape.nodes import INPUTS
+from nlox_ctrl.tape.program import Program, Starts
 
 _DESCRIBED = ("dt", "x_names", "y_names", "u_names", "units")
 
 
-class Exported:
+class Exported(Driver):
     """An export in its own runtime. It has `dt`, names and `units` only if the export has them."""
 
     def __init__(
@@ -29,51 +31,52 @@ class Exported:
     ) -> None:
         """`sizes` has every input, in order, and `idle` what each further one holds unless set."""
         self.outputs, self._sizes, self._idle = outputs, sizes, idle
-        self._state_size = sizes["state"]
-        self._y_names = getattr(self, "y_names", [f"y{n + 1}" for n in range(sizes["y"])])
-        self._u_names = getattr(self, "u_names", [f"u{n + 1}" for n in range(sizes["u_prev"])])
 
     def advance(self, state: Array, *signals: Array) -> dict[str, Array]:
         """Return every output of one step, from every input. All arrays are (batch, size)."""
         raise NotImplementedError
 
-    def initial_state(self) -> Array:
-        """Return the state for a cold start: all zeros."""
-        return np.zeros(self._state_size)
-
     def step(
-        self, state: ArrayLike, y: ArrayLike | None, u_prev: ArrayLike | None = None, **further: Any
+        self, state: ArrayLike, y: Rows, u_prev: Rows = None, **further: Any
     ) -> tuple[Array, Array]:
         """Return the first output and the next state, as `Observer.step` does."""
-        carried = as_state(state, self._state_size)
-        cold = not carried.any()
-        if u_prev is None and cold:
-            u_prev = np.zeros(len(self._u_names))
-        y, u_prev = as_sample("y", y, self._y_names), as_sample("u_prev", u_prev, self._u_names)
-        # A cold start ignores u_prev, but NaN would get through a plain export.
-        u_prev = np.zeros_like(u_prev) if cold else u_prev
         for name in further.keys() - self._idle.keys():
             raise unknown_name("input", name, list(self._sizes))
-        rest = [self._row(name, further.get(name)) for name in self._idle]
-        out = self.advance(*(row[None] for row in (carried, y, u_prev, *rest)))
-        return self._main(out)[0], out["next_state"][0].astype(float)
+        rows = {name: self._row(name, further.get(name)) for name in self._idle}
+        return self._step(self._program, state, y, u_prev, True, **rows)
 
-    def run(self, y: ArrayLike | None, u: ArrayLike | None = None) -> Array:
+    def run(self, y: Rows, u: Rows = None, *, state: Rows = None, u_prev: Rows = None) -> Any:
         """Estimate a whole run or a batch of runs, as `Observer.run` does."""
-        outputs, inputs, batched = as_series(y, u, self._y_names, self._u_names)
-        if not inputs.shape[0] * inputs.shape[1]:
-            raise NloxError("There are no samples to estimate from. Pass at least one.")
-        inputs[:, 0] = 0
-        x_hat = self._main(self.play(outputs, inputs))
-        return x_hat if batched else x_hat[0]
+        out, last = self._run(self._program, y, u, state, u_prev, True)
+        return out if state is None else (out, last)
 
-    def play(self, y: Array, *rest: Array) -> dict[str, Array]:
-        """Return every output but the state, from a cold start. All are (runs, samples, size)."""
-        state, steps, signals = np.zeros((len(y), self._state_size)), [], self._filled(y, *rest)
-        for k in range(y.shape[1]):
+    def play(self, y: Array, *rest: Array, states: Array | None = None) -> dict[str, Array]:
+        """Return every output but the state. All are (runs, samples, size).
+
+        Runs start cold, or from the rows of `states`, which are then updated in place.
+        """
+        states = np.zeros((len(y), self._sizes["state"])) if states is None else states
+        out = self._scan(states, *self._filled(y, *rest))
+        states[:] = out.pop("next_state")
+        return out
+
+    def _scan(self, state: Array, *signals: Array) -> dict[str, Array]:
+        steps = []
+        for k in range(signals[0].shape[1]):
             steps.append(self.advance(state, *(table[:, k] for table in signals)))
             state = steps[-1].pop("next_state")
-        return {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
+        tables = {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
+        return tables | {"next_state": state}
+
+    @cached_property
+    def _program(self) -> Program:
+        return _FirstOutput(self)
+
+    @cached_property
+    def _names(self) -> tuple[Sequence[str], ...]:
+        sizes = {"y": self._sizes["y"], "u": self._sizes["u_prev"], "x": 0}
+        numbered = {key: [f"{key}{n + 1}" for n in range(size)] for key, size in sizes.items()}
+        return tuple(getattr(self, f"{key}_names", names) for key, names in numbered.items())
 
     def _filled(self, *signals: Array) -> list[Array]:
         """Return the signals, and after them the further inputs that they lack, as idle."""
@@ -86,8 +89,31 @@ class Exported:
             values = [self._idle[name] if values is None else values] * size
         return as_sample(name, values, [f"{name}{n + 1}" for n in range(size)])
 
-    def _main(self, outputs: Mapping[str, Array]) -> Array:
-        if not np.isfinite(values := outputs[self.outputs[0]]).all():
+
+class _FirstOutput:
+    """The `Program` of an export. Its runs must have one length."""
+
+    def __init__(self, export: Exported) -> None:
+        self._export, self.state_size = export, export._sizes["state"]
+
+    def step(self, state: Array, y: Array, u_prev: Array, **further: Array) -> tuple[Array, Array]:
+        # A cold start ignores u_prev, but NaN would get through a plain export.
+        u_prev = u_prev if state.any() else np.zeros_like(u_prev)
+        out = self._export.advance(*(row[None] for row in (state, y, u_prev, *further.values())))
+        return self._first(out)[0], out["next_state"][0].astype(float)
+
+    def run(
+        self, y: Array, u_prev: Array, starts: Starts, states: Array | None = None, **further: Array
+    ) -> Array:
+        if not len(y):
+            raise NloxError("There are no samples to estimate from. Pass at least one.")
+        runs = len(starts) - 1
+        signals = [np.array(np.split(table, runs)) for table in (y, u_prev, *further.values())]
+        signals[1][np.full(runs, True) if states is None else ~states.any(axis=1), 0] = 0
+        return np.concatenate(self._first(self._export.play(*signals, states=states)))
+
+    def _first(self, outputs: Mapping[str, Array]) -> Array:
+        if not np.isfinite(values := outputs[self._export.outputs[0]]).all():
             raise NloxError(
                 "The export's estimate is not finite. The plain variant cannot take missing "
                 "values: use the default one."
@@ -119,11 +145,8 @@ class OnnxEstimator(Exported):
         out = self._call(state, *(row[:, None] for row in signals))
         return {name: values.reshape(len(state), -1) for name, values in out.items()}
 
-    def play(self, y: Array, *rest: Array) -> dict[str, Array]:
-        if not self._scans:
-            return super().play(y, *rest)
-        out = self._call(np.zeros((len(y), self._state_size)), *self._filled(y, *rest))
-        return {name: values for name, values in out.items() if name != "next_state"}
+    def _scan(self, state: Array, *signals: Array) -> dict[str, Array]:
+        return self._call(state, *signals) if self._scans else super()._scan(state, *signals)
 
     def _call(self, *inputs: Array) -> dict[str, Array]:
         feed = {
@@ -176,9 +199,8 @@ def as_estimator(source: Any) -> Estimator:
     A file is told by its ending: `.nlox`, `.onnx` or `.casadi`.
     """
     if isinstance(source, str | os.PathLike):
-        if Path(source).suffix.lower() not in (".onnx", ".casadi"):
-            return load(source)
-        source = _open(Path(source))
+        is_export = Path(source).suffix.lower() in (".onnx", ".casadi")
+        source = _open(Path(source)) if is_export else load(source)
     if _is_a(source, "onnxruntime", "InferenceSession"):
         return _estimating(OnnxEstimator(source))
     if _is_a(source, "casadi", "Function"):

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.core.errors import NloxError, require, unknown_name
 from nlox_ctrl.core.files import PathLike, replacing
+from nlox_ctrl.core.signals import Status
 from nlox_ctrl.core.version import VERSION
-from nlox_ctrl.estimator import Status
 from nlox_ctrl.export.check import DOUBLE, FLOAT, MARGIN, difference, verified
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
 from nlox_ctrl.export.layers import schedule
@@ -22,9 +23,7 @@ from nlox_ctrl.export.recording import (
     ports,
     record,
     signals_in_state,
-    units,
 )
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.tape.simplify import simplified
 
@@ -139,7 +138,7 @@ def _metadata(observer: Exportable, tape: Tape, level: float) -> dict[str, Any]:
         "x_names": observer.signals.x.names,
         "y_names": observer.signals.y.names,
         "u_names": observer.signals.u.names,
-        "units": units(observer),
+        "units": observer.signals.units,
     }
     for name, port in ports(observer, tape).items():
         if name in tape.described or port in tape.further:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.tape.nodes import Port, Tape
 
 # Past this, compilers and ONNX runtimes need many minutes and gigabytes.
@@ -70,14 +70,7 @@ def noun(observer: Exportable) -> str:
 
 def signals_in_state(observer: Exportable) -> int:
     """Return how many entries at the end of the state hold a signal's status."""
-    kept = isinstance(observer, Observer) and observer.model.alarms is not None
-    return kept * sum(len(group.names) for group in observer.signals)
-
-
-def units(observer: Exportable) -> dict[str, str]:
-    """Return the unit of each signal that has one."""
-    pairs = (zip(group.names, group.units, strict=True) for group in observer.signals)
-    return {name: unit for group in pairs for name, unit in group if unit}
+    return 0 if is_controller(observer) else len(observer.signals.names)
 
 
 def check_size(observer: Exportable, tape: Tape, target: str) -> None:

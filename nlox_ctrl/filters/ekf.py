@@ -32,6 +32,8 @@ class EKF(Filter):
             prediction, at most twice in a row. By default none is passed over.
         band_factor: Widens the error bands of `assess`, and leaves the estimates as they are. The
             default is 1; `nc.tune` fits it, so that the bands hold their share of the errors.
+        lab_delay: Lab results will arrive in service, about this many samples after they are
+            sampled. The filter then takes them as `lab=`. `nc.tune` fits how it learns from them.
     """
 
     def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:

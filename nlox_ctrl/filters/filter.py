@@ -1,81 +1,39 @@
-"""What the EKF, the UKF and MHE share: a mean and a covariance, with bands, a file and a tape."""
+"""What the EKF, the UKF and MHE share: a mean and a covariance, and the bands that follow."""
 
 from __future__ import annotations
 
-import abc
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nlox_ctrl.blocks.block import Margins, normal_quantile, symmetric
 from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array, as_floats
 from nlox_ctrl.core.errors import positive
-from nlox_ctrl.core.files import PathLike
-from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.filters import storage
 from nlox_ctrl.filters.kalman import Gaussian
-from nlox_ctrl.filters.probing import probe
-from nlox_ctrl.filters.recursive import RecursiveEstimator, Step
+from nlox_ctrl.filters.recursive import PredictorCorrector
 from nlox_ctrl.filters.settings import LEAST_NOISE, PerSignal, Settings, as_covariance, per_signal
-from nlox_ctrl.observer.assessment import Assessment, Labels
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
-from nlox_ctrl.observer.observer import check_level
-from nlox_ctrl.tape.fingerprint import fingerprint
-from nlox_ctrl.tape.recorder import Recorder, Routine, Tape
+from nlox_ctrl.tape.recorder import Recorder, Value
 
 _MOST_REJECTIONS = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Filter(Settings, RecursiveEstimator, abc.ABC):
+class Filter(Settings, PredictorCorrector):
     """A filter that carries a mean and a covariance. `EKF` describes the settings."""
 
     def __post_init__(self) -> None:
         if self.outlier_limit is not None:
             positive("outlier_limit", self.outlier_limit)
-        RecursiveEstimator.__init__(
-            self,
-            self.signals.u.mean,
-            self._fresh_belief(*self._prior()),
-            predict=self._predict,
-            correct=self._correct,
-            estimate=lambda belief: belief[: len(self.x_names)],
-            screen=self._screen,
-        )
-        vars(self)["_assessments"] = {}
-
-    # `signals`, `record` and `probe` are the package's own interface, as on an observer.
-    @property
-    def signals(self) -> Signals:
-        data = self._sampled.data
-        return Signals(data.y, data.u, data.x)
-
-    @property
-    def units(self) -> dict[str, str]:
-        """The unit of each signal that has one."""
-        pairs = (zip(group.names, group.units, strict=True) for group in self.signals)
-        return {name: unit for group in pairs for name, unit in group if unit}
-
-    @cached_property
-    def info(self) -> dict[str, Any]:
-        """Plain JSON data that is saved with the filter, such as how it was tuned."""
-        return {}
-
-    @property
-    def has_bands(self) -> bool:
-        """Always true: a filter's covariance gives its error bands."""
-        return True
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """Text to keep beside a saved state: only a filter with the same can go on from it."""
-        return fingerprint(self.record())
+        # Building the equations now reports a bad setting where it is made.
+        _ = self._update
+        vars(self)["_lab"] = self._untuned_lab(self)
 
     def parameters(self, state: ArrayLike) -> dict[str, float]:
         """Return the estimated parameters by name, given the state that `step` returned."""
@@ -111,68 +69,25 @@ class Filter(Settings, RecursiveEstimator, abc.ABC):
             full[places] = full[:, places] = 0
             least = (LEAST_NOISE * self._model.sizes[places]) ** 2
             full[np.ix_(places, places)] = as_covariance(covariance, least)
-        return self._with_belief(state, self._fresh_belief(z, full))
+        changed = self._checked(state)
+        changed[: self._belief_size] = self._fresh_belief(z, full)
+        return changed
 
-    def assess_step(
-        self,
-        state: ArrayLike,
-        y: ArrayLike | None,
-        u_prev: ArrayLike | None = None,
-        *,
-        level: float = DEFAULT_LEVEL,
-    ) -> tuple[Assessment, Array]:
-        """Do what `step` does, with the bands and the status as well.
+    def _stored(self) -> Any:
+        return storage.as_stored(self)
 
-        A damaged state is not refused: the filter starts cold, and the status says RESTARTED.
-        """
-        before = self._as_state(state, finite=False)
-        out, following = self._step_with(self._assessing(level), before, y, u_prev)
-        x_hat, lower, upper = out[:-1].reshape(3, -1)
-        return Assessment(x_hat, lower, upper, int(out[-1])), following
+    @cached_property
+    def _prior(self) -> Array:
+        return self._fresh_belief(*self._first_gaussian())
 
-    def assess(
-        self,
-        y: ArrayLike | None = None,
-        u: ArrayLike | None = None,
-        *,
-        level: float = DEFAULT_LEVEL,
-        state: ArrayLike | None = None,
-        u_prev: ArrayLike | None = None,
-    ) -> Any:
-        """Do what `run` does, with a status and bands that hold a share `level` of the errors.
-
-        The bands come from the covariance, so they are as true as the model and its noises.
-        """
-        out, last = self._run_with(self._assessing(level), y, u, (state, u_prev), finite=False)
-        x_hat, lower, upper = np.split(out[..., :-1], 3, axis=-1)
-        result = Assessment(x_hat, lower, upper, out[..., -1].astype(np.int64))
-        result._labels = Labels.of(self, y, u)
-        return result if state is None else (result, last)
-
-    def save(self, path: PathLike) -> None:
-        """Write a `.nlox` file, atomically. It holds the plant's equations too, as plain data."""
-        storage.write(path, self, self.info)
-
-    def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
-        """Return the step with bands at `level`, or the plain one that has only `x_hat`."""
-        ops, count = Recorder(len(self.y_names), len(self.u_names)), len(self.x_names)
-        state = ops.memory(len(self._start))
-        routine = Routine(self._from_zeros(self._assessing(level)), self._operations())
-        out = ops.call(routine, ops.concat([state, ops.y, ops.u_prev]))
-        ops.store(state, out[: state.width])
-        x_hat, lower, upper = (out[state.width + k * count :][:count] for k in range(3))
-        tape = ops.finish(x_hat=x_hat, lower=lower, upper=upper, status=out[-1:])
-        return tape.keeping("x_hat", "next_state") if plain else tape
-
-    def probe(self, runs: int, samples: int, *, faults: bool) -> tuple[Array, Array]:
-        """Return `y` and `u_prev` on which to check an export."""
-        return probe(self._sampled.data, self._kalman, runs, samples, faults=faults)
-
-    @abc.abstractmethod
-    def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX: ...
-
-    @abc.abstractmethod
-    def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX: ...
+    def _margins(self, ops: Recorder, belief: Value) -> Margins:
+        """The bands come from the covariance, so they are as true as the model and its noises."""
+        size, x = self._kalman.size, self.signals.x
+        variances = ops.concat(
+            [ops.column(belief, size + j * (size + 1)) for j in range(len(x.names))]
+        )
+        spread = ops.sqrt(ops.maximum(variances, 0.0)) * self._resolved["band_factor"]
+        return symmetric(lambda level: x.within_circle(ops, spread * normal_quantile(level)))
 
     def _operations(self) -> int:
         """Return about how many scalar operations the Kalman equations take in a step."""
@@ -201,7 +116,7 @@ class Filter(Settings, RecursiveEstimator, abc.ABC):
         return np.r_[: len(self.x_names), len(self._sampled.data.mean) : self._kalman.size]
 
     def _gaussian(self, state: ArrayLike) -> tuple[Array, Array]:
-        belief, size = self._belief(state).copy(), self._kalman.size
+        belief, size = self._belief(state), self._kalman.size
         return belief[:size], belief[size : size + size**2].reshape(size, size)
 
     def _split(self, belief: ca.MX) -> tuple[Gaussian, ca.MX, ca.MX]:
@@ -224,20 +139,41 @@ class Filter(Settings, RecursiveEstimator, abc.ABC):
         rejections = (rejections + far) * (far + 1 - present)
         return self._join(gaussian, rejections, more), accepted
 
-    def _assessing(self, level: float) -> Step:
-        check_level(level)
-        known, count = vars(self)["_assessments"], len(self.x_names)
 
-        def bands(belief: ca.MX) -> ca.MX:
-            mean, covariance = self._split(belief)[0]
-            factors = NormalDist().inv_cdf((1 + level) / 2) * self._resolved["band_factor"]
-            half = ca.DM(factors) * ca.sqrt(ca.fmax(ca.diag(covariance)[:count], 0))
-            # An angle's band is not wrapped, and covers at most the whole circle.
-            periods = self._model.periods[:count]
-            half = ca.fmin(half, np.where(periods > 0, periods / 2, np.inf))
-            lower = ca.fmax(mean[:count] - half, self._model.lower[:count])
-            return ca.vertcat(lower, ca.fmin(mean[:count] + half, self._model.upper[:count]))
+class Recursion:
+    """A filter's step taken apart, for an estimator that runs one inside its own step.
 
-        if level not in known:
-            known[level] = self._with_status(bands)
-        return known[level]
+    Each method takes or gives a belief, a flat column of CasADi symbols.
+
+    Attributes:
+        prior: The belief before the first measurement.
+        limit: No entry of a valid belief is this large.
+        operations: About how many scalar operations a step takes.
+    """
+
+    def __init__(self, source: Filter) -> None:
+        self._filter, self._count = source, len(source.x_names)
+        self.predict, self.correct = source._predict, source._correct
+        self.prior = source._prior
+        self.limit = source._limit
+        self.operations = source._operations()
+
+    def normalised_innovations(self, belief: ca.MX, y: ca.MX) -> ca.MX:
+        """Return each sensor's squared innovation over its variance."""
+        innovation, variance = self._filter._kalman.innovation(self._filter._split(belief)[0], y)
+        return innovation**2 / variance
+
+    def states(self, belief: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """Return the estimate of the plant's states, and its standard deviations."""
+        mean, covariance = self._filter._split(belief)[0]
+        return mean[: self._count], ca.sqrt(ca.fmax(ca.diag(covariance)[: self._count], 0))
+
+    def started_at(self, mean: ca.MX, deviations: ca.MX) -> ca.MX:
+        """Return a belief about the states. Parameters and delayed values get their prior."""
+        usual, covariance = self._filter._first_gaussian()
+        count = self._count
+        least = LEAST_NOISE * self._filter._model.sizes[:count]
+        variances = ca.diag(ca.fmax(deviations, least) ** 2)
+        others = ca.DM(np.ascontiguousarray(covariance[count:, count:]))
+        start = Gaussian(ca.vertcat(mean, usual[count:]), ca.diagcat(variances, others))
+        return self._filter._believing(start)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.filters.plant_data import SampledPlant
+from nlox_ctrl.filters.plant import SampledPlant
 from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.variables import Parameter

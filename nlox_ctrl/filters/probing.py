@@ -9,7 +9,7 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters.kalman import Kalman
-from nlox_ctrl.filters.plant_data import PlantData
+from nlox_ctrl.filters.plant import PlantData
 
 _FAULT_SHARE = 0.04
 # In standard deviations of the sensor's noise.

@@ -11,11 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nlox_ctrl.blocks.lab_feedback import Lab, checked_delay
+from nlox_ctrl.blocks.lab_fitting import fit_lab_to
 from nlox_ctrl.core.arrays import Array, as_floats
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name
+from nlox_ctrl.core.signals import Signals
 from nlox_ctrl.filters.kalman import Kalman
 from nlox_ctrl.filters.model import FilterModel, filter_model
-from nlox_ctrl.filters.plant_data import SampledPlant, as_sampled
+from nlox_ctrl.filters.plant import SampledPlant, as_sampled
+from nlox_ctrl.filters.probing import probe
 from nlox_ctrl.plants.plant import Plant
 
 PerSignal = ArrayLike | Mapping[str, float] | None
@@ -24,6 +28,7 @@ PerSignal = ArrayLike | Mapping[str, float] | None
 DEFAULT_NOISE, LEAST_NOISE = 1e-3, 1e-6
 _UNGUESSED_ERROR, _GUESS_ERROR = 0.01, 0.3
 _DRIFT = 0.01
+_PROBED_RUNS, _PROBED_SAMPLES = 4, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +45,7 @@ class Settings:
     parameter_noise: float | None = None
     outlier_limit: float | None = None
     band_factor: PerSignal = None
+    lab_delay: int | None = None
 
     def __repr__(self) -> str:
         given = [
@@ -48,6 +54,32 @@ class Settings:
             if getattr(self, field.name) is not field.default
         ]
         return f"{type(self).__name__}({', '.join([repr(self.plant.name), *given])})"
+
+    @cached_property
+    def signals(self) -> Signals:
+        data, count = self._sampled.data, len(self._sampled.x_names)
+        bounds = np.array([data.lower[:count], data.upper[:count]])
+        return Signals(data.y, data.u, dataclasses.replace(data.x, bounds=bounds))
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        data, kalman = self._sampled.data, self._kalman
+        arrays = data.y.mean, data.u.mean, kalman.process_noise, kalman.measurement_noise
+        # Rounded, since another computer may derive a number with another last bit.
+        return tuple(a.astype(np.float32) for a in (*arrays, *self._first_gaussian()))
+
+    def probe(self, runs: int, samples: int, *, faults: bool) -> tuple[Array, Array]:
+        """Return `y` and `u_prev` as (runs, samples, channels), from the filter's own model."""
+        return probe(self._sampled.data, self._kalman, runs, samples, faults=faults)
+
+    def _untuned_lab(self, block: Any) -> Lab | None:
+        """Return lab feedback with prior settings, scaled to the block's bands on its own model."""
+        if self.lab_delay is None:
+            return None
+        delay = checked_delay(self.lab_delay, len(self._sampled.x_names))
+        unlabelled = np.full((_PROBED_SAMPLES, len(self._sampled.x_names)), np.nan)
+        runs = zip(*self.probe(_PROBED_RUNS, _PROBED_SAMPLES, faults=False), strict=True)
+        return fit_lab_to(block, delay, [(y, u_prev, unlabelled) for y, u_prev in runs])
 
     @cached_property
     def _sampled(self) -> SampledPlant:
@@ -96,7 +128,7 @@ class Settings:
         process[parameters] = max(share, LEAST_NOISE) * sizes[parameters]
         return Kalman(self._model, process, self._resolved["measurement_noise"], share)
 
-    def _prior(self) -> tuple[Array, Array]:
+    def _first_gaussian(self) -> tuple[Array, Array]:
         mean, covariance = self._model.mean.copy(), self._model.covariance.copy()
         names, count = self.plant.x_names, len(self.plant.x_names)
         mean[:count] = per_signal("first_guess", self.first_guess, names, mean[:count])

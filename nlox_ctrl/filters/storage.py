@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.core import archive
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, whole
-from nlox_ctrl.core.files import PathLike
-from nlox_ctrl.core.signals import Channels
-from nlox_ctrl.core.trajectory import MAX_CHANNELS, check_names
-from nlox_ctrl.filters.plant_data import MAX_STATES, PlantData, SampledPlant
+from nlox_ctrl.core.trajectory import check_names
+from nlox_ctrl.filters.plant import MAX_STATES, PlantData, SampledPlant
 from nlox_ctrl.filters.settings import Settings, as_covariance
 from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
 
@@ -23,8 +20,6 @@ from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
 MAX_JACOBIAN_OPERATIONS = 10_000_000
 # MHE holds a matrix of this many entries for each sample of its window.
 MAX_WINDOW_ENTRIES = 1_000_000
-
-Kind = TypeVar("Kind", bound=Settings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +46,39 @@ class StoredFilter:
     horizon: int | None = None
     iterations: int | None = None
 
+    def validate(self) -> None:
+        data = self.plant
+        _check_plant(data)
+        size, inputs, parameters = len(data.mean), len(data.u.names), len(data.parameters)
+        unknowns = size + int(np.count_nonzero(data.parameter_deviations))
+        coarse = self.step if self.coarse_step is None else self.coarse_step
+        for equations, sizes, results in (
+            (self.step, (size, inputs, inputs, parameters), size),
+            (coarse, (size, inputs, inputs, parameters), size),
+            (self.measure, (size, parameters), len(data.y.names)),
+        ):
+            if equations.sizes != sizes or equations.results.shape != (results,):
+                raise ValueError("its equations do not match its signals")
+        if (len(coarse) + len(self.measure)) * unknowns > MAX_JACOBIAN_OPERATIONS:
+            raise ValueError(f"its Jacobians are over {MAX_JACOBIAN_OPERATIONS:,} operations")
+        if (self.horizon or 0) * unknowns**2 > MAX_WINDOW_ENTRIES:
+            raise ValueError(f"its horizon times its states squared is over {MAX_WINDOW_ENTRIES:,}")
 
-KINDS: dict[str, type] = {
-    "filter": StoredFilter,
-    "plant": PlantData,
-    "equations": Equations,
-    "channels": Channels,
-}
+    def build(self, dt: float, kind: Callable[..., Any]) -> Any:
+        """Return a filter of this `kind`. Damage can raise any error."""
+        step, measure = self.step.function("step"), self.measure.function("measure")
+        coarse = step if self.coarse_step is None else self.coarse_step.function("coarse_step")
+        settings = {name: getattr(self, name) for name in _setting_names(kind)}
+        for key, value in settings.items():
+            if isinstance(value, np.ndarray):
+                names = self.plant.y.names if key == "measurement_noise" else self.plant.x.names
+                settings[key] = dict(zip(names, value.tolist(), strict=True))
+        return kind(SampledPlant(self.plant, dt, step, coarse, measure), **settings)
 
 
-def write(path: PathLike, source: Settings, info: Mapping[str, Any]) -> None:
-    archive.write(path, as_stored(source), KINDS, source.plant.dt, info)
+def _setting_names(kind: Any) -> list[str]:
+    """Lab feedback has its own place in a file."""
+    return [field.name for field in dataclasses.fields(kind)[1:] if field.name != "lab_delay"]
 
 
 def as_stored(source: Settings) -> StoredFilter:
@@ -72,10 +89,10 @@ def as_stored(source: Settings) -> StoredFilter:
             f"A file holds no code, so it cannot hold your own class {kind.__name__}. Save an "
             "nc.EKF, nc.UKF or nc.MHE, or export this one."
         )
-    settings = {field.name: getattr(source, field.name) for field in dataclasses.fields(source)[1:]}
+    settings = {name: getattr(source, name) for name in _setting_names(kind)}
     settings |= source._resolved | {"estimate_parameters": bool(source.estimate_parameters)}
     if source.first_guess is not None:
-        settings["first_guess"] = source._prior()[0][: len(plant.x_names)]
+        settings["first_guess"] = source._first_gaussian()[0][: len(plant.x_names)]
     try:
         stored = StoredFilter(
             kind.__name__.lower(),
@@ -85,7 +102,7 @@ def as_stored(source: Settings) -> StoredFilter:
             tabulate(plant.measure),
             **{key: v.item() if isinstance(v, np.generic) else v for key, v in settings.items()},
         )
-        _check(stored)
+        stored.validate()
     except Unsupported as operation:
         raise NloxError(
             f"This filter cannot be saved: the equations of {plant.name!r} hold {operation}, and a "
@@ -96,47 +113,7 @@ def as_stored(source: Settings) -> StoredFilter:
     return stored
 
 
-def restore(stored: StoredFilter, dt: float, methods: Mapping[str, type[Kind]]) -> Kind:
-    """Return the filter, after checking the data. Damage can raise any error."""
-    _check(stored)
-    step, measure = stored.step.function("step"), stored.measure.function("measure")
-    coarse = step if stored.coarse_step is None else stored.coarse_step.function("coarse_step")
-    kind, data = methods[stored.method], stored.plant
-    settings = {field.name: getattr(stored, field.name) for field in dataclasses.fields(kind)[1:]}
-    for key, value in settings.items():
-        if isinstance(value, np.ndarray):
-            names = data.y.names if key == "measurement_noise" else data.x.names
-            settings[key] = dict(zip(names, value.tolist(), strict=True))
-    return kind(SampledPlant(data, dt, step, coarse, measure), **settings)
-
-
-def _check(stored: StoredFilter) -> None:
-    data = stored.plant
-    _check_plant(data)
-    size, inputs, parameters = len(data.mean), len(data.u.names), len(data.parameters)
-    unknowns = size + int(np.count_nonzero(data.parameter_deviations))
-    coarse = stored.step if stored.coarse_step is None else stored.coarse_step
-    for equations, sizes, results in (
-        (stored.step, (size, inputs, inputs, parameters), size),
-        (coarse, (size, inputs, inputs, parameters), size),
-        (stored.measure, (size, parameters), len(data.y.names)),
-    ):
-        if equations.sizes != sizes or equations.results.shape != (results,):
-            raise ValueError("its equations do not match its signals")
-        equations.check()
-    if (len(coarse) + len(stored.measure)) * unknowns > MAX_JACOBIAN_OPERATIONS:
-        raise ValueError(f"its Jacobians are over {MAX_JACOBIAN_OPERATIONS:,} operations")
-    if (stored.horizon or 0) * unknowns**2 > MAX_WINDOW_ENTRIES:
-        raise ValueError(f"its horizon times its states squared is over {MAX_WINDOW_ENTRIES:,}")
-
-
 def _check_plant(data: PlantData) -> None:
-    for group in (data.y, data.u, data.x):
-        check_names("signal names", group.names)
-        count = whole("the number of signals", len(group.names), 0, MAX_CHANNELS)
-        tables = group.low, group.high, group.mean, group.scale, group.periods, *group.bounds
-        if len(group.units) != count or any(table.shape != (count,) for table in tables):
-            raise ValueError("its ranges or units do not match its signals")
     check_names("parameter names", data.parameters)
     count = whole("the number of states", len(data.x.names))
     size = whole("the number of states and delayed values", len(data.mean), count, MAX_STATES)

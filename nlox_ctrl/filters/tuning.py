@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL
+from nlox_ctrl.blocks.lab_feedback import checked_delay
+from nlox_ctrl.blocks.lab_fitting import fit_lab_to
 from nlox_ctrl.core import circle
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, delayed
 from nlox_ctrl.core.errors import NloxWarning, unknown_name, whole
 from nlox_ctrl.core.matching import check_labelled, columns, readings, scorer
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
@@ -19,7 +22,6 @@ from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.mhe import MHE
 from nlox_ctrl.filters.ukf import UKF
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.plants.plant import Plant
 
 KINDS: dict[str, type[Filter]] = {"ekf": EKF, "ukf": UKF, "mhe": MHE}
@@ -36,6 +38,8 @@ _NEGLIGIBLE = 1e-3
 # An MHE costs some twenty EKFs a sample, so it starts from the EKF's result and tries less.
 _MHE_SHARE = 0.1
 _FEWEST_LABELS = 20
+# Lab feedback learns of slow errors, which the search's short stretches would not show.
+_LAB_SAMPLES = 20_000
 
 
 def tune(
@@ -59,6 +63,7 @@ def tune(
         trials: The most settings to try.
         samples: About how many samples each is tried on, taken from the starts of the runs.
         fixed: Settings to keep as given, such as `estimate_parameters=True` or `horizon=20`.
+            With `lab_delay`, the lab feedback is fitted to the tuned filter's errors.
     """
     make = _kind(kind)
     known = [field.name for field in dataclasses.fields(make)[1:]]
@@ -66,17 +71,18 @@ def tune(
         if name not in known:
             raise unknown_name(f"setting of {make.__name__}:", name, known)
     whole("trials", trials)
+    lab_delay, runs = fixed.pop("lab_delay", None), as_runs(runs)
     untuned = make(plant, **fixed)
-    used = _first_samples(as_runs(runs), whole("samples", samples))
+    used = _first_samples(runs, whole("samples", samples))
     loss, start = _loss(untuned, used), None
     if make is MHE:
         shared = {k: v for k, v in fixed.items() if k not in ("horizon", "iterations")}
         start = search(EKF(plant, **shared), loss, trials, fixed)[1]
         trials = round(_MHE_SHARE * trials)
     best = search(untuned, loss, trials, fixed, start)[0]
-    if "band_factor" in fixed:
-        return best
-    return dataclasses.replace(best, band_factor=_band_factors(best, used))
+    if "band_factor" not in fixed:
+        best = dataclasses.replace(best, band_factor=_band_factors(best, used))
+    return best if lab_delay is None else _with_lab(best, lab_delay, runs)
 
 
 def search(
@@ -162,6 +168,18 @@ def _band_factors(tuned: Filter, runs: list[Trajectory]) -> dict[str, float]:
         for place, column in zip(places, labelled, strict=True)
         if len(column) >= _FEWEST_LABELS
     }
+
+
+def _with_lab(tuned: Filter, delay: int, runs: list[Trajectory]) -> Filter:
+    """Return the filter with lab feedback that is fitted to its errors on the runs."""
+    delay, runs = checked_delay(delay, len(tuned.x_names)), _first_samples(runs, _LAB_SAMPLES)
+    places: Any = columns("x", runs[0].x_names, tuned.x_names)
+    labelled = []
+    for run, (y, u) in zip(runs, readings("The filter", tuned, runs), strict=True):
+        labels = np.full((len(run), len(tuned.x_names)), np.nan)
+        labels[:, places] = run.x
+        labelled.append((y, delayed(u), labels))
+    return dataclasses.replace(tuned)._with({}, fit_lab_to(tuned._block, delay, labelled))
 
 
 def _knobs(untuned: Filter, fixed: Collection[str]) -> list[_Knob]:

@@ -26,20 +26,20 @@ class Stretch:
     Attributes:
         z: The readings: outputs, then labels. NaN where there is none.
         u: The inputs, with their gaps bridged.
-        doubt: The variance of each input as it acts, which is zero outside its gaps.
+        u_variance: The variance of each input as it acts, which is zero outside its gaps.
         history: What the inputs' dead times hold at the first row.
     """
 
     z: Array
     u: Array
-    doubt: Array
+    u_variance: Array
     history: Array
 
     def __len__(self) -> int:
         return len(self.z)
 
     def first(self, rows: int) -> Stretch:
-        return replace(self, z=self.z[:rows], u=self.u[:rows], doubt=self.doubt[:rows])
+        return replace(self, z=self.z[:rows], u=self.u[:rows], u_variance=self.u_variance[:rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +174,7 @@ def _copied(plant: Plant, state: int, y: list[Array], x: list[Array]) -> bool:
 
 def _stretch(plant: Plant, z: Array, u: Array, mean: Array, variance: Array) -> Stretch | None:
     delays, rows = Delays.of(plant), np.arange(len(u))
-    u, doubt = u.copy(), np.zeros(u.shape)
+    u, u_variance = u.copy(), np.zeros(u.shape)
     for column, (lag, entry) in enumerate(zip(delays.inputs, plant.inputs, strict=True)):
         known = np.flatnonzero(np.isfinite(u[:, column]))
         if len(known) == len(u):
@@ -186,7 +186,7 @@ def _stretch(plant: Plant, z: Array, u: Array, mean: Array, variance: Array) -> 
         lengths = np.diff(edges)[np.searchsorted(known, rows)] - 1
         # An error that lasts n rows moves the plant as far as white noise of n times its variance.
         unknown = np.where(np.isnan(u[:, column]), variance[column] * lengths, 0.0)
-        doubt[lag.whole :, column] = unknown[: max(len(u) - lag.whole, 0)]
+        u_variance[lag.whole :, column] = unknown[: max(len(u) - lag.whole, 0)]
         bridged = np.interp(rows, known, values) if len(known) else mean[column]
         u[:, column] = np.where(np.isnan(u[:, column]), bridged, u[:, column])
     lead = max((lag.length for lag in delays.inputs), default=0)
@@ -199,4 +199,4 @@ def _stretch(plant: Plant, z: Array, u: Array, mean: Array, variance: Array) -> 
         for column, lag in enumerate(delays.inputs)
         for age in range(1, lag.length + 1)
     ]
-    return Stretch(z[kept], u[kept], doubt[kept], np.array(history, dtype=float))
+    return Stretch(z[kept], u[kept], u_variance[kept], np.array(history, dtype=float))

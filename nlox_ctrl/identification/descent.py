@@ -179,7 +179,7 @@ def _noise_step(
     free = (found > 0) & (expected > 1e-9) & ~idle
     free &= (now > 1.01 * problem.least**2) | (found > expected)
     pull = guess.pruning * usual / np.where(now > 0, now, 1)
-    slope = (found + pull - expected - guess.pruning)[free]
+    gradient = (found + pull - expected - guess.pruning)[free]
     # Far from the right overall scale, the curvature misleads.
     caution = max(caution, min(1.0, abs(np.log(found.sum() / expected.sum()))))
     curvature = max(1 - caution, 0) * curvature + np.diag(caution * found + pull)
@@ -188,9 +188,9 @@ def _noise_step(
         return moved, 0.0
     root = np.linalg.cholesky(curvature[np.ix_(free, free)])
     limits = 1 - _MOST_CHANGE, 1 - 1 / _MOST_CHANGE
-    factor = 1 - lsq_linear(root.T, np.linalg.solve(root, slope), limits, "bvls").x
+    factor = 1 - lsq_linear(root.T, np.linalg.solve(root, gradient), limits, "bvls").x
     moved[free] = np.fmax(now[free] / factor, problem.least[free] ** 2)
-    return moved, float(np.abs(slope * np.log(moved[free] / now[free])).sum() / 2)
+    return moved, float(np.abs(gradient * np.log(moved[free] / now[free])).sum() / 2)
 
 
 def linearised(problem: Problem, guess: Guess, trace: Trace) -> tuple[Linearised, LeastSquares]:

@@ -103,7 +103,7 @@ class Predictor:
         model, at, m = self.model, self.uncertain, self._channels
         n, count, inputs = len(at), len(self.plant.states), len(self.plant.inputs)
         s, covariance, alarmed = ca.SX.sym("s", model.size), ca.SX.sym("P", n, n), ca.SX.sym("o", m)
-        z, used, u, doubt = (ca.SX.sym("v", size) for size in (m, m, inputs, inputs))
+        z, used, u, u_variance = (ca.SX.sym("v", size) for size in (m, m, inputs, inputs))
         p = ca.SX.sym("p", len(self.plant.parameters))
         sensors, gained, disturbed = (ca.SX.sym("v", size) for size in (m, count, inputs))
         expected, c, d = self._readings(logs)(s, p)
@@ -128,14 +128,14 @@ class Predictor:
         state = ca.if_else(state < low, low, ca.if_else(state > high, high, state))
         following, a, b, g = self._transition(logs)(state, u, p)
         noise = ca.diag(ca.vertcat(gained, ca.SX(n - count, 1)))
-        belief = a @ belief @ a.T + noise + g @ ca.diag(disturbed + doubt) @ g.T
+        belief = a @ belief @ a.T + noise + g @ ca.diag(disturbed + u_variance) @ g.T
         carried = [angles.wrap(following, model.periods, model.starts), ca.vec(belief), alarms]
         matrices = [a, b, g, c, d]
         recorded = [error, innovations, weights, gains, state[:count], following[:count]]
         self._shapes = [(m,)] * 3 + [(m, n), (count,), (count,)] + [x.shape for x in matrices]
         groups = (
             [s, ca.vec(covariance), alarmed],
-            [z, used, u, doubt],
+            [z, used, u, u_variance],
             [p, sensors, gained, disturbed],
         )
         results = (carried, recorded + [ca.vec(matrix.T) for matrix in matrices])
@@ -160,7 +160,7 @@ class Predictor:
     def _transition(self, logs: Logs) -> ca.Function:
         plant, step = self.plant, self.model.step
         s, u, w, p = (ca.SX.sym("v", step.numel_in(i)) for i in range(4))
-        gaps = np.any([stretch.doubt.any(axis=0) for stretch in logs.stretches], axis=0)
+        gaps = np.any([stretch.u_variance.any(axis=0) for stretch in logs.stretches], axis=0)
         noisy = ca.DM(((self.model.input_noise > 0) | gaps).astype(float))
         operations = 0 if plant.discrete else step.n_instructions() * len(plant.states)
         coarse = sampled(plant, _COARSE).step if operations > _COSTLY_JACOBIAN else step
@@ -191,7 +191,7 @@ class Predictor:
             s = np.zeros(self.model.size)
             s[self.uncertain], s[self._known] = first[number], stretch.history
             carry = np.r_[s, np.diag(deviations**2).ravel(), np.zeros(self._channels)]
-            rows = np.hstack([np.nan_to_num(stretch.z), used, stretch.u, stretch.doubt])
+            rows = np.hstack([np.nan_to_num(stretch.z), used, stretch.u, stretch.u_variance])
             rows = np.pad(rows, ((0, -len(rows) % _CHUNK), (0, 0)), mode="edge")
             fixed, parts = np.r_[parameters[number], variances], []
             for chunk in rows.reshape(len(rows) // _CHUNK, -1):
@@ -274,9 +274,10 @@ class Linearised:
         """Return how the cost depends on the variances of the readings, the states and the inputs.
 
         The first result is the sum of squares of each smoothed noise over its variance, and the
-        second what that is expected to be. Their difference is the cost's slope in the variance's
-        logarithm (Durbin and Koopman, Time Series Analysis by State Space Methods, chapter 7).
-        The third is its curvature, as the average information (Gilmour, Thompson and Cullis, 1995).
+        second what that is expected to be. Their difference is the cost's gradient in the
+        variance's logarithm (Durbin and Koopman, Time Series Analysis by State Space Methods,
+        chapter 7). The third is its curvature, as the average information (Gilmour, Thompson and
+        Cullis, 1995).
         """
         back, seen = _transposed(self._closed)[::-1], _transposed(self._seen)
         innovations, count = self.innovations[:, :, None], self._trace.state.shape[1]

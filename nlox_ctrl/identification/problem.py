@@ -44,7 +44,7 @@ class Guess:
         own: A row for each run: its first state, in units of the ranges and from
             `Problem.origins`; then its offsets from the parameters, whose deviation is `spread`.
         variances: Of the noise on the readings, the states and the inputs.
-        doubt: The filter's first deviation, as a share of each state's range.
+        first_spread: The filter's first deviation, as a share of each state's range.
         pruning: The weight of the noise levels' prior, in samples.
     """
 
@@ -53,7 +53,7 @@ class Guess:
     own: Array
     spread: Array
     variances: Array
-    doubt: float = 1.0
+    first_spread: float = 1.0
     pruning: float = 0.0
 
 
@@ -123,7 +123,7 @@ class Problem:
 
     def trace(self, guess: Guess, hidden: Sequence[np.ndarray] | None = None) -> Trace:
         """Filter the logs with this guess."""
-        first, deviations = self.first_states(guess), guess.doubt * self.sizes
+        first, deviations = self.first_states(guess), guess.first_spread * self.sizes
         given = first, deviations, self.parameters(guess), guess.variances
         return self.predictor.run(self.logs.stretches, *given, hidden)
 

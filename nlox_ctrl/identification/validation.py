@@ -7,29 +7,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import misses, rms
+from nlox_ctrl.core.splits import before_last_block
 from nlox_ctrl.identification import validation
 from nlox_ctrl.identification.data import Logs
 from nlox_ctrl.identification.problem import Guess, Problem
 from nlox_ctrl.plants.survey import survey, typical_sizes
 from nlox_ctrl.plants.variables import Interval
 
-_HELD_OUT = 0.2
 _LONGEST_HORIZON = 100
 _BLOCKS = 10
 
 
-def _kept(rows: int) -> int:
-    return rows - int(_HELD_OUT * rows)
-
-
 def without_ends(logs: Logs) -> Logs:
     """Return the logs without the rows that are held out."""
-    return replace(logs, stretches=[s.first(_kept(len(s))) for s in logs.stretches])
+    return replace(logs, stretches=[s.first(before_last_block(len(s))) for s in logs.stretches])
 
 
 def horizon(logs: Logs) -> int:
     """Return for how many samples the model predicts with no readings."""
-    longest = max(len(s) - _kept(len(s)) for s in logs.stretches)
+    longest = max(len(s) - before_last_block(len(s)) for s in logs.stretches)
     return int(np.clip(longest // 2, 1, _LONGEST_HORIZON))
 
 
@@ -57,7 +54,7 @@ class HeldOut:
 
 def held_out(problem: Problem, guess: Guess) -> HeldOut:
     """Score a guess on the ends of the runs."""
-    firsts = [_kept(len(stretch)) for stretch in problem.logs.stretches]
+    firsts = [before_last_block(len(stretch)) for stretch in problem.logs.stretches]
     trace = problem.trace(guess)
     ends = zip(trace.starts[:-1] + firsts, trace.starts[1:], strict=True)
     costs = np.concatenate([trace.costs[a:b] for a, b in ends])
@@ -76,9 +73,7 @@ def prediction_rmse(problem: Problem, guess: Guess, firsts: list[int]) -> Array:
         rows = np.concatenate(hidden)
         errors[rows] = problem.trace(guess, hidden).error[rows]
     scored = np.isfinite(logs.readings) & (np.concatenate(windows) >= 0)[:, None]
-    # A prediction that diverged is an infinite error, and no missing one.
-    squares = np.where(scored, np.where(np.isnan(errors), np.inf, errors**2), 0.0)
-    return np.sqrt(squares.sum(axis=0) / np.where(scored.any(axis=0), scored.sum(axis=0), np.nan))
+    return rms(misses(errors, scored))
 
 
 # Less process noise than this share of a state's range is the integration's own error.
@@ -101,8 +96,8 @@ def failures(problem: Problem, guess: Guess) -> list[str]:
     """Return the signals that the model fails to predict, though they are more than noise."""
     roughness, noise = problem.roughness(), np.sqrt(guess.variances[: len(problem.ranges)])
     added = unexplained_noise(problem, guess)
-    # Chaos, or the noise that it declares, may make a true model unpredictable. So a signal is in
-    # doubt only if the fit added noise to the states, or more to the sensor than its readings show.
+    # Chaos, or the noise that it declares, may make a true model unpredictable. So a signal is
+    # suspect only if the fit added noise to the states, or more to a sensor than its readings show.
     failed = added.any() | (noise > _ABOVE_NOISE * roughness)
     if failed.any():
         settled = [validation.horizon(problem.logs)] * len(problem.origins)

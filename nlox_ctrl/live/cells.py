@@ -68,13 +68,15 @@ class Cells:
         if numbers is None:
             numbers = to_numbers(cells, mark, missing, unit="", **how)  # type: ignore[arg-type]
         assert numbers is not None
-        doubt, pointed = numbers.doubt, []
+        ambiguity, pointed = numbers.ambiguity, []
         if mark is None:
             pointed = [cell for cell in cells[~np.isnan(numbers.values)] if "." in cell]
         if pointed and european and len(cells) < ENOUGH_ROWS:
-            doubt = f"{pointed[0]!r} may hold thousands. Pass --decimal point or --decimal comma."
-        if doubt:
-            raise NloxError(f"Column {name!r}: {doubt}")
+            ambiguity = (
+                f"{pointed[0]!r} may hold thousands. Pass --decimal point or --decimal comma."
+            )
+        if ambiguity:
+            raise NloxError(f"Column {name!r}: {ambiguity}")
         column.mark = "." if pointed else column.mark
         if column.suffix is None and not np.isnan(numbers.values).all():
             self._check_unit(column, numbers.unit)
@@ -144,8 +146,8 @@ class Cells:
         found = find_clock(stamps, {}, {}, names[0]) if len(stamps) == len(names) else None
         if found is None:
             return np.full(len(cells[0]), np.nan)
-        if found[0].doubt:
-            raise NloxError(found[0].doubt)
+        if found[0].ambiguity:
+            raise NloxError(found[0].ambiguity)
         form.order = form.order or next((s.order for s in stamps.values() if s.order), None)
         return found[1]
 
@@ -154,8 +156,8 @@ class Cells:
         numbers = to_numbers(cells, mark or self._form.mark, [], unit=None)
         numbers = numbers or to_numbers(cells, mark or self._form.mark, [], unit="")
         assert clock is not None and numbers is not None
-        if numbers.doubt:
-            raise NloxError(f"Column {clock.name!r}: {numbers.doubt}")
+        if numbers.ambiguity:
+            raise NloxError(f"Column {clock.name!r}: {numbers.ambiguity}")
         values = numbers.values
         if clock.written and not np.isnan(values).all():
             found = find_clock({}, {clock.name: values}, {}, clock.name)

@@ -143,8 +143,8 @@ def _columns(table: Table, log: Log, options: Options, wanted: Wanted) -> list[C
         name = signal.column(log)
         if name not in table.places:
             raise NotYetError(str(unknown_column(signal, [log])).removeprefix("It: "))
-        if name in table.doubts:
-            raise NotYetError(table.doubts[name])
+        if name in table.ambiguities:
+            raise NotYetError(table.ambiguities[name])
         if name in log.text_columns and signal.role != "x" and len(log) >= ENOUGH_ROWS:
             raise NloxError(f"Column {name!r} holds words. List those for a gap with --missing.")
         unit = log.units.get(name, "")
@@ -171,8 +171,8 @@ def _may_hide_clock(form: Form, log: Log, options: Options) -> bool:
 def _add_clock(form: Form, table: Table, log: Log, options: Options) -> None:
     assert log.clock is not None
     name = log.clock.name
-    if log.clock.steps_in_doubt:
-        raise NloxError(log.clock.doubt)
+    if log.clock.steps_ambiguous:
+        raise NloxError(log.clock.ambiguity)
     found = {n: to_stamps(table.frame[n], options.dates, options.timezone) for n in table.places}
     stamps = {n: s for n, s in found.items() if s and table.places[n] != form.lab_time}
     form.stamped = name in stamps
@@ -189,6 +189,6 @@ def _add_clock(form: Form, table: Table, log: Log, options: Options) -> None:
     # Another column may have settled the order of day and month.
     orders = {words: order for order, words in DATE_ORDERS.items()}
     form.order = options.dates or (orders.get(log.how.get("dates", "")) if form.stamped else None)
-    if log.clock.doubt:
-        raise NloxError(log.clock.doubt)
-    form.clock = replace(form.clock, doubt="", offsets=())
+    if log.clock.ambiguity:
+        raise NloxError(log.clock.ambiguity)
+    form.clock = replace(form.clock, ambiguity="", offsets=())

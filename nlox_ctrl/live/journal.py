@@ -22,7 +22,7 @@ from filelock import FileLock, Timeout
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import cannot_write, replacing
 
-FORMAT = 1
+FORMAT = 2
 AFRESH = "start cold with a new --state and a new output"
 # A pipe takes this many bytes whole or not at all.
 _PIECE = 4096
@@ -66,6 +66,11 @@ class Journal:
     def memory(self) -> dict[str, Any] | None:
         """What the last `commit` was given."""
         return self._stored.get("memory")
+
+    @property
+    def format(self) -> int:
+        """The format in which that was stored."""
+        return self._stored.get("format", FORMAT)
 
     def resume(self) -> None:
         """Finish the write that a kill cut short."""

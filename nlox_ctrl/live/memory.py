@@ -1,7 +1,7 @@
 """All that a live estimate must remember, as plain data.
 
-The names and fields of these dataclasses are the format of the state file, which later releases
-must read. A new field needs a default that means what older files meant, and a higher `FORMAT`.
+`schema.toml` is the format of the state file, which later releases must read. A new key needs a
+default that means what older files meant, and a higher `FORMAT` in `journal.py`.
 """
 
 from __future__ import annotations
@@ -16,35 +16,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlox_ctrl import prediction
 from nlox_ctrl.core.archive import MANIFEST
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.live.cells import Anchor
-from nlox_ctrl.live.form import Column, Form
+from nlox_ctrl.core.schema import Schema
 from nlox_ctrl.live.journal import AFRESH, too_new
-from nlox_ctrl.live.parsing import Progress, Replay
-from nlox_ctrl.live.sampling import Carry, Samples, Ticks
+from nlox_ctrl.live.parsing import Progress
+from nlox_ctrl.live.sampling import Carry, Samples
 from nlox_ctrl.live.sources import Position
 from nlox_ctrl.logs.lab import Queue
-from nlox_ctrl.logs.log import Clock
-from nlox_ctrl.observer import Assessment, Observer, latent_forecasts
-
-
-def advance(
-    estimator: Any, state: Array, samples: Samples, level: float, lab: dict[str, Array]
-) -> tuple[Assessment, Array]:
-    """Return the estimates and the next state. `lab` has the arguments for lab results, if any."""
-    y, u_prev = samples.y, samples.u_prev
-    if isinstance(estimator, Observer):
-        # The last row of `u` would first be read by the next sample, which brings its own.
-        u = np.vstack([u_prev[1:], u_prev[-1:]])
-        return estimator.assess(y, u, level=level, state=state, u_prev=u_prev[0], **lab)
-    steps = []
-    for k in range(len(y)):
-        own = {name: values[k] for name, values in lab.items()}
-        result, state = estimator.assess_step(state, y[k], u_prev[k], level=level, **own)
-        steps.append((result.x_hat, result.lower, result.upper, result.status))
-    return Assessment(*map(np.array, zip(*steps, strict=True))), state
+from nlox_ctrl.observer import Observer
 
 
 @dataclass
@@ -60,7 +42,7 @@ class Forecast:
         # The last row only pads: a prediction reads the input that came before its sample.
         u = np.vstack([before[1], samples.u_prev, samples.u_prev[-1:]])
         u = pd.DataFrame(u).ffill().to_numpy()[1:]
-        found = latent_forecasts.predicted(observer, np.vstack([before[0], x_hat]), u)[1:]
+        found = prediction.predicted(observer, np.vstack([before[0], x_hat]), u)[1:]
         found[: samples.cold] = np.nan
         self.latent, self.inputs = x_hat[-1].tolist(), u[-1].tolist()
         return found
@@ -85,24 +67,24 @@ class Memory:
     time_unit: str = "s"
 
 
-_KINDS = Memory, Position, Progress, Form, Column, Clock, Anchor, Replay, Carry, Ticks
-_BY_NAME = {kind.__name__: kind for kind in (*_KINDS, Queue, Forecast)}
+SCHEMA = Schema(Path(__file__).with_name("schema.toml"))
 
 
 def fingerprint(file: Path) -> str:
     """Return a hash of a stored estimator of any kind. Its manifest has each array's checksum.
 
-    The estimator's own `fingerprint` would not do: it may change with a release, or with CasADi's.
+    The estimator's own `fingerprint` would not do: a migration may change it.
     """
     with zipfile.ZipFile(file) as stored:
         manifest = json.loads(stored.read(MANIFEST))
-    return hashlib.sha256(json.dumps([manifest["dt"], manifest["model"]]).encode()).hexdigest()
+    trees = [manifest["dt"], manifest["model"], *filter(None, [manifest.get("lab")])]
+    return hashlib.sha256(json.dumps(trees).encode()).hexdigest()
 
 
 def as_data(value: Any) -> Any:
     """Return a part of the memory as JSON data."""
     if is_dataclass(value):
-        return {"kind": type(value).__name__} | {k: as_data(v) for k, v in vars(value).items()}
+        return {key: as_data(entry) for key, entry in SCHEMA.entries(value).items()}
     if isinstance(value, list) and value and is_dataclass(value[0]):
         return list(map(as_data, value))
     return value
@@ -110,7 +92,8 @@ def as_data(value: Any) -> Any:
 
 def _restored(data: Any) -> Any:
     if isinstance(data, dict) and "kind" in data:
-        return _BY_NAME[data["kind"]](**{k: _restored(v) for k, v in data.items() if k != "kind"})
+        make, names = SCHEMA.class_of(data["kind"]), SCHEMA.attributes(data["kind"])
+        return make(**{names[key]: _restored(v) for key, v in data.items() if key != "kind"})
     return list(map(_restored, data)) if isinstance(data, list) else data
 
 

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl import prediction
+from nlox_ctrl.assessment import Assessment
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.signals import Status
 from nlox_ctrl.core.text import flag_name, listing
 from nlox_ctrl.core.units import check_unit
-from nlox_ctrl.estimator import Status
 from nlox_ctrl.logs.joining import Recording, Signal
 from nlox_ctrl.logs.lab import NO_RESULTS, SAMPLED, Lab, Queue, lab_column
 from nlox_ctrl.logs.runs import Runs
-from nlox_ctrl.observer import Assessment, latent_forecasts
 
 
 def columns(
@@ -140,7 +141,7 @@ def table(
     more: dict[str, Any] = {}
     if getattr(estimator, "is_latent", False):
         latents, inputs = [result.x_hat for result in results], [run.u for run in loaded.runs]
-        more |= latent_forecasts.columns(estimator, latents, inputs, ahead)
+        more |= prediction.columns(estimator, latents, inputs, ahead)
     if len(results) > 1:
         more["run"] = np.repeat(np.arange(1, len(results) + 1), lengths)
     if any(loaded.names):

@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.assessment import Assessment
+from nlox_ctrl.blocks.block import check_level
+from nlox_ctrl.core import archive, migrations
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.live.form import Wanted
 from nlox_ctrl.live.journal import Journal
-from nlox_ctrl.live.memory import Memory, advance, as_data, fingerprint, recall
+from nlox_ctrl.live.memory import Memory, as_data, fingerprint, recall
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.parsing import Parser, Rows
 from nlox_ctrl.live.results import Tally, columns
@@ -26,8 +29,6 @@ from nlox_ctrl.logs.lab import DUE, NO_RESULTS, Lab, Queue
 from nlox_ctrl.logs.log import Clock, time_unit
 from nlox_ctrl.logs.options import Options, as_list
 from nlox_ctrl.logs.writing import NUMBER, header_line
-from nlox_ctrl.observer import Assessment
-from nlox_ctrl.observer.observer import check_level
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,12 @@ class Session:
         self._journal = Journal(settings.state, settings.out)
         if self._journal.memory is not None:
             self.memory = recall(self._journal.memory, self.memory, settings.state)
+            if self._journal.format == 1 and self.memory.state:
+                with archive.reading(settings.file) as stored:
+                    state = migrations.live_state(
+                        np.array(self.memory.state), stored.kind, estimator
+                    )
+                self.memory.state = state.tolist()
         self._journal.resume()
         check_level(settings.level)
         signals = [Signal(r, name) for r in "yu" for name in getattr(estimator, f"{r}_names")]
@@ -121,7 +128,11 @@ class Session:
             values, ages = memory.lab.arrivals(lab, samples.times, logged, sheet)
             arguments = {"lab": values, "lab_age": ages}
         level = self._settings.level
-        result, state = advance(self._estimator, np.array(memory.state), samples, level, arguments)
+        # The last row of `u` would first be read by the next sample, which brings its own.
+        u_prev, u = samples.u_prev[0], np.vstack([samples.u_prev[1:], samples.u_prev[-1:]])
+        result, state = self._estimator.assess(
+            samples.y, u, level=level, state=memory.state, u_prev=u_prev, **arguments
+        )
         memory.state = state.tolist()
         self.tally.add(result)
         return result

@@ -126,8 +126,8 @@ def _check_clocks(log: Log, lab: Lab) -> None:
     own, other = log.clock, lab.clock
     if own is None or other is None:
         raise NloxError("It and the log each need a time column. Name them with --time A,B.")
-    if own.doubt:
-        raise NloxError(own.doubt)
+    if own.ambiguity:
+        raise NloxError(own.ambiguity)
     if own.dated != other.dated or bool(own.unit) != bool(other.unit):
         raise NloxError("Its times are of another kind than the log's. Write both in one way.")
     if own.zoned != other.zoned:

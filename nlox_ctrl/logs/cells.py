@@ -162,7 +162,7 @@ _FILLERS = (-999.0, -999.25, -999.9, -9999.0, -9999.9, -99999.0, -32768.0, 9.9e3
 
 @dataclass(frozen=True)
 class Numbers:
-    """A column as numbers. `note` tells of cells that were lost; `doubt`, of an open choice.
+    """A column as numbers. `note` tells of cells that were lost; `ambiguity`, of an open choice.
 
     `bad` marks the gaps that say more than an empty cell does, such as "Bad" or a code.
     """
@@ -170,7 +170,7 @@ class Numbers:
     values: Array
     unit: str = ""
     note: str = ""
-    doubt: str = ""
+    ambiguity: str = ""
     bad: np.ndarray | None = None
 
 
@@ -250,8 +250,8 @@ def to_numbers(
     bad[todo] = (np.isnan(parsed) & np.array([t.casefold() not in blank for t in texts], bool))[
         codes
     ]
-    doubt = "" if mark else _decimal_doubt(texts, european)
-    return _screened(Numbers(values, unit, " ".join(notes), doubt, bad), missing)
+    ambiguity = "" if mark else _decimal_ambiguity(texts, european)
+    return _screened(Numbers(values, unit, " ".join(notes), ambiguity, bad), missing)
 
 
 def _limits_lost(example: str, count: int, signs: set[str]) -> str:
@@ -274,7 +274,7 @@ def _common_suffix(texts: Sequence[str]) -> str:
     return next(iter(suffixes)) if len(suffixes) == 1 else ""
 
 
-def _decimal_doubt(texts: Sequence[str], european: bool) -> str:
+def _decimal_ambiguity(texts: Sequence[str], european: bool) -> str:
     # A writer of three decimals never leaves them off, so 987 beside 1.234 suggests thousands.
     mixed = european and any(text.lstrip("+-").isdigit() for text in texts)
     pattern = re.compile(rf"[+-]?[1-9]\d{{0,2}}[{',.' if mixed else ','}]\d{{3}}")
@@ -303,4 +303,4 @@ def _screened(numbers: Numbers, missing: Sequence[str]) -> Numbers:
     for extreme in {np.fmin.reduce(values, initial=0.0), np.fmax.reduce(values, initial=0.0)}:
         if extreme in _FILLERS:
             notes.append(f"If {extreme:g} marks a gap, pass --missing={extreme:g}.")
-    return Numbers(values, numbers.unit, " ".join(notes).strip(), numbers.doubt, bad)
+    return Numbers(values, numbers.unit, " ".join(notes).strip(), numbers.ambiguity, bad)

@@ -253,8 +253,10 @@ class _Reader:
         if lost := skipped + len(garbled):
             table.notes.append(f"{lost:,} rows with too many cells are left out.")
         if separator == " " and any(1 < len(row) < width for row in body_rows(data[:-1])):
-            doubt = "Some rows lack a cell, and blanks do not show which. Write NaN in its place."
-            table.doubts = dict.fromkeys(table.frame, doubt)
+            ambiguity = (
+                "Some rows lack a cell, and blanks do not show which. Write NaN in its place."
+            )
+            table.ambiguities = dict.fromkeys(table.frame, ambiguity)
         return table, [*counts[:-1], len(frame) - sum(counts[:-1])]
 
     def _line(self, row: int) -> int:

@@ -240,7 +240,7 @@ class Tables:
             table.frame = table.frame.rename(columns=renamed)
             first.units = {renamed.get(n, n): u for n, u in table.units.items()} | first.units
             first.notes += table.notes
-            first.doubts |= table.doubts
+            first.ambiguities |= table.ambiguities
         first.frame = pd.concat([table.frame for table in tables]).sort_index(kind="stable")
         first.notes.append(
             f"Its header changes {len(group) - 1} times; columns are matched by name."

@@ -85,7 +85,8 @@ def _interpret(source: str, table: Table, options: Options) -> Log:
         how=how,
         notes=tuple(table.notes),
         column_notes={name: column.note for name, column in numbers.items() if column.note},
-        doubts={name: c.doubt for name, c in numbers.items() if c.doubt} | table.doubts,
+        ambiguities={name: c.ambiguity for name, c in numbers.items() if c.ambiguity}
+        | table.ambiguities,
         text_columns=tuple(name for name in table.frame if name not in converted),
         _local=tuple(n for n, s in stamps.items() if s.dated and not s.zoned and s.offsets is None),
     )
@@ -113,8 +114,8 @@ def _interpret(source: str, table: Table, options: Options) -> Log:
     clock, times = found
     clock = replace(clock, stated=table.stated and clock.name == table.time)
     times = np.where(np.abs(times) < (_YEAR_9999 if clock.dated else 1e18), times, np.nan)
-    if clock.name in log.doubts:
-        clock = replace(clock, doubt=log.doubts[clock.name], steps_in_doubt=True)
+    if clock.name in log.ambiguities:
+        clock = replace(clock, ambiguity=log.ambiguities[clock.name], steps_ambiguous=True)
     log = replace(log, clock=clock, times=times)
     log = noted(log, clock.note) if clock.note else log
     return _arranged(log, table.frame, [name for name in values if name != clock.name], options)

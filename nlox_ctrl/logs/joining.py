@@ -110,7 +110,7 @@ def _overlap(first: Log, second: Log) -> bool:
 
 def _chained(logs: Sequence[Log]) -> list[Log]:
     """Put together the files of one logger that follow each other without a break."""
-    if not all(log.clock and log.clock.dated and not log.clock.doubt for log in logs):
+    if not all(log.clock and log.clock.dated and not log.clock.ambiguity for log in logs):
         return list(logs)
     chains: list[list[Log]] = []
     for log in sorted(logs, key=_span):
@@ -140,7 +140,9 @@ def _concatenated(logs: Sequence[Log]) -> Log:
         source=f"{logs[0].source} and {len(logs) - 1} more",
         times=np.concatenate([log.times for log in logs if log.times is not None]),
         columns={n: np.concatenate([log.columns[n] for log in logs]) for n in logs[0].columns},
-        doubts={name: doubt for log in logs for name, doubt in log.doubts.items()},
+        ambiguities={
+            name: ambiguity for log in logs for name, ambiguity in log.ambiguities.items()
+        },
         notes=tuple(dict.fromkeys(note for log in logs for note in log.notes)),
         column_notes={name: note for log in logs for name, note in log.column_notes.items()},
     )
@@ -206,10 +208,10 @@ def _check_joinable(first: Log, second: Log, notes: list[str]) -> None:
         raise NloxError(f"{cannot}: only one has dates. Choose like columns with --time A,B.")
     days = {time // 86_400 for log in (first, second) for time in _span(log)}
     # One and the same ambiguous day lines up either way.
-    if not (first.clock.doubt and second.clock.doubt and len(days) == 1):
+    if not (first.clock.ambiguity and second.clock.ambiguity and len(days) == 1):
         for log in (first, second):
-            if log.clock and log.clock.doubt:
-                raise NloxError(f"{log.source}: {log.clock.doubt}")
+            if log.clock and log.clock.ambiguity:
+                raise NloxError(f"{log.source}: {log.clock.ambiguity}")
     if first.clock.zoned != second.clock.zoned:
         notes.append(
             f"{first.source}: Times with no zone are taken as UTC, to join {second.source}; see "

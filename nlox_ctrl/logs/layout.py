@@ -120,7 +120,7 @@ class Layout:
     header: int | None
     names: list[str]
     units: list[str]
-    doubt: str = ""
+    ambiguity: str = ""
     note: str = ""
 
     def table(self, frame: pd.DataFrame, how: dict[str, str]) -> Table:
@@ -132,7 +132,7 @@ class Layout:
         where = "none" if self.header is None else f"row {self.header + 1}"
         table = Table(frame, how | {"header": where, "data": f"from row {self.start + 1}"})
         table.units = {name: self.units[j] for name, j in zip(names, kept, strict=True)}
-        table.doubts = dict.fromkeys(names, self.doubt) if self.doubt else {}
+        table.ambiguities = dict.fromkeys(names, self.ambiguity) if self.ambiguity else {}
         table.notes = [self.note] if self.note else []
         table.places = dict(zip(names, kept, strict=True))
         table.width, table.start = len(self.names), self.start
@@ -181,14 +181,14 @@ def find_layout(rows: Sequence[Row], options: Options, details: Sequence[Row] = 
     if header is not None:
         units = units_of(rows[header + 1 : start], [*details, *rows[:header]], len(names))
     data = [row for row in rows[start:] if any(row)]
-    spare, doubt = _unnamed_columns(names, data, width) if names else ([], "")
+    spare, ambiguity = _unnamed_columns(names, data, width) if names else ([], "")
     for column in spare:
         names.insert(column, "")
         units.insert(column, "")
     width = max(width, len(names)) if names else max(map(len, body))
     if options.names is not None:
-        names, doubt = _given_names(as_list(options.names), data, width), ""
-    return Layout(start, header, _padded(names, width), _padded(units, width), doubt, note)
+        names, ambiguity = _given_names(as_list(options.names), data, width), ""
+    return Layout(start, header, _padded(names, width), _padded(units, width), ambiguity, note)
 
 
 def _padded(cells: Sequence[str], width: int) -> list[str]:
@@ -282,7 +282,7 @@ def _is_title(row: Row, body: Sequence[Row], width: int) -> bool:
 
 
 def _unnamed_columns(names: Row, data: Sequence[Row], width: int) -> tuple[list[int], str]:
-    """Return the columns that a short header skips, or else why the names are in doubt."""
+    """Return the columns that a short header skips, or else why the names are ambiguous."""
     filled = _filled(data, width)
     shortfall = filled[-1] + 1 - len(names) if filled else 0
     if shortfall <= 0:

@@ -24,8 +24,8 @@ class Clock:
         unit: "s", or "" when the log does not say.
         dated: Whether the times are seconds since 1970.
         written: Whether the column holds dates as text.
-        doubt: Why the times are uncertain, and the flag that settles it.
-        steps_in_doubt: Whether that also changes the time between rows.
+        ambiguity: Why the times are uncertain, and the flag that settles it.
+        steps_ambiguous: Whether that also changes the time between rows.
         offsets: For zones that the cells name: the local time of each change, and the new offset.
         stated: Whether the log has no such column, but gives a sample time among its details.
     """
@@ -38,8 +38,8 @@ class Clock:
     written: bool = False
     zoned: bool = False
     note: str = ""
-    doubt: str = ""
-    steps_in_doubt: bool = False
+    ambiguity: str = ""
+    steps_ambiguous: bool = False
     zone: str = ""
     offsets: tuple[tuple[float, float], ...] = ()
     yearless: bool = False
@@ -52,7 +52,7 @@ class Clock:
         micros = np.round(times * 1e6).astype(np.int64)
         unit = unit or time_unit(times)
         texts = np.datetime_as_string(micros.astype("datetime64[us]"), unit).tolist()  # type: ignore[call-overload]
-        if self.doubt:
+        if self.ambiguity:
             # The day was read first, so this order gives back what the log says.
             texts = [re.sub(r"^(\d+)-(\d+)-(\d+)", r"\3/\2/\1", text) for text in texts]
         return np.array([text.replace("T", " ") + "Z" * self.zoned for text in texts], dtype=object)
@@ -94,7 +94,7 @@ class Log:
     clock: Clock | None = None
     notes: tuple[str, ...] = ()
     column_notes: dict[str, str] = field(default_factory=dict)
-    doubts: dict[str, str] = field(default_factory=dict)
+    ambiguities: dict[str, str] = field(default_factory=dict)
     text_columns: tuple[str, ...] = ()
     restarts: tuple[int, ...] = ()
     _run_names: tuple[str, ...] = ()
@@ -116,8 +116,8 @@ class Log:
                 f"{self.source}: column {found!r} holds words, not numbers. Choose another, "
                 "or list its words for a gap with --missing."
             )
-        if found in self.doubts:
-            raise NloxError(f"{self.source}, column {found!r}: {self.doubts[found]}")
+        if found in self.ambiguities:
+            raise NloxError(f"{self.source}, column {found!r}: {self.ambiguities[found]}")
         return self.columns[found]
 
     @cached_property
@@ -129,10 +129,10 @@ class Log:
 
     def summary(self) -> dict[str, Any]:
         """Return what `nlox inspect --json` prints, as plain data."""
-        doubts = [self.clock.doubt] if self.clock and self.clock.doubt else []
-        for doubt in dict.fromkeys(self.doubts.values()):
-            names = [name for name in self.columns if self.doubts.get(name) == doubt]
-            doubts.append(doubt if len(names) != 1 else f"{names[0]}: {doubt}")
+        ambiguities = [self.clock.ambiguity] if self.clock and self.clock.ambiguity else []
+        for ambiguity in dict.fromkeys(self.ambiguities.values()):
+            names = [name for name in self.columns if self.ambiguities.get(name) == ambiguity]
+            ambiguities.append(ambiguity if len(names) != 1 else f"{names[0]}: {ambiguity}")
         return {
             "rows": len(self),
             "columns": {
@@ -143,7 +143,7 @@ class Log:
             "time": self._time_summary(),
             "how": self.how,
             "notes": [*self.notes, *(f"{n}: {note}" for n, note in self.column_notes.items())],
-            "ambiguous": doubts,
+            "ambiguous": ambiguities,
         }
 
     def _time_summary(self) -> dict[str, Any] | None:

@@ -162,7 +162,9 @@ def widened(log: Log, frame: pd.DataFrame, long: Long, gap: float, used: Sequenc
         how=log.how | {"long": f"tags in {listing(long.tags)}, values in {long.value}"},
         notes=(*log.notes, *notes),
         column_notes={},
-        doubts=dict.fromkeys(names, log.doubts[long.value]) if long.value in log.doubts else {},
+        ambiguities=dict.fromkeys(names, log.ambiguities[long.value])
+        if long.value in log.ambiguities
+        else {},
         text_columns=(),
         _sparse=True,
     )
@@ -186,10 +188,10 @@ def _with_clashes(log: Log, codes: np.ndarray, lost: np.ndarray, when: Array) ->
     fix = "If another column tells them apart, pass --long TAG,TAG,VALUE or --run-column COLUMN."
     if log.clock.dated and not log.clock.zoned and is_change_night(when[0]):
         fix = "If the clocks changed, pass --timezone."
-    doubt = f"Many of its rows share a time but differ. {fix}"
-    doubts = dict.fromkeys(names[counts > np.maximum(0.4 * rows, 5)].tolist(), doubt)
+    ambiguity = f"Many of its rows share a time but differ. {fix}"
+    ambiguities = dict.fromkeys(names[counts > np.maximum(0.4 * rows, 5)].tolist(), ambiguity)
     return noted(
-        replace(log, doubts=log.doubts | doubts),
+        replace(log, ambiguities=log.ambiguities | ambiguities),
         f"{lost.sum():,} values of {listing(names[counts > 0].tolist())} are left out, as a later "
         f"row has the same tag and time. {fix}",
     )

@@ -107,7 +107,7 @@ def _parted(log: Log, changes: list[int]) -> Log:
         "clocks change, so a new run starts there. To keep one run, pass --timezone ZONE."
     )
     return replace(
-        next((part for part in parts if part.clock and part.clock.steps_in_doubt), parts[0]),
+        next((part for part in parts if part.clock and part.clock.steps_ambiguous), parts[0]),
         times=np.concatenate([part.times for part in parts if part.times is not None]),
         columns={n: np.concatenate([part.columns[n] for part in parts]) for n in log.columns},
         notes=(*dict.fromkeys(note for part in parts for note in part.notes), note),
@@ -143,12 +143,12 @@ def _sorted(log: Log) -> Log:
     values = twins[fresh[shared]].groupby(0).count().drop(columns=_own_column(log))
     clashes = int((values.max(axis=1) - 1).clip(lower=0).sum()) if values.size else 0
     if clashes > max(0.4 * len(times), 5):
-        doubt = (
+        ambiguity = (
             f"{clashes:,} rows share a time in {clock.name!r} but differ, so it is too coarse. "
             "Choose another with --time, or count rows with --time none --dt S. If each row "
             "belongs to a tag, pass --long TAG,VALUE; if to a run or batch, --run-column COLUMN."
         )
-        return replace(log, clock=replace(clock, doubt=doubt, steps_in_doubt=True))
+        return replace(log, clock=replace(clock, ambiguity=ambiguity, steps_ambiguous=True))
     if backward.any():
         log = noted(log, "The rows were not in the order of their times, and are sorted.")
     if not len(shared):

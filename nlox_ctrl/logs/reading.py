@@ -60,7 +60,7 @@ def side_by_side(main: Log, others: Sequence[tuple[Table, Log]], label: str) -> 
     times = np.unique(np.concatenate([log.times for log in logs if log.times is not None]))
     width = sum(len(log.columns) - 1 for log in logs)
     check_shape("With its tables joined, it", len(times), width, "Choose one with --table NUMBER.")
-    joined = replace(main, columns={}, units={}, column_notes={}, doubts={}, times=times)
+    joined = replace(main, columns={}, units={}, column_notes={}, ambiguities={}, times=times)
     local, renamed = [], []
     for number, log in zip([0, *(table.number for table, _ in fitting)], logs, strict=True):
         assert log.clock is not None and log.times is not None
@@ -76,7 +76,7 @@ def side_by_side(main: Log, others: Sequence[tuple[Table, Log]], label: str) -> 
             joined.columns[own] = np.full(len(times), np.nan)
             joined.columns[own][rows] = values
             local += [own] * (name in log._local)
-            for field in ("units", "column_notes", "doubts"):
+            for field in ("units", "column_notes", "ambiguities"):
                 if name in getattr(log, field):
                     getattr(joined, field)[own] = getattr(log, field)[name]
     if main.clock.name in joined.columns:
@@ -85,7 +85,7 @@ def side_by_side(main: Log, others: Sequence[tuple[Table, Log]], label: str) -> 
         joined.columns[main.clock.name] = times if in_seconds else numbers
     note = f"Joined by time: {listing([label, *(table.label for table, _ in fitting)])}."
     note += f" Names that repeat became {listing(renamed)}." if renamed else ""
-    doubted = next((log.clock for log in logs if log.clock and log.clock.doubt), main.clock)
+    ambiguous = next((log.clock for log in logs if log.clock and log.clock.ambiguity), main.clock)
     numbers_read = dict.fromkeys(table.number for table, _ in fitting)
     how = main.how
     if "table" in how:
@@ -93,7 +93,9 @@ def side_by_side(main: Log, others: Sequence[tuple[Table, Log]], label: str) -> 
     return replace(
         joined,
         how=how,
-        clock=replace(main.clock, doubt=doubted.doubt, steps_in_doubt=doubted.steps_in_doubt),
+        clock=replace(
+            main.clock, ambiguity=ambiguous.ambiguity, steps_ambiguous=ambiguous.steps_ambiguous
+        ),
         notes=(*dict.fromkeys(note for log in logs for note in log.notes), note),
         text_columns=tuple(
             dict.fromkeys(n for log in logs for n in log.text_columns if n not in joined.columns)
@@ -107,7 +109,7 @@ def _fits(main: Log, other: Log) -> bool:
     first, second = main.clock, other.clock
     if first is None or second is None or main.restarts or other.restarts:
         return False
-    if first.steps_in_doubt or second.steps_in_doubt:
+    if first.steps_ambiguous or second.steps_ambiguous:
         return False
     return (first.dated, first.zoned, first.unit) == (second.dated, second.zoned, second.unit)
 

@@ -35,7 +35,7 @@ def by_run(cells: pd.Series, arranged: Callable[[Any], Log]) -> Log:
     signals = dict.fromkeys(name for part in parts for name in part.columns)
     times = [part.times for part in parts if part.times is not None]
     return replace(
-        next((part for part in parts if part.clock and part.clock.doubt), parts[0]),
+        next((part for part in parts if part.clock and part.clock.ambiguity), parts[0]),
         columns={
             name: np.concatenate([p.columns.get(name, np.full(len(p), np.nan)) for p in parts])
             for name in signals

@@ -41,8 +41,8 @@ class Timeline:
         self.clock = recording.lead.clock
         self._recording, self._notes = recording, notes
         for log in recording.files:
-            if log.clock and log.clock.steps_in_doubt:
-                raise NloxError(f"{log.source}: {log.clock.doubt}")
+            if log.clock and log.clock.steps_ambiguous:
+                raise NloxError(f"{log.source}: {log.clock.ambiguity}")
             notes.extend(f"{log.source}: {note}" for note in log.notes)
         self._measured: dict[tuple[Log, ...], Array] = {}
         self._row_numbers = np.arange(0 if self.clock else len(recording.lead), dtype=np.float64)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import percent
 from nlox_ctrl.logs import grid
@@ -102,8 +102,8 @@ def _number(text: str) -> float | None:
 
 def _on_clock(ends: Array, zoned: bool, clock: Clock, options: Options, notes: list[str]) -> Array:
     """Take dates into the log's zone."""
-    if clock.doubt:
-        raise NloxError(clock.doubt)
+    if clock.ambiguity:
+        raise NloxError(clock.ambiguity)
     if zoned and not clock.zoned:
         raise NloxError("The log's dates have no zone. Leave the period's out, or give --timezone.")
     zone = clock.zone or options.timezone
@@ -118,7 +118,6 @@ def _on_clock(ends: Array, zoned: bool, clock: Clock, options: Options, notes: l
     return ends
 
 
-Mask = NDArray[np.bool_]
 Rules = str | Iterable[str] | None
 
 

@@ -25,7 +25,7 @@ class Table:
     Attributes:
         how: The form of the file: its format, encoding, separator and so on.
         notes: What was concluded or left out.
-        doubts: By column, why it cannot be trusted and the flag that settles it.
+        ambiguities: By column, why it cannot be trusted and the flag that settles it.
         time: The time column, where the format tells which it is.
         stated: Whether that column is our own, made from a sample time among the file's details.
         number: Its place among the file's tables, counted from 1.
@@ -37,7 +37,7 @@ class Table:
     how: dict[str, str]
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    doubts: dict[str, str] = field(default_factory=dict)
+    ambiguities: dict[str, str] = field(default_factory=dict)
     decimal: str | None = None
     time: str | None = None
     stated: bool = False

@@ -134,19 +134,19 @@ def _from_stamps(name: str, stamps: Mapping[str, Stamps], *, chosen: bool) -> tu
         elapsed = next((n for n, other in others.items() if other.longest > DAY), None)
         if elapsed and not chosen and column.dated and not np.nansum(column.seconds % DAY):
             return _from_stamps(elapsed, stamps, chosen=False)
-    note, doubt, steps_in_doubt = column.note, "", False
+    note, ambiguity, steps_ambiguous = column.note, "", False
     if others and not chosen:
         note += f" The time is taken from {name!r}, not {', '.join(map(repr, others))}; see --time."
     if column.other is not None:
         orders = column.order, column.other.order
-        doubt = (
+        ambiguity = (
             f"The dates in {name!r} may be {' or '.join(DATE_ORDERS[way] for way in orders)}. "
             f"Settle it with --dates {orders[0]} or --dates {orders[1]}."
         )
         shifts = column.seconds - column.other.seconds
-        steps_in_doubt = bool(np.nanmax(shifts) - np.nanmin(shifts) > 1)
+        steps_ambiguous = bool(np.nanmax(shifts) - np.nanmin(shifts) > 1)
     clock = Clock(name, "s", dated=column.dated, written=column.dated, zoned=column.zoned)
-    clock = replace(clock, note=note.strip(), doubt=doubt, steps_in_doubt=steps_in_doubt)
+    clock = replace(clock, note=note.strip(), ambiguity=ambiguity, steps_ambiguous=steps_ambiguous)
     clock = replace(clock, zone=column.zone, yearless=column.yearless)
     if column.offsets is not None:
         known = ~np.isnan(column.seconds)

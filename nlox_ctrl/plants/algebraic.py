@@ -8,19 +8,16 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.plants.model import PlantModel
 from nlox_ctrl.plants.rewriting import solve
 from nlox_ctrl.plants.survey import Survey
 from nlox_ctrl.plants.variables import Limits, State, interval
-
-if TYPE_CHECKING:
-    from nlox_ctrl.plants.plant import Plant
 
 MAX_BLOCK = 30
 _MOST_STEPS, _SPARE_STEPS = 80, 2
@@ -103,7 +100,7 @@ class _Block:
 
 
 def eliminate(
-    plant: Plant,
+    plant: PlantModel,
     dynamics: ca.Function,
     output: ca.Function,
     residuals: ca.Function,
@@ -149,7 +146,7 @@ def eliminate(
     return f, h, states
 
 
-def _blocks(plant: Plant, pattern: ca.Sparsity) -> list[tuple[list[int], list[int]]]:
+def _blocks(plant: PlantModel, pattern: ca.Sparsity) -> list[tuple[list[int], list[int]]]:
     """Return the residuals and the states of each block, in an order that they can be solved in."""
     if ca.sprank(pattern) < pattern.size1():
         absent = [s.name for i, s in enumerate(plant.algebraic) if i not in pattern.get_col()]
@@ -173,7 +170,7 @@ def _blocks(plant: Plant, pattern: ca.Sparsity) -> list[tuple[list[int], list[in
     return ordered
 
 
-def _check_regular(plant: Plant, block: _Block, known: ca.Function) -> None:
+def _check_regular(plant: PlantModel, block: _Block, known: ca.Function) -> None:
     """Refuse a block that is singular at each of a few first states, around its guess."""
     rng = np.random.default_rng(0)
     jacobian = block.residual.factory("jacobian", ["i0", "i1"], ["jac:o0:i0"])
@@ -199,7 +196,7 @@ def _higher_index(names: list[str]) -> NloxError:
     )
 
 
-def _trial_points(plant: Plant, seen: Survey) -> Array:
+def _trial_points(plant: PlantModel, seen: Survey) -> Array:
     """Return surveyed points, and as many up to half a range away: estimators and MPC stray."""
     rng, limits = np.random.default_rng(0), Limits.of(plant.states)
     some = rng.integers(seen.x.shape[1], size=_TRIALS)

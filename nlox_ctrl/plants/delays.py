@@ -12,14 +12,12 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 
 from nlox_ctrl.core.errors import NloxError
-
-if TYPE_CHECKING:
-    from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.model import PlantModel
 
 MAX_DELAY_SAMPLES = 2000
 # A delay is a whole number of samples if it is one to this many decimals.
@@ -60,7 +58,7 @@ class Delays:
     outputs: tuple[Lag, ...]
 
     @classmethod
-    def of(cls, plant: Plant) -> Delays:
+    def of(cls, plant: PlantModel) -> Delays:
         signals = plant.inputs + plant.outputs
         total = sum(entry.delay / plant.dt for entry in signals)
         if total > MAX_DELAY_SAMPLES:

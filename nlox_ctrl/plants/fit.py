@@ -199,7 +199,7 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit, for `plant.with_fit(path)`."""
-        archive.write(path, self, KINDS, self.fingerprint.dt, {})
+        archive.write(path, self, self.fingerprint.dt, {})
 
     def __repr__(self) -> str:
         used = f"{self.rows:,}" + f" of {self.rows_given:,}" * (self.rows < self.rows_given)
@@ -237,12 +237,3 @@ class Fit:
             numbers = f"{self.values[i]:.6g} {self.deviations[i]:.2g} {self.given[i]:.6g}".split()
             table.append([f"{name} [{unit}]" if unit else name, *numbers, f"{self.spread[i]:.2g}"])
         return table if self.spread.any() else [row[:-1] for row in table]
-
-
-KINDS = {
-    "fit": Fit,
-    "fingerprint": Fingerprint,
-    "level": Level,
-    "prediction": Prediction,
-    "residual": Residual,
-}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,33 +12,32 @@ from nlox_ctrl.core import archive
 from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import PathLike
-from nlox_ctrl.plants.fit import KINDS, Fingerprint, Fit
+from nlox_ctrl.plants.fit import Fingerprint, Fit
+from nlox_ctrl.plants.model import PlantModel
 from nlox_ctrl.plants.survey import survey
-
-if TYPE_CHECKING:
-    from nlox_ctrl.plants.plant import Plant
 
 # A fitted parameter's bounds lie this many deviations to each side.
 _REACH = 3.0
 _POINTS = 8
+Kind = TypeVar("Kind", bound=PlantModel)
 
 
-def fingerprint(plant: Plant) -> Fingerprint:
+def fingerprint(plant: PlantModel) -> Fingerprint:
     seen = survey(plant)
     some = np.linspace(0, seen.x.shape[1] - 1, _POINTS).astype(int)
     points = np.vstack([seen.x, seen.u, seen.p])[:, some]
     return Fingerprint(_names(plant), plant.dt, _delays(plant), points, _results(plant, points))
 
 
-def _names(plant: Plant) -> tuple[tuple[str, ...], ...]:
+def _names(plant: PlantModel) -> tuple[tuple[str, ...], ...]:
     return plant.x_names, plant.u_names, plant.p_names, plant.y_names
 
 
-def _delays(plant: Plant) -> Array:
+def _delays(plant: PlantModel) -> Array:
     return np.array([entry.delay for entry in plant.inputs + plant.outputs], dtype=float)
 
 
-def _results(plant: Plant, points: Array) -> Array:
+def _results(plant: PlantModel, points: Array) -> Array:
     """Return the equations' values. Parameters with no bounds keep the plant's own values."""
     x, u, p = np.split(points, np.cumsum([len(plant.states), len(plant.inputs)]))
     fixed = np.array([entry.bounds is None for entry in plant.parameters], dtype=bool)
@@ -47,7 +46,7 @@ def _results(plant: Plant, points: Array) -> Array:
     return np.clip(np.nan_to_num(np.vstack(parts)), -1e100, 1e100)
 
 
-def _check(plant: Plant, fit: Fit) -> None:
+def _check(plant: PlantModel, fit: Fit) -> None:
     known, differs = fit.fingerprint, ""
     if known.names != _names(plant):
         differs = "states, inputs, parameters or outputs"
@@ -64,7 +63,7 @@ def _check(plant: Plant, fit: Fit) -> None:
         )
 
 
-def original(plant: Plant) -> Plant:
+def original(plant: Kind) -> Kind:
     """Return a fitted plant as it was before, but for what `variant` has since changed."""
     if plant.fit is None:
         return plant
@@ -77,7 +76,7 @@ def original(plant: Plant) -> Plant:
     return restored
 
 
-def apply(plant: Plant, source: Fit | PathLike) -> Plant:
+def apply(plant: Kind, source: Fit | PathLike) -> Kind:
     """Return a copy of `plant` with the fit, which is given or is in a file."""
     if isinstance(source, Fit):
         _check(plant, source)
@@ -87,7 +86,7 @@ def apply(plant: Plant, source: Fit | PathLike) -> Plant:
             raise archive.Refused(
                 f"{source} holds an estimator, and no fit. Give the file that nlox identify wrote."
             )
-        fit = stored.decode(Fit, KINDS)
+        fit = stored.decode()
         try:
             _check(plant, fit)
         except NloxError as error:
@@ -98,7 +97,7 @@ def apply(plant: Plant, source: Fit | PathLike) -> Plant:
         return _fitted(plant, fit)
 
 
-def _fitted(plant: Plant, fit: Fit) -> Plant:
+def _fitted(plant: Kind, fit: Fit) -> Kind:
     fitted = copy.copy(plant)
     reach = _REACH * np.sqrt(fit.covariance_of_draws.diagonal())
     ends = np.clip([fit.values - reach, fit.values + reach], *fit.bounds.T).T.tolist()

@@ -7,44 +7,18 @@ import functools
 import io
 from collections.abc import Callable, Iterable, Iterator
 from threading import Lock
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.plants.model import PlantModel
 from nlox_ctrl.plants.variables import interval
-
-if TYPE_CHECKING:
-    from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.tape.buffers import Buffered
 
 # A state beyond this has run away.
 DIVERGED = 1e30
-
-
-class Buffered:
-    """A function of dense vectors, called on raw memory, from one thread.
-
-    Converting to and from CasADi's matrices takes longer than a small plant's step.
-    """
-
-    def __init__(self, function: ca.Function) -> None:
-        self._function = function
-        self._buffer, self._trigger = function.buffer()
-        self._arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self._result = np.zeros(function.nnz_out(0))
-        for index, values in enumerate(self._arguments):
-            self._buffer.set_arg(index, values.data)
-        self._buffer.set_res(0, self._result.data)
-
-    def __call__(self, *arguments: Array) -> Array:
-        """Return the result as one row, or raise RuntimeError."""
-        for memory, values in zip(self._arguments, arguments, strict=True):
-            memory[:] = values
-        self._trigger()
-        if self._buffer.ret():
-            raise RuntimeError(f"{self._function.name()} could not be evaluated")
-        return self._result[None].copy()
 
 
 def _transposed(function: ca.Function) -> Callable[..., Array]:
@@ -97,7 +71,7 @@ def quietly() -> contextlib.AbstractContextManager[object]:
     return contextlib.redirect_stderr(io.StringIO())
 
 
-def methods(plant: Plant) -> Iterator[Method]:
+def methods(plant: PlantModel) -> Iterator[Method]:
     """Yield the ways to advance a plant exactly, the usual one first."""
     if plant.discrete:
         yield lambda _share: plant._reference[0]
@@ -106,12 +80,12 @@ def methods(plant: Plant) -> Iterator[Method]:
         yield functools.partial(_integrator, plant, state_scales(plant), iteration)
 
 
-def flows(plant: Plant, samples: int = 1) -> Iterator[ca.Function]:
+def flows(plant: PlantModel, samples: int = 1) -> Iterator[ca.Function]:
     """Yield `flow` for each of the methods."""
     return (_repeated(plant, method(1.0), samples) for method in methods(plant))
 
 
-def flow(plant: Plant, samples: int = 1) -> ca.Function:
+def flow(plant: PlantModel, samples: int = 1) -> ca.Function:
     """Return the function (x0, u, p) -> the states after each of `samples` steps, as columns.
 
     `u` has a column for each step, and acts with no dead time. Where CVODES fails, the call raises
@@ -120,14 +94,14 @@ def flow(plant: Plant, samples: int = 1) -> ca.Function:
     return next(flows(plant, samples))
 
 
-def algebraic_hint(plant: Plant) -> str:
+def algebraic_hint(plant: PlantModel) -> str:
     """Return a further cause of a failed integration, for a plant that can have it."""
     names = [state.name for state in plant.algebraic]
     hint = f" The residuals may have no solution there, or {names} need a better `initial` guess."
     return hint if names else ""
 
 
-def _repeated(plant: Plant, step: ca.Function, samples: int) -> ca.Function:
+def _repeated(plant: PlantModel, step: ca.Function, samples: int) -> ca.Function:
     x0 = ca.MX.sym("x0", len(plant.states))
     u = ca.MX.sym("u", len(plant.inputs), samples)
     p = ca.MX.sym("p", len(plant.parameters))
@@ -135,7 +109,7 @@ def _repeated(plant: Plant, step: ca.Function, samples: int) -> ca.Function:
     return ca.Function("flow", [x0, u, p], [states], ["x0", "u", "p"], ["x"])
 
 
-def _integrator(plant: Plant, scales: Array, iteration: str, share: float) -> ca.Function:
+def _integrator(plant: PlantModel, scales: Array, iteration: str, share: float) -> ca.Function:
     """Return one sample by CVODES, started afresh: over a grid, it fails on the input's jumps.
 
     A kink such as sqrt(fmax(h, 0)) turns the Jacobian of the "newton" iteration into NaN. The
@@ -159,7 +133,7 @@ def _integrator(plant: Plant, scales: Array, iteration: str, share: float) -> ca
 
 
 @functools.lru_cache(maxsize=16)
-def state_scales(plant: Plant) -> Array:
+def state_scales(plant: PlantModel) -> Array:
     """Return the unit that each state is integrated in: 1, or its own size if that is small.
 
     A state that starts at or near zero shows its size in a short pilot run.

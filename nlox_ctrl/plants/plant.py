@@ -10,7 +10,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name
 from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.core.trajectory import check_names
@@ -18,6 +17,7 @@ from nlox_ctrl.plants import fitted, variables
 from nlox_ctrl.plants.algebraic import eliminate
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.fit import Fit
+from nlox_ctrl.plants.model import PlantModel
 from nlox_ctrl.plants.noise import Noise
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.plants.tracing import Equations, accepts, trace, trace_measurement
@@ -27,12 +27,10 @@ from nlox_ctrl.plants.variables import (
     Output,
     Parameter,
     State,
-    interval,
-    reported_range,
 )
 
 
-class Plant:
+class Plant(PlantModel):
     """A model `dx/dt = dynamics(x, u, p)`, `y = measure(x, p)`, sampled every `dt`.
 
     Args:
@@ -64,13 +62,6 @@ class Plant:
         feedthrough: Whether an output depends directly on an input.
         fit: The record of the fit, on a plant that `nc.identify` returned; otherwise None.
     """
-
-    fit: Fit | None = None
-    _unfitted: Plant
-    _drawn_together: tuple[Parameter, ...] = ()
-
-    # A model that was learned from logs is never exact, so MPC corrects it by default.
-    _learned = False
 
     def __init__(
         self,
@@ -117,7 +108,6 @@ class Plant:
         measure = self._measure_states if measure is None else measure
         self.h, self.output = trace_measurement(measure, arguments, self.y_names)
         self.f, self.z = f, _no_algebraic_states(self)
-        # What simulation integrates. It differs from `f` and `output` only in more Newton steps.
         self._reference = (self.f, self.output)
         if residuals is not None:
             names = [state.name for state in self.algebraic]
@@ -144,66 +134,6 @@ class Plant:
     @property
     def _all_states(self) -> tuple[str, ...]:
         return tuple(state.name for state in self.states + self.algebraic)
-
-    @property
-    def x_names(self) -> tuple[str, ...]:
-        """The names of the states."""
-        return tuple(state.name for state in self.states)
-
-    @property
-    def u_names(self) -> tuple[str, ...]:
-        """The names of the inputs."""
-        return tuple(entry.name for entry in self.inputs)
-
-    @property
-    def y_names(self) -> tuple[str, ...]:
-        """The names of the outputs."""
-        return tuple(output.name for output in self.outputs)
-
-    @property
-    def p_names(self) -> tuple[str, ...]:
-        """The names of the parameters."""
-        return tuple(parameter.name for parameter in self.parameters)
-
-    @property
-    def units(self) -> dict[str, str]:
-        """The unit of each signal that has one."""
-        signals: list[Any] = [*self.outputs, *self.inputs, *self.states]
-        return {signal.name: signal.unit for signal in signals if signal.unit}
-
-    @property
-    def periods(self) -> dict[str, float]:
-        """The period of each signal that is an angle."""
-        signals: list[Any] = [*self.outputs, *self.inputs, *self.states]
-        return {signal.name: signal.period for signal in signals if signal.period}
-
-    @property
-    def bounds(self) -> dict[str, Interval]:
-        """The bounds of each state that has any; for an angle, the period it is reported in."""
-        ranges = {state.name: reported_range(state) for state in self.states}
-        return {name: ends for name, ends in ranges.items() if np.isfinite(ends).any()}
-
-    @property
-    def nominal_parameters(self) -> Array:
-        """The parameters' nominal values."""
-        return np.array([parameter.value for parameter in self.parameters], dtype=float)
-
-    def draw_initial_state(self, rng: np.random.Generator) -> Array:
-        """Draw a first state."""
-        if self._initial is None:
-            return np.array([rng.uniform(*interval(s.name, s.initial)) for s in self.states])
-        drawn = np.ravel(np.asarray(self._initial(rng), dtype=float))
-        if drawn.size != len(self.states) or not np.isfinite(drawn).all():
-            raise NloxError(f"initial must return {len(self.states)} finite values; got {drawn}.")
-        return drawn
-
-    def draw_parameters(self, rng: np.random.Generator) -> Array:
-        """Draw the parameters that have bounds; fitted ones together, from their covariance."""
-        drawn = [rng.uniform(*(p.bounds or (p.value,) * 2)) for p in self.parameters]
-        if self.fit is not None and self.fit.names:
-            joint = dict(zip(self._drawn_together, self.fit.draw(rng), strict=True))
-            drawn = [joint.get(p, value) for p, value in zip(self.parameters, drawn, strict=True)]
-        return np.array(drawn)
 
     def with_fit(self, fit: Fit | PathLike) -> Plant:
         """Return a copy with the fit that `nlox identify`, or `fit.save`, wrote to a file."""

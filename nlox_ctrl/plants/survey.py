@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,11 +12,9 @@ from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.plants import noise
 from nlox_ctrl.plants.integration import Fallbacks, algebraic_hint, flows, quietly
+from nlox_ctrl.plants.model import PlantModel
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.variables import Limits
-
-if TYPE_CHECKING:
-    from nlox_ctrl.plants.plant import Plant
 
 _SURVEY_RUNS, _SURVEY_SAMPLES = 8, 128
 # A run that grows this much in its second half is running away, and says nothing typical.
@@ -47,9 +44,13 @@ def typical_sizes(columns: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-@functools.lru_cache(maxsize=16)
-def survey(plant: Plant) -> Survey:
+def survey(plant: PlantModel) -> Survey:
     """Return a few short runs of the plant, each cut where it runs away. They are repeatable."""
+    return plant._stored_survey or _simulated(plant)
+
+
+@functools.lru_cache(maxsize=16)
+def _simulated(plant: PlantModel) -> Survey:
     rng, advance = np.random.default_rng(0), Fallbacks(flows(plant), buffered=True)
     with quietly():
         rows = [row for _ in range(_SURVEY_RUNS) for row in _short_run(plant, advance, rng)]
@@ -62,7 +63,7 @@ def survey(plant: Plant) -> Survey:
     return Survey(x, u, p, x_next, Limits.of(plant.states).periods)
 
 
-def _short_run(plant: Plant, advance: Fallbacks, rng: np.random.Generator) -> list[tuple]:
+def _short_run(plant: PlantModel, advance: Fallbacks, rng: np.random.Generator) -> list[tuple]:
     x, p, rows = plant.draw_initial_state(rng), plant.draw_parameters(rng), []
     inputs = [MixedSteps(30)(rng, _SURVEY_SAMPLES, entry.bounds) for entry in plant.inputs]
     limits = Limits.of(plant.states)

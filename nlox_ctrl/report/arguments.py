@@ -69,7 +69,7 @@ def check_held_out(runs: Sequence[Trajectory], test_runs: Sequence[Trajectory]) 
         copied = any(_equal(test, run) for run in by_start[_start(test)])
         if copied or any(np.shares_memory(_signals(test), _signals(run)) for run in runs):
             raise NloxError(
-                f"Test run {number} is also among the training runs, so its errors would flatter "
+                f"Test run {number} is also among the training runs, so its errors would overrate "
                 "the observer. Test on other runs, or leave test_runs out."
             )
 

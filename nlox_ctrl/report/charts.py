@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.report.chart import (
     AREA_OPACITY,
     BAND,

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nlox_ctrl.control import MPC, Controller
-from nlox_ctrl.control.feedback import NEEDS_BANDS, Feedback
 from nlox_ctrl.control.loop import Loop, excess
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
@@ -128,16 +127,14 @@ def closed_loop(
                 "An nc.Controller has its own estimator and back_off. Leave them out here, or "
                 "pass an nc.MPC."
             )
-        loop = Loop(plant, controller.mpc, seed, x0)
         read = [controller.y_names[i] for i in controller._feedback.y]
         places(read, plant.y_names, "The estimator reads", "output of the plant")
-        loop.run(loop.through_controller(controller))
+        loop = Loop(plant, controller.mpc, seed, x0)
     else:
-        if estimator is None and back_off is not None:
-            raise NloxError(NEEDS_BANDS)
         loop = Loop(plant, controller, seed, x0)
-        feedback = None if estimator is None else Feedback(estimator, plant, controller, back_off)
-        loop.run(loop.through_mpc(feedback))
+        estimator = _TrueState(loop) if estimator is None else estimator
+        controller = Controller._around(plant, estimator, controller, back_off)
+    loop.run(loop.through(controller))
     costs, signals = loop.outcome()
     return LoopResult(
         run=run_of(plant, loop.truth.y, loop.u[1:], loop.truth.x),
@@ -148,3 +145,16 @@ def closed_loop(
         limits=loop.mpc.task.limits,
         status=loop.status,
     )
+
+
+class _TrueState:
+    """An estimator that is never wrong. Its own state counts the samples."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+
+    def initial_state(self) -> int:
+        return 0
+
+    def step(self, sample: int, y: Any, u_prev: Any) -> tuple[Array, int]:
+        return self._loop.true_state(sample), sample + 1

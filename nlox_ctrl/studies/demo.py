@@ -23,7 +23,7 @@ from nlox_ctrl.plants.simulation import Controller as Stabiliser
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.closed_loop import TRUE_STATE, LoopResult, closed_loop, mean_cost
 from nlox_ctrl.studies.comparison import Comparison, compare
-from nlox_ctrl.training import train
+from nlox_ctrl.training.train import train
 
 FIRMWARE = "firmware"
 TRAINING_RUNS_A_TEST = 8

@@ -17,7 +17,7 @@ from nlox_ctrl.core.matching import readings
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.core.text import aligned, listing, printable
 from nlox_ctrl.core.trajectory import Trajectory
-from nlox_ctrl.observer.latent_forecasts import predicted, simulated
+from nlox_ctrl.prediction import predicted, simulated
 
 NO_MODEL = "no model"
 # A model is of use if its error is below this share of the error with no model.

@@ -14,8 +14,7 @@ from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.metrics import score
 from nlox_ctrl.core.text import aligned, percent, printable
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
-from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.accuracy import usual_error
+from nlox_ctrl.observer import Observer, usual_error
 from nlox_ctrl.studies.judging.replay import Replay, matching_runs, replay
 
 # A signal helps if some state's error grows by this share without it.
@@ -163,7 +162,7 @@ def prune(runs: Trajectory | Iterable[Trajectory], **settings: Any) -> Observer:
 
 
 def _smallest(runs: list[Trajectory], settings: dict[str, Any]) -> Observer:
-    from nlox_ctrl.training import train
+    from nlox_ctrl.training.train import train
 
     held = settings.get("validation")
     settings["validation"] = held = None if held is None else as_runs(held, "validation")

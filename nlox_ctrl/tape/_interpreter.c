@@ -1,4 +1,4 @@
-/* Plays a tape that runtime.py has laid out. It knows the operations, not the equations.
+/* Plays a tape that program.py has laid out. It knows the operations, not the equations.
  *
  * Registers are stored [entry][lane]. One lane serves a single run; eight serve a batch, so that
  * each weight is loaded once for eight runs. Both sum in the same order. */
@@ -30,11 +30,12 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define restrict __restrict
 #endif
 
-/* The order of runtime.py's OPCODES. */
+/* The order of program.py's OPCODES. */
 enum { COPY, MATMUL, ADD, SUB, MUL, DIV, MIN, MAX, ABS, TANH, SIGMOID, EXP, LESS, SELECT,
-       FLOOR, SIN, COS, SQRT, ATAN2, OPCODES };
+       FLOOR, SIN, COS, SQRT, ATAN2, CALL };
 
-/* For MATMUL, `b` is the offset of the weights and `c` their number of rows. */
+/* For MATMUL, `b` is the offset of the weights and `c` their number of rows.
+ * For CALL, `b` numbers a Python callable that reads and writes its own registers. */
 typedef struct { int32_t op, width, to, a, b, c; } Instruction;
 typedef struct { int32_t at, width; } Place;
 typedef struct { Place state, y, u, next, out; } Layout;
@@ -118,14 +119,21 @@ INLINE void matmul_lanes(double *to, const double *a, const double *w, int rows,
 #define EACH(expression) for (int i = 0; i < n; i++) to[i] = (expression); break
 
 FOR_EACH_CPU
-static void play(const Instruction *step, const Instruction *end, const double *weights,
-                 double *registers, int lanes) {
+static int play(const Instruction *step, const Instruction *end, const double *weights,
+                double *registers, int lanes, PyObject *calls) {
     for (; step < end; step++) {
         double *restrict to = registers + step->to * lanes;
         const double *a = registers + step->a * lanes;
         if (step->op == MATMUL) {
             if (lanes == 1) matmul_single(to, a, weights + step->b, step->c, step->width);
             else matmul_lanes(to, a, weights + step->b, step->c, step->width);
+            continue;
+        }
+        if (step->op == CALL) {
+            PyObject *routine = PyTuple_GetItem(calls, step->b);
+            PyObject *result = routine ? PyObject_CallNoArgs(routine) : NULL;
+            if (!result) return 0;
+            Py_DECREF(result);
             continue;
         }
         const double *b = registers + step->b * lanes, *c = registers + step->c * lanes;
@@ -151,6 +159,7 @@ static void play(const Instruction *step, const Instruction *end, const double *
         case ATAN2: EACH(atan2(a[i], b[i]));
         }
     }
+    return 1;
 }
 
 INLINE void put(double *registers, Place place, int lanes, int lane, const double *table, int64_t row) {
@@ -163,23 +172,28 @@ INLINE void take(const double *registers, Place place, int lanes, int lane, doub
         table[row * place.width + i] = registers[(place.at + i) * lanes + lane];
 }
 
-enum { PROGRAM, WEIGHTS, CONSTANTS, Y, U, STARTS, STATES, OUT, BUFFERS };
+enum { PROGRAM, WEIGHTS, REGISTERS, Y, U, STARTS, STATES, OUT, BUFFERS };
 
 /* Run r covers rows starts[r] to starts[r + 1], and updates row r of `states`. A lane that
- * finishes its run takes the next one. */
-static int play_runs(const Py_buffer *view) {
+ * finishes its run takes the next one. One lane works in the caller's registers, to which the
+ * `calls` are bound. Returns 0 if a call fails, or if there is no memory. */
+static int play_runs(const Py_buffer *view, PyObject *calls) {
     const Layout *layout = view[PROGRAM].buf;
     const Instruction *first = (const Instruction *)(layout + 1);
     const Instruction *end = (const Instruction *)((char *)view[PROGRAM].buf + view[PROGRAM].len);
-    const double *constants = view[CONSTANTS].buf;
     const int64_t *starts = view[STARTS].buf, runs = view[STARTS].len / 8 - 1;
-    const int lanes = runs < 3 ? 1 : LANES;
-    const size_t entries = (size_t)view[CONSTANTS].len / 8;
-    char *block = malloc(entries * lanes * sizeof(double) + 64);
-    if (!block) return 0;
-    double *registers = (double *)(block + 64 - (uintptr_t)block % 64);
-    if (lanes == 1) memcpy(registers, constants, entries * sizeof(double));
-    else for (size_t i = 0; i < entries * LANES; i++) registers[i] = constants[i / LANES];
+    const int lanes = calls || runs < 3 ? 1 : LANES;
+    double *registers = view[REGISTERS].buf;
+    char *block = NULL;
+    int done = 1;
+
+    if (lanes > 1) {
+        const double *single = registers;
+        const size_t entries = (size_t)view[REGISTERS].len / 8 * LANES;
+        if (!(block = malloc(entries * sizeof(double) + 64))) return 0;
+        registers = (double *)(block + 64 - (uintptr_t)block % 64);
+        for (size_t i = 0; i < entries; i++) registers[i] = single[i / LANES];
+    }
 
     int64_t run[LANES] = {0}, row[LANES] = {0}, stop[LANES] = {0}, waiting = 0;
     for (;;) {
@@ -197,17 +211,18 @@ static int play_runs(const Py_buffer *view) {
             busy = 1;
         }
         if (!busy) break;
-        play(first, end, view[WEIGHTS].buf, registers, lanes);
+        if (!(done = play(first, end, view[WEIGHTS].buf, registers, lanes, calls))) break;
         for (int l = 0; l < lanes; l++) {
             if (row[l] == stop[l]) continue;
             take(registers, layout->out, lanes, l, view[OUT].buf, row[l]);
             if (++row[l] == stop[l]) take(registers, layout->next, lanes, l, view[STATES].buf, run[l]);
         }
+        if (lanes == 1 && row[0] == stop[0]) continue;
         memmove(registers + layout->state.at * lanes, registers + layout->next.at * lanes,
                 (size_t)layout->state.width * lanes * sizeof(double));
     }
     free(block);
-    return 1;
+    return done;
 }
 
 static int sizes_agree(const Py_buffer *view) {
@@ -224,30 +239,33 @@ static int sizes_agree(const Py_buffer *view) {
 
 static PyObject *run(PyObject *module, PyObject *args) {
     Py_buffer v[BUFFERS];
+    PyObject *calls;
     (void)module;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*w*w*", v, v + 1, v + 2, v + 3, v + 4, v + 5, v + 6, v + 7))
+    if (!PyArg_ParseTuple(args, "O!y*y*w*y*y*y*w*w*", &PyTuple_Type, &calls, v, v + 1, v + 2, v + 3,
+                          v + 4, v + 5, v + 6, v + 7))
         return NULL;
     int valid = sizes_agree(v), done = 0;
-    if (valid) {
+    if (valid && PyTuple_Size(calls)) {
+        done = play_runs(v, calls);
+    } else if (valid) {
         Py_BEGIN_ALLOW_THREADS
-        done = play_runs(v);
+        done = play_runs(v, NULL);
         Py_END_ALLOW_THREADS
     }
     for (int i = 0; i < BUFFERS; i++) PyBuffer_Release(v + i);
     if (!valid) return PyErr_Format(PyExc_ValueError, "the arrays do not fit the program");
-    if (!done) return PyErr_NoMemory();
+    if (!done) return PyErr_Occurred() ? NULL : PyErr_NoMemory();
     Py_RETURN_NONE;
 }
 
 static PyMethodDef methods[] = {
-    {"run", run, METH_VARARGS, "run(program, weights, constants, y, u_prev, starts, states, out)"},
+    {"run", run, METH_VARARGS, "run(calls, program, weights, registers, y, u_prev, starts, states, out)"},
     {NULL, NULL, 0, NULL},
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_interpreter", NULL, -1, methods};
 
 PyMODINIT_FUNC PyInit__interpreter(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "OPCODES", OPCODES) < 0) Py_CLEAR(module);
     if (module && PyModule_AddIntConstant(module, "VECTORS", VECTORS) < 0) Py_CLEAR(module);
     return module;
 }

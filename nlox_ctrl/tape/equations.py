@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.core.archive import MAX_SIDE, MAY_BE_INFINITE
+from nlox_ctrl.core.archive import MAX_SIDE
 from nlox_ctrl.core.arrays import Array
 
 MAX_OPERATIONS = 1_000_000
@@ -46,7 +46,7 @@ class Equations:
 
     sizes: tuple[int, ...]
     operations: tuple[str, ...]
-    blocks: tuple[Array, ...] = field(metadata=MAY_BE_INFINITE)
+    blocks: tuple[Array, ...]
     results: Array
 
     def __len__(self) -> int:
@@ -56,7 +56,7 @@ class Equations:
         for block in self.blocks:
             yield from ((self.operations[int(op)], a, b) for op, a, b in block.tolist())
 
-    def check(self) -> None:
+    def validate(self) -> None:
         """Raise ValueError unless every row is a known operation on earlier values."""
         if unknown := set(self.operations) - {*_CODES, "const", "nan"}:
             raise ValueError(f"its equations use the unknown operation {min(unknown)!r}")

@@ -15,20 +15,21 @@ so a backend never broadcasts.
 | `less` | 1 where `a < b`, else 0 (so 0 for NaN) |
 | `select` | `b` where `a` is not 0, else `c`; NaN in the other branch must not leak |
 | `least` | the least entry of `a`, which must hold no NaN |
-| `call` | `data`, a `Routine`, of `a`: equations that CasADi holds, such as a filter's |
+| `call` | `data`, a `Routine` or a `PythonRoutine`, of `a` |
 | `slice` | `a[start : start + width]`; `data` may promise a `Range` for each entry |
 | `concat` | all operands, side by side |
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
-if TYPE_CHECKING:
-    from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.tape.buffers import bound
 
 INPUTS = ("state", "y", "u_prev")
 
@@ -70,6 +71,33 @@ class Routine:
 
     function: Any
     operations: int
+
+    @classmethod
+    def of(cls, name: str, arguments: Sequence[Any], results: Sequence[Any], size: int) -> Routine:
+        """Return the routine from these MX symbols, end to end, to these expressions of them."""
+        import casadi as ca
+
+        column = ca.densify(ca.veccat(*results))
+        return cls(ca.Function(name, [ca.vertcat(*arguments)], [column]), size)
+
+    @property
+    def width(self) -> int:
+        return self.function.numel_out(0)
+
+    def bind(self, argument: Array, result: Array) -> Callable[[], None]:
+        """Return what fills `result` from the values that `argument` has by then."""
+        return bound(self.function, [argument], result)
+
+
+@dataclass(frozen=True, eq=False)
+class PythonRoutine:
+    """`function(argument, result)` fills `width` numbers. No export can hold it."""
+
+    function: Callable[[Array, Array], None]
+    width: int
+
+    def bind(self, argument: Array, result: Array) -> Callable[[], None]:
+        return partial(self.function, argument, result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +144,7 @@ class Tape:
 
     @property
     def routines(self) -> list[Routine]:
-        """The CasADi functions that it calls."""
+        """The routines that it calls."""
         return [node.data for node in self.nodes if node.op == "call"]
 
     def keeping(self, *names: str) -> Tape:

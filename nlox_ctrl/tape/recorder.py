@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.tape.nodes import Node, Port, Range, Routine, Tape
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.tape.nodes import Node, Port, PythonRoutine, Range, Routine, Tape
 
-__all__ = ["Operand", "Port", "Recorder", "Routine", "Tape", "Value"]
+__all__ = ["Operand", "Port", "PythonRoutine", "Recorder", "Routine", "Tape", "Value"]
+# Standardised signals are clipped below a thousand, so no valid memory of them comes near this.
+_HUGE = 1e5
+_RESTARTED = Port("restarted", Channels.between(["restarted"], 0, 1), "The state was damaged", 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +62,31 @@ class Value:
 Operand = Value | Array | float
 
 
+def advance(z: Any, rate: Any, drive: Any) -> Any:
+    """One step of first-order filters: z' = z + rate (drive - z)."""
+    return z + rate * (drive - z)
+
+
 class Recorder:
-    """The operations that equations are written in. An operand of width 1 is broadcast."""
+    """The operations that equations are written in. An operand of width 1 is broadcast.
+
+    PyTorch has `filters`, `recur`, `previous` and `delayed` for whole runs, in
+    training/engines/series.py. So a part with no other memory is written once for both.
+    """
 
     def __init__(self, y_size: int, u_size: int) -> None:
         self._nodes = [Node("state", 0), Node("y", y_size), Node("u_prev", u_size)]
         self._stored: dict[Value, Value | None] = {}
         self._further: dict[str, Value] = {}
         self._described: dict[str, Port] = {}
+        self._limits: list[Array] = []
         self.y, self.u_prev = Value(self, 1, y_size), Value(self, 2, u_size)
+
+    def reading(self, y: Value, u_prev: Value) -> Recorder:
+        """Return a view that records onto this same tape, with other signals as its inputs."""
+        view = copy.copy(self)
+        view.y, view.u_prev = y, u_prev
+        return view
 
     def add(self, node: Node) -> Value:
         """Append a node. Anything of width 0 becomes an empty constant that nothing reads."""
@@ -98,14 +121,22 @@ class Recorder:
             raise ValueError(f"rows of {widths} do not fit the inputs {tape.inputs}")
         for node in tape.nodes[len(values) :]:
             values.append(self.add(replace(node, args=tuple(values[a].index for a in node.args))))
-        self._described = {**tape.described, **self._described}
+        self._described |= {**tape.described, **self._described}
         outputs = {name: values[index] for name, index in tape.outputs.items()}
         if own:
             self.store(given["state"], outputs.pop("next_state"))
         return outputs
 
-    def memory(self, width: int) -> Value:
-        """Claim the next `width` entries of the state. They are zero at a cold start."""
+    def memory(self, width: int, limit: Array | float | None = _HUGE) -> Value:
+        """Claim the next `width` entries of the state. They are zero at a cold start.
+
+        An entry that reaches its `limit` is damaged. With none, the caller must find damage itself;
+        such entries lead the state.
+        """
+        if limit is not None:
+            self._limits.append(np.full(width, limit, dtype=float))
+        elif self._limits:
+            raise ValueError("a memory with no limit must be claimed first")
         used = self._nodes[0].width
         self._nodes[0] = Node("state", used + width)
         cell = self.add(Node("slice", width, (0,), start=used))
@@ -119,6 +150,37 @@ class Recorder:
         self._stored[cell] = value
         return value
 
+    @property
+    def restarted(self) -> Value:
+        """1 in a step whose state was damaged. `finish_restarting` supplies it."""
+        return self.input(_RESTARTED)
+
+    def filters(self, size: int) -> Callable[[Operand, Value], Value]:
+        """Claim first-order filters. Return the function that gives z from a rate and a drive."""
+        z = self.memory(size)
+        return lambda rate, drive: self.store(z, advance(z, rate, drive))
+
+    def recur(self, size: int, step: Callable[..., Value], *signals: Value) -> Value:
+        """Return z = step(previous z, *signals)."""
+        z = self.memory(size)
+        return self.store(z, step(z, *signals))
+
+    def previous(self, value: Value) -> Value:
+        """Return the value of one sample ago."""
+        cell = self.memory(value.width)
+        self.store(cell, value)
+        return cell
+
+    def delayed(self, signal: Value, lag: int, starting: Value) -> Value:
+        """Return one signal `lag` samples ago. While `starting`, its past is taken to be as now."""
+        cell = self.memory(lag)
+        line = self.select(starting, signal, cell)
+        self.store(cell, self.concat([signal, line[:-1]]))
+        return line[-1:]
+
+    def column(self, values: Value, index: int) -> Value:
+        return values[index : index + 1]
+
     def finish(self, **outputs: Value) -> Tape:
         """Return the tape, with `next_state` as its second output."""
         following = self.concat([value or cell for cell, value in self._stored.items()])
@@ -126,6 +188,20 @@ class Recorder:
         indices = {name: value.index for name, value in outputs.items()}
         tape = Tape(tuple(self._nodes), indices | {"next_state": following.index}, self._described)
         return tape.keeping(first, "next_state", *others)
+
+    def finish_restarting(self, **outputs: Value) -> Tape:
+        """Return a tape that starts cold when its state is damaged, as by a failing memory."""
+        self.input(_RESTARTED)
+        limits = np.concatenate(self._limits)
+        tape = self.finish(**outputs)
+        ops = Recorder(tape.width("y"), tape.width("u_prev"))
+        state = ops.memory(tape.width("state"), None)
+        unchecked, checked = state[: -len(limits)], state[-len(limits) :]
+        valid = ops.least(ops.less(ops.abs(checked), limits))
+        kept = ops.concat([unchecked, ops.below(ops.select(valid, checked, 0.0), limits)])
+        results = ops.inline(tape, state=kept, **{_RESTARTED.name: 1 - valid})
+        ops.store(state, results.pop("next_state"))
+        return ops.finish(**results)
 
     def apply(self, op: str, *operands: Operand) -> Value:
         """Record an element-wise operation."""
@@ -151,16 +227,24 @@ class Recorder:
         data = np.ascontiguousarray(matrix, dtype=np.float64)
         return self.add(Node("matmul", matrix.shape[1], (row.index,), data))
 
-    def call(self, routine: Routine, row: Value) -> Value:
-        if routine.function.numel_in(0) != row.width:
+    def call(self, routine: Routine | PythonRoutine, row: Value) -> Value:
+        if isinstance(routine, Routine) and routine.function.numel_in(0) != row.width:
             raise ValueError(f"{routine.function} of a row of {row.width}")
-        return self.add(Node("call", routine.function.numel_out(0), (row.index,), routine))
+        return self.add(Node("call", routine.width, (row.index,), routine))
 
     def concat(self, parts: Sequence[Value]) -> Value:
         parts = [part for part in parts if part.width]
         if len(parts) == 1:
             return parts[0]
         return self.add(Node("concat", sum(p.width for p in parts), tuple(p.index for p in parts)))
+
+    def split(self, row: Value, widths: Sequence[int]) -> list[Value]:
+        """Undo `concat`."""
+        return [row[a:b] for a, b in pairwise(accumulate(widths, initial=0))]
+
+    def any(self, flags: Value) -> Value:
+        """1 if any of these zeros and ones is 1."""
+        return self.minimum(flags @ np.ones((flags.width, 1)), 1.0)
 
     def least(self, a: Value) -> Value:
         return self.add(Node("least", 1, (a.index,)))

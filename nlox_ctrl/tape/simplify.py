@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from nlox_ctrl.tape.nodes import Node, Tape
-from nlox_ctrl.tape.runtime import IN_NUMPY
+from nlox_ctrl.tape.program import IN_NUMPY
 
 # The second operand that leaves the first as it is.
 _NEUTRAL = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0, "min": np.inf, "max": -np.inf}

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array, column_blocks, same_dt
-from nlox_ctrl.core.errors import NloxError, positive, unknown_name
-from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.blocks.lab_feedback import checked_delay
+from nlox_ctrl.core.arrays import Array, column_blocks, delayed, same_dt
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.core.matching import check_units
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.network import Network
+from nlox_ctrl.paper.training import PaperDesign
 from nlox_ctrl.training.engines.architecture import SIZES, Architecture
-from nlox_ctrl.training.fit.paper import PaperDesign
+from nlox_ctrl.training.job import Request
 from nlox_ctrl.training.plan import Plan, given
 
 STRUCTURES = ("default", "linear", "paper")
@@ -26,6 +25,28 @@ LEAST_LABELS = 10
 LEAST_RUN = 5
 MAX_SAMPLES = 20_000_000
 _LARGEST_VALUE = 1e100
+
+
+def check_request(runs: Sequence[Trajectory], request: Request) -> None:
+    """Refuse runs and settings that do not go together."""
+    first, start = runs[0], request.start
+    _check_structure(first, request)
+    if start is not None:
+        check_start(start, first)
+    check_runs(runs, tuning=start is not None and not start.is_latent)
+    check_weights(request.weights, first.x_names, np.zeros(len(first.x_names)))
+    whole("seed", request.seed, 0)
+    if request.seconds is not None:
+        positive("seconds", request.seconds)
+    if request.steps is not None:
+        whole("steps", request.steps)
+    if not 1e-6 <= positive("false_alarms", request.false_alarms) <= 0.2:
+        raise NloxError(
+            "false_alarms is a share of the samples, from 1e-06 to 0.2; got "
+            f"{request.false_alarms!r}. For one sample in a hundred, give 0.01."
+        )
+    if request.lab_delay is not None:
+        checked_delay(request.lab_delay, len(first.x_names))
 
 
 def check_runs(runs: Sequence[Trajectory], tuning: bool) -> None:
@@ -72,7 +93,9 @@ def check_runs(runs: Sequence[Trajectory], tuning: bool) -> None:
 def check_start(start: Observer, run: Trajectory, purpose: str = "Fine-tuning") -> None:
     """Refuse to go on from an observer of other signals or another rate."""
     if not isinstance(start, Observer):
-        raise NloxError(f"start must be an Observer, from nc.train or nc.load; got {start!r}.")
+        raise NloxError(
+            f"start must be a learned observer, from nc.train or nc.load; got {start!r}."
+        )
     if hasattr(start, "filter"):
         raise NloxError(
             "The estimator to start from also runs a filter, which would be lost. Pass plant= "
@@ -97,39 +120,28 @@ def check_start(start: Observer, run: Trajectory, purpose: str = "Fine-tuning") 
     check_units("The observer to start from", start, run)
 
 
-def check_structure(
-    run: Trajectory,
-    structure: str,
-    design: PaperDesign | None,
-    start: Observer | None,
-    checkpoint: PathLike | None,
-) -> None:
+def _check_structure(run: Trajectory, request: Request) -> None:
+    structure, design = request.structure, request.design
     if structure not in STRUCTURES:
         raise unknown_name("structure", structure, STRUCTURES)
     if not isinstance(design, PaperDesign | None):
         raise NloxError(f"design must be an nc.PaperDesign(...); got {design!r}.")
-    if structure != "paper" and (design is not None or checkpoint is not None):
+    if structure != "paper" and (design is not None or request.checkpoint is not None):
         raise NloxError(
             "design and checkpoint belong to structure='paper'. For the default structure, Ctrl-C "
             "keeps the best weights, and start= goes on from a saved observer."
         )
-    if structure != "default" and (start is not None or not run.x_names):
+    if structure != "default" and (request.start is not None or not run.x_names):
         raise NloxError(
             f"structure={structure!r} trains afresh on labelled states. "
             "Use the default structure to fine-tune, or to learn with no states."
         )
 
 
-def check_plan(
-    plan: Plan | None,
-    run: Trajectory,
-    structure: str,
-    start: Model | None,
-    device: str,
-    penalty: Any,
-    validated: bool,
-) -> Plan:
+def check_plan(request: Request, run: Trajectory, validated: bool) -> Plan:
     """Return the user's plan, with what the other arguments settle."""
+    plan, penalty, structure = request.plan, request.penalty, request.structure
+    start = None if request.start is None else request.start.model
     if not isinstance(plan, Plan | None):
         raise NloxError(f"plan must be an nc.Plan(...); got {plan!r}.")
     if penalty is not None and not callable(penalty):
@@ -141,11 +153,11 @@ def check_plan(
         )
     plan = plan or Plan()
     settled: dict[str, tuple[Any, str]] = {}
-    if device != "cpu" or penalty is not None:
+    if request.device != "cpu" or penalty is not None:
         settled["engine"] = "torch", "a penalty or a device needs"
     if validated:
         settled["folds"] = 1, "validation runs make"
-    networks = [] if start is None else [p for p in start.parts if isinstance(p, Network)]
+    networks = [] if start is None else start.networks
     if start is not None and start.latent is not None and not run.x_names:
         networks = [start.latent.encoder]
     for name in SIZES if networks else ():
@@ -169,15 +181,6 @@ def check_plan(
     return replace(plan, **(values | {name: value for name, (value, _) in settled.items()}))
 
 
-def check_false_alarms(share: Any) -> float:
-    if not 1e-6 <= positive("false_alarms", share) <= 0.2:
-        raise NloxError(
-            f"false_alarms is a share of the samples, from 1e-06 to 0.2; got {share!r}. "
-            "For one sample in a hundred, give 0.01."
-        )
-    return float(share)
-
-
 def check_weights(weights: Any, names: Sequence[str], periods: Array) -> Array:
     """Return the weight of each inner state. An angle's cosine and sine both get its own."""
     if not isinstance(weights, Mapping | None):
@@ -188,3 +191,56 @@ def check_weights(weights: Any, names: Sequence[str], periods: Array) -> Array:
             raise unknown_name("state in weights:", name, names)
         values[names.index(name)] = positive(f"The weight of {name!r}", weight)
     return np.concatenate([values, values[periods > 0]])
+
+
+_CHECKED_ROWS = 400
+# The share of a label's variance that a copy, rounded or in another unit, leaves unexplained.
+_COPY = 1e-6
+
+
+def copied_labels(runs: Sequence[Trajectory]) -> list[str]:
+    """Warn of each state that is only a signal which the observer reads, perhaps rescaled.
+
+    A state with a sensor of its own name is meant to be measured, if other states are not, and if
+    that sensor also has values between the labels.
+    """
+    first, read, labels, count = runs[0], [], [], 0
+    for run in runs:
+        rows = np.flatnonzero(~np.isnan(run.x).all(axis=1))
+        rows = rows[:: max(len(rows) // _CHECKED_ROWS, 1)]
+        before = np.where((rows > 0)[:, None], delayed(run.u)[rows], np.nan)
+        read.append(np.hstack([run.y[rows], before]))
+        labels.append(run.x[rows])
+        if (count := count + len(rows)) >= _CHECKED_ROWS:
+            break
+    names, signals, copies = first.y_names + first.u_names, np.concatenate(read), {}
+    for state, label in zip(first.x_names, np.concatenate(labels).T, strict=True):
+        if (found := _copies(signals, label)).any():
+            copies[state] = int(found.argmax())
+
+    def meant(state: str, j: int) -> bool:
+        if names[j] != state or len(copies) == len(first.x_names) or j >= len(first.y_names):
+            return False
+        gaps = np.isnan(first.y[:, j])
+        return not gaps.any() or (gaps != np.isnan(first.x[:, first.x_names.index(state)])).any()
+
+    return [
+        f"The state {state!r} is a copy of the signal {names[j]!r}, which the observer reads, so "
+        "its small error proves nothing. Leave that signal out, unless it is measured in service."
+        for state, j in copies.items()
+        if not meant(state, j)
+    ]
+
+
+def _copies(signals: Array, label: Array) -> Array:
+    """Tell for each column whether the label lies on a straight line in it."""
+    both = ~np.isnan(signals) & ~np.isnan(label)[:, None]
+    count = both.sum(axis=0)
+    a, b = (np.where(both, values, 0.0) for values in (signals, label[:, None]))
+    moving = np.ones(len(count), bool)
+    for values in (a, b):
+        size = np.abs(values).max(axis=0, initial=1e-300)
+        values[:] = (values - values.sum(axis=0) / np.maximum(count, 1)) * both / size
+        moving &= np.abs(values).max(axis=0, initial=0) > 1e-12
+    aa, bb, ab = ((p * q).sum(axis=0) for p, q in ((a, a), (b, b), (a, b)))
+    return moving & (count >= LEAST_LABELS) & (ab**2 > (1 - _COPY) * aa * bb)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.plan import Plan
 
 
@@ -20,14 +20,14 @@ class Context:
 
     plan: Plan
     rng: np.random.Generator
-    monitor: Monitor
+    budget: Budget
     device: str = "cpu"
     pool: ThreadPoolExecutor | None = None
     weights: Array | float = 1.0
     penalty: Callable[..., Any] | None = None
 
     def phase(self, part: float, *, until: float = 1.0, recording: bool = True) -> Context:
-        return replace(self, monitor=self.monitor.share(part, until=until, recording=recording))
+        return replace(self, budget=self.budget.share(part, until=until, recording=recording))
 
     def rows(self, usual: float) -> int:
         """Return how many rows to prepare, where a roomy budget would take the `usual` number."""

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
-from rich import progress as bars
-from rich.console import Console
 from threadpoolctl import threadpool_limits
 
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, whole
@@ -32,12 +29,13 @@ from nlox_ctrl.identification.validation import failures, unexplained_noise
 from nlox_ctrl.plants.fit import Fit
 from nlox_ctrl.plants.fitted import original
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.data.records import as_records
 
 # The scalar operations of one pass of the filter, about a second's worth, and its most rows.
 _OPERATIONS, _MOST_ROWS, _FEWEST_ROWS = 2e8, 50_000, 250
 # Once the first states are near, the filter starts this close to them, as a share of each range.
-_SETTLED_DOUBT = 0.02
+_SETTLED_SPREAD = 0.02
 _PRUNING = 2.0
 _RESTARTS = 3
 _MOST_RESIDUAL_STATES, _FEWEST_RESIDUAL_READINGS = 12, 100
@@ -98,13 +96,15 @@ def identify_with(
             NloxWarning,
             stacklevel=3,
         )
-    seconds = np.inf if seconds is None else positive("seconds", seconds)
+    budget, steps = Budget(None if seconds is None else positive("seconds", seconds)), count(1)
     with (
-        _watching(progress, seconds) as tick,
+        budget.watching(progress, "Identifying"),
         threadpool_limits(1, "blas"),
         np.errstate(all="ignore"),
     ):
-        fit = _fit(plant, logs, residual, effort, rng, tick)
+        fit = _fit(plant, logs, residual, effort, rng, lambda: budget.reach(next(steps)) < 1)
+    if budget.interrupted:
+        raise KeyboardInterrupt
     for sentence in fit.warnings:
         warnings.warn(sentence, NloxWarning, stacklevel=3)
     return plant.with_fit(fit)
@@ -186,9 +186,9 @@ def _fit(
 def _physical(problem: Problem, guess: Guess, logs: Logs, tick: Tick) -> _Candidate:
     """Fit the plant's own equations: roughly, with every noise free, and then closely."""
     rough = descend(problem, guess, 12, tick, tolerance=1 + 0.01 * problem.logs.rows)[0]
-    close = replace(rough, doubt=_SETTLED_DOUBT, pruning=_PRUNING)
+    close = replace(rough, first_spread=_SETTLED_SPREAD, pruning=_PRUNING)
     if not np.isfinite(problem.trace(close).cost):
-        close = replace(close, doubt=rough.doubt)
+        close = replace(close, first_spread=rough.first_spread)
     close = descend(problem, close, 30, tick)[0]
     if unexplained_noise(problem, close).any() and (calm := without_extra_noise(problem, close)):
         close = descend(problem, calm, 5, tick)[0]
@@ -216,28 +216,12 @@ def _with_residual(
     # The guess is in the units of the first problem.
     problem.sizes, problem.origins = plain.sizes, plain.origins
     problem, shape = _on(problem, plain.logs), network.shape
-    problem.nominal, count = plain.values(guess), len(plain.free)
-    priors = np.repeat([PARAMETER_PRIOR, 1.0, 0.3], [count, shape.hidden.size, shape.output.size])
-    guess = replace(guess, shared=np.r_[np.zeros(count), shape.weights], priors=priors)
+    problem.nominal, free = plain.values(guess), len(plain.free)
+    priors = np.repeat([PARAMETER_PRIOR, 1.0, 0.3], [free, shape.hidden.size, shape.output.size])
+    guess = replace(guess, shared=np.r_[np.zeros(free), shape.weights], priors=priors)
     return _Candidate.of(problem, descend(problem, guess, 30, tick, _loose(problem))[0], logs)
 
 
 def _loose(problem: Problem) -> float:
     """Return the tolerance for a residual, whose weights never quite come to rest."""
     return max(1.0, 2e-3 * problem.logs.rows)
-
-
-@contextlib.contextmanager
-def _watching(progress: bool | None, seconds: float) -> Iterator[Tick]:
-    console, deadline = Console(stderr=True), time.perf_counter() + seconds
-    shown = progress or (progress is None and (console.is_terminal or console.is_jupyter))
-    columns = bars.BarColumn(), bars.TimeElapsedColumn(), "step {task.completed:.0f}"
-    bar = bars.Progress("Identifying", *columns, console=console)
-    task = bar.add_task("", total=None)
-
-    def tick() -> bool:
-        bar.advance(task)
-        return time.perf_counter() < deadline
-
-    with bar if shown else contextlib.nullcontext():
-        yield tick

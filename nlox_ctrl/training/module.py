@@ -10,19 +10,18 @@ import numpy as np
 import torch
 from torch import nn
 
+from nlox_ctrl.blocks.angles import embed
+from nlox_ctrl.blocks.block import recorder
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.network import Dense
+from nlox_ctrl.core.archive import SCHEMA
 from nlox_ctrl.core.arrays import as_series
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.angles import embed
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.network import Dense
-from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.observer.storage import KINDS
-from nlox_ctrl.tape.runtime import Program
+from nlox_ctrl.paper.observer import PaperObserver
+from nlox_ctrl.tape.program import Interpreter
 from nlox_ctrl.training.engines.series import Series, SeriesOps
-
-_KIND_NAMES = {kind: name for name, kind in KINDS.items()}
 
 
 def to_torch(observer: Observer) -> ObserverModule:
@@ -125,9 +124,7 @@ class ObserverModule(nn.Module):
     def __init__(self, observer: Observer) -> None:
         super().__init__()
         self._observer, model = observer, observer.model
-        parts = {
-            f"{_KIND_NAMES[type(part)]}_{i}": Mirror(part) for i, part in enumerate(model.parts)
-        }
+        parts = {f"{SCHEMA.kind_of(part)}_{i}": Mirror(part) for i, part in enumerate(model.parts)}
         for mirror in parts.values():
             if isinstance(mirror._part, PaperObserver):
                 self.omega = mirror.omega = Perceptron(getattr(mirror, "omega", None))
@@ -185,12 +182,12 @@ class ObserverModule(nn.Module):
         return dataclasses.replace(model, parts=parts, latent=latent)
 
 
-def _front(model: Model) -> tuple[Program, list[int]]:
+def _front(model: Model) -> tuple[Interpreter, list[int]]:
     """Return what comes before the parts, and the widths of its outputs."""
-    ops = model.outer_recorder()
+    ops = model.embedded(recorder(model.signals))
     front = dataclasses.replace(model, latent=None, delays=()).front(ops)
     values = front.sample.y, front.sample.u, front.sample.cold, front.gap, front.in_gap
-    return Program(ops.finish(front=ops.concat(values))), [value.width for value in values]
+    return Interpreter(ops.finish(front=ops.concat(values))), [value.width for value in values]
 
 
 def _moved(signals: torch.Tensor, periods: Any, scale: Any) -> Series:

@@ -4,15 +4,76 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.sample import MAX_LAG
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
-from nlox_ctrl.observer.sample import MAX_LAG
-from nlox_ctrl.training.data.profile import Profile
-from nlox_ctrl.training.data.records import MANY_RUNS
+from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, MANY_RUNS, Record, count_labels
+
+_SAMPLED_RUNS = 20
+_SAMPLED_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`time_scale` is how many samples the targets take to change. `states` is 0 with no labels."""
+
+    runs: int
+    rows: int
+    labels: int
+    time_scale: float
+    run_length: float
+    sensors: int
+    inputs: int
+    states: int
+
+    @classmethod
+    def of(cls, records: Sequence[Record]) -> Profile:
+        lengths, first = np.array([len(record) for record in records]), records[0]
+        sampled = [(r.x if r.x.shape[1] else r.y)[:_SAMPLED_ROWS] for r in records[:_SAMPLED_RUNS]]
+        scales = [_time_scale([run[:, j] for run in sampled]) for j in range(sampled[0].shape[1])]
+        return cls(
+            runs=len(records),
+            rows=int(lengths.sum()),
+            labels=count_labels(records),
+            time_scale=float(np.median(scales)),
+            run_length=float(lengths @ lengths / lengths.sum()),
+            sensors=first.y.shape[1],
+            inputs=first.u.shape[1],
+            states=first.x.shape[1],
+        )
+
+    @property
+    def label_share(self) -> float:
+        return self.labels / self.rows
+
+    @property
+    def evidence(self) -> float:
+        """About how many independent examples the data holds.
+
+        Rows count by how fast the targets move, however they are cut into runs. A run with its
+        own start, parameters and drifts counts as a hundred.
+        """
+        stretches = self.rows / min(self.time_scale, INDEPENDENT_AFTER)
+        return min(max(stretches, 100 * self.runs), 2 * self.labels)
+
+
+def _time_scale(columns: list[Array]) -> float:
+    """Return the first lag at which a signal has lost half its correlation."""
+    known = [(np.flatnonzero(~np.isnan(column)), column) for column in columns]
+    filled = [np.interp(np.arange(len(c)), at, c[at]) for at, c in known if len(at)]
+    variance, lag = np.var(np.concatenate(filled)) if filled else 0.0, 1
+    while variance > 0 and 2 * lag < max(map(len, filled)):
+        if np.mean(np.concatenate([(c[lag:] - c[:-lag]) ** 2 for c in filled])) > variance:
+            break
+        lag = math.ceil(lag * 1.5)
+    return lag
+
 
 ENGINES = ("compiled", "torch")
 # From this much evidence on, a large network does not overfit, and one fold can judge it.
@@ -123,7 +184,7 @@ def given(plan: Plan) -> dict[str, Any]:
 
 
 def default_steps(profile: Profile) -> int:
-    """Return the number of updates when no budget is given. A latent model's are dearer."""
+    """Return the number of updates when no budget is given. A latent model's are costlier."""
     if not profile.states:
         return int(np.clip(profile.labels / 20, 3200, 4000))
     if profile.evidence >= AMPLE:
@@ -147,7 +208,11 @@ def resolve(
 ) -> Plan:
     """Fill in what `chosen` leaves open, for about `steps` updates of new or trained weights."""
     settings = given(chosen)
-    fill, pace, signals = settings.setdefault, profile.pace, profile.sensors + profile.inputs
+    fill, time_scale, signals = (
+        settings.setdefault,
+        profile.time_scale,
+        profile.sensors + profile.inputs,
+    )
     ample, rare = profile.evidence >= AMPLE, profile.label_share < _RARE_LABELS
     if tuning:
         settings.update(_TUNING | settings)
@@ -172,7 +237,7 @@ def resolve(
         if name in ("filters", "width"):
             value = grown(value, profile.states if name == "width" else features)
         fill(name, value)
-    fill("memory", int(np.clip(5 * pace, 100, 2000 if ample else 300)))
+    fill("memory", int(np.clip(5 * time_scale, 100, 2000 if ample else 300)))
     # The few labels that fall just after a cold start would otherwise be overfitted.
     fill("balance", 1.0 if rare and ample else 0.5)
     fill("transients", 0.1 if profile.runs >= MANY_RUNS else 0.0)
@@ -185,7 +250,7 @@ def resolve(
 def _large(profile: Profile, steps: float) -> dict[str, Any]:
     """A larger network pays only when there are updates enough to train it."""
     sizes = (2 if steps < 10_000 else 3, 16, 32, 2, 48) if steps < 400_000 else (3, 32, 48, 3, 64)
-    segment = int(np.clip(4 * profile.pace, 200, 2000))
+    segment = int(np.clip(4 * profile.time_scale, 200, 2000))
     return dict(zip(("stages", "filters", "hidden", "depth", "width"), sizes, strict=True)) | {
         # Rare labels get more rows an update.
         "batch": 2 * int(np.clip(_RARE_LABELS / profile.label_share, 2, 8)),
@@ -199,7 +264,7 @@ def _large(profile: Profile, steps: float) -> dict[str, Any]:
 
 
 def _small(profile: Profile) -> dict[str, Any]:
-    wanted = max(profile.pace, 1.5 / profile.label_share)
+    wanted = max(profile.time_scale, 1.5 / profile.label_share)
     window = int(np.clip(2 ** round(math.log2(wanted)), 32, 128))
     return {"stages": 1, "filters": 16, "hidden": 16, "depth": 2, "width": 32} | {
         "batch": 16,
@@ -208,7 +273,7 @@ def _small(profile: Profile) -> dict[str, Any]:
         "rate": 4e-3,
         "boost": 0.0,
         "decay": 0.05,
-        "segment": int(np.clip(profile.pace / 4, 100, 300)),
+        "segment": int(np.clip(profile.time_scale / 4, 100, 300)),
     }
 
 

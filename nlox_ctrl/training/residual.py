@@ -49,8 +49,8 @@ class ResidualNetwork:
             sums = (given @ torch.tensor(shape.hidden).T).requires_grad_()
             units = torch.column_stack([torch.tanh(sums), direct, one])
             totals = (units @ torch.tensor(shape.output).T).sum(dim=0)
-            slopes = [torch.autograd.grad(total, sums, retain_graph=True)[0] for total in totals]
-        by_hidden = torch.einsum("skh,kf->kshf", torch.stack(slopes), given)
+            gradients = [torch.autograd.grad(total, sums, retain_graph=True)[0] for total in totals]
+        by_hidden = torch.einsum("skh,kf->kshf", torch.stack(gradients), given)
         by_output = torch.einsum("st,kh->ksth", torch.eye(len(totals)).double(), units.detach())
         both = torch.cat([by_hidden.flatten(2), by_output.flatten(2)], dim=2)
         return both.numpy() * shape.rates[:, None]

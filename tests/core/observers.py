@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 
 import nlox_ctrl as nc
+from nlox_ctrl.blocks.guard import Guard
+from nlox_ctrl.blocks.latent import Latent, LatentReadout
+from nlox_ctrl.blocks.linear import Linear
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.network import Dense, Network, Stage
+from nlox_ctrl.blocks.sample import CLOCK_RATES
 from nlox_ctrl.core.signals import Channels
-from nlox_ctrl.observer.guard import Guard
-from nlox_ctrl.observer.latent import Latent, LatentReadout
-from nlox_ctrl.observer.linear import Linear
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.observer.network import Dense, Network, Stage
-from nlox_ctrl.observer.paper import PaperObserver
-from nlox_ctrl.observer.sample import CLOCK_RATES
+from nlox_ctrl.paper.observer import PaperObserver
 
 STRUCTURES = ("network", "linear", "mixed", "paper", "latent", "attached")
 OUTPUTS, STATES, WIDTH = 2, 3, 5

@@ -4,14 +4,15 @@ import json
 import os
 import pickle
 import zipfile
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, fields, replace
 
 import numpy as np
 import pytest
 
 import nlox_ctrl as nc
 from nlox_ctrl.core import archive
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.live import memory
 from tests.core.observers import STRUCTURES, random_observer, random_runs
 
 
@@ -154,25 +155,22 @@ def test_info_that_is_not_json_leaves_the_old_file_whole(saved):
     assert saved.read_bytes() == before
 
 
-@dataclass
-class Old:
-    gain: Array
-
-
-@dataclass
-class New:
-    gain: Array
-    limits: Array | None = field(default=None, metadata=archive.MAY_BE_INFINITE)
-
-
-def test_a_later_field_may_be_absent_and_only_a_marked_one_infinite(tmp_path):
-    def through_a_file(model):
-        archive.write(tmp_path / "a.nlox", model, {"part": type(model)}, 1.0, {})
+def test_only_an_array_that_the_schema_marks_may_be_infinite(tmp_path):
+    def through_a_file(**changes):
+        archive.write(
+            tmp_path / "a.nlox", replace(Channels.between(["a"], 0, 1), **changes), 1.0, {}
+        )
         with archive.reading(tmp_path / "a.nlox") as stored:
-            return stored.decode(New, {"part": New})
+            return stored.decode()
 
-    assert through_a_file(Old(np.ones(1))).limits is None
-    assert through_a_file(New(np.ones(1), np.array([0, np.inf]))).limits[1] == np.inf
-    for model in (Old(np.array([np.inf])), New(np.ones(1), np.array([np.nan]))):
-        with pytest.raises(nc.NloxError, match="NaN, infinity"):
-            through_a_file(model)
+    assert through_a_file(bounds=np.array([[0], [np.inf]])).bounds[1] == np.inf
+    for changes in ({"high": np.array([np.inf])}, {"bounds": np.array([[0], [np.nan]])}):
+        with pytest.raises(nc.NloxError, match=r"NaN|infinity"):
+            through_a_file(**changes)
+
+
+@pytest.mark.parametrize("schema", [archive.SCHEMA, memory.SCHEMA])
+def test_a_schema_has_a_key_for_each_attribute_of_its_classes(schema):
+    for kind in schema.kinds:
+        held = {entry.name for entry in fields(schema.class_of(kind))}
+        assert set(schema.attributes(kind).values()) == held, kind

@@ -10,7 +10,7 @@ from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.export import c_files, c_source, compiler, onnx_file
 from nlox_ctrl.export.check import reference
 from nlox_ctrl.export.estimators import CasadiEstimator, OnnxEstimator, open_session
-from nlox_ctrl.tape import runtime
+from nlox_ctrl.tape import program
 from nlox_ctrl.tape.recorder import Port, Recorder
 from nlox_ctrl.tape.symbolic import casadi_function
 from tests.core.observers import random_observer
@@ -41,7 +41,7 @@ def assert_right(found, double):
 def test_the_interpreter_numpy_and_casadi(tape, monkeypatch):
     assert_right(reference(tape, POINTS, POINTS), True)
     assert_right(CasadiEstimator(casadi_function(tape, "f")).play(POINTS, POINTS), True)
-    monkeypatch.setattr(runtime, "_interpreter", None)
+    monkeypatch.setattr(program, "_interpreter", None)
     assert_right(reference(tape, POINTS, POINTS), True)
 
 

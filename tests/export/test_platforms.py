@@ -14,7 +14,7 @@ import pytest
 import nlox_ctrl as nc
 from nlox_ctrl.export import compiler
 from nlox_ctrl.export.fmu import binary_paths
-from nlox_ctrl.tape import runtime
+from nlox_ctrl.tape import program as runtime
 from tests.core.observers import random_observer
 from tests.export.c_program import WARNINGS
 from tests.export.signals import call, needs

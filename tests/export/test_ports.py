@@ -11,9 +11,8 @@ import nlox_ctrl as nc
 from nlox_ctrl.core.signals import Channels, Signals
 from nlox_ctrl.export import as_estimator, c_source, compiler
 from nlox_ctrl.export.check import reference
-from nlox_ctrl.tape import runtime
+from nlox_ctrl.tape import program
 from nlox_ctrl.tape.recorder import Port, Recorder
-from nlox_ctrl.tape.restart import restarting
 from tests.export.signals import needs
 
 PAIR = Channels.between(("a", "b"), -1, 1, ("m", "s"))
@@ -33,10 +32,10 @@ class Smoother:
 
     def record(self, level=0.9, *, plain=False):
         ops = Recorder(2, 1)
-        z = ops.memory(2)
+        z = ops.memory(2, 100.0)
         y, lab = ops.select(ops.finite(ops.y), ops.y, z), ops.input(LAB)
         z = ops.store(z, z + ops.input(GAIN) * (ops.select(ops.finite(lab), lab, y) - z))
-        return restarting(ops.finish(x_hat=z, status=ops.widen(0.0, 1)), np.full(2, 100.0))
+        return ops.finish_restarting(x_hat=z, status=ops.restarted * float(nc.Status.RESTARTED))
 
 
 def smoothed(y, lab, gain):
@@ -74,16 +73,16 @@ class Regulator:
 @pytest.mark.parametrize("compiled", [True, False])
 def test_the_runtime_takes_further_inputs_and_idles_the_others(compiled, monkeypatch):
     if not compiled:
-        monkeypatch.setattr(runtime, "_interpreter", None)
+        monkeypatch.setattr(program, "_interpreter", None)
     tape = Smoother().record()
     assert tape.inputs == ("state", "y", "u_prev", "lab", "gain")
     found = reference(tape, Y, U, GIVEN, GAINS)["x_hat"]
     np.testing.assert_allclose(found, smoothed(Y, GIVEN, 0.25))
     np.testing.assert_allclose(reference(tape, Y, U)["x_hat"], smoothed(Y, Y, 0.5))
-    out, _ = runtime.Program(tape).step(np.zeros(2), Y[0, 0], U[0, 0], gain=np.array([0.1]))
+    out, _ = program.Interpreter(tape).step(np.zeros(2), Y[0, 0], U[0, 0], gain=np.array([0.1]))
     np.testing.assert_allclose(out[:2], 0.1 * Y[0, 0])
     with pytest.raises(ValueError, match="no input other"):
-        runtime.Program(tape).step(np.zeros(2), Y[0, 0], U[0, 0], other=np.ones(1))
+        program.Interpreter(tape).step(np.zeros(2), Y[0, 0], U[0, 0], other=np.ones(1))
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,8 @@ import nlox_ctrl as nc
 from nlox_ctrl.export import onnx_file
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
 from nlox_ctrl.export.layers import ramps
+from nlox_ctrl.tape.program import evaluate
 from nlox_ctrl.tape.recorder import Recorder
-from nlox_ctrl.tape.restart import restarting
-from nlox_ctrl.tape.runtime import evaluate
 from nlox_ctrl.tape.simplify import simplified
 
 WIDTH, ROWS = 3, 200
@@ -64,7 +63,12 @@ def random_step(seed):
         outer = Recorder(WIDTH, WIDTH)
         given = outer.select(outer.finite(outer.u_prev), outer.u_prev, 0.0)
         tape = outer.finish(**outer.inline(tape, u_prev=given))
-    return restarting(tape, np.full(WIDTH, 50.0)), (state, y, u)
+    outer = Recorder(WIDTH, WIDTH)
+    cell = outer.memory(WIDTH, 50.0)
+    found = outer.inline(tape, state=cell)
+    outer.store(cell, found.pop("next_state"))
+    found["status"] += outer.restarted * float(nc.Status.RESTARTED)
+    return outer.finish_restarting(**found), (state, y, u)
 
 
 @pytest.mark.parametrize("seed", range(12))

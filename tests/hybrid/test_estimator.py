@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nlox_ctrl as nc
-from nlox_ctrl.filters.smoother import Smoother
+from nlox_ctrl.filters.mhe import Smoother
 from nlox_ctrl.hybrid import Hybrid
 from tests.export.c_program import play
 from tests.export.signals import by_output, needs, step_rows

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.training.grey_box import calibration, logs
+from nlox_ctrl.training.grey_box import logs, trials
 from nlox_ctrl.training.grey_box.choice import Choice
 from nlox_ctrl.training.grey_box.simulation import simulated
 from plant_models import growth
@@ -128,9 +128,9 @@ def test_scraps_of_a_log_are_not_all_that_is_held_out():
 def test_a_share_is_pure_unless_a_blend_is_clearly_better():
     first, second = np.random.default_rng(0).normal(size=(2, 20_000))
     # Independent errors of deviations 1 and 2 are best weighted 4 to 1.
-    assert calibration._share(first, 2 * second, 100) == pytest.approx(0.2, abs=0.02)
-    assert calibration._share(first, 20 * second, 100) == 0
-    assert calibration._share(first, 1e-3 * second, 100) == 1
+    assert trials._share(first, 2 * second, 100) == pytest.approx(0.2, abs=0.02)
+    assert trials._share(first, 20 * second, 100) == 0
+    assert trials._share(first, 1e-3 * second, 100) == 1
 
 
 @pytest.mark.parametrize(

@@ -4,22 +4,22 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from nlox_ctrl.observer.drift import Drift
-from nlox_ctrl.observer.history import Coarse, picked, remembered
-from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.tape.runtime import Program
-from nlox_ctrl.training.fit.lab_gains import Errors, fit_gains
+from nlox_ctrl.blocks.drift import Drift
+from nlox_ctrl.blocks.lab_fitting import Errors, fit_gains
+from nlox_ctrl.tape.history import Coarse, picked, remembered
+from nlox_ctrl.tape.program import Interpreter
+from nlox_ctrl.tape.recorder import Recorder
 
 NOISE = 0.3
 
 
 def played(tape, table):
-    return Program(tape).run(table, table[:, :0], np.array([0, len(table)]))
+    return Interpreter(tape).run(table, table[:, :0], np.array([0, len(table)]))
 
 
 def forecasts(rates, times, features, errors):
     """Return the mean and the variance that the filter gives each error, before it sees it."""
-    ops = StepOps(2 + len(rates), 0)
+    ops = Recorder(2 + len(rates), 0)
     drift, later, row = Drift(ops, np.array(rates)[:, None]), ops.y[1:2], ops.y[2:]
     belief = drift.claim()
     ahead = drift.forecast(belief, row, ops.widen(NOISE, 1), ops.abs(later))
@@ -65,7 +65,7 @@ def test_a_result_from_before_the_newest_is_exact_too(results):
 
 @pytest.mark.parametrize("oldest", [3, 700])
 def test_each_column_is_read_at_its_own_age(oldest):
-    rng, ops = np.random.default_rng(1), StepOps(4, 0)
+    rng, ops = np.random.default_rng(1), Recorder(4, 0)
     values, ages = rng.normal(size=(900, 2)), rng.integers(-1, oldest + 2, (900, 2))
     tape = ops.finish(out=picked(ops, remembered(ops, ops.y[:2], oldest, 1e5), ops.y[2:]))
     rows = np.arange(900)[:, None] - ages
@@ -75,7 +75,7 @@ def test_each_column_is_read_at_its_own_age(oldest):
 
 
 def test_a_coarse_history_gives_the_nearest_row_that_it_kept():
-    ops, rows = StepOps(2, 0), np.arange(400.0)
+    ops, rows = Recorder(2, 0), np.arange(400.0)
     ages = np.random.default_rng(2).integers(2, 101, 400)
     past = Coarse(ops, ops.y[:1], ops.widen(0.0, 1), 100, 5)
     found = played(ops.finish(out=past.at(ops.y[1:])), np.column_stack([rows, ages]))[150:, 0]

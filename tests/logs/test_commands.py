@@ -95,15 +95,15 @@ def test_train_saves_an_observer_and_a_report(nlox, tmp_path):
 
 
 def test_train_saves_the_best_weights_after_ctrl_c(nlox, monkeypatch):
-    from nlox_ctrl.training.monitor import Monitor
+    from nlox_ctrl.training.budget import Budget
 
     def interrupting(monitor):
         if not sent:
             sent.append(signal.raise_signal(signal.SIGINT))
         return elapsed.fget(monitor)
 
-    sent, elapsed = [], Monitor.elapsed
-    monkeypatch.setattr(Monitor, "elapsed", property(interrupting))
+    sent, elapsed = [], Budget.elapsed
+    monkeypatch.setattr(Budget, "elapsed", property(interrupting))
     lag_log().to_csv("log.csv", index=False)
     status, out, _ = nlox(
         "train", "log.csv", *SIGNALS, "--seconds", 60, "--no-report", "-o", "a.nlox"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.tape import runtime
+from nlox_ctrl.tape import program as runtime
 from nlox_ctrl.tape.recorder import Recorder
 
 
@@ -37,7 +37,7 @@ def test_step_run_and_a_batch_agree(reactor_observer, signals):
 @pytest.mark.skipif(runtime._interpreter is None, reason="the package was built with no C compiler")
 def test_the_interpreter_agrees_with_numpy_on_unequal_runs(reactor_observer, signals, monkeypatch):
     y, u = (table.reshape(-1, 2) for table in signals)
-    program = runtime.Program(reactor_observer.record())
+    program = runtime.Interpreter(reactor_observer.record())
     starts = np.cumsum([0, 5, 0, 300, 1, 40, 77, 200, 3, 90, 150, 20])
     states = np.zeros((2, len(starts) - 1, program.state_size))
     compiled = program.run(y[: starts[-1]], u[: starts[-1]], starts, states[0])
@@ -50,7 +50,7 @@ def test_the_interpreter_agrees_with_numpy_on_unequal_runs(reactor_observer, sig
 def test_the_runtime_functions_match_numpy():
     ops, x = Recorder(1, 0), np.concatenate([np.linspace(-40, 40, 4001), [-1e9, 1e-300]])[:, None]
     tape = ops.finish(exp=ops.exp(ops.y), tanh=ops.tanh(ops.y))
-    out = runtime.Program(tape).run(x, x[:, :0], np.arange(len(x) + 1))
+    out = runtime.Interpreter(tape).run(x, x[:, :0], np.arange(len(x) + 1))
     np.testing.assert_allclose(out[:, :1], np.exp(x), rtol=1e-15, atol=1e-300)
     np.testing.assert_allclose(out[:, 1:], np.tanh(x), rtol=0, atol=5e-16)
 

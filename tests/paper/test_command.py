@@ -5,9 +5,9 @@ import pytest
 
 import nlox_ctrl as nc
 from nlox_ctrl.cli.plants import find_plant
-from nlox_ctrl.studies.reproduction import comparison as paper_comparison
-from nlox_ctrl.studies.reproduction import experiment as paper
-from nlox_ctrl.studies.reproduction.cases import CASES, grid_points, published
+from nlox_ctrl.paper import experiment as paper
+from nlox_ctrl.paper import experiment as paper_comparison
+from nlox_ctrl.paper.cases import CASES, grid_points, published
 from plant_models import bioreactor
 
 

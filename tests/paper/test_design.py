@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.studies.reproduction.cases import CASES
-from nlox_ctrl.training.fit.paper.design import filter_matrices
+from nlox_ctrl.paper.cases import CASES
+from nlox_ctrl.paper.design import filter_matrices
 
 
 @pytest.mark.parametrize(

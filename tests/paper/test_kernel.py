@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from nlox_ctrl.training.engines.compiled.paper import Batch, Kernel, Learner
-from nlox_ctrl.training.engines.paper import TorchLearner
-from nlox_ctrl.training.fit.paper.recipes import PaperRecipe
+from nlox_ctrl.paper.autograd import TorchLearner
+from nlox_ctrl.paper.kernels import Batch, Kernel, Learner
+from nlox_ctrl.paper.recipes import PaperRecipe
 from tests.paper.eager import Eager, flattened
 
 SPIRAL = np.array([[-1.0, 2.0, 0.0], [-2.0, -1.0, 0.5], [0.0, 0.0, -3.0]])

@@ -7,12 +7,12 @@ import pytest
 import torch
 
 import nlox_ctrl as nc
+from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.export import as_estimator
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.studies.reproduction.cases import CASES
+from nlox_ctrl.paper.cases import CASES
+from nlox_ctrl.paper.training import fit_paper
+from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.data.records import describe
-from nlox_ctrl.training.fit.paper import fit_paper
-from nlox_ctrl.training.monitor import Monitor
 from tests.paper.eager import Eager
 
 SMALL = nc.PaperDesign(A=[-3, -6], B=[1, 1], width=4)
@@ -33,7 +33,7 @@ def counted_runs(outputs=1, inputs=1, states=2):
     ]
 
 
-class StoppedAt(Monitor):
+class StoppedAt(Budget):
     """A budget in which Ctrl-C comes after some updates."""
 
     def __init__(self, steps, stop):
@@ -69,7 +69,7 @@ def test_the_observer_runs_the_papers_equations_in_its_scaling(scaling, decoder,
     steady = {"y1": 1.0, "y2": 2.0, "x1": 3.0, "x2": 4.0} | {f"u{i + 1}": i for i in range(inputs)}
     runs = counted_runs(outputs=2, inputs=inputs)
     design = nc.PaperDesign(a, b, 5, decoder, 1e-2, steady_state=steady, scaling=scaling)
-    observer = fit(runs, design, Monitor(steps=20))
+    observer = fit(runs, design, Budget(steps=20))
 
     # y, u and x run from 0 to 6, 4 and 10.
     (y0, y_unit), (u0, u_unit), (x0, x_unit) = {
@@ -89,7 +89,7 @@ def test_the_observer_runs_the_papers_equations_in_its_scaling(scaling, decoder,
 
 
 def test_with_no_budget_it_makes_one_update_a_run_in_each_epoch():
-    monitor = Monitor()
+    monitor = Budget()
     fit(counted_runs(), replace(SMALL, epochs=7), monitor)
     assert monitor.curve[-1]["step"] == 7 * 3
 
@@ -97,7 +97,7 @@ def test_with_no_budget_it_makes_one_update_a_run_in_each_epoch():
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_a_stopped_training_resumes_to_the_same_result(recipe, tmp_path):
     runs, design, path = counted_runs(), replace(SMALL, recipe=recipe), tmp_path / "progress"
-    whole, resumed = Monitor(steps=60), Monitor(steps=60)
+    whole, resumed = Budget(steps=60), Budget(steps=60)
     expected = estimates(fit(runs, design, whole))
     assert not np.allclose(estimates(fit(runs, design, StoppedAt(60, 25), path)), expected)
     np.testing.assert_array_equal(estimates(fit(runs, design, resumed, path)), expected)
@@ -108,7 +108,7 @@ def test_a_stopped_training_resumes_to_the_same_result(recipe, tmp_path):
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_a_checkpoint_of_format_1_still_resumes(recipe, tmp_path):
     path = shutil.copy(FIXTURES / f"{recipe}-1.npz", tmp_path)
-    monitor = Monitor(steps=60)
+    monitor = Budget(steps=60)
     fit(counted_runs(), replace(SMALL, recipe=recipe), monitor, path)
     stored = np.load(FIXTURES / f"{recipe}-1.npz")["curve"][0]
     assert (monitor.curve[0]["validation"], monitor.curve[-1]["step"]) == (stored["validation"], 60)
@@ -116,18 +116,18 @@ def test_a_checkpoint_of_format_1_still_resumes(recipe, tmp_path):
 
 def test_the_papers_recipe_can_be_extended_but_not_shortened(tmp_path):
     runs, path = counted_runs(), tmp_path / "progress.npz"
-    fit(runs, replace(SMALL, epochs=3), Monitor(), path)
-    extended = fit(runs, replace(SMALL, epochs=6), Monitor(), path)
+    fit(runs, replace(SMALL, epochs=3), Budget(), path)
+    extended = fit(runs, replace(SMALL, epochs=6), Budget(), path)
     np.testing.assert_array_equal(
-        estimates(extended), estimates(fit(runs, SMALL, Monitor(None, 18)))
+        estimates(extended), estimates(fit(runs, SMALL, Budget(None, 18)))
     )
     with pytest.raises(nc.NloxError, match="18 updates, more than the 9"):
-        fit(runs, replace(SMALL, epochs=3), Monitor(), path)
+        fit(runs, replace(SMALL, epochs=3), Budget(), path)
 
 
 def test_a_checkpoint_of_another_training_is_refused_and_kept(tmp_path):
     runs, path = counted_runs(), tmp_path / "progress.npz"
-    fit(runs, SMALL, Monitor(steps=5), path)
+    fit(runs, SMALL, Budget(steps=5), path)
     content = path.read_bytes()
     for given, design, seed, message in [
         (runs[::-1], SMALL, 0, "other data"),
@@ -135,7 +135,7 @@ def test_a_checkpoint_of_another_training_is_refused_and_kept(tmp_path):
         (runs, SMALL, 1, "other settings"),
     ]:
         with pytest.raises(nc.NloxError, match=message):
-            fit(given, design, Monitor(steps=9), path, seed)
+            fit(given, design, Budget(steps=9), path, seed)
     assert path.read_bytes() == content
 
 
@@ -159,7 +159,7 @@ def test_a_checkpoint_resumes_however_the_gaps_were_filled(holds_labels, bioreac
 
 def test_a_file_that_is_no_sound_checkpoint_is_refused(tmp_path):
     runs, path = counted_runs(), tmp_path / "progress.npz"
-    fit(runs, SMALL, Monitor(steps=5), path)
+    fit(runs, SMALL, Budget(steps=5), path)
     content, arrays = path.read_bytes(), dict(np.load(path))
     for write, message in [
         (lambda: path.write_bytes(content[:-200]), "damaged"),
@@ -168,7 +168,7 @@ def test_a_file_that_is_no_sound_checkpoint_is_refused(tmp_path):
     ]:
         write()
         with pytest.raises(nc.NloxError, match=message):
-            fit(runs, SMALL, Monitor(steps=9), path)
+            fit(runs, SMALL, Budget(steps=9), path)
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def test_a_file_that_is_no_sound_checkpoint_is_refused(tmp_path):
 )
 def test_a_design_that_does_not_suit_the_runs_is_refused(settings, message):
     with pytest.raises(nc.NloxError, match=message):
-        fit(counted_runs(), nc.PaperDesign(**settings), Monitor(steps=9))
+        fit(counted_runs(), nc.PaperDesign(**settings), Budget(steps=9))
 
 
 @pytest.mark.parametrize(("recipe", "share"), [("paper", 0.7), ("default", 0.4)])
@@ -190,7 +190,7 @@ def test_it_learns_an_unmeasured_state_from_sparse_labels(recipe, share, bioreac
     sparse = [
         nc.Trajectory(r.y, r.u, np.where(labelled, r.x, np.nan), 0.1) for r in bioreactor_runs
     ]
-    observer = fit(sparse[:40], nc.PaperDesign(width=16, recipe=recipe), Monitor(steps=600))
+    observer = fit(sparse[:40], nc.PaperDesign(width=16, recipe=recipe), Budget(steps=600))
     y, u, x = (np.array([getattr(run, key) for run in bioreactor_runs[40:]]) for key in "yux")
     errors = (observer.run(y, u) - x)[:, 50:, 1]
     assert np.sqrt(np.mean(errors**2)) < share * x[:, 50:, 1].std()

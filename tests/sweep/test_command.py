@@ -96,7 +96,7 @@ def test_a_papers_table_shows_the_published_figures_beside_ours(nlox, tmp_path, 
     def grid_trial(case, plant, paper_inputs, quick, *, width, runs, seed, checkpoints):
         return {"rsse": runs + seed, "rsse_settled": 0, "nrmse": {"x1": width, "x2": 0}}
 
-    monkeypatch.setattr("nlox_ctrl.studies.reproduction.experiment.grid_trial", grid_trial)
+    monkeypatch.setattr("nlox_ctrl.paper.experiment.grid_trial", grid_trial)
     command = ["sweep", "bioreactor", "--table", "width", "-o", tmp_path, "--workers", 1]
     status, out, _ = nlox(*command, "--quick")
     assert status == 0 and "NOT the full result" in out

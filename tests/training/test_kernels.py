@@ -5,17 +5,17 @@ import pytest
 import torch
 from scipy.special import expit
 
-from nlox_ctrl.observer.ops import StepOps
-from nlox_ctrl.tape.runtime import Program
-from nlox_ctrl.training.data.table import Table
+from nlox_ctrl.tape.program import Interpreter
+from nlox_ctrl.tape.recorder import Recorder
+from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.engines import autograd
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, random_layer, unflatten
 from nlox_ctrl.training.engines.batches import Streams
 from nlox_ctrl.training.engines.compiled import engine, fastmath
 from nlox_ctrl.training.engines.compiled.network import workspace
-from nlox_ctrl.training.engines.compiled.soap import Soap, update
+from nlox_ctrl.training.engines.compiled.optimiser import Soap, update
 from nlox_ctrl.training.engines.torch_optimiser import TorchSoap
-from nlox_ctrl.training.fit import bands, ridge
+from nlox_ctrl.training.stages import bands, ridge
 
 
 def random_problem(stages, depth=3):
@@ -53,9 +53,9 @@ def test_the_adjoint_matches_autograd_over_carried_windows(stages, depth, stride
 
 def test_both_engines_compute_what_the_observer_runs():
     shape, weights, table = random_problem(2)
-    ops = StepOps(5, 1)
+    ops = Recorder(5, 1)
     out = shape.network(weights.astype(float)).step(ops, ops.y, ops.u_prev)
-    played = Program(ops.finish(out=out)).run(table.features, table.first[:, None], [0, 700])
+    played = Interpreter(ops.finish(out=out)).run(table.features, table.first[:, None], [0, 700])
     rows = table.labelled
     np.testing.assert_allclose(engine.predict(shape, weights, table)[rows], played[rows], atol=2e-5)
     np.testing.assert_allclose(autograd.predict(shape, weights, table, "cpu"), played, atol=2e-5)

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.tape import runtime
-from nlox_ctrl.training.data.profile import Profile
+from nlox_ctrl.tape import program
 from nlox_ctrl.training.data.records import as_records
-from nlox_ctrl.training.plan import given, resolve
+from nlox_ctrl.training.plan import Profile, given, resolve
 from tests.training.linear_plant import kalman_error, run, settled_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
@@ -100,7 +99,7 @@ def test_a_trained_network_keeps_its_sizes(reactor_observer, reactor_runs):
 
 
 def test_training_says_that_it_is_slow_with_no_interpreter(monkeypatch):
-    monkeypatch.setattr(runtime, "_interpreter", None)
+    monkeypatch.setattr(program, "_interpreter", None)
     with pytest.warns(nc.NloxWarning, match="Install a C compiler"):
         nc.train(RUNS[0], structure="linear", steps=2)
 

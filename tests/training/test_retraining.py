@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import nlox_ctrl as nc
-from nlox_ctrl.observer.excerpt import Excerpt
-from nlox_ctrl.training.retraining import excerpts
+from nlox_ctrl.blocks.excerpt import Excerpt
+from nlox_ctrl.training.retraining import measuring
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
 QUICK = {"steps": 600, "plan": nc.Plan(effort=0.1, members=1)}
@@ -81,7 +81,7 @@ def test_with_no_excerpt_it_warns_and_flags_the_old_range(first):
 
 
 def test_forgetting_is_told_flagged_and_fails_the_report(first, monkeypatch, tmp_path):
-    monkeypatch.setattr("nlox_ctrl.training.retraining.sides.balanced", lambda old, new: new)
+    monkeypatch.setattr("nlox_ctrl.training.retraining.route.balanced", lambda old, new: new)
     observer, *said = retrained(NEW, first)
     assert error(observer, TESTS["old"]) > 2 * error(first, TESTS["old"])
     assert said == ["forgot", True] and out_of_range(observer, TESTS["old"]) > 0.95
@@ -98,7 +98,7 @@ def test_labels_that_were_fitted_exactly_are_no_measure_of_forgetting():
     # A longer training fits so few labels exactly. Here the labels are moved instead.
     for each in runs[:2]:
         each.x[7::100] = start.run(each.y, each.u)[7::100]
-    start = nc.Observer(excerpts.with_excerpt(start.model, [runs[:2]], 3000), start.dt, start.info)
+    start = nc.Observer(measuring.with_excerpt(start.model, [runs[:2]], 3000), start.dt, start.info)
     observer, outcome, _ = retrained(runs[2], start, seed=2)
     old = observer.info["retraining"]["errors"][0]
     assert old["after"]["c"] > 3.4 * old["before"]["c"]
@@ -162,11 +162,11 @@ def test_the_excerpt_is_the_data_and_can_be_left_out(first):
 def test_an_excerpt_keeps_gaps_and_is_found_in_longer_logs():
     whole = run(8, WARM, 5000)
     whole.y[::7, 0], whole.u[3] = np.nan, 1e9
-    pieces = excerpts.stretches([whole], 1000)
+    pieces = measuring.stretches([whole], 1000)
     assert 900 <= sum(map(len, pieces)) <= 1000
     tables = [np.hstack([piece.y, piece.u, piece.x]) for piece in pieces]
     excerpt = Excerpt.of(tables, 5000)
     assert_allclose(np.concatenate(excerpt.stretches()), np.concatenate(tables), atol=1e-4)
-    assert excerpts.found_in(excerpt, [whole[2500:], OLD[0]]).tolist() == [False] * 5 + [True] * 5
+    assert measuring.found_in(excerpt, [whole[2500:], OLD[0]]).tolist() == [False] * 5 + [True] * 5
     with pytest.raises(ValueError, match="does not match"):
         replace(excerpt, lengths=excerpt.lengths[1:]).check(4)

@@ -9,11 +9,11 @@ import pytest
 import torch
 
 import nlox_ctrl as nc
-from nlox_ctrl.observer.latent import Latent
-from nlox_ctrl.observer.network import Dense
+from nlox_ctrl.blocks.latent import Latent
+from nlox_ctrl.blocks.network import Dense
 from nlox_ctrl.training.engines.series import Series
-from nlox_ctrl.training.fit.latent import TorchOps
-from nlox_ctrl.training.fit.unlabelled.member import LIMIT, Member, Signals
+from nlox_ctrl.training.unlabelled.latent import TorchOps
+from nlox_ctrl.training.unlabelled.member import LIMIT, Member, Signals
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
 FIXTURES = Path(__file__).parents[1] / "compatibility" / "format_2"

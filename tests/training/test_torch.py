@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import nlox_ctrl as nc
-from nlox_ctrl.observer.sample import Delay
+from nlox_ctrl.blocks.sample import Delay
 from tests.core.observers import random_observer, random_runs
 from tests.training.linear_plant import run
 

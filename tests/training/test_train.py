@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.training import monitor
+from nlox_ctrl.training import budget
+from nlox_ctrl.training.candidates import with_terms
 from nlox_ctrl.training.data import records, splits
-from nlox_ctrl.training.fit import blend
-from nlox_ctrl.training.fit.candidates import with_terms
+from nlox_ctrl.training.stages import blend
 from plant_models import bioreactor
 from tests.training.linear_plant import kalman_error, run, settled_error
 
@@ -148,15 +148,15 @@ def test_another_device_trains_by_autograd(reactor_runs):
 
 
 def test_ctrl_c_keeps_the_best_weights(monkeypatch):
-    record = monitor.Monitor.record
+    record = budget.Budget.record
 
     def interrupting(self, *point):
         record(self, *point)
         if len(self.curve) == 2:
             os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(monitor.Monitor, "record", interrupting)
-    monkeypatch.setattr("nlox_ctrl.training.pipeline.guard_steps", lambda _: 200)
+    monkeypatch.setattr(budget.Budget, "record", interrupting)
+    monkeypatch.setattr("nlox_ctrl.training.train.guard_steps", lambda _: 200)
     handler = signal.getsignal(signal.SIGINT)
     observer = nc.train(RUNS, steps=10**7)
     assert observer.info["interrupted"]
@@ -167,7 +167,7 @@ def test_ctrl_c_keeps_the_best_weights(monkeypatch):
 
 def test_a_budget_in_seconds_follows_the_clock(monkeypatch):
     ticks = iter(np.arange(0, 1e4, 0.1))
-    monkeypatch.setattr(monitor, "time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))
+    monkeypatch.setattr(budget, "time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))
     assert 27 < nc.train(RUNS, seconds=30).info["seconds"] < 32
 
 

@@ -12,16 +12,14 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
+from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.table import Table
+from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.engines.batches import Streams
 from nlox_ctrl.training.engines.compiled import engine, threads
 from nlox_ctrl.training.engines.compiled.fastmath import compiled
-from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
-from nlox_ctrl.training.engines.compiled.soap import Soap, update
-from nlox_ctrl.training.fit.regression import Objective, Regression
-from nlox_ctrl.training.fit.transients import Transients
-from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.engines.compiled.optimiser import Optimiser, Soap, update
+from nlox_ctrl.training.regression import Objective, Regression, Transients
 from tests.training.test_kernels import random_problem
 
 
@@ -29,7 +27,7 @@ def regression(engine="compiled", device="cpu", pool=None):
     shape, weights, table = random_problem(3, depth=2)
     table.groups[np.arange(700) % 45 < 5] = 1
     plan = nc.Plan(batch=4, window=16, stride=2, decay=0.1, boost=0.25, balance=0.5, engine=engine)
-    context = Context(plan, np.random.default_rng(0), Monitor(), device, pool)
+    context = Context(plan, np.random.default_rng(0), Budget(), device, pool)
     objective = Objective(np.array([1.0, 0.5, 2.0]), np.array([1.0, 0.1]), always_scored=(1,))
     return Regression(shape, weights, (table, table), objective, context)
 

@@ -13,7 +13,7 @@ import numpy as np
 from nlox_ctrl.export.layers.forms import ANY, Atom, Atoms, Form, as_form, product
 from nlox_ctrl.export.layers.ramps import Ramps, range_of
 from nlox_ctrl.tape.nodes import Node, Range, Tape
-from nlox_ctrl.tape.runtime import IN_NUMPY
+from nlox_ctrl.tape.program import IN_NUMPY
 
 # A row this wide, such as a bank of filters, is quicker element by element than through a matrix.
 _WIDE = 16

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.filters.calling import Caller
+from nlox_ctrl.tape.buffers import Buffered
 from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
 
 # A row is one value for each particle, or one number for them all.
@@ -53,13 +53,13 @@ class _InCasadi:
         edges = np.cumsum([0, *map(function.numel_in, range(function.n_in()))]).tolist()
         column = ca.MX.sym("arguments", edges[-1])
         result = ca.densify(function(*ca.vertsplit(column, edges)))
-        self._call, self._count = Caller(ca.Function("one", [column], [result]).map(count)), count
+        self._call, self._count = Buffered(ca.Function("one", [column], [result]).map(count)), count
 
     def __call__(self, rows: Rows) -> Array:
         arguments = np.empty((self._count, len(rows)))
         for column, row in enumerate(rows):
             arguments[:, column] = row
-        return np.ascontiguousarray(self._call(arguments)[0].reshape(self._count, -1).T)
+        return np.ascontiguousarray(self._call(arguments.ravel()).reshape(self._count, -1).T)
 
 
 class _InNumpy:

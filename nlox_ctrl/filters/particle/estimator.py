@@ -1,30 +1,37 @@
-"""`nc.ParticleFilter`: its settings, and its file."""
+"""`nc.ParticleFilter`: its settings, its update and its file."""
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
-from nlox_ctrl.core import archive
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL, Margins
+from nlox_ctrl.blocks.lab_feedback import Lab
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, whole
-from nlox_ctrl.core.files import PathLike
-from nlox_ctrl.filters.particle import storage
-from nlox_ctrl.filters.particle.cloud import Cloud
-from nlox_ctrl.filters.particle.driver import Driver
-from nlox_ctrl.filters.particle.plant import distributions
-from nlox_ctrl.filters.particle.sampler import Sampler
-from nlox_ctrl.filters.plant_data import SampledPlant, as_sampled
+from nlox_ctrl.core.signals import Signals
+from nlox_ctrl.filters.particle.noise import Distributions, DrawnPlant, distributions
+from nlox_ctrl.filters.particle.sampler import Cloud, Sampler
+from nlox_ctrl.filters.plant import SampledPlant, as_sampled
+from nlox_ctrl.filters.recursive import Recursive
 from nlox_ctrl.filters.settings import PerSignal, Settings, per_signal
-from nlox_ctrl.filters.storage import as_stored
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
+from nlox_ctrl.filters.storage import StoredFilter, as_stored
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.tape.recorder import PythonRoutine, Recorder, Value
 
 FEWEST_PARTICLES, MOST_VALUES = 10, 20_000_000
+_MOST_REJECTIONS = 2
+# As a share of each state's range.
+_WIDEST_SCATTER = 0.3
+_SETTINGS = "process_noise measurement_noise first_guess guess_error parameter_noise outlier_limit"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParticleFilter(Driver):
+class ParticleFilter(Recursive):
     """A regularised particle filter. With enough particles, no estimator is more accurate.
 
     It takes the plant as it is declared, so it needs no tuning: its first states, its noises of
@@ -43,6 +50,7 @@ class ParticleFilter(Driver):
         parameter_noise: How much a parameter changes in a sample, as a share of its spread.
         outlier_limit: A reading this many standard deviations from every particle's is passed
             over. At the third in a row, the particles are scattered to find the state again.
+        lab_delay: As for `EKF`.
     """
 
     plant: Plant | SampledPlant
@@ -55,6 +63,12 @@ class ParticleFilter(Driver):
     guess_error: PerSignal = None
     parameter_noise: float = 0.0
     outlier_limit: float = 5.0
+    lab_delay: int | None = None
+
+    _LOST = (
+        "The {name} had lost the state in {count} sample(s), and spread its particles to find it "
+        "again. Give it more particles or process_noise, or check the signals' units."
+    )
 
     def __post_init__(self) -> None:
         whole("particles", self.particles, FEWEST_PARTICLES)
@@ -63,20 +77,29 @@ class ParticleFilter(Driver):
         if self.particles > (most := MOST_VALUES // len(self._settings._model.mean)):
             raise NloxError(f"This plant takes at most {most:,} particles. Use fewer.")
         self._first()
+        vars(self)["_lab"] = self._settings._untuned_lab(self)
 
     def __repr__(self) -> str:
         return f"ParticleFilter({self.plant.name!r}, particles={self.particles}, seed={self.seed})"
 
     @cached_property
-    def info(self) -> dict[str, Any]:
-        """Plain JSON data that is saved with the filter."""
-        return {}
+    def signals(self) -> Signals:
+        return self._settings.signals
 
-    def save(self, path: PathLike) -> None:
-        """Write a `.nlox` file, atomically. It holds the plant's equations too, as plain data."""
-        drawn, sizes = self._sampler.distributions, (int(self.particles), int(self.seed))
-        stored = storage.StoredParticles(as_stored(self._settings), drawn, *sizes)
-        archive.write(path, stored, storage.KINDS, self.dt, self.info)
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return self._settings.identity
+
+    def parameters(self, state: ArrayLike) -> dict[str, float]:
+        """Return the estimated parameters by name, given the state that `step` returned."""
+        values = self._cloud(self._checked(state)).mean[len(self._sampler.plant.data.mean) :]
+        return dict(zip(self._sampler.model.estimated, values.tolist(), strict=True))
+
+    def covariance(self, state: ArrayLike) -> Array:
+        """Return the covariance of the states, followed by the estimated parameters."""
+        delayed = np.arange(len(self.x_names), len(self._sampler.plant.data.mean))
+        covariance = self._cloud(self._checked(state)).covariance
+        return np.delete(np.delete(covariance, delayed, 0), delayed, 1)
 
     def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> NoReturn:
         """Refuse: every export starts here."""
@@ -89,20 +112,21 @@ class ParticleFilter(Driver):
     def _settings(self) -> Settings:
         """The settings that it shares with the other filters, with its own defaults."""
         data = as_sampled(self.plant).data
-        declared = data.state_noise[: len(self.x_names)]
+        names, declared = data.x.names, data.state_noise[: len(data.x.names)]
         unguessed = self.first_guess is None
         error = self.guess_error
         if unguessed:
-            error = per_signal("guess_error", error, self.x_names, 0 * declared)
+            error = per_signal("guess_error", error, names, 0 * declared)
         return Settings(
             self.plant,
-            process_noise=per_signal("process_noise", self.process_noise, self.x_names, declared),
+            process_noise=per_signal("process_noise", self.process_noise, names, declared),
             measurement_noise=self.measurement_noise,
             first_guess=self.first_guess,
             guess_error=error,
             estimate_parameters=bool(data.parameter_deviations.any()),
             parameter_noise=positive("parameter_noise", self.parameter_noise, or_zero=True),
             outlier_limit=self.outlier_limit,
+            lab_delay=self.lab_delay,
         )
 
     @cached_property
@@ -115,13 +139,91 @@ class ParticleFilter(Driver):
     def _first(self) -> Cloud:
         settings, guess = self._settings, None
         if self.first_guess is not None:
-            guess = settings._prior()[0][: len(self.x_names)]
+            guess = settings._first_gaussian()[0][: len(self.x_names)]
         return self._sampler.first(self._random(0), guess, settings._resolved["guess_error"])
 
+    def _stored(self) -> StoredParticles:
+        drawn, sizes = self._sampler.distributions, (int(self.particles), int(self.seed))
+        return StoredParticles(as_stored(self._settings), drawn, *sizes)
 
-def restore(stored: archive.Stored) -> ParticleFilter:
-    """Return the filter in an open file."""
-    data = stored.decode(storage.StoredParticles, storage.KINDS)
-    loaded = ParticleFilter(**storage.arguments(data, stored.dt))
-    loaded.info.update(stored.info)
-    return loaded
+    def _random(self, samples: int) -> np.random.Generator:
+        """Each sample has a generator of its own, so that a step changes nothing."""
+        return np.random.Generator(np.random.SFC64([self.seed, samples]))
+
+    @cached_property
+    def _update(self) -> PythonRoutine:
+        """The belief: the samples so far, each sensor's outliers in a row, the weights, and z."""
+        sensors, size = len(self.y_names), len(self._sampler.model.mean)
+        belief = 1 + sensors + self._sampler.count * (1 + size)
+        return PythonRoutine(self._advance, belief + len(self.x_names) + sensors + 2)
+
+    def _cloud(self, belief: Array) -> Cloud:
+        if not belief[0]:
+            return self._first()
+        count, rows = self._sampler.count, belief[1 + len(self.y_names) : self._belief_size]
+        return Cloud(rows[count:].reshape(-1, count), rows[:count], self._sampler.model)
+
+    @np.errstate(all="ignore")
+    def _advance(self, argument: Array, result: Array) -> None:
+        sampler, sensors = self._sampler, len(self.y_names)
+        belief, rest = argument[: self._belief_size], argument[self._belief_size :]
+        started, u, y = rest[0], rest[1 : len(rest) - sensors], rest[len(rest) - sensors :]
+        weights = belief[1 + sensors :][: sampler.count]
+        valid = min(belief[0] - 1, weights.min()) >= 0 and abs(weights.sum() - 1) <= 1e-6
+        damaged = started and not (valid and np.isfinite(belief.sum()))
+        samples = int(belief[0]) if started and not damaged else 0
+
+        rng, present = self._random(samples + 1), np.isfinite(y)
+        rejections = belief[1 : 1 + sensors] if samples else np.zeros(sensors)
+        moved = sampler.predict(self._cloud(belief), u, rng) if samples else self._first()
+        cloud = moved or self._first()
+
+        expected = sampler.expected(cloud)
+        nearest, usual = sampler.misses(cloud, expected, y)
+        far = present & ~(nearest <= self.outlier_limit * usual)
+        rejections = (rejections + far) * (far | ~present)
+        lost = far & (rejections > _MOST_REJECTIONS)
+        if lost.any():
+            # The states are taken to be off by the same share of their ranges as the readings.
+            shares = (nearest / sampler.plant.data.output_sizes)[lost]
+            cloud = sampler.scattered(cloud, np.fmin(shares.max(), _WIDEST_SCATTER), rng)
+            expected = sampler.expected(cloud)
+        used = present & (lost | ~far)
+        corrected = sampler.correct(cloud, expected, y, used, rng)
+        flags = lost.any() or moved is None or corrected is None, damaged
+        cloud = corrected or self._first()
+        x_hat = cloud.mean[: len(self.x_names)]
+        parts: Any = [samples + 1], rejections, cloud.weights, cloud.z.ravel(), x_hat, used, flags
+        np.concatenate(parts, out=result)
+
+    def _margins(self, ops: Recorder, belief: Value) -> Margins:
+        count = len(self.x_names)
+
+        def margins(level: float) -> tuple[Value, Value]:
+            both = ops.call(PythonRoutine(partial(self._band, level), 2 * count), belief)
+            return both[:count], both[count:]
+
+        return margins
+
+    def _band(self, level: float, belief: Array, result: Array) -> None:
+        """The band holds the central share `level` of the weight."""
+        cloud, count = self._cloud(belief), len(self.x_names)
+        result[:] = np.abs(cloud.band(count, level) - cloud.mean[:count]).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class StoredParticles:
+    """The plant and the settings as any filter stores them, and what particles need besides."""
+
+    settings: StoredFilter
+    distributions: Distributions
+    particles: int
+    seed: int
+
+    def restore(self, dt: float, info: dict[str, Any], lab: Lab | None) -> ParticleFilter:
+        """Damage can raise any error."""
+        settings = self.settings.build(dt, Settings)
+        self.distributions.check(self.settings.plant)
+        plant = DrawnPlant(**vars(settings._sampled), distributions=self.distributions)
+        given = {name: getattr(settings, name) for name in _SETTINGS.split()}
+        return ParticleFilter(plant, self.particles, self.seed, **given)._with(info, lab)

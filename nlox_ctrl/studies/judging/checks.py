@@ -9,10 +9,10 @@ from typing import Literal
 
 import numpy as np
 
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.core.text import flag_name, listing, percent
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.bands import DEFAULT_LEVEL
 from nlox_ctrl.studies.closed_loop import TRUE_STATE, Loops, extra_cost
 from nlox_ctrl.studies.judging.evidence import (
     ALARMS,
@@ -180,8 +180,8 @@ def quantity(value: float, unit: str) -> str:
     return f"{value:.3g} {unit}".strip()
 
 
-def grade(doubtful: bool, failed: bool) -> Outcome:
-    return "fail" if failed else "caution" if doubtful else "pass"
+def grade(uncertain: bool, failed: bool) -> Outcome:
+    return "fail" if failed else "caution" if uncertain else "pass"
 
 
 # A peak may be this many times the RMS error that is allowed.

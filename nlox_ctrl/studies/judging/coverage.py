@@ -59,7 +59,7 @@ def measure_coverage(
                 start = (channels.low[i] + channels.high[i] - period) / 2
                 training, test = (wrap(values, period, start) for values in (training, test))
             beyond = (test < allowed[0][i]) | (test > allowed[1][i])
-            # One wild value would otherwise squeeze all the rest into a single bin.
+            # One outlier would otherwise squeeze all the rest into a single bin.
             test = np.clip(test, drawn[0][i], drawn[1][i])
             limits = test.min(initial=allowed[0][i]), test.max(initial=allowed[1][i])
             edges = np.linspace(*limits, BINS + 1)

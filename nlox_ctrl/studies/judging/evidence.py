@@ -13,10 +13,9 @@ from nlox_ctrl.core.arrays import Array, delayed
 from nlox_ctrl.core.circle import difference
 from nlox_ctrl.core.matching import columns
 from nlox_ctrl.core.metrics import SETTLED_FROM, Score
+from nlox_ctrl.core.signals import Status
 from nlox_ctrl.core.trajectory import Trajectory
-from nlox_ctrl.estimator import Status
-from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.accuracy import usual_error
+from nlox_ctrl.observer import Observer, usual_error
 from nlox_ctrl.studies.judging.coverage import Coverage, measure_coverage
 from nlox_ctrl.studies.judging.replay import Replay, ranked, replay, score_replays, spread_out
 

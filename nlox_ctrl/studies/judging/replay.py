@@ -8,12 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from nlox_ctrl.assessment import Assessment
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import difference
 from nlox_ctrl.core.matching import columns, readings
 from nlox_ctrl.core.metrics import Score, score
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
-from nlox_ctrl.observer import Assessment, Observer
+from nlox_ctrl.observer import Observer
 
 MAX_SAMPLES = 400_000
 MAX_VALUES = 8_000_000

@@ -51,9 +51,9 @@ class Verdict:
 
     def __str__(self) -> str:
         """The answer, and each finding that calls for care."""
-        doubts = [check for check in self.checks if check.outcome in ("fail", "caution")]
+        concerns = [check for check in self.checks if check.outcome in ("fail", "caution")]
         lines = [f"Can I deploy this? {self.answer} {self.reason}"]
-        return "\n".join(map(printable, lines + [f"- {c.title}: {c.finding}" for c in doubts]))
+        return "\n".join(map(printable, lines + [f"- {c.title}: {c.finding}" for c in concerns]))
 
 
 def split_held_out(
@@ -90,7 +90,7 @@ def judge(
         checks.training(observer),
         *checks.retraining(observer),
     ]
-    failed, doubtful = (
+    failed, uncertain = (
         [f"“{check.title}”" for check in results if check.outcome == outcome]
         for outcome in ("fail", "caution")
     )
@@ -108,11 +108,11 @@ def judge(
         )
     elif not evidence.held_out or accuracy.outcome == "unchecked":
         outcome, answer = "unchecked", "Not yet: test it on new data first."
-        reason = f"No check fails{f', but see {listing(doubtful)} below' if doubtful else ''}. "
+        reason = f"No check fails{f', but see {listing(uncertain)} below' if uncertain else ''}. "
         reason += _SHORT_TEST if evidence.held_out else _NO_TEST
-    elif doubtful:
+    elif uncertain:
         outcome, answer = "caution", "Only with care."
-        reason = f"No check fails, but see {listing(doubtful)} below."
+        reason = f"No check fails, but see {listing(uncertain)} below."
     else:
         outcome, answer = "pass", "Yes, in conditions like those tested."
         reason = "It passes on runs that played no part in training, and in a closed loop."

@@ -12,9 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from nlox_ctrl.core import migrations
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.files import PathLike, write_json
 from nlox_ctrl.core.text import aligned
+from nlox_ctrl.core.version import VERSION
 
 Settings = dict[str, Any]
 
@@ -173,7 +175,7 @@ class SweepFolder:
                 found = _read(manifest)
             except _Damaged as damage:
                 raise NloxError(f"{damage} Restore it, or choose another folder.") from None
-            if difference := _difference(found, _HEADER | identity):
+            if difference := _difference(migrations.sweep(found), _HEADER | identity):
                 raise NloxError(
                     f"{path} holds a different experiment: {difference}. Choose another folder."
                 )
@@ -195,7 +197,10 @@ class SweepFolder:
         return None
 
     def write(self, trial: Trial) -> None:
-        _write(self._trials / f"{trial_id(trial.settings)}.json", dataclasses.asdict(trial))
+        _write(
+            self._trials / f"{trial_id(trial.settings)}.json",
+            dataclasses.asdict(trial) | {"version": VERSION},
+        )
 
 
 class _Damaged(Exception):

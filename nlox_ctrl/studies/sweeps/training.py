@@ -13,15 +13,14 @@ import numpy as np
 
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, unknown_name, whole
 from nlox_ctrl.core.metrics import score, state_periods, state_ranges
-from nlox_ctrl.core.version import VERSION
+from nlox_ctrl.paper.design import PaperDesign
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.sweeps.engine import Grid, expand
 from nlox_ctrl.studies.sweeps.folder import Settings, trial_id
-from nlox_ctrl.training import PaperDesign
 from nlox_ctrl.training.checks import STRUCTURES
-from nlox_ctrl.training.pipeline import train
+from nlox_ctrl.training.train import train
 
 # Every trial with the same simulation settings is scored on the same runs, which none trains on.
 TEST_SEED = 2**31
@@ -142,4 +141,4 @@ def experiment(plant: Plant, paper_inputs: Signals, controller: Any = None) -> d
     variables = (plant.states, plant.inputs, plant.outputs, plant.parameters)
     text = repr((variables, plant.dt, plant.discrete, [f"{value:.8g}" for value in values]))
     digest = hashlib.sha256(text.encode()).hexdigest()[:16]
-    return {"plant": plant.name, "plant's fingerprint": digest, "nlox_ctrl version": VERSION}
+    return {"plant": plant.name, "plant's fingerprint": digest}

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.angles import Angles, embed, inner_names
+from nlox_ctrl.blocks.bounds import ARRAYS
+from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.metrics import limits
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.core.trajectory import Trajectory, checked_bounds, checked_periods
-from nlox_ctrl.observer.angles import Angles, embed, inner_names
-from nlox_ctrl.observer.arrays import ARRAYS
-from nlox_ctrl.observer.model import Model
 from nlox_ctrl.training.data.records import describe
 
 _CHECKED_ROWS = 200_000

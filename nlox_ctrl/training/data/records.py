@@ -8,14 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.metrics import limits, span
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.core.trajectory import Trajectory
 
-Mask = NDArray[np.bool_]
 # Errors this many samples apart count as independent.
 INDEPENDENT_AFTER = 50
 # With this many runs, the way they start is taken to be the way that the plant starts.

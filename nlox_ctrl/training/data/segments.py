@@ -1,20 +1,127 @@
-"""Cold starts: runs cut into segments, and laid end to end."""
+"""Cold starts: runs cut into segments, changed to teach more, and laid end to end.
+
+Group 0 holds the settled rows. Then come the younger rows of runs from their real start, and those
+of runs started in mid-run. The last group holds the rows in and after a gap that was added.
+"""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.core.arrays import Array, delayed
+from nlox_ctrl.core.arrays import Array, Floats, delayed
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.tape.program import Interpreter, Starts
 from nlox_ctrl.tape.recorder import Tape
-from nlox_ctrl.tape.runtime import Program, Starts
 from nlox_ctrl.training.data.records import MANY_RUNS, Record
-from nlox_ctrl.training.data.table import Floats
+
+_AGES = np.array([1, 3, 8, 20, SETTLED_FROM])
+TRANSIENT_GROUPS = tuple(range(1, 1 + len(_AGES)))
+# A cold start in mid-run counts less, so that it does not blur what is known of real starts.
+PRIORITY = np.repeat([1.0, 0.1, 1.0], [1 + len(_AGES), len(_AGES), 1])
+GAP_GROUP = len(PRIORITY) - 1
+
+
+def age_groups(rows: Rows, lag: int = 0) -> NDArray[np.uint8]:
+    """A row is settled only once a memory of `lag` samples has filled, too."""
+    age, lengths = rows.age, np.diff(rows.starts)
+    gapped = np.repeat([segment.gapped for segment in rows.segments], lengths)
+    young = np.searchsorted(_AGES[:-1], age, side="right")
+    cold = 1 + young + len(_AGES) * (gapped | ~rows.from_start)
+    return np.where(age < SETTLED_FROM + lag, cold, GAP_GROUP * gapped).astype(np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Segments laid end to end. `first` is 1 at a cold start; errors are weighed by `groups`."""
+
+    features: Floats
+    targets: Floats
+    first: Floats
+    groups: NDArray[np.uint8]
+
+    def __post_init__(self) -> None:
+        # The kernels would be compiled again for another memory layout, such as a DataFrame's.
+        for name in ("features", "targets"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
+    @cached_property
+    def labelled(self) -> NDArray[np.bool_]:
+        return np.asarray(~np.isnan(self.targets).all(axis=1))
+
+    def part(self, rows: slice | NDArray[np.int64]) -> Table:
+        return Table(self.features[rows], self.targets[rows], self.first[rows], self.groups[rows])
+
+
+_TRANSIENT = 16
+
+
+def with_transients(
+    segments: Sequence[Record], rng: np.random.Generator, share: float
+) -> list[Record]:
+    """Repeat the first rows of each run: they are few, hard, and most of the whole-run error."""
+    starts = [s.cut(0, _TRANSIENT) for s in segments if s.from_start and not s.gapped]
+    starts = [start for start in starts if start.labelled.any()]
+    if not starts or not share:
+        return list(segments)
+    together = [*segments] + starts * round(
+        share * sum(map(len, segments)) / (_TRANSIENT * len(starts))
+    )
+    return [together[i] for i in rng.permutation(len(together))]
+
+
+def chopped(
+    segments: Sequence[Record], rng: np.random.Generator, shortest: float, rows: float
+) -> list[Record]:
+    """Cut segments to between `shortest` and ten times that, again and again up to `rows` rows.
+
+    Given a few long runs, a network would learn the time since their start in place of what the
+    signals say; given a few cuts, it would learn those.
+    """
+    pieces = []
+    for segment in itertools.cycle(segments):
+        if rows <= 0:
+            break
+        start = 0
+        while start < len(segment):
+            stop = start + int(shortest * 10 ** rng.uniform())
+            piece, start = segment.cut(start, stop, segment.from_start and not start), stop
+            if piece.labelled.any():
+                pieces.append(piece)
+                rows -= len(piece)
+    return [pieces[i] for i in rng.permutation(len(pieces))]
+
+
+def some_with_gaps(
+    segments: Sequence[Record], rng: np.random.Generator, share: float
+) -> list[Record]:
+    """Give a share of the segments gaps, so that a network learns to bridge them."""
+    return [with_gaps(s, rng) if share and rng.uniform() < share else s for s in segments]
+
+
+def with_gaps(segment: Record, rng: np.random.Generator, inputs_too: bool = False) -> Record:
+    """Take measurements out as plants do: scattered, in outages, or down to a slower rate."""
+    y, u = segment.y.copy(), segment.u.copy()
+    for start in range(0, len(y), 200):
+        for block in (y[start : start + 200], u[start : start + 200])[: 1 + inputs_too]:
+            kind = rng.uniform() * (1 if block.base is y else 4)
+            if kind < 0.3:
+                block[rng.uniform(size=block.shape) < rng.uniform(0.05, 0.6)] = np.nan
+            elif kind < 0.65:
+                hit = rng.uniform(size=block.shape[1]) < 0.6
+                first = int(rng.integers(-20, len(block)))
+                block[max(first, 0) : max(first + int(200 ** rng.uniform(0.4, 1)), 0), hit] = np.nan
+            elif kind < 0.72 and block.size:
+                skipped = np.arange(len(block)) % rng.integers(2, 12) > 0
+                block[skipped, rng.integers(block.shape[1])] = np.nan
+    return replace(segment, y=y, u=u, gapped=True)
+
 
 LONGEST_SEGMENT = 12_000
 _ENOUGH_RUNS = 200
@@ -99,7 +206,7 @@ class Rows:
 
     def play(self, tape: Tape, dtype: type = np.float32) -> Any:
         """Return a tape's outputs for every row, a batch at a time to bound the memory."""
-        program, at = Program(tape), 0
+        program, at = Interpreter(tape), 0
         out: NDArray[Any] = np.empty((self.starts[-1], program.width), dtype)
         for batch in self.batches(_ROWS_AT_ONCE):
             y = np.concatenate([segment.y for segment in batch.segments])

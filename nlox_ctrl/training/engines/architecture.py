@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.observer.network import Dense, Network, Stage
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, f32
+from nlox_ctrl.blocks.network import Dense, Network, Stage
+from nlox_ctrl.core.arrays import Floats
+from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.plan import Plan
 
 SIZES = ("stages", "filters", "hidden", "depth", "width")

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.training.data.table import Table
+from nlox_ctrl.core.arrays import Array, Floats, Integers
+from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.batches import Loss, Streams
 from nlox_ctrl.training.engines.compiled import network as kernel
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers, f32
+from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
 from nlox_ctrl.training.engines.series import Series, SeriesOps
 from nlox_ctrl.training.engines.torch_optimiser import TorchOptimiser

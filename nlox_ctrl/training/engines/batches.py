@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.training.data.table import Table
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers
+from nlox_ctrl.core.arrays import Array, Floats, Integers
+from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.engines.compiled.loss import next_window
 
 if TYPE_CHECKING:

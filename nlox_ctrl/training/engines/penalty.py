@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from nlox_ctrl.blocks.angles import recover
+from nlox_ctrl.blocks.bounds import ARRAYS
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.core.arrays import Floats, Integers
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.observer.angles import recover
-from nlox_ctrl.observer.arrays import ARRAYS
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.training.data.table import Table
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers
+from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.engines.series import Series, SeriesOps
 
 # Shorter stretches are left out, so that a penalty may take differences in time.

@@ -1,4 +1,4 @@
-"""The operations of observer/ops.py in PyTorch, on whole runs at once."""
+"""The operations of tape/recorder.py in PyTorch, on whole runs at once."""
 
 from __future__ import annotations
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from nlox_ctrl.training.engines.compiled import soap as compiled
-from nlox_ctrl.training.engines.compiled.fastmath import Floats
+from nlox_ctrl.core.arrays import Floats
+from nlox_ctrl.training.engines.compiled import optimiser as compiled
 from nlox_ctrl.training.engines.compiled.optimiser import Optimiser, averaging_share
 
 

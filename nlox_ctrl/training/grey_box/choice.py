@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import rsse
 from nlox_ctrl.filters import tuning
-from nlox_ctrl.filters.filter import Filter
-from nlox_ctrl.filters.smoother import Smoother
-from nlox_ctrl.filters.stages import Stages
+from nlox_ctrl.filters.filter import Filter, Recursion
+from nlox_ctrl.filters.mhe import Smoother
+from nlox_ctrl.filters.supervised import GAP, STEP_ERROR, Mixture, Watch
 from nlox_ctrl.filters.tuning import Point
 from nlox_ctrl.filters.ukf import UKF
-from nlox_ctrl.hybrid.follower import GAP, Watch
-from nlox_ctrl.hybrid.mixture import STEP_ERROR, Mixture
-from nlox_ctrl.training.grey_box import calibration
-from nlox_ctrl.training.grey_box.trials import Trial, rsse
-from nlox_ctrl.training.monitor import Monitor
+from nlox_ctrl.training.budget import Budget
+from nlox_ctrl.training.grey_box.trials import Trial, calibrated, fit_mixture, mixed_errors
 
 # The last is never reached: that filter runs alone until its own innovations say that it is lost.
 GATES = (3.0, 1.5, 1e6)
@@ -64,22 +62,22 @@ class Search:
     watch: Watch
     effort: float
     false_alarms: float
-    monitor: Monitor
+    budget: Budget
     passes: int = 0
 
     def best(self, untuned: list[Filter]) -> Choice:
-        """Return the best of these EKFs, or of dearer filters on the same model."""
+        """Return the best of these EKFs, or of costlier filters on the same model."""
         floors = (np.fmax(tuning.sensor_noise(ekf), _least_sensor_noise(ekf)) for ekf in untuned)
         untuned = [replace(f, measurement_noise=n) for f, n in zip(untuned, floors, strict=True)]
         trials = round(_TRIALS * self.effort**0.5)
         tuned = [self._tuned(ekf, trials, [{}, tuning.as_declared(ekf)]) for ekf in untuned]
         number = self._best_of([found for found, _ in tuned])
-        finalists = [tuned[number][0], *self._dearer(untuned[number], tuned[number][1])]
+        finalists = [tuned[number][0], *self._costlier(untuned[number], tuned[number][1])]
         chosen = finalists[self._best_of(finalists)]
 
         trial, sensors = self._judging(chosen, 3), len(self.watch.patience)
-        found = trial.follow(chosen, replace(self.watch, may_freeze=np.ones(sensors)))
-        watch = calibration.calibrated(self.watch, trial, found, self.false_alarms)
+        found = trial.filtered(chosen, replace(self.watch, may_freeze=np.ones(sensors)))
+        watch = calibrated(self.watch, trial, found, self.false_alarms)
         gates = GATES[:1] if self._spent() else GATES
         choices = [self._choice(chosen, replace(watch, gate=gate), trial) for gate in gates]
         losses = [_log_error(choice.nrmse[2]) for choice in choices]
@@ -92,9 +90,9 @@ class Search:
         errors = (self._choice(found, self.watch, trial).nrmse[2] for found in candidates)
         return int(np.argmin(np.add([*map(_log_error, errors)], [*map(_price, candidates)])))
 
-    def _dearer(self, ekf: Filter, point: Point) -> Iterator[Filter]:
+    def _costlier(self, ekf: Filter, point: Point) -> Iterator[Filter]:
         """Yield a UKF and a smoother, each if it promises to beat the EKF on the tuning runs."""
-        size, starts = Stages(ekf).operations, [point, tuning.as_declared(ekf)]
+        size, starts = Recursion(ekf).operations, [point, tuning.as_declared(ekf)]
         fitting = [n for n in (2, 1) if size * Smoother.passes(_HORIZON, n) <= _MOST_OPERATIONS]
         kinds: list[tuple[Any, dict[str, int]]] = [(UKF, {})]
         kinds += [(Smoother, {"horizon": _HORIZON, "iterations": n}) for n in fitting[:1]]
@@ -103,7 +101,7 @@ class Search:
             if self._spent():
                 return
             untuned = kind(ekf.plant, **shared, **settings)
-            if Stages(untuned).operations > _MOST_OPERATIONS:
+            if Recursion(untuned).operations > _MOST_OPERATIONS:
                 continue
             trial = self._tuning(untuned, _TRIALS // 4)
             losses = [self._loss(tuning.at(untuned, start), trial) for start in starts]
@@ -123,11 +121,11 @@ class Search:
         return tuning.search(untuned, loss, trials, ["measurement_noise"], starts[0])
 
     def _loss(self, candidate: Filter, trial: Trial) -> float:
-        """Return the rescued filter's loss. Early on, the observer stands in where it is better."""
+        """Return a filter's loss. Early on, the observer stands in where it is better."""
         self.passes += 1
         if (tuning.sensor_noise(candidate) < 0.9 * _least_sensor_noise(candidate)).any():
             return np.inf
-        found = trial.follow(candidate, self.watch)
+        found = trial.filtered(candidate, self.watch)
         errors = trial.moved(found.offset)
         nrmse = trial.nrmse(errors)
         for regime in range(GAP):
@@ -138,10 +136,10 @@ class Search:
         return _log_error(nrmse)
 
     def _choice(self, candidate: Filter, watch: Watch, trial: Trial) -> Choice:
-        found = trial.follow(candidate, watch)
-        mixture = calibration.fit_mixture(trial, found)
+        found = trial.filtered(candidate, watch)
+        mixture = fit_mixture(trial, found)
         errors = trial.errors, trial.moved(found.offset)
-        tables = map(trial.nrmse, (*errors, calibration.mixed_errors(trial, found, mixture)))
+        tables = map(trial.nrmse, (*errors, mixed_errors(trial, found, mixture)))
         return Choice(candidate, watch, mixture, np.array(list(tables)), trial)
 
     def _tuning(self, candidate: Filter, trials: int) -> Trial:
@@ -156,7 +154,7 @@ class Search:
 
     def _spent(self) -> bool:
         # The count of passes moves the bar, and ends nothing.
-        return self.monitor.reach(min(self.passes, PASSES - 1)) >= 1
+        return self.budget.reach(min(self.passes, PASSES - 1)) >= 1
 
 
 def _least_sensor_noise(candidate: Filter) -> Array:
@@ -166,7 +164,7 @@ def _least_sensor_noise(candidate: Filter) -> Array:
 
 def _seconds(candidate: Filter) -> float:
     """Return about how long a sample takes. A clock would make the result unrepeatable."""
-    return 6e-6 + 3.5e-9 * Stages(candidate).operations
+    return 6e-6 + 3.5e-9 * Recursion(candidate).operations
 
 
 def _log_error(nrmse: Array) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.core.matching import columns, readings
+from nlox_ctrl.core.splits import before_last_block, held_out, whole_runs_serve
 from nlox_ctrl.core.text import listing
-from nlox_ctrl.core.trajectory import Trajectory
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import run_of
 
-_HELD_SHARE, _MOST_HELD_RUNS = 0.25, 200
+_PARTS, _MOST_HELD_RUNS = 4, 200
 # A filter that holds more delayed values than this is too slow to run over the logs.
 _MOST_DELAYED = 50
 
@@ -53,13 +55,6 @@ def label_counts(runs: Sequence[Trajectory]) -> Array:
     return np.sum([(~np.isnan(run.x)).sum(axis=0) for run in runs], axis=0)
 
 
-def with_arrays(run: Trajectory, **arrays: Array) -> Trajectory:
-    """Return the run with other values for `y`, `u` or `x`."""
-    changed = run[:]
-    vars(changed).update(arrays)
-    return changed
-
-
 def without_long_delays(plant: Plant, logs: list[Trajectory]) -> tuple[Plant, list[Trajectory]]:
     """Return a plant and logs for a quick filter: long dead times are moved into the logs."""
     delays = Delays.of(plant)
@@ -75,21 +70,20 @@ def without_long_delays(plant: Plant, logs: list[Trajectory]) -> tuple[Plant, li
             column[:] = column[np.maximum(rows - lag.whole, 0)]
         for column, lag in zip(y.T, delays.outputs, strict=True):
             column[:] = np.append(column, np.nan)[np.minimum(rows + lag.whole, len(run))]
-        shifted.append(with_arrays(run, u=u, y=y))
+        shifted.append(with_values(run, u=u, y=y))
     return prompt, shifted
 
 
-def held_out(logs: list[Trajectory]) -> tuple[list[Trajectory], list[Trajectory]]:
+def divided(logs: list[Trajectory]) -> tuple[list[Trajectory], list[Trajectory]]:
     """Return the logs to learn from, and those to judge on: whole runs, or else each one's end."""
-    labelled = [number for number, run in enumerate(logs) if not np.isnan(run.x).all()]
-    numbers = labelled or list(range(len(logs)))
-    lengths = np.array([len(logs[number]) for number in numbers])
-    count = min(int(_HELD_SHARE * len(numbers) + 0.5), _MOST_HELD_RUNS)
-    # Gaps cut a log into uneven runs, and the last ones may be scraps or most of the rows.
-    typical = 0.5 < lengths[-count:].mean() / lengths.mean() < 2
-    if len(numbers) >= 4 and lengths.max() < 0.5 * lengths.sum() and typical:
-        held = set(numbers[-count:])
-        kept = [run for number, run in enumerate(logs) if number not in held]
-        return kept, [logs[number] for number in sorted(held)]
-    cuts = [(run, len(run) - int(_HELD_SHARE * len(run))) for run in logs]
+    rows = [np.full(len(run), not np.isnan(run.x).all()) for run in logs]
+    rows = rows if any(mask[0] for mask in rows) else [~mask for mask in rows]
+    parts = max(_PARTS, len(logs) // _MOST_HELD_RUNS)
+    if whole_runs_serve(rows):
+        held = [mask[0] for mask in held_out(rows, parts)[0].held]
+        share = sum(mask.sum() for mask in compress(rows, held)) / sum(mask.sum() for mask in rows)
+        # Gaps cut a log into uneven runs, and those that are held out may be scraps.
+        if share * parts > 0.5:
+            return list(compress(logs, np.logical_not(held))), list(compress(logs, held))
+    cuts = [(run, before_last_block(len(run))) for run in logs]
     return [run[:cut] for run, cut in cuts], [run[cut:] for run, cut in cuts if cut < len(run)]

@@ -12,7 +12,7 @@ import pandas as pd
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.metrics import limits, span
-from nlox_ctrl.core.trajectory import Trajectory
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.integration import DIVERGED, quietly
@@ -23,9 +23,9 @@ from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.simulation import run_of
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.plants.variables import Limits
-from nlox_ctrl.training.grey_box.logs import with_arrays, without_long_delays
+from nlox_ctrl.training.budget import Budget
+from nlox_ctrl.training.grey_box.logs import without_long_delays
 from nlox_ctrl.training.grey_box.trials import usual_length
-from nlox_ctrl.training.monitor import Monitor
 
 _TOLERANCE = 1e-6
 _ROWS, _MOST_OPERATIONS, _FEWEST_RUNS = 300_000, 2e9, 30
@@ -47,14 +47,14 @@ def simulated(
 ) -> list[Trajectory]:
     """Return as many runs as the budget allows."""
     affordable = _MOST_OPERATIONS / max(sampled(plant).step.n_instructions(), 1)
-    monitor, runs, rows = Monitor(seconds, int(effort * min(_ROWS, affordable))), [], 0
-    with monitor.watching(progress, "Simulating"):
+    budget, runs, rows = Budget(seconds, int(effort * min(_ROWS, affordable))), [], 0
+    with budget.watching(progress, "Simulating"):
         for run in _runs(plant, logs, rng):
             runs.append(run)
             rows += len(run)
-            if monitor.reach(rows) >= 1 and len(runs) >= _FEWEST_RUNS:
+            if budget.reach(rows) >= 1 and len(runs) >= _FEWEST_RUNS:
                 break
-    if monitor.interrupted:
+    if budget.interrupted:
         raise KeyboardInterrupt
     return runs
 
@@ -141,7 +141,7 @@ def _with_states(plant: Plant, logs: list[Trajectory]) -> list[Trajectory]:
         settled = min(_SETTLING, len(run) - 1)
         estimates[:settled] = estimates[settled]
         u = pd.DataFrame(run.u).ffill().bfill().fillna(usual).to_numpy(dtype=float)
-        seen.append(with_arrays(run, u=u, x=np.where(np.isnan(run.x), estimates, run.x)))
+        seen.append(with_values(run, u=u, x=np.where(np.isnan(run.x), estimates, run.x)))
     return seen
 
 

@@ -1,31 +1,31 @@
-"""Sets a retrained observer beside the old one, says what it lost, and flags what is in doubt."""
+"""Sets a retrained observer beside the old one, says what it lost, and flags what is uncertain."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.metrics import limits
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.trajectory import Trajectory
-from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.accuracy import usual_error
-from nlox_ctrl.observer.model import Model
-from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.declared import Declared
-from nlox_ctrl.training.data.records import Mask, as_records
-from nlox_ctrl.training.fit.alarms import with_alarms
-from nlox_ctrl.training.retraining import flags, measuring
-from nlox_ctrl.training.retraining.excerpts import stretches, with_excerpt
+from nlox_ctrl.observer import Observer, usual_error
+from nlox_ctrl.training.data.records import as_records
+from nlox_ctrl.training.job import Job
+from nlox_ctrl.training.retraining import measuring
+from nlox_ctrl.training.retraining.measuring import stretches
 from nlox_ctrl.training.retraining.route import MEASURED_ROWS, Route
+from nlox_ctrl.training.stages.alarms import with_alarms
 
 # Of the old error. It is under 2, since the excerpt is only a sample of the old data.
 _FORGOTTEN = 1.7
 # The old observer was trained on its excerpt, so its held-out error counts, up to this much more.
-_FLATTERED = 2
+_OPTIMISM = 2
 # It may have fitted fewer labels exactly. Then no error within its held-out one is forgetting.
 _FEW_LABELS = 1000
 # An error that keeps the first share of its size has not changed; the second, has barely fallen.
@@ -36,7 +36,7 @@ _UNCHECKED = (
     "The old observer holds no excerpt of its data, so retraining may have forgotten it, and that "
     "cannot be checked."
 )
-_FLATTERY = " The error before on the old data is too low, since those labels were trained on."
+_BIASED = " The error before on the old data is too low, since those labels were trained on."
 _REMEDIES = {
     "forgot": " To keep the old, train for longer, or give its logs too.",
     "unchecked": " To keep the old, give its logs too.",
@@ -60,15 +60,11 @@ class _Part:
         }
 
 
-def reviewed(
-    route: Route,
-    model: Model,
-    facts: dict[str, Any],
-    declared: Declared,
-    false_alarms: float,
-    context: Context,
-) -> tuple[Model, dict[str, Any]]:
-    """Return the model with its flags put right and its excerpt, and the `facts` for `info`."""
+def review_retraining(job: Job) -> None:
+    """Set a retrained observer beside the old one, and make it flag what it may have forgotten."""
+    if (route := job.route) is None:
+        return
+    model, false_alarms = job.model, job.request.false_alarms
     start, new = route.start, Observer(model, route.start.dt, {})
 
     def compared(data: str, held: list[Trajectory], whole: list[Trajectory]) -> _Part:
@@ -76,32 +72,31 @@ def reviewed(
         return _Part(data, bool(held), measuring.rmse(start, runs), measuring.rmse(new, runs))
 
     def alarmed_beyond(model: Model, runs: list[Trajectory]) -> Model:
-        return with_alarms(model, as_records(declared.inner(runs)), false_alarms, context)
+        return with_alarms(model, as_records(job.declared.inner(runs)), false_alarms, job.context)
 
     given = [] if start.is_latent else [compared(*entry) for entry in _given_parts(route)]
     unseen = [] if route.rehearsed or route.old_is_given else route.old
     old = [compared("old", route.sides.held_old or unseen, route.old)] if route.old else []
     outcome, sentence = _finding(route, old, given) if given else ("unchecked", _UNCHECKED)
     if outcome == "unchanged" and _unlearned(start, given[-1]).any():
-        model = flags.with_range(model, *measuring.trained_range(start)[:2])
+        model = with_range(model, *measuring.trained_range(start)[:2])
         model = alarmed_beyond(model, route.old) if route.old else model
         sentence += " What lies outside the old range is still flagged."
     elif outcome not in ("kept", "unchanged") and not route.old_is_given:
-        model, ranges = flags.narrowed(model, start, route.given)
+        model, ranges = narrowed(model, start, route.given)
         model = alarmed_beyond(model, route.given)
         sentence += " Its status now flags what the new data does not cover"
         sentence += f", such as {ranges}." if ranges else "."
         sentence += _REMEDIES.get(outcome, "")
-    model = with_excerpt(model, [route.rehearsed, route.given], context.plan.excerpt, route.total)
-    summary = {
+    job.model = model
+    job.info["retraining"] = {
         "afresh": route.weights is None,
         "rehearsed_samples": sum(map(len, route.rehearsed)),
         "outcome": outcome,
         "finding": sentence,
         "errors": [part.plain(start.x_names) for part in old + given],
     }
-    doubts = [*facts.get("warnings", []), *[sentence] * (outcome != "kept")]
-    return model, facts | {"retraining": summary, "warnings": doubts}
+    job.warn([sentence] * (outcome != "kept"))
 
 
 def _given_parts(route: Route) -> list[tuple[str, list[Trajectory], list[Trajectory]]]:
@@ -136,17 +131,17 @@ def _unlearned(start: Observer, part: _Part) -> Mask:
 def _allowed(route: Route, before: Array) -> Array:
     """Return the error on the old data past which each state counts as forgotten."""
     usual = usual_error(route.start)
-    limit = _FORGOTTEN * np.fmax(before, np.minimum(usual, _FLATTERED * before))
+    limit = _FORGOTTEN * np.fmax(before, np.minimum(usual, _OPTIMISM * before))
     labels = sum((~np.isnan(run.x)).sum(axis=0) for run in route.old or route.given)
     return np.where(labels < _FEW_LABELS, np.fmax(limit, usual), limit)
 
 
 def _finding(route: Route, old: list[_Part], given: list[_Part]) -> tuple[str, str]:
     """Return the outcome, and a sentence on it."""
-    start, flattered = route.start, False
+    start, biased = route.start, False
     for part in old or given[:-1] * route.old_is_given:
         limit = _allowed(route, part.before)
-        flattered |= _worse(part.after, _FORGOTTEN * part.before)
+        biased |= _worse(part.after, _FORGOTTEN * part.before)
         if _worse(part.after, limit):
             change = _change(start, part, int(np.nanargmax(part.after / limit)))
             if route.changed and not route.rehearsed and not route.old_is_given:
@@ -167,10 +162,40 @@ def _finding(route: Route, old: list[_Part], given: list[_Part]) -> tuple[str, s
             f"Retraining {what}: on the new data, {_change(start, newest, worst)}. If that error "
             "is too large, train for longer, or on more labels."
         )
-    return "kept", "Retraining learned the new data, and kept the old." + _FLATTERY * flattered
+    return "kept", "Retraining learned the new data, and kept the old." + _BIASED * biased
 
 
 def _change(observer: Observer, part: _Part, state: int) -> str:
     name = observer.x_names[state]
     sizes = f"{part.before[state]:.3g} to {part.after[state]:.3g} {observer.units.get(name, '')}"
     return f"the RMS error of {name} went from {sizes.strip()}"
+
+
+# Of the old range. In a narrower one, an ordinary move would be rejected as impossible.
+_NARROWEST = 0.25
+
+
+def narrowed(model: Model, start: Observer, runs: Sequence[Trajectory]) -> tuple[Model, str]:
+    """Return the model with the runs' range where they leave out some of the old, and in words."""
+    short = measuring.uncovered(start, runs)
+    low, high = limits([measuring.read_by(run) for run in runs])
+    pad = np.maximum(_NARROWEST * measuring.trained_range(start)[2] - (high - low), 0) / 2
+    low, high = np.where(short, low - pad, np.nan), np.where(short, high + pad, np.nan)
+    names = start.y_names + start.u_names
+    ranges = [f"{names[j]} outside {low[j]:.4g} to {high[j]:.4g}" for j in np.flatnonzero(short)]
+    return with_range(model, low, high), listing(ranges, 4)
+
+
+def with_range(model: Model, low: Array, high: Array) -> Model:
+    """Return the model with these limits for the user's y and u. NaN leaves one as it is."""
+    sensors = len(model.signals.y.names)
+
+    def moved(owner: Any) -> Any:
+        for key, at in (("y", slice(sensors)), ("u", slice(sensors, None))):
+            group, given = getattr(owner, key), np.flatnonzero(~np.isnan(low[at]))
+            ends = np.array([group.low, group.high])
+            ends[:, given] = low[at][given], high[at][given]
+            owner = replace(owner, **{key: replace(group, low=ends[0], high=ends[1])})
+        return owner
+
+    return replace(moved(model), angles=model.angles and moved(model.angles))

@@ -8,21 +8,33 @@ hand and has been outgrown, since the old networks were sized for it.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.splits import held_out, whole_runs_serve
 from nlox_ctrl.core.trajectory import Trajectory, with_values
-from nlox_ctrl.observer import Observer
-from nlox_ctrl.observer.accuracy import usual_error
-from nlox_ctrl.observer.model import Model
+from nlox_ctrl.observer import Observer, usual_error
 from nlox_ctrl.training.checks import LEAST_LABELS
+from nlox_ctrl.training.data.records import describe
 from nlox_ctrl.training.engines.architecture import SIZES
+from nlox_ctrl.training.job import Job, Request
 from nlox_ctrl.training.plan import Plan
 from nlox_ctrl.training.retraining import measuring
-from nlox_ctrl.training.retraining.excerpts import as_trajectories, count_rows, found_in, stretches
-from nlox_ctrl.training.retraining.sides import Sides, balanced, both_sides
-from nlox_ctrl.training.retraining.stand_ins import stand_ins
+from nlox_ctrl.training.retraining.measuring import (
+    as_trajectories,
+    count_rows,
+    found_in,
+    stretches,
+    with_excerpt,
+)
 
 MEASURED_ROWS = 20_000
 # The plant has changed if the old observer is this many times worse than usual in its own range,
@@ -68,29 +80,34 @@ class Route:
         return max(before, now) if self.old_is_given else before + now
 
 
-class Draft(Observer):
-    """A stage of a longer training. The next stage goes on from it, and need keep nothing."""
+def choose_replay(job: Job) -> None:
+    """When going on from an observer, settle what to train on and from which weights."""
+    request = job.request
+    if request.start is not None and request.rehearses:
+        job.route = route = _route(request.start, job.runs, job.held, request, job.plan)
+        if route is not None:
+            job.runs, job.held = route.sides.training, route.sides.validation
+            job.old, job.plan = route.weights, route.plan
 
 
-def prepare(
-    start: Observer | None,
-    runs: list[Trajectory],
-    held: list[Trajectory],
-    plans: tuple[Plan | None, Plan],
-    steps: int | None,
-    seconds: float | None,
+def keep_excerpt(job: Job) -> None:
+    """Leave the observer something to rehearse."""
+    route, rows = job.route, job.plan.excerpt
+    if route is None:
+        job.model = with_excerpt(job.model, [job.runs], rows)
+    else:
+        job.model = with_excerpt(job.model, [route.rehearsed, route.given], rows, route.total)
+
+
+def _route(
+    start: Observer, runs: list[Trajectory], held: list[Trajectory], request: Request, plan: Plan
 ) -> Route | None:
-    """Return None if there is nothing to lose.
-
-    `plans` are the user's own, and the one that has the old observer's sizes.
-    """
-    if start is None or isinstance(start, Draft):
-        return None
+    """Return None if there is nothing to lose. `plan` has the old observer's sizes."""
     if start.is_latent:
         at_risk = not runs[0].x_names and measuring.uncovered(start, runs).any()
-        plain = Sides(runs, held, [], held), start.model, plans[1]
+        plain = Sides(runs, held, [], held), start.model, plan
         return Route(start, runs, [], [], False, False, *plain) if at_risk else None
-    excerpt, plan, learned = start.model.excerpt, plans[1], _learned_rows(start)
+    excerpt, learned = start.model.excerpt, _learned_rows(start)
     if plan.excerpt is None and (start.info.get("plan") or {}).get("excerpt") == 0:
         # Whoever kept the old data out of the file wants that for the new data too.
         plan = replace(plan, excerpt=0)
@@ -119,9 +136,9 @@ def prepare(
         old_is_given or 2 * count_rows([*rehearsed, *itertools.compress(old, found)]) >= learned
     )
     outgrown = at_hand and count_rows(runs) >= _OUTGROWN * learned
-    if outgrown and _can_start_afresh(start, sides.training, steps, seconds):
+    if outgrown and _can_start_afresh(start, sides.training, request.steps, request.seconds):
         weights = None
-        plan = replace(plan, **{name: getattr(plans[0] or Plan(), name) for name in SIZES})
+        plan = replace(plan, **{name: getattr(request.plan or Plan(), name) for name in SIZES})
         named = [with_values(run, units=start.units | dict(run.units)) for run in sides.training]
         sides = replace(sides, training=named)
     return Route(start, runs, old, rehearsed, old_is_given, changed, sides, weights, plan)
@@ -176,3 +193,105 @@ def _rescaled(model: Model, runs: list[Trajectory]) -> Model:
             )
         model = replace(model, **{key: replace(inner, scale=scale)})
     return model
+
+
+# Gives the old conditions and the new a fair share of both training and validation.
+#
+# Training's own folds may hold out the one new run whole, or none of it. Either way they would
+# choose weights that know nothing of it.
+
+Runs = list[Trajectory]
+_ONE_IN, _BLOCKS, _MOST_HELD_OUT, _MOST_REPEATS = 5, 4, 10_000, 8
+# Training validates on a random few of the held-out runs. Short ones make sure that it gets both.
+_LONGEST = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """Runs to train and to validate on. Of the latter, `held_old` come from the old excerpt, and
+    `held_given` from the user."""
+
+    training: Runs
+    validation: Runs
+    held_old: Runs
+    held_given: Runs
+
+
+def both_sides(start: Observer, rehearsed: Runs, given: Runs, held: Runs) -> Sides:
+    """The user's validation runs, if any are `held`, stand for the given ones."""
+    novel = [measuring.outside(start, run).mean() > 0.5 for run in given]
+    groups = [[run for run, n in zip(given, novel, strict=True) if n == side] for side in (0, 1)]
+    old, held_old = _set_aside(start, rehearsed)
+    (known, held_known), (new, held_new) = (
+        (runs, []) if held else _set_aside(start, runs) for runs in groups
+    )
+    if not new:
+        known, held_known, new, held_new = [], [], known, held_known
+    validation = balanced(held_old + held_known, held + held_new)
+    return Sides(balanced(old + known, new), validation, held_old, held + held_known + held_new)
+
+
+def _set_aside(start: Observer, runs: Runs) -> tuple[Runs, Runs]:
+    """Return runs to train on, and others to validate on: whole runs, or blocks within each."""
+    one_in = max(_ONE_IN, count_rows(runs) // _MOST_HELD_OUT)
+    labelled: list[Any] = [~np.isnan(run.x).all(axis=1) for run in runs]
+    many = sum(mask.any() for mask in labelled) >= 2 * one_in and whole_runs_serve(labelled)
+    if many and max(map(len, runs)) <= _LONGEST:
+        aside = [mask[0] for mask in held_out(labelled, one_in)[0].held]
+        return list(compress(runs, np.logical_not(aside))), list(compress(runs, aside))
+    lead_in = int(np.clip(2 * start.model.warmup, 2 * SETTLED_FROM, _LONGEST))
+    training, validation = [], []
+    for run, known in zip(runs, labelled, strict=True):
+        x, outside = run.x.copy(), measuring.outside(start, run)
+        # One long log may end in the new conditions.
+        for side in (outside, ~outside):
+            labels, rows = side & known, side.sum() // one_in
+            repeats = max(min(rows // (2 * SETTLED_FROM), _BLOCKS), 1 + rows // _LONGEST)
+            held = (
+                held_out([labels], one_in, repeats=repeats)[0].held[0] if labels.any() else labels
+            )
+            for first, stop in np.flatnonzero(np.diff(held, prepend=False, append=False)).reshape(
+                -1, 2
+            ):
+                block, lead = first + np.flatnonzero(labels[first:stop]), max(first - lead_in, 0)
+                if len(block):
+                    scored = np.isin(np.arange(lead, block[-1] + 1), block)
+                    validation += measuring.labelled_at([run[lead : block[-1] + 1]], [scored])
+                    x[block] = np.nan
+        training.append(with_values(run, x=x))
+    return training, validation
+
+
+def balanced(old: Runs, new: Runs) -> Runs:
+    """Repeat the side with fewer labels, until it has about half as many as the other."""
+    counts = [measuring.count_labels(runs) for runs in (old, new)]
+    wanted = [round(max(counts) / (2 * count)) if count else 1 for count in counts]
+    repeats = np.clip(wanted, 1, _MOST_REPEATS).tolist()
+    return old * repeats[0] + new * repeats[1]
+
+
+def stand_ins(start: Observer, runs: Sequence[Trajectory]) -> list[Trajectory]:
+    """Return the runs with the old signals' means and spreads, and the old estimates as labels.
+
+    No plant gave these signals, so they serve to train on, and never to judge by.
+    """
+    # The guard would reject what no plant gives. It is needed only to fill gaps.
+    gaps = any(np.isnan(run.y).any() for run in runs)
+    model = replace(start.model, guard=start.model.guard if gaps else None, alarms=None)
+    teacher = Observer(replace(model, bands=None), start.dt, {})
+    y, u = (_moved([getattr(r, key) for r in runs], getattr(start.signals, key)) for key in "yu")
+    made = []
+    for run, *signals in zip(runs, y, u, strict=True):
+        labelled = ~np.isnan(run.x).all(axis=1, keepdims=True)
+        x = np.where(labelled, teacher.run(*signals), np.nan)
+        made.append(with_values(run, y=signals[0], u=signals[1], x=x))
+    return made
+
+
+def _moved(tables: list[Array], old: Channels) -> list[Array]:
+    with np.errstate(invalid="ignore"):
+        new = describe(old.names, {}, tables)
+    moved = (
+        old.restore((table - new.mean) / new.scale).clip(old.low, old.high) for table in tables
+    )
+    return [np.where(old.periods > 0, *pair) for pair in zip(tables, moved, strict=True)]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.training.engines.compiled.fastmath import Floats, Integers, f32, kernel
+from nlox_ctrl.core.arrays import Floats, Integers
+from nlox_ctrl.training.engines.compiled.fastmath import f32, kernel
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The compiled forward pass and adjoint of observer/network.py, over windows of a table.
+"""The compiled forward pass and adjoint of blocks/network.py, over windows of a table.
 
 A batch is several windows of consecutive rows, laid one after another. `known` holds a row's
 constant 1, its features and each stage's filters; each layer reads a leading block of its columns.
@@ -12,19 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlox_ctrl.observer.network import RATE_FLOOR
+from nlox_ctrl.blocks.network import RATE_FLOOR
+from nlox_ctrl.core.arrays import Floats, Integers
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.compiled.fastmath import (
-    Floats,
-    Integers,
     aligned,
     f32,
+    gemm,
     inner_kernel,
     kernel,
     sigmoid,
     tanh,
 )
-from nlox_ctrl.training.engines.compiled.lapack import gemm
 
 
 class Work(NamedTuple):

@@ -17,7 +17,8 @@ from llvmlite import binding
 from numba import types
 from numba.extending import intrinsic
 
-from nlox_ctrl.training.engines.compiled.fastmath import Integers, inner_kernel
+from nlox_ctrl.core.arrays import Integers
+from nlox_ctrl.training.engines.compiled.fastmath import inner_kernel
 
 # A board counts each task's phases that were claimed and that are done, a cache line apart.
 _CLAIMED, _DONE, _FAILED, _LINE = 0, 1, 2, 16

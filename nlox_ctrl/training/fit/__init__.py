@@ -1,1 +1,0 @@
-"""Fitting each part of an observer."""

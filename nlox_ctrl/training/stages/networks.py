@@ -1,0 +1,215 @@
+"""Trains an observer's networks on state labels: afresh, or on from trained ones."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.network import Network
+from nlox_ctrl.core.arrays import Floats
+from nlox_ctrl.training.candidates import Candidate, Fold, Term, play
+from nlox_ctrl.training.context import Context
+from nlox_ctrl.training.data.segments import (
+    GAP_GROUP,
+    PRIORITY,
+    TRANSIENT_GROUPS,
+    Rows,
+    Table,
+    age_groups,
+    chopped,
+    some_with_gaps,
+    with_transients,
+)
+from nlox_ctrl.training.descent import checkpoints, descend, validated
+from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
+from nlox_ctrl.training.engines.compiled.fastmath import f32
+from nlox_ctrl.training.job import Job
+from nlox_ctrl.training.regression import Objective, Player, Regression
+from nlox_ctrl.training.stages.ridge import PENALTIES, Sums
+
+_FIRST_PENALTY, _FIRST_LABELS = 1e-2, 10_000
+_MOST_VALUES = 6e6
+
+
+def feature_table(model: Model, rows: Rows, target: str) -> Table:
+    """Return what a network reads in each row, with "x" or "y" as its targets."""
+    model, channels = replace(model, latent=None), getattr(model, target)
+    return Table(
+        features=play(model, rows, lambda m, ops: m.front(ops).sample.features(ops)),
+        targets=rows.targets(target, channels.mean, channels.scale),
+        first=(rows.age == 0).astype(f32),
+        groups=age_groups(rows, model.lag),
+    )
+
+
+def _augmented(model: Model, rows: Rows, context: Context) -> Rows:
+    plan, rng, segments = context.plan, context.rng, rows.segments
+    if plan.segment:
+        # No more than the updates can read, and than memory holds; but all of a large log.
+        signals = len(model.y.names) + len(model.u.names)
+        useful = min(200 * context.budget.expected_steps, 600_000, _MOST_VALUES / signals)
+        wanted = max(context.rows(useful), 1000, 0 if plan.refit else rows.starts[-1])
+        segments = chopped(segments, rng, plan.segment + model.lag, wanted)
+    segments = with_transients(segments, rng, plan.transients)
+    return Rows(some_with_gaps(segments, rng, plan.gaps if model.guard else 0.0))
+
+
+class Fitting:
+    """One network's `problem`, on a fold's rows."""
+
+    def __init__(
+        self,
+        model: Model,
+        fold: Fold,
+        context: Context,
+        trained: Network | None = None,
+    ) -> None:
+        plan, training = context.plan, _augmented(model, fold.training, context)
+        tables = feature_table(model, training, "x"), feature_table(model, fold.validation, "x")
+        if trained is None:
+            self._shape = Architecture.planned(
+                plan, tables[0].features.shape[1], len(model.x.names)
+            )
+            start = self._shape.initial(context.rng, plan.memory)
+            _solve_readout(self._shape, start, tables[0], context)
+        else:
+            self._shape, start = Architecture.of(trained), flatten(layers_of(trained))
+        self._idle = [] if trained else idle_features(tables[0].features)
+        penalty = None
+        if context.penalty is not None:
+            from nlox_ctrl.training.engines.penalty import Penalty
+
+            penalty = Penalty(context.penalty, model)
+        units = model.x.relative_scale * np.sqrt(context.weights)
+        always = TRANSIENT_GROUPS[:3] if plan.transients else ()
+        watched = TRANSIENT_GROUPS if plan.relabel else ()
+        objective = Objective(units, PRIORITY, always, (GAP_GROUP,), watched, penalty)
+        self.problem = Regression(self._shape, start, tables, objective, context)
+
+    def network(self, weights: Floats) -> Network:
+        return self._shape.finished(weights, self._idle)
+
+
+def _solve_readout(shape: Architecture, weights: Floats, table: Table, context: Context) -> None:
+    """Start from the ridge read-out of the untrained filters."""
+    table = table.part(slice(np.flatnonzero(table.labelled)[: context.rows(_FIRST_LABELS)][-1] + 1))
+    known, rows = Player(context).filtered(shape, weights, table), table.labelled
+    trust = np.where(table.groups[rows] == 0, 1.0, 0.01)
+    sums = Sums.of(known.astype(np.float64), table.targets[rows].astype(np.float64), trust)
+    solution = sums.solve(known.shape[1])[np.abs(np.log(PENALTIES / _FIRST_PENALTY)).argmin()]
+    readout = shape.network(weights).readout
+    readout.bias[:], readout.weight[: len(solution) - 1] = solution[0], solution[1:]
+
+
+# The networks of an observer: trials on the folds choose how long to train.
+#
+# The result is the mean of the trials' networks, or of new ones that are refitted on all rows.
+
+# A trial that was best this late had not overfitted, so its members train twice as long.
+_LATE = 0.75
+# Blending and calibration take about this long after the last update.
+_CLOSING_SECONDS = 0.6
+
+
+class _Point(NamedTuple):
+    spent: float
+    error: float
+    network: Network
+
+
+def fit_networks(job: Job) -> None:
+    """Train new networks, or go on with the old ones, which stay a candidate as they were."""
+    model, folds, context = job.model, job.folds, job.context
+    if terms := [
+        (part, row) for part, row in zip(model.parts, model.mix, strict=True) if row.any()
+    ]:
+        job.candidates += (Candidate("start", [terms] * len(folds), terms),)
+    # Only a network can be trained on a penalty.
+    others = [replace(c, eligible=context.penalty is None) for c in job.candidates]
+    closing = min(0.25, _CLOSING_SECONDS / job.plan.effort / (context.budget.seconds or np.inf))
+    phase = context.phase(1.0, until=1 - closing)
+    trained = _tuned(model, folds, phase) if model.networks else _new(model, folds, job.rows, phase)
+    job.candidates = *others, trained
+
+
+def _tuned(model: Model, folds: Sequence[Fold], context: Context) -> Candidate:
+    """Go on training the model's networks. Copies tuned on different folds stay close to their
+    common start, so their weights are averaged, and the observer does not grow."""
+    starts = model.networks
+    share, each = np.full(len(model.x.names), 1 / len(starts)), 1 / (len(starts) * len(folds))
+
+    def tune(network: Network, fold: Fold) -> Network:
+        phase = context.phase(each)
+        fitting = Fitting(model, fold, phase, trained=network)
+        arguments = fitting.problem, phase.plan.rate, phase.budget
+        if len(folds) == 1:
+            return fitting.network(descend(*arguments, tuned=True))
+        return fitting.network(descend(*arguments, tuned=True, spacing=1.3, patience=4))
+
+    tuned = [[tune(network, fold) for network in starts] for fold in folds]
+    final = []
+    for copies in zip(*tuned, strict=True):
+        mean = np.mean([flatten(layers_of(copy)) for copy in copies], axis=0, dtype=np.float64)
+        final.append((Architecture.of(copies[0]).network(mean), share))
+    return Candidate("network", [[(n, share) for n in networks] for networks in tuned], final)
+
+
+def _new(model: Model, folds: Sequence[Fold], whole: Rows, context: Context) -> Candidate:
+    """`whole` holds all rows."""
+    plan = context.plan
+    count = len(folds) if plan.refit else max(plan.members, len(folds))
+    each = 1 / (count + 2 * plan.members * plan.refit)
+    share, tried = _try(model, list(itertools.islice(itertools.cycle(folds), count)), context, each)
+
+    members: list[Network] = []
+    while plan.refit and len(members) < plan.members and not context.budget.interrupted:
+        # With its rate falling to zero, a descent of share (2 - share) goes as far as the trial.
+        phase = _limited(context, each * (2 if share > _LATE else share * (2 - share)))
+        fitting = Fitting(model, replace(folds[0], training=whole), phase)
+        *_, end = checkpoints(fitting.problem, plan.rate, phase.budget)
+        members += [] if context.budget.interrupted else [fitting.network(end.weights)]
+
+    by_fold = [_mean(model, tried[i :: len(folds)]) for i in range(min(len(folds), len(tried)))]
+    return Candidate("network", by_fold, _mean(model, members or tried))
+
+
+def _limited(context: Context, part: float) -> Context:
+    phase = context.phase(part)
+    phase.budget.limit(context.plan.updates)
+    return phase
+
+
+def _mean(model: Model, networks: Sequence[Network]) -> list[Term]:
+    return [(network, np.full(len(model.x.names), 1 / len(networks))) for network in networks]
+
+
+def _try(
+    model: Model, folds: Sequence[Fold], context: Context, each: float
+) -> tuple[float, list[Network]]:
+    """Return the share of the updates that did best on all folds together, and the networks then.
+
+    One fold's few held-out rows cannot tell when to stop.
+    """
+    paths: list[list[_Point]] = []
+    for fold in folds:
+        phase = _limited(context, each)
+        fitting = Fitting(model, fold, phase)
+        points = validated(fitting.problem, context.plan.rate, phase.budget)
+        path = [_Point(p.spent, p.error, fitting.network(p.weights)) for p in points]
+        if context.budget.interrupted:
+            # Its shares say nothing, so it counts only if it is the first.
+            paths = paths or [path]
+            break
+        paths.append(path)
+    shares = np.array([point.spent for point in paths[0]])
+    curves = np.array(
+        [np.interp(shares, [p.spent for p in path], [p.error for p in path]) for path in paths]
+    )
+    # With a penalty, an error can be negative.
+    share = float(shares[np.nan_to_num(curves * np.abs(curves), nan=np.inf).sum(axis=0).argmin()])
+    return share, [min(path, key=lambda p: abs(p.spent - share)).network for path in paths]

@@ -1,0 +1,102 @@
+"""`train`: gathers its arguments, and chooses a recipe."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.paper.design import PaperDesign
+from nlox_ctrl.training.job import DEFAULT_FALSE_ALARMS, Request
+from nlox_ctrl.training.plan import Plan
+from nlox_ctrl.training.recipes import learn
+
+if TYPE_CHECKING:
+    from nlox_ctrl.plants.plant import Plant
+
+
+def train(
+    runs: Trajectory | Iterable[Trajectory],
+    *,
+    seed: int = 0,
+    seconds: float | None = None,
+    steps: int | None = None,
+    structure: str = "default",
+    design: PaperDesign | None = None,
+    start: Observer | None = None,
+    validation: Trajectory | Iterable[Trajectory] | None = None,
+    device: str = "cpu",
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    plan: Plan | None = None,
+    weights: Mapping[str, float] | None = None,
+    penalty: Callable[[Any, Any, Any], Any] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    periods: Mapping[str, float] | None = None,
+    false_alarms: float = DEFAULT_FALSE_ALARMS,
+    lab_delay: int | None = None,
+    plant: Plant | None = None,
+) -> Observer:
+    """Learn an observer. Ctrl-C ends the training early, with the best weights so far.
+
+    The observer and its file hold an excerpt of the runs, for retraining to rehearse. No export
+    does. To leave your data out, give `plan=Plan(excerpt=0)`.
+
+    Args:
+        runs: Runs of any lengths, with NaN for missing values. With no states `x`, the result is
+            a latent observer with a model that predicts the outputs.
+        seed: With `steps`, or with no budget, the same seed repeats the result exactly.
+        seconds: Spend up to about this much wall time, not counting imports and compilation.
+        steps: Make this many updates, or fewer where more would only overfit. With no budget,
+            their number follows the size of the data.
+        structure: "default"; "linear", a ridge read-out of filters; or "paper", NLOX to the letter.
+        design: The settings of the paper's structure.
+        start: An observer to go on from. What it knew is rehearsed, and `info["retraining"]` sets
+            old against new. Labels given to a latent one attach states to it.
+        validation: Runs to choose weights and calibrate on. By default some of `runs` are held out.
+        device: "cpu" uses compiled kernels. Any other PyTorch device uses autograd there.
+        checkpoint: A file in which the paper's structure saves its progress, and resumes from.
+        progress: Whether to show a bar. By default it shows on a terminal or in a notebook.
+        plan: Sizes and settings to use in place of those that follow from the data.
+        weights: How much each state's squared error counts, by name; by default 1.
+        penalty: A term to add to the loss, `penalty(x_hat, y, u)`. It gets float32 tensors (runs,
+            samples, channels) in engineering units, as `run` has them, and returns a scalar one.
+            Beside it stands the mean square of the errors over the states' ranges.
+        bounds: Each state's physical (low, high), by name. Estimates and bands stay inside.
+            Simulated runs bring their plant's own.
+        periods: The period of each signal that is an angle, by name. Simulated runs bring theirs.
+        false_alarms: The share of healthy samples that may raise an alarm, over all signals
+            together. A smaller one finds faults later.
+        lab_delay: Labels will keep arriving in service, about this many samples after they are
+            sampled. The observer then takes them as `lab=`. By default, as in `start`.
+        plant: A model to use beside the runs, which then need no labels. It is fitted to them and
+            simulated, and the result estimates all its states, with a filter where that helps.
+    """
+    runs, held = as_runs(runs), [] if validation is None else as_runs(validation, "validation")
+    as_runs(runs + held)
+    request = Request(
+        seed=seed,
+        seconds=seconds,
+        steps=steps,
+        structure=structure,
+        design=design,
+        start=start,
+        device=device,
+        checkpoint=checkpoint,
+        progress=progress,
+        plan=plan,
+        weights=weights,
+        penalty=penalty,
+        bounds=bounds,
+        periods=periods,
+        false_alarms=false_alarms,
+        lab_delay=lab_delay,
+    )
+    if plant is None:
+        return learn(runs, held, request)
+    # Training from logs alone needs no CasADi.
+    from nlox_ctrl.training.grey_box.recipe import GREY_BOX, GreyBox
+
+    return GreyBox(plant, runs, held, request).run(GREY_BOX).result()
