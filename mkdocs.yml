@@ -14,7 +14,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_", "!^(record|signals|model|probe|close_loop|check_embeddable|statuses)$"]
+            filters: ["!^_", "!^(record|tape|trace|identity|signals|model|probe|close_loop|check_embeddable|statuses)$"]
             heading_level: 3
             inherited_members: true
             members_order: source

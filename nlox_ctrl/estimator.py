@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import hashlib
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -19,7 +18,6 @@ from nlox_ctrl.blocks.block import (
     Block,
     check_level,
     checksum,
-    identity_bytes,
     is_foreign,
     record,
 )
@@ -33,7 +31,6 @@ from nlox_ctrl.tape.program import Interpreter, Program
 from nlox_ctrl.tape.recorder import Tape
 
 Rows = ArrayLike | None
-_LOST_OR_DAMAGED = (Status.WARMING_UP | Status.RESTARTED).value
 
 
 @runtime_checkable
@@ -219,9 +216,7 @@ class BlockEstimator(Driver):
     @property
     def fingerprint(self) -> str:
         """Text to keep beside a saved state: only an estimator with the same can go on from it."""
-        layout = repr((type(self).__name__, self.signals.names, self._program.state_size))
-        content = b"".join([layout.encode(), *identity_bytes(self._whole.identity)])
-        return hashlib.sha256(content).hexdigest()[:32]
+        return self.tape().keeping("x_hat", "next_state").fingerprint()
 
     def step(
         self,
@@ -378,13 +373,14 @@ class BlockEstimator(Driver):
         else:
             result = Assessment(x_hat, out[..., n : 2 * n], out[..., 2 * n : at], status)
         result._names, result._by_signal = names, out[..., at + 1 :]
-        if self._LOST:
+        # One step's damaged state is the caller's, and the status says so already.
+        if self._LOST and (out.ndim > 1 or not status & Status.RESTARTED.value):
             self._warn_if_lost(status)
         return result
 
     def _warn_if_lost(self, status: Any) -> None:
-        lost = status & _LOST_OR_DAMAGED == Status.WARMING_UP.value
-        if count := np.count_nonzero(lost) if type(status) is not int else int(lost):
+        lost = status & Status.WARMING_UP.value
+        if count := lost if isinstance(lost, int) else np.count_nonzero(lost):
             message = self._LOST.format(name=type(self).__name__, count=count)
             warnings.warn(message, NloxWarning, stacklevel=3)
 

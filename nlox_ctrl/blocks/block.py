@@ -161,20 +161,20 @@ def padded(ops: Recorder, values: Value, width: int, start: int = 0) -> Value:
     return ops.concat([ops.widen(0.0, start), values, ops.widen(0.0, after)])
 
 
-def identity_bytes(value: Any) -> Iterator[bytes]:
-    """Yield each array below `value`."""
+def _arrays(value: Any) -> Iterator[bytes]:
+    """Yield the bytes of each array below `value`."""
     if isinstance(value, np.ndarray):
         yield value.astype("<f8").tobytes()
     elif isinstance(value, tuple):
         for entry in value:
-            yield from identity_bytes(entry)
+            yield from _arrays(entry)
     elif dataclasses.is_dataclass(value):
-        yield from identity_bytes(tuple(getattr(value, f.name) for f in dataclasses.fields(value)))
+        yield from _arrays(tuple(getattr(value, f.name) for f in dataclasses.fields(value)))
 
 
 def checksum(block: Block) -> float:
     """Return the entry of the state that tells this block's from others of the same size."""
-    return (zlib.crc32(b"".join(identity_bytes(block.identity))) | 1) * _CHECKSUM_UNIT % 1
+    return (zlib.crc32(b"".join(_arrays(block.identity))) | 1) * _CHECKSUM_UNIT % 1
 
 
 def is_foreign(entries: Array, own: float) -> bool:

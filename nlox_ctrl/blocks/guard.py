@@ -98,7 +98,7 @@ class Guard:
         rests: 1 for a sensor that may repeat its value while the plant is at rest. Its repeats
             count only while the `motion` of one of [y; u] is over `still`.
         usual_stale: The staleness on healthy data. Prediction errors after longer gaps say
-            nothing about the plant.
+            nothing about the plant. No gap is longer than the default.
         freeze_threshold: The largest move after which a healthy sensor may stand still. One that
             stops dead from a larger move is not believed until it moves again. Like `rests` and
             `still`, it is None where no sensor rests.
@@ -112,7 +112,7 @@ class Guard:
     scatter_limit: Array
     rests: Array | None = None
     still: Array | None = None
-    usual_stale: Array = field(kw_only=True)
+    usual_stale: Array = field(default_factory=lambda: np.ones(1))
     freeze_threshold: Array | None = None
 
     def check(

@@ -138,20 +138,18 @@ class Controller(Driver):
         estimator, mpc = self._built_in("saved"), self.mpc
         try:
             plant = StoredPlant.of(mpc.plant)
-            economic, terminal = (_cost_table(mpc, key) for key in _COSTS)
+            costs: dict[str, Any] = {key: _cost_table(mpc, key) for key in _COSTS}
         except Unsupported as operation:
             raise NloxError(
                 f"This controller cannot be saved: its equations or costs hold {operation}, and a "
                 ".nlox file holds plain arithmetic alone. Write that part with CasADi's own "
                 "operations."
             ) from None
-        task = replace(mpc.task, economic_cost=None, terminal_cost=None)
+        task = replace(mpc.task, **costs)
         stored = StoredController(
             estimator._stored(),
             plant,
             task,
-            economic,
-            terminal,
             mpc.settings,
             self.back_off,
             int(self.hold_on),
@@ -259,20 +257,18 @@ class Controller(Driver):
 
 @dataclass(frozen=True, eq=False)
 class StoredController:
-    """`estimator` is what that one's own file would hold. The task's costs stand beside it."""
+    """`estimator` is what that one's own file would hold. The task's costs are `Equations`."""
 
     estimator: Any
     plant: StoredPlant
     task: Task
-    economic_cost: Equations | None
-    terminal_cost: Equations | None
     settings: MPCSettings
     back_off: float | None
     hold_on: int
 
     def restore(self, estimator: BlockEstimator) -> Controller:
         """Damage can raise any error."""
-        tables = {key: getattr(self, key) for key in _COSTS}
+        tables = {key: getattr(self.task, key) for key in _COSTS}
         costs = {key: table.function(key) for key, table in tables.items() if table is not None}
         mpc = MPC(self.plant.restore(estimator.dt), replace(self.task, **costs), self.settings)
         return Controller(estimator, mpc, back_off=self.back_off, hold_on=self.hold_on)

@@ -21,7 +21,7 @@ def upgraded(trees: Tree, version: int) -> Tree:
         # Lab feedback was a part of the learned observer; now it goes round any estimator.
         trees["lab"] = trees["model"].pop("lab", None)
         for node in _nodes(trees["model"]):
-            _fill_in(node)
+            _to_format_3(node)
     return trees
 
 
@@ -33,20 +33,15 @@ def _nodes(tree: Any) -> Iterator[Tree]:
             yield from _nodes(child)
 
 
-def _fill_in(node: Tree) -> None:
+def _to_format_3(node: Tree) -> None:
     """Give a part of format 1 the values with which today's equations do what it did.
 
-    Format 2 may lack them too, where it holds an observer that was first stored in format 1.
+    Format 2 holds None for them, where an observer of format 1 was saved again.
     """
-    if node["kind"] == "model":
-        node.pop("lab", None)
-    elif node["kind"] == "guard" and node.get("usual_stale") is None:
-        # No gap is longer than usual.
-        node["usual_stale"] = np.ones_like(node["gate"])
-    elif node["kind"] == "bands" and node.get("usual") is None:
-        # Neither its age nor an alarm widens the band.
+    if node["kind"] in ("model", "guard", "bands"):
         for key in [key for key, value in node.items() if value is None]:
             del node[key]
+    if node["kind"] == "bands" and "usual" not in node:
         node["under_alarm"] = 1.0
 
 

@@ -22,10 +22,13 @@ so a backend never broadcasts.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.signals import Channels
@@ -160,6 +163,17 @@ class Tape:
             Node(n.op, n.width, tuple([moved[a] for a in n.args]), n.data, n.start) for n in kept
         )
         return Tape(nodes, {name: moved[self.outputs[name]] for name in names}, self.described)
+
+    def fingerprint(self) -> str:
+        """Return a hash of its operations and constants. A routine counts by its width alone."""
+        digest = hashlib.sha256()
+        for node in self.nodes:
+            digest.update(repr((node.op, int(node.width), node.args, int(node.start))).encode())
+            if isinstance(node.data, np.ndarray):
+                # Rounded, since another computer may derive a constant with another last bit.
+                mantissas, exponents = np.frexp(node.data)
+                digest.update(mantissas.astype("<f4").tobytes() + exponents.astype("<i4").tobytes())
+        return digest.hexdigest()[:32]
 
     def evaluate(self, operations: Mapping[str, Any], inputs: Sequence[Any]) -> dict[str, Any]:
         """Play the tape on a backend, which maps each op to a function of (node, *operands)."""

@@ -93,9 +93,7 @@ def check_runs(runs: Sequence[Trajectory], tuning: bool) -> None:
 def check_start(start: Observer, run: Trajectory, purpose: str = "Fine-tuning") -> None:
     """Refuse to go on from an observer of other signals or another rate."""
     if not isinstance(start, Observer):
-        raise NloxError(
-            f"start must be a learned observer, from nc.train or nc.load; got {start!r}."
-        )
+        raise NloxError(f"start must be an Observer, from nc.train or nc.load; got {start!r}.")
     if hasattr(start, "filter"):
         raise NloxError(
             "The estimator to start from also runs a filter, which would be lost. Pass plant= "

@@ -15,6 +15,8 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, MANY_RUNS, Record, count_labels
 
+# A signal has forgotten its past after this many of its time scales.
+_TO_FORGET = 5
 _SAMPLED_RUNS = 20
 _SAMPLED_ROWS = 50_000
 
@@ -24,6 +26,7 @@ class Profile:
     """`time_scale` is how many samples the targets take to change. `states` is 0 with no labels."""
 
     runs: int
+    stretches: float
     rows: int
     labels: int
     time_scale: float
@@ -39,6 +42,7 @@ class Profile:
         scales = [_time_scale([run[:, j] for run in sampled]) for j in range(sampled[0].shape[1])]
         return cls(
             runs=len(records),
+            stretches=len(records) if len(records) >= MANY_RUNS else _stretches(records),
             rows=int(lengths.sum()),
             labels=count_labels(records),
             time_scale=float(np.median(scales)),
@@ -57,10 +61,22 @@ class Profile:
         """About how many independent examples the data holds.
 
         Rows count by how fast the targets move, however they are cut into runs. A run with its
-        own start, parameters and drifts counts as a hundred.
+        own start, parameters and drifts counts as a hundred, and so does such a stretch of one.
         """
-        stretches = self.rows / min(self.time_scale, INDEPENDENT_AFTER)
-        return min(max(stretches, 100 * self.runs), 2 * self.labels)
+        by_rows = self.rows / min(self.time_scale, INDEPENDENT_AFTER)
+        return min(max(by_rows, 100 * self.stretches), 2 * self.labels)
+
+
+def _stretches(records: Sequence[Record]) -> float:
+    """Return how many runs these could be cut into, each so long that it forgets its start.
+
+    The slowest signal decides, so a plant that drifts counts as no more runs than it has.
+    """
+    tables = [
+        np.hstack([r.y[:_SAMPLED_ROWS], r.u[:_SAMPLED_ROWS], r.x[:_SAMPLED_ROWS]]) for r in records
+    ]
+    slowest = max(_time_scale([table[:, j] for table in tables]) for j in range(tables[0].shape[1]))
+    return max(len(records), sum(map(len, records)) / (_TO_FORGET * slowest))
 
 
 def _time_scale(columns: list[Array]) -> float:
@@ -237,7 +253,7 @@ def resolve(
         if name in ("filters", "width"):
             value = grown(value, profile.states if name == "width" else features)
         fill(name, value)
-    fill("memory", int(np.clip(5 * time_scale, 100, 2000 if ample else 300)))
+    fill("memory", int(np.clip(_TO_FORGET * time_scale, 100, 2000 if ample else 300)))
     # The few labels that fall just after a cold start would otherwise be overfitted.
     fill("balance", 1.0 if rare and ample else 0.5)
     fill("transients", 0.1 if profile.runs >= MANY_RUNS else 0.0)

@@ -1,4 +1,6 @@
-"""The public names, arguments and flags. Lines may be added to surface.txt, but never changed.
+"""The public names, arguments and flags. Lines may be added to surface.txt.
+
+A line may go only with its upgrade step in CHANGELOG.md.
 
 `python -m tests.compatibility.test_surface` prints today's surface.
 """
@@ -17,7 +19,9 @@ import nlox_ctrl as nc
 from nlox_ctrl.cli import COMMANDS, app
 
 # What the package's own layers ask of an estimator. The reference leaves these out.
-INTERNAL = ("record", "signals", "model", "probe", "close_loop", "check_embeddable", "statuses")
+INTERNAL = (
+    "record tape trace identity signals model probe close_loop check_embeddable statuses".split()
+)
 
 
 def arguments(name, function):

@@ -118,7 +118,9 @@ def test_equal_limits_do_not_discard_a_measured_value_silently():
     mpc = nc.MPC(room(manipulated=True), nc.Task({"room": 21}, input_limits={"outside": (5, 5)}))
     with pytest.warns(nc.NloxWarning, match="'outside'.*manipulated=False"):
         first_move(mpc, [20], [-5, 1])
-    known = nc.MPC(room(), mpc.task)
+    with pytest.raises(nc.NloxError, match="known_inputs instead"):
+        nc.MPC(room(), mpc.task)
+    known = nc.MPC(room(), nc.Task({"room": 21}, known_inputs={"outside": 5}))
     assert (first_move(known, [20]).u[0], first_move(known, [20], [-5, 1]).u[0]) == (5, -5)
 
 

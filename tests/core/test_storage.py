@@ -98,7 +98,7 @@ def test_flipped_bits_and_truncation_are_refused_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("where", "value", "message"),
     [
-        ("format_version", 3, "newer format version 3.*Upgrade"),
+        ("format_version", 4, "newer format version 4.*Upgrade"),
         ("format", "keras", "its format is 'keras'"),
         ("dt", -1, "dt"),
         ("model.mix.sha256", "0", "checksum"),

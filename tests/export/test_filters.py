@@ -175,7 +175,7 @@ def test_what_a_target_lacks_is_named(tmp_path, monkeypatch):
         nc.to_onnx(nc.MHE(AWKWARD["empty tank"], horizon=2), tmp_path / "f")
     with pytest.raises(nc.NloxError, match="no plain ONNX variant"):
         nc.to_onnx(nc.EKF(linear.plant), tmp_path / "f", variant="plain")
-    with pytest.raises(nc.NloxError, match="got RiccatiEKF"):
+    with pytest.raises(nc.NloxError, match="RiccatiEKF runs an integrator"):
         nc.to_casadi(nc.RiccatiEKF(bioreactor.plant))
     monkeypatch.setattr(recording, "MAX_OPERATIONS", 100)
     for export in (nc.to_onnx, nc.to_c, nc.to_fmu):

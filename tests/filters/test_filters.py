@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
 import nlox_ctrl as nc
-from nlox_ctrl.filters import recursive
 from plant_models import cstr, duffing, van_der_pol
 from tests.filters import linear
 
@@ -70,7 +69,7 @@ def test_a_missing_input_holds_its_last_value_and_sets_the_status(estimator, run
     gaps[0, 0], held[0, 0] = np.nan, 0.5
     gaps[10:14, 1], held[10:14, 1] = np.nan, run.u[9, 1]
     assert_allclose(estimator.run(run.y, gaps), linear.kalman(run.y, held), atol=1e-9)
-    statuses = [estimator.status(state) for _, state in stepped(estimator, run.y, gaps)]
+    statuses = estimator.assess(run.y, gaps).status
     assert np.flatnonzero(statuses).tolist() == [1, 11, 12, 13, 14]
     assert statuses[1] == nc.Status.INPUT_MISSING
 
@@ -99,10 +98,10 @@ def test_an_estimate_uses_y_up_to_now_and_earlier_inputs_alone(estimator, run):
 
 def test_the_first_guess_is_used(kind):
     guessed = kind(duffing.plant, first_guess={"velocity": 0.7}, guess_error=0.1)
-    x_hat, state = guessed.step(guessed.initial_state(), [np.nan])
-    assert x_hat[1] == 0.7
+    found, state = guessed.assess_step(guessed.initial_state(), [np.nan])
+    assert found.x_hat[1] == 0.7
     assert_allclose(guessed.covariance(state), 0.01 * np.eye(2))
-    assert guessed.status(state) == nc.Status.MEASUREMENT_MISSING
+    assert found.status == nc.Status.MEASUREMENT_MISSING
 
 
 def test_without_a_guess_the_prior_is_the_plants_initial_distribution(kind):
@@ -185,11 +184,11 @@ def test_divergence_is_announced_and_recovered_from(kind):
 def test_a_spike_is_rejected_and_flagged_but_a_real_step_is_accepted(estimator, run):
     guarded, y, gap = dataclasses.replace(estimator, outlier_limit=5), run.y.copy(), run.y.copy()
     y[20, 0], gap[20, 0] = 30, np.nan
-    estimates, states = zip(*stepped(guarded, y, run.u), strict=True)
+    estimates, _ = zip(*stepped(guarded, y, run.u), strict=True)
     assert_allclose(estimates, linear.kalman(gap, run.u), atol=1e-9)
-    assert guarded.status(states[20]) == nc.Status.MEASUREMENT_REJECTED
+    assert guarded.assess(y, run.u).status[20] == nc.Status.MEASUREMENT_REJECTED
     y[40:, 0] += 30
-    statuses = [guarded.status(state) for _, state in stepped(guarded, y, run.u)]
+    statuses = guarded.assess(y, run.u).status
     assert all(statuses[40:42])
     assert not any(statuses[46:])
 
@@ -220,12 +219,8 @@ def test_the_covariance_stays_positive_definite_for_100_000_steps(kind):
     estimator = kind(duffing.plant, process_noise=0, measurement_noise=0)
     force = np.repeat(np.random.default_rng(0).uniform(-1, 1, 2000), 50)
     y = np.where(np.arange(force.size) % 7, force / 2, np.nan)
-    # Python's own loop over `step` would take ten times as long.
-    state = estimator.initial_state()
-    for rows in np.split(np.arange(force.size), 2000):
-        states, _ = estimator._step.stretch(state, y[rows], force[rows])
-        state = states[-len(state) :]
-    assert state[recursive._RESTARTS] == 0
+    found, state = estimator.assess(y, force, state=estimator.initial_state())
+    assert not (found.status & nc.Status.WARMING_UP).any()
     covariance = estimator.covariance(state)
     assert_array_equal(covariance, covariance.T)
     assert np.linalg.eigvalsh(covariance).min() > 0

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import nlox_ctrl as nc
-from nlox_ctrl import observer
 from nlox_ctrl.filters import storage
 from nlox_ctrl.tape import equations
 from plant_models import duffing
@@ -136,7 +135,8 @@ def saved(tmp_path):
         ("model.process_noise", -np.ones(3), "negative"),
         ("model.process_noise", np.ones(4), "damaged"),
         ("model.step.operations.0", "printme", "unknown operation 'printme'"),
-        ("model.step.sizes.0", 10**12, "do not match"),
+        ("model.step.sizes.0", 10**12, "equations are over"),
+        ("model.step.sizes.0", 30, "do not match"),
         ("model.step.results", np.array([0, 1, 1e6]), "does not exist"),
         ("model.step.results", np.array([0, 1, -1.0]), "does not exist"),
         ("model.measure.blocks.0", np.array([[1, 0, np.inf]]), "does not exist"),
@@ -176,8 +176,8 @@ def test_a_subclass_is_not_saved_as_what_it_is_not(tmp_path):
 
 
 def test_a_filter_does_not_pass_for_a_learned_observer(saved):
-    with pytest.raises(nc.NloxError, match="holds a filter"):
-        observer.load(saved)
+    with pytest.raises(nc.NloxError, match="start must be an Observer"):
+        nc.train(nc.Trajectory(y=np.arange(200.0), x=np.arange(200.0)), start=nc.load(saved))
 
 
 def test_equations_that_are_not_plain_arithmetic_are_named(tmp_path):

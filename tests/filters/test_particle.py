@@ -239,9 +239,14 @@ def test_bad_settings_are_named(settings, message):
         nc.ParticleFilter(**{"plant": linear.plant, "particles": 50} | settings)
 
 
-def test_a_damaged_state_is_refused(gappy):
+def test_a_damaged_state_does_not_pass_in_silence(gappy):
     particles = nc.ParticleFilter(linear.plant, 50)
     state = stepped(particles, gappy[0][:2], gappy[1])[1]
-    for damaged in (state[1:], 2 * state, state * np.nan):
+    for damaged in (state[1:], state * np.nan):
         with pytest.raises(nc.NloxError, match="initial_state"):
             particles.step(damaged, [0, 0], [0, 0])
+    # Its weights no longer sum to 1.
+    state[10:20] *= 2
+    with pytest.warns(nc.NloxWarning, match="lost the state"):
+        x_hat, _ = particles.step(state, [0, 0], [0, 0])
+    np.testing.assert_array_equal(x_hat, particles.step(particles.initial_state(), [0, 0])[0])

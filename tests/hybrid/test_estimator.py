@@ -31,9 +31,12 @@ def hybrid():
 
 def rebuilt(hybrid, source, share, **watch):
     """Return the estimator with another filter, which has this share of everything."""
-    mixture = dataclasses.replace(hybrid._mixture, shares=0 * hybrid._mixture.shares + share)
-    watch = dataclasses.replace(hybrid._watch, **watch)
-    return Hybrid(hybrid.model, source, watch, mixture, hybrid.dt, {})
+    block = hybrid._supervised
+    mixture = dataclasses.replace(block.mixture, shares=0 * block.mixture.shares + share)
+    watch = dataclasses.replace(block.watch, **watch)
+    return Hybrid(
+        dataclasses.replace(block, filter=source, watch=watch, mixture=mixture), hybrid.dt, {}
+    )
 
 
 def faulty():
@@ -83,7 +86,7 @@ def test_steps_runs_and_levels_agree(hybrid):
     assert (hybrid.assess(y, u, level=0.5).upper < whole.upper)[150:].all()
 
 
-def test_a_filter_that_would_never_find_the_state_is_rescued(hybrid):
+def test_a_filter_that_would_never_find_the_state_is_reset(hybrid):
     deaf = nc.EKF(true, first_guess=[RUN.x[0, 0] + 3, -5], guess_error=1e-3, measurement_noise=10)
     errors = [
         np.abs(hybrid.signals.x.difference(estimator.run(RUN.y, RUN.u), RUN.x))[20:, 0].mean()

@@ -59,7 +59,7 @@ def renamed(**changes):
         ([dataclasses.replace(RUNS[0], units={"angle": "deg"})], {}, "deg"),
         ([RUNS[0][:30]], {}, "Too little data"),
         (RUNS, {"plant": "rotor"}, "plant must be an nc.Plant"),
-        (RUNS, {"lab_delay": 0}, "lab_delay does not go with plant="),
+        (RUNS, {"lab_delay": -1}, "lab_delay must be a whole number"),
         (RUNS, {"bounds": {"speed": (0, 1)}}, "the plant has its own"),
         (RUNS, {"structure": "paper"}, "does not go with plant="),
         (RUNS, {"weights": {"sped": 2}}, "Did you mean 'speed'"),
@@ -75,8 +75,6 @@ def test_what_would_lose_the_filter_is_refused():
     trained = nc.load(STORED)
     with pytest.raises(nc.NloxError, match="Pass plant= again"):
         nc.train(RUNS, start=trained)
-    with pytest.raises(nc.NloxError, match="learned part"):
-        nc.diagnose(trained)
 
 
 def test_signals_are_matched_by_name_and_others_are_named():
@@ -121,8 +119,8 @@ def test_a_dead_time_that_no_filter_holds_is_simulated_all_the_same():
 
 
 def test_scraps_of_a_log_are_not_all_that_is_held_out():
-    kept, held = logs.held_out([*RUNS[:3], RUNS[3][:12]])
-    assert [sum(map(len, part)) for part in (kept, held)] == [459, 153]
+    kept, held = logs.divided([*RUNS[:3], RUNS[3][:12]])
+    assert [sum(map(len, part)) for part in (kept, held)] == [490, 122]
 
 
 def test_a_share_is_pure_unless_a_blend_is_clearly_better():

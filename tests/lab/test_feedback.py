@@ -222,8 +222,8 @@ def test_a_state_that_never_varied_in_training_can_still_be_corrected():
 
 
 def test_a_file_with_impossible_feedback_is_refused(soft_sensor, tmp_path):
-    lab = soft_sensor.model.lab
+    lab = soft_sensor._lab
     for changed in (replace(lab, unit=-lab.unit), replace(lab, usual=lab.usual[:1])):
-        nc.Observer(replace(soft_sensor.model, lab=changed), 1.0, {}).save(tmp_path / "bad.nlox")
+        nc.Observer(soft_sensor.model, 1.0, {}, changed).save(tmp_path / "bad.nlox")
         with pytest.raises(nc.NloxError, match=r"damaged.*lab feedback"):
             nc.load(tmp_path / "bad.nlox")

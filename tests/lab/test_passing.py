@@ -1,7 +1,6 @@
 """The ways to pass lab results, and the rest of the package with an observer that takes them."""
 
 import re
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -116,7 +115,7 @@ def test_bad_results_are_refused(soft_sensor, given, options, message):
 
 def test_what_cannot_take_results_says_so(soft_sensor, given):
     y, u, lab = given
-    plain = nc.Observer(replace(soft_sensor.model, lab=None), 60.0, {})
+    plain = nc.Observer(soft_sensor.model, 60.0, {})
     with pytest.raises(nc.NloxError, match="lab_delay="):
         plain.run(y, u, lab=lab)
     with pytest.raises(nc.NloxError, match="lab_delay="):
@@ -182,7 +181,7 @@ def test_retraining_and_pytorch_keep_the_feedback(soft_sensor, service):
 
 
 def test_it_is_compared_and_diagnosed_as_without_results(soft_sensor, service):
-    plain = nc.Observer(replace(soft_sensor.model, lab=None), 60.0, soft_sensor.info)
+    plain = nc.Observer(soft_sensor.model, 60.0, soft_sensor.info)
     scores = nc.compare({"lab": soft_sensor, "plain": plain}, [service[:300]])
     assert scores["lab"].score.rsse == scores["plain"].score.rsse
     assert str(nc.diagnose(soft_sensor, runs=[service])) == str(nc.diagnose(plain, runs=[service]))

@@ -86,11 +86,11 @@ def test_a_state_from_another_observer_of_the_same_size_is_refused(observer, sig
     other = nc.Observer(replace(observer.model, parts=parts), observer.dt, {})
     own, foreign = (o.step(o.initial_state(), y[0, 0])[1] for o in (observer, other))
     for call in (observer.run, observer.assess):
-        with pytest.raises(nc.NloxError, match="another observer"):
+        with pytest.raises(nc.NloxError, match="another estimator"):
             call(y, u, state=[own, foreign], u_prev=u[0, 0])
-    # The file, and the floats of an export, keep the stamp.
+    # The file, and the floats of an export, keep the checksum.
     nc.load(tmp_path / "copy.nlox").run(y, u, state=own.astype(np.float32), u_prev=u[0, 0])
-    with pytest.raises(nc.NloxError, match="another observer"):
+    with pytest.raises(nc.NloxError, match="another estimator"):
         other.run(y, u, state=own.astype(np.float32), u_prev=u[0, 0])
 
 

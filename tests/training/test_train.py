@@ -78,7 +78,7 @@ def test_no_validation_row_neighbours_a_training_row(lengths):
     parts = np.split(clock, np.cumsum(lengths)[:-1])
     given, held_out = records.as_records([nc.Trajectory(y=p, x=p) for p in parts]), []
     forward = len(lengths) < 3
-    for split in splits.split(given, 5):
+    for split in splits.split(given, 5, folds=5):
         training, held = (
             np.concatenate([r.x[r.scored, 0] for r in part])
             for part in (split.training, split.validation)
@@ -156,7 +156,7 @@ def test_ctrl_c_keeps_the_best_weights(monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(budget.Budget, "record", interrupting)
-    monkeypatch.setattr("nlox_ctrl.training.train.guard_steps", lambda _: 200)
+    monkeypatch.setattr("nlox_ctrl.training.stages.guard.guard_steps", lambda _: 200)
     handler = signal.getsignal(signal.SIGINT)
     observer = nc.train(RUNS, steps=10**7)
     assert observer.info["interrupted"]
@@ -236,7 +236,7 @@ def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
     free = dict.fromkeys(reactor_runs[0].x_names, (None, None))
     observer, test = nc.train(reactor_runs[:4], steps=4000, bounds=free), reactor_runs[-1]
     # The shift is a fault, and the floor that an alarm puts under a band would hide the spread.
-    bands = replace(observer.model.bands, usual=None)
+    bands = replace(observer.model.bands, under_alarm=1.0, usual=np.zeros(6))
     observer = nc.Observer(replace(observer.model, alarms=None, bands=bands), 0.1, {})
     seen, unseen = (observer.assess(test.y + shift, test.u) for shift in (0.0, 0.5))
     alone = with_terms(observer.model, [(observer.model.parts[-1], np.ones(6))])

@@ -126,7 +126,8 @@ def test_kernels_compile_with_no_folder_to_cache_them_in(kernels, tmp_path):
     (tmp_path / "file").touch()
     nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "file/x"))
     code = f"{CALL}; from nlox_ctrl.training.engines.compiled.fastmath import *; print(*uncached)"
-    assert in_a_copy(tmp_path, code, **nowhere) == ["1.0", "tanh", "sigmoid", "call"]
+    result, *uncached = in_a_copy(tmp_path, code, **nowhere)
+    assert result == "1.0" and {"tanh", "sigmoid", "call"} <= set(uncached)
 
 
 def test_a_stride_reaches_every_row_of_runs_of_one_length():

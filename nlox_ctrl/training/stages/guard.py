@@ -172,18 +172,7 @@ def calibrated_guard(
     records = split.training + split.validation
     wide, span = np.full(len(model.y.names), 1e6), 1 / model.y.relative_scale
     rests, still, freeze = _quietness(model, records)
-    guard = Guard(
-        predictor,
-        wide,
-        span,
-        wide,
-        wide,
-        wide,
-        rests,
-        still,
-        freeze,
-        usual_stale=np.ones_like(wide),
-    )
+    guard = Guard(predictor, wide, span, wide, wide, wide, rests, still, freeze_threshold=freeze)
     ops = model.recorder()
     checked = replace(model, guard=guard, latent=None, alarms=None).front(ops).checked
     assert checked is not None
