@@ -55,7 +55,7 @@ def test_a_round_trip_keeps_every_bit(tmp_path, structure, inputs):
 
 def test_the_file_is_json_and_arrays_that_numpy_reads_without_pickle(saved):
     with np.load(saved, allow_pickle=False) as members:
-        assert json.loads(members["manifest.json"])["format_version"] == 2
+        assert json.loads(members["manifest.json"])["format_version"] == 3
         assert {members[name].dtype for name in members if name != "manifest.json"} == {
             np.dtype(float)
         }

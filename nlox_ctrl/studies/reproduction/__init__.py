@@ -1,1 +1,0 @@
-"""The case studies of the paper, repeated."""
