@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.deployment import NATIVE
 from nlox_ctrl.export.compiler import built
-from nlox_ctrl.filters.particle.sampler import bandwidth
+from nlox_ctrl.filters.particle_sampler import bandwidth
 from nlox_ctrl.plants.sampled import sampled
 
 MOST = 10_000

@@ -27,7 +27,7 @@ from nlox_ctrl.export.c_files import CompiledObserver
 from nlox_ctrl.export.c_source import c_sources
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.export.estimators import open_session
-from nlox_ctrl.plants.discretisation import discretise
+from nlox_ctrl.plants.sampled import discretise
 from nlox_ctrl.tape.recorder import Tape
 
 PLANT = PLANTS["williams_otto"]

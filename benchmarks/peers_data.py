@@ -9,7 +9,7 @@ import numpy as np
 
 import nlox_ctrl as nc
 from nlox_ctrl.core.metrics import score, state_ranges
-from nlox_ctrl.plants.discretisation import survey
+from nlox_ctrl.plants.sampled import survey
 
 PLANTS = [
     "bioreactor",

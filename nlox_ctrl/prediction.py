@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlox_ctrl.blocks.angles import embed, recover
 from nlox_ctrl.blocks.latent import Latent
 from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.sample import embed, recover
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import whole
 from nlox_ctrl.core.metrics import SETTLED_FROM

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from nlox_ctrl.training import train
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.plan import resolve
+from nlox_ctrl.training.stages import prepare
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -23,10 +23,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
 @pytest.fixture(autouse=True)
 def short_trainings_in_an_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(train, "Monitor", lambda _, steps: Budget(steps=min(steps or 150, 150)))
+    monkeypatch.setattr(
+        prepare, "Budget", lambda _=None, steps=None: Budget(steps=min(steps or 150, 150))
+    )
     # The plan is that of a training of one second, which prepares and calibrates on fewer rows.
     monkeypatch.setattr(
-        train,
+        prepare,
         "resolve",
         lambda chosen, profile, steps, _, tuning: resolve(chosen, profile, steps, 1.0, tuning),
     )

@@ -12,7 +12,7 @@ import pandas as pd
 from nlox_ctrl.core.arrays import Array, as_floats
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, require, unknown_name, whole
 from nlox_ctrl.core.trajectory import Trajectory
-from nlox_ctrl.logs.rate import LONG_GAP, SHORTEST_RUN, rows_to_follow, spacing
+from nlox_ctrl.logs.grid import LONG_GAP, SHORTEST_RUN, rows_to_follow, spacing
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -26,7 +26,6 @@ from nlox_ctrl.blocks.alarms import (
     excess,
     impossible,
 )
-from nlox_ctrl.blocks.angles import Angles, embed, half_width, inner_names, recover
 from nlox_ctrl.blocks.bands import AGES, COLD_SAMPLES, LONG_GAP, Bands
 from nlox_ctrl.blocks.block import (
     Estimate,
@@ -41,7 +40,19 @@ from nlox_ctrl.blocks.excerpt import Excerpt
 from nlox_ctrl.blocks.guard import Checked, Guard
 from nlox_ctrl.blocks.latent import Latent
 from nlox_ctrl.blocks.network import Network
-from nlox_ctrl.blocks.sample import CLOCK_RATES, MAX_LAG, Delay, Part, Sample, tick
+from nlox_ctrl.blocks.sample import (
+    CLOCK_RATES,
+    MAX_LAG,
+    Angles,
+    Delay,
+    Part,
+    Sample,
+    embed,
+    half_width,
+    inner_names,
+    recover,
+    tick,
+)
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import whole
 from nlox_ctrl.core.signals import CLIP_RANGES, Channels, Signals, Status

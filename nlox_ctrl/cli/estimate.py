@@ -61,8 +61,7 @@ def command(
       nlox estimate battery.nlox drive.csv --follow --state soc.state -o soc.csv
     """
     from nlox_ctrl.live.results import cautions
-    from nlox_ctrl.live.running import is_stream
-    from nlox_ctrl.live.session import Settings
+    from nlox_ctrl.live.session import Settings, is_stream
     from nlox_ctrl.loading import load_estimator
     from nlox_ctrl.logs.options import Options
 
@@ -106,7 +105,7 @@ def _live(
 ) -> Tally:
     from dataclasses import replace
 
-    from nlox_ctrl.live.running import is_stream, run_live
+    from nlox_ctrl.live.session import is_stream, run_live
 
     log, *sheets = logs
     if len(sheets) > takes_lab or any(map(is_stream, sheets)):

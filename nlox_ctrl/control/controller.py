@@ -16,8 +16,7 @@ from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.control.feedback import ASSESSED, Feedback, check_embeddable
 from nlox_ctrl.control.loop import LoopCheck
 from nlox_ctrl.control.mpc import MPC, Move, deferred_interrupt
-from nlox_ctrl.control.objective import traced_cost
-from nlox_ctrl.control.problem import MPCSettings
+from nlox_ctrl.control.problem import MPCSettings, traced_cost
 from nlox_ctrl.control.step import Outcome
 from nlox_ctrl.control.task import Task
 from nlox_ctrl.core import archive
@@ -28,11 +27,11 @@ from nlox_ctrl.core.signals import Channels, Signals, Status
 from nlox_ctrl.estimator import BlockEstimator, Driver
 from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.roots import with_plain_tables
 from nlox_ctrl.plants.storage import StoredPlant
-from nlox_ctrl.plants.tables import with_plain_tables
-from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
 from nlox_ctrl.tape.program import Interpreter, Program
 from nlox_ctrl.tape.recorder import Tape
+from nlox_ctrl.tape.symbolic import Equations, Unsupported, tabulate
 
 _COSTS = "economic_cost", "terminal_cost"
 

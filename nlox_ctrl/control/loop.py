@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.control.mpc import MPC, Move, deferred_interrupt
-from nlox_ctrl.control.objective import places_of, signal_names, signals, stage_cost
+from nlox_ctrl.control.problem import places_of, signal_names, signals, stage_cost
 from nlox_ctrl.control.step import Outcome
 from nlox_ctrl.control.task import Task, known_names, placement, schedule
 from nlox_ctrl.control.wiring import Wiring

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.control.actuators import Actuators
+from nlox_ctrl.control.inputs import Actuators
 from nlox_ctrl.control.problem import MPCSettings, Problem
 from nlox_ctrl.control.step import Outcome, step_functions
 from nlox_ctrl.control.task import Task, error_scale, known_names

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nlox_ctrl.control.actuators import Actuators
 from nlox_ctrl.control.augmentation import offset_name
+from nlox_ctrl.control.inputs import Actuators
 from nlox_ctrl.control.task import Task
 from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.errors import NloxError

@@ -23,7 +23,7 @@ from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.diagnostics.findings import Basis, Finding
 from nlox_ctrl.diagnostics.rollouts import Filters, Rollouts, largest_gain
-from nlox_ctrl.diagnostics.survey import step_jacobians
+from nlox_ctrl.diagnostics.stability import step_jacobians
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.paper.observer import PaperBounds
 from nlox_ctrl.plants.plant import Plant

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.blocks.angles import embed
 from nlox_ctrl.blocks.bounds import ARRAYS, BOXES, Box, PartBounds, Proof
 from nlox_ctrl.blocks.guard import predictor_features
 from nlox_ctrl.blocks.model import Model
-from nlox_ctrl.blocks.sample import CLOCK_RATES, Sample
+from nlox_ctrl.blocks.sample import CLOCK_RATES, Sample, embed
 from nlox_ctrl.core.arrays import Array, delayed
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import CLIP_RANGES, Channels

@@ -14,10 +14,17 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import PathLike, replacing
 from nlox_ctrl.export.c_source import c_sources, has_assess
-from nlox_ctrl.export.check import DOUBLE, FLOAT, difference, verified
+from nlox_ctrl.export.check import (
+    DOUBLE,
+    FLOAT,
+    Exportable,
+    difference,
+    is_controller,
+    record,
+    verified,
+)
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.export.estimators import Exported
-from nlox_ctrl.export.recording import Exportable, is_controller, record
 from nlox_ctrl.tape.recorder import Tape
 
 

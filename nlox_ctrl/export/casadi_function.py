@@ -7,9 +7,8 @@ from typing import Any
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.core.errors import NloxError, require, unknown_name
 from nlox_ctrl.core.files import PathLike, replacing
-from nlox_ctrl.export.check import verify
+from nlox_ctrl.export.check import Exportable, record, verify
 from nlox_ctrl.export.estimators import CasadiEstimator
-from nlox_ctrl.export.recording import Exportable, record
 
 VARIANTS = ("step", "plain")
 

@@ -21,10 +21,9 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import PathLike, replacing
 from nlox_ctrl.core.signals import Status
 from nlox_ctrl.export.c_source import c_name_for, c_sources, has_assess, render, title
-from nlox_ctrl.export.check import verify
+from nlox_ctrl.export.check import Exportable, ports, record, verify
 from nlox_ctrl.export.compiler import built, compiled, windows_compiler
 from nlox_ctrl.export.estimators import Exported
-from nlox_ctrl.export.recording import Exportable, ports, record
 from nlox_ctrl.tape.nodes import Port, Tape
 
 MODEL_EXCHANGE, CO_SIMULATION = 0, 1

@@ -13,17 +13,21 @@ from nlox_ctrl.core.errors import NloxError, require, unknown_name
 from nlox_ctrl.core.files import PathLike, replacing
 from nlox_ctrl.core.signals import Status
 from nlox_ctrl.core.version import VERSION
-from nlox_ctrl.export.check import DOUBLE, FLOAT, MARGIN, difference, verified
-from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.export.layers import schedule
-from nlox_ctrl.export.recording import (
+from nlox_ctrl.export.check import (
+    DOUBLE,
+    FLOAT,
+    MARGIN,
     Exportable,
     check_size,
+    difference,
     is_controller,
     ports,
     record,
     signals_in_state,
+    verified,
 )
+from nlox_ctrl.export.estimators import OnnxEstimator, open_session
+from nlox_ctrl.export.layers import schedule
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.tape.simplify import simplified
 

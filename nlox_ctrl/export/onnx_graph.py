@@ -10,7 +10,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.export import onnx_math
-from nlox_ctrl.export.layers.emit import add_layers
+from nlox_ctrl.export.layers.schedule import add_layers
 from nlox_ctrl.tape.nodes import Node, Tape
 
 # What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
@@ -152,7 +152,7 @@ class _Builder:
     def _call(self, node: Node, a: str) -> str:
         # These need CasADi, which an observer's export does not.
         from nlox_ctrl.export.onnx_math import add_equations
-        from nlox_ctrl.tape.equations import Unsupported, tabulate
+        from nlox_ctrl.tape.symbolic import Unsupported, tabulate
 
         if self._plain:
             raise NloxError(

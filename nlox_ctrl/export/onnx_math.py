@@ -10,8 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from onnx import TensorProto
 
-from nlox_ctrl.export import onnx_math
-from nlox_ctrl.tape.equations import UNARY, Equations, Unsupported
+from nlox_ctrl.tape.symbolic import UNARY, Equations, Unsupported
 
 
 class Graph(Protocol):
@@ -140,7 +139,7 @@ def _direct(op: str) -> Callable[..., str]:
     return lambda graph, *operands: graph.add(op, *operands)
 
 
-# The operations of `tape/equations.py`, each as a function of (graph, *operands).
+# The operations of `tape/symbolic.py`, each as a function of (graph, *operands).
 FUNCTIONS: dict[str, Callable[..., str]] = {
     **{op.lower(): _direct(op) for op in "Add Sub Mul Div Neg Pow Exp Log Sqrt Sin".split()},
     **{op.lower(): _direct(op) for op in ("Tanh", "Sign", "Erf")},
@@ -202,12 +201,12 @@ def add_equations(graph: Graph, equations: Equations, argument: str) -> str:
     if len(groups) * _NODES_A_GROUP > MAX_NODES:
         raise Unsupported(f"a chain of operations that needs over {MAX_NODES:,} nodes")
     for operation, values in groups:
-        if operation not in onnx_math.FUNCTIONS or (operation == "erf" and graph.double):
+        if operation not in FUNCTIONS or (operation == "erf" and graph.double):
             precision = " in double precision" * (operation == "erf")
             raise Unsupported(f"the operation {operation!r}{precision}")
         first, second = ([rows[value][1:][side] for value in values] for side in (0, 1))
         operands = map(tensors.gather, [first] if operation in UNARY else [first, second])
-        tensors.hold(onnx_math.FUNCTIONS[operation](graph, *operands), values)
+        tensors.hold(FUNCTIONS[operation](graph, *operands), values)
     return tensors.gather([int(value) for value in equations.results])
 
 

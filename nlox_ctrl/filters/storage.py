@@ -12,9 +12,9 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, whole
 from nlox_ctrl.core.trajectory import check_names
-from nlox_ctrl.filters.plant import MAX_STATES, PlantData, SampledPlant
+from nlox_ctrl.filters.model import MAX_STATES, PlantData, SampledPlant
 from nlox_ctrl.filters.settings import Settings, as_covariance
-from nlox_ctrl.tape.equations import Equations, Unsupported, tabulate
+from nlox_ctrl.tape.symbolic import Equations, Unsupported, tabulate
 
 # Loading takes the Jacobians, whose size is about that of the equations times the unknowns.
 MAX_JACOBIAN_OPERATIONS = 10_000_000

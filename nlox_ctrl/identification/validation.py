@@ -9,7 +9,6 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.metrics import misses, rms
 from nlox_ctrl.core.splits import before_last_block
-from nlox_ctrl.identification import validation
 from nlox_ctrl.identification.data import Logs
 from nlox_ctrl.identification.problem import Guess, Problem
 from nlox_ctrl.plants.survey import survey, typical_sizes
@@ -100,8 +99,8 @@ def failures(problem: Problem, guess: Guess) -> list[str]:
     # suspect only if the fit added noise to the states, or more to a sensor than its readings show.
     failed = added.any() | (noise > _ABOVE_NOISE * roughness)
     if failed.any():
-        settled = [validation.horizon(problem.logs)] * len(problem.origins)
-        rmse = validation.prediction_rmse(problem, guess, settled)
+        settled = [horizon(problem.logs)] * len(problem.origins)
+        rmse = prediction_rmse(problem, guess, settled)
         failed &= (rmse > _FAILED * problem.signal_deviations()) & (rmse > 1e-3 * problem.ranges)
         failed &= rmse > _ABOVE_NOISE * np.fmin(noise, roughness)
     # On a short log the horizon is short too, and even a wrong model may predict that far.

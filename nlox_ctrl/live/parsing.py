@@ -10,18 +10,17 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.live.cells import Anchor, Cells
-from nlox_ctrl.live.form import Form, NotYetError, Wanted, find_form
+from nlox_ctrl.live.form import Anchor, Cells, Form, NotYetError, Wanted, find_form
 from nlox_ctrl.live.journal import AFRESH
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.sources import Block
 from nlox_ctrl.logs.cells import SIMPLE, SWITCH_WORDS, Kind, kind
 from nlox_ctrl.logs.delimited import split_rows, unquoted
 from nlox_ctrl.logs.finding import is_remark
+from nlox_ctrl.logs.grid import SHORTEST_RUN
 from nlox_ctrl.logs.layout import HEAD_ROWS, Row, is_keyed, uncommented
 from nlox_ctrl.logs.names import TIME_NAME, match
 from nlox_ctrl.logs.options import Options
-from nlox_ctrl.logs.rate import SHORTEST_RUN
 
 _OPENING = 20
 _REMEMBERED = 3

@@ -14,10 +14,9 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.parsing import Rows
 from nlox_ctrl.logs import grid
-from nlox_ctrl.logs.grid import slack_at
+from nlox_ctrl.logs.grid import JITTER, LONG_GAP, SHORTEST_RUN, rows_to_follow, slack_at, spacing
 from nlox_ctrl.logs.interpreting import BAD
 from nlox_ctrl.logs.log import Clock
-from nlox_ctrl.logs.rate import JITTER, LONG_GAP, SHORTEST_RUN, rows_to_follow, spacing
 from nlox_ctrl.logs.sampling import observer_step
 from nlox_ctrl.logs.zones import HOUR, clock_changes
 

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.logs import cells
 
 _GAP_SPELLINGS = (
     "NaN|NA|N/A|n.a.|n.d.|ND|NaT|null|None|nil|missing|-|--|---|----|?|.|<NA>|-nan|1.#QNAN|-1.#IND|"
@@ -184,7 +183,7 @@ def _sample_texts(column: pd.Series) -> list[str]:
 
 def shared_mark(columns: Iterable[pd.Series]) -> str | None:
     """Return the decimal mark, if the cells prove one and only one."""
-    marks = cells.proven_marks(text for column in columns for text in _sample_texts(column))
+    marks = proven_marks(text for column in columns for text in _sample_texts(column))
     return marks.pop() if len(marks) == 1 else None
 
 
@@ -215,11 +214,11 @@ def to_numbers(
         values[[isinstance(cell, str) for cell in objects]] = np.nan
     todo = np.flatnonzero(np.isnan(values) & ~pd.isna(objects))
     codes, distinct = pd.factorize(np.array([str(cell) for cell in objects[todo]], dtype=object))
-    texts = [cells.plain(text) for text in distinct]
+    texts = [plain(text) for text in distinct]
     gaps = {word.casefold() for word in missing}
-    absent = np.array([cells.is_missing(t) or t.casefold() in gaps for t in texts], dtype=bool)
-    signs = np.array([cells.split_limit(text)[0] for text in texts], dtype="U1")
-    texts = [cells.split_limit(text)[1] for text in texts]
+    absent = np.array([is_missing(t) or t.casefold() in gaps for t in texts], dtype=bool)
+    signs = np.array([split_limit(text)[0] for text in texts], dtype="U1")
+    texts = [split_limit(text)[1] for text in texts]
     if unit is None:
         unit = _common_suffix([text for text, gap in zip(texts, absent, strict=True) if not gap])
         unit = unit if len(todo) > len(values) / 2 or np.isnan(values).all() else ""
@@ -243,9 +242,9 @@ def to_numbers(
         ]
     if limits.any() and censored is None:
         notes.append(_limits_lost(distinct[limits][0], limits[codes].sum(), set(signs[limits])))
-    elif lost.any() and _BELOW_DETECTION.fullmatch(cells.plain(distinct[codes[lost][0]])):
+    elif lost.any() and _BELOW_DETECTION.fullmatch(plain(distinct[codes[lost][0]])):
         notes.append("So the low end is lost; to keep it, write the limit, as in <0.05.")
-    blank = {"", *(word.casefold() for word in cells.EMPTY_WORDS)}
+    blank = {"", *(word.casefold() for word in EMPTY_WORDS)}
     bad = np.zeros(len(values), dtype=bool)
     bad[todo] = (np.isnan(parsed) & np.array([t.casefold() not in blank for t in texts], bool))[
         codes
@@ -265,12 +264,12 @@ def _limits_lost(example: str, count: int, signs: set[str]) -> str:
 
 
 def _number(text: str, mark: str) -> float:
-    value = cells.number(text, mark)
-    return cells.SWITCH_WORDS.get(text.casefold(), value) if math.isnan(value) else value
+    value = number(text, mark)
+    return SWITCH_WORDS.get(text.casefold(), value) if math.isnan(value) else value
 
 
 def _common_suffix(texts: Sequence[str]) -> str:
-    suffixes = Counter(cells.split_suffix(text)[1] for text in texts[:_SAMPLE])
+    suffixes = Counter(split_suffix(text)[1] for text in texts[:_SAMPLE])
     return next(iter(suffixes)) if len(suffixes) == 1 else ""
 
 
@@ -281,7 +280,7 @@ def _decimal_ambiguity(texts: Sequence[str], european: bool) -> str:
     example = next(filter(pattern.fullmatch, texts), None)
     if example is None:
         return ""
-    as_point, as_comma = cells.number(example, "."), cells.number(example, ",")
+    as_point, as_comma = number(example, "."), number(example, ",")
     return (
         f"{example!r} may be {as_point:g} or {as_comma:g}. "
         "Settle it with --decimal point or --decimal comma."
@@ -291,7 +290,7 @@ def _decimal_ambiguity(texts: Sequence[str], european: bool) -> str:
 def _screened(numbers: Numbers, missing: Sequence[str]) -> Numbers:
     """Blank infinities and the user's own codes for a gap, and point out likely codes."""
     values, notes = numbers.values, [numbers.note]
-    codes = [cells.number(word, ".") for word in missing]
+    codes = [number(word, ".") for word in missing]
     bad = numbers.bad
     if codes:
         coded = np.isin(values, codes)

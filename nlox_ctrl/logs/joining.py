@@ -12,11 +12,11 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.logs.grid import RATE_TOLERANCE, spacing
 from nlox_ctrl.logs.log import Log, stretches
+from nlox_ctrl.logs.long_format import may_join
 from nlox_ctrl.logs.names import match, measured
-from nlox_ctrl.logs.rate import RATE_TOLERANCE, spacing
 from nlox_ctrl.logs.reading import Sources
-from nlox_ctrl.logs.run_column import may_join
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.logs.grid import spacing
 from nlox_ctrl.logs.names import NameIndex, find
-from nlox_ctrl.logs.rate import spacing
 
 
 @dataclass(frozen=True)

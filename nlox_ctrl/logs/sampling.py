@@ -13,10 +13,10 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs import grid
+from nlox_ctrl.logs.grid import LONG_GAP, RATE_TOLERANCE, rows_to_follow, spacing
 from nlox_ctrl.logs.joining import Recording, Signal, series_of
 from nlox_ctrl.logs.log import Clock, Log, noted
 from nlox_ctrl.logs.options import Options, check_shape
-from nlox_ctrl.logs.rate import LONG_GAP, RATE_TOLERANCE, rows_to_follow, spacing
 
 _RULES_TOLD = (
     "a measurement is the newest since the sample before (else missing), an input is its mean "

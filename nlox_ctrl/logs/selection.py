@@ -17,10 +17,10 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import percent
 from nlox_ctrl.logs import grid
 from nlox_ctrl.logs.conditions import Condition
+from nlox_ctrl.logs.grid import LONG_GAP
 from nlox_ctrl.logs.joining import Recording, Signal, series_of
 from nlox_ctrl.logs.log import Clock, Log
 from nlox_ctrl.logs.options import Names, Options
-from nlox_ctrl.logs.rate import LONG_GAP
 from nlox_ctrl.logs.sampling import Piece
 from nlox_ctrl.logs.stamps import DAY, to_stamps
 from nlox_ctrl.logs.zones import to_utc

@@ -14,9 +14,9 @@ from nlox_ctrl.core.arrays import Floats
 from nlox_ctrl.paper import kernels
 from nlox_ctrl.paper.kernels import Batch, Kernel
 from nlox_ctrl.paper.observer import PaperObserver
+from nlox_ctrl.training.engines.autograd import TorchSoap
 from nlox_ctrl.training.engines.compiled.optimiser import Soap
 from nlox_ctrl.training.engines.series import Series, SeriesOps
-from nlox_ctrl.training.engines.torch_optimiser import TorchSoap
 
 # Takes the scaled estimates and their batch, and returns a term of the loss.
 BatchPenalty = Callable[[torch.Tensor, Batch], torch.Tensor]

@@ -17,11 +17,11 @@ from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.delays import Delays
-from nlox_ctrl.plants.discretisation import closest_map, partial_sample
 from nlox_ctrl.plants.integration import DIVERGED, Buffered, Fallbacks, methods
 from nlox_ctrl.plants.noise import from_functions, gaussian_deviations
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import kind_of
+from nlox_ctrl.plants.sampled import closest_map, partial_sample
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.plants.variables import Limits
 

@@ -11,10 +11,10 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.plants import noise
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.roots import with_plain_tables
 from nlox_ctrl.plants.survey import Survey, survey
-from nlox_ctrl.plants.tables import with_plain_tables
 from nlox_ctrl.plants.variables import Input, Output, Parameter, State
-from nlox_ctrl.tape.equations import Equations, tabulate
+from nlox_ctrl.tape.symbolic import Equations, tabulate
 
 _FIRST_STATES = 200
 

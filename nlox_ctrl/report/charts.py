@@ -34,8 +34,7 @@ from nlox_ctrl.report.chart import (
 )
 from nlox_ctrl.studies.closed_loop import LoopResult
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.judging.coverage import Coverage
-from nlox_ctrl.studies.judging.evidence import SETTLED_GAP, ColdStart
+from nlox_ctrl.studies.judging.evidence import SETTLED_GAP, ColdStart, Coverage
 from nlox_ctrl.studies.judging.replay import Replay
 
 _BAND_LABEL = f"{DEFAULT_LEVEL:.0%} band"

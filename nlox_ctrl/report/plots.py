@@ -14,8 +14,7 @@ from nlox_ctrl.report import charts
 from nlox_ctrl.report.arguments import checked_comparison, checked_loops, checked_observer
 from nlox_ctrl.studies.closed_loop import LoopResult
 from nlox_ctrl.studies.comparison import Comparison
-from nlox_ctrl.studies.judging.coverage import measure_coverage
-from nlox_ctrl.studies.judging.evidence import measure_cold_start
+from nlox_ctrl.studies.judging.evidence import measure_cold_start, measure_coverage
 from nlox_ctrl.studies.judging.replay import matching_runs, replay, typical
 
 __all__ = ["bands", "closed_loop", "cold_start", "coverage", "errors", "estimates", "training"]

@@ -15,9 +15,8 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.tape.recorder import Recorder, Value
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.records import Record
+from nlox_ctrl.training.data.records import Record, Split
 from nlox_ctrl.training.data.segments import Rows, draw_segments, with_gaps
-from nlox_ctrl.training.data.splits import Split
 
 _LEAST_TRAINING_ROWS = 100_000
 _GAPPED_ROWS = 12_000

@@ -19,9 +19,8 @@ from nlox_ctrl.paper.design import PaperDesign
 from nlox_ctrl.training.candidates import Candidate, Fold
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.declared import Declared
-from nlox_ctrl.training.data.records import Record
+from nlox_ctrl.training.data.records import Record, Split
 from nlox_ctrl.training.data.segments import Rows
-from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.plan import Plan, Profile
 
 DEFAULT_FALSE_ALARMS = 0.005

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from nlox_ctrl.blocks.angles import embed
 from nlox_ctrl.blocks.block import recorder
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Dense
+from nlox_ctrl.blocks.sample import embed
 from nlox_ctrl.core.archive import SCHEMA
 from nlox_ctrl.core.arrays import as_series
 from nlox_ctrl.core.errors import NloxError

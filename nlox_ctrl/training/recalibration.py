@@ -16,8 +16,7 @@ from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.candidates import Fold, errors
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.declared import Declared
-from nlox_ctrl.training.data.records import as_records
-from nlox_ctrl.training.data.splits import Split
+from nlox_ctrl.training.data.records import Split, as_records
 from nlox_ctrl.training.job import DEFAULT_FALSE_ALARMS, Job, Request
 from nlox_ctrl.training.plan import AMPLE, Plan, Profile
 from nlox_ctrl.training.recipes import CALIBRATE

@@ -23,7 +23,7 @@ from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.batches import SHARDS, Engine, Loss, Streams
 from nlox_ctrl.training.engines.compiled import engine as compiled
 from nlox_ctrl.training.engines.compiled.fastmath import f32
-from nlox_ctrl.training.engines.compiled.loss import error_gradient
+from nlox_ctrl.training.engines.compiled.network import error_gradient
 from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.plants.discretisation import discretise
+from nlox_ctrl.plants.sampled import discretise
 
 control = pytest.importorskip("control")
 

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 import nlox_ctrl as nc
 from nlox_ctrl.control import quadratic
-from nlox_ctrl.control.condensing import convexified
+from nlox_ctrl.control.realtime import convexified
 from plant_models import bioreactor, building, williams_otto
 from tests.control.plants import lags, linear
 

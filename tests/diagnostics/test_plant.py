@@ -8,10 +8,8 @@ import pytest
 
 import nlox_ctrl as nc
 from nlox_ctrl.diagnostics.lie import PRIME, LieTest, residue
-from nlox_ctrl.diagnostics.observability import observability
-from nlox_ctrl.diagnostics.plant import input_affine
-from nlox_ctrl.diagnostics.stability import incremental_stability
-from nlox_ctrl.diagnostics.survey import Survey
+from nlox_ctrl.diagnostics.plant import input_affine, observability
+from nlox_ctrl.diagnostics.stability import Survey, incremental_stability
 from plant_models import bioreactor, distillation, williams_otto
 
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import nlox_ctrl as nc
 from nlox_ctrl.core.arrays import delayed
-from nlox_ctrl.export import as_estimator, onnx_file, onnx_math, recording
+from nlox_ctrl.export import as_estimator, check, onnx_file, onnx_math
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.tape import equations
+from nlox_ctrl.tape import symbolic
 from nlox_ctrl.tape.recorder import Recorder, Routine
 from plant_models import bioreactor
 from tests.export.c_program import WARNINGS, play
@@ -144,7 +144,7 @@ def test_fits_its_stated_flash_and_stack_on_a_cortex_m4(level, double, tmp_path)
 def graph_of(names, double):
     a, b = ca.vertsplit(argument := ca.SX.sym("a", 2))
     codes = [(name, getattr(ca, f"OP_{name.upper()}")) for name in names]
-    rows = [ca.SX.unary(c, a) if n in equations.UNARY else ca.SX.binary(c, a, b) for n, c in codes]
+    rows = [ca.SX.unary(c, a) if n in symbolic.UNARY else ca.SX.binary(c, a, b) for n, c in codes]
     function, ops = ca.Function("f", [argument], [ca.vertcat(*rows)]), Recorder(2, 2)
     ops.store(ops.memory(1), ops.u_prev[:1])
     tape = ops.finish(x_hat=ops.call(Routine(function, 1), ops.y))
@@ -154,12 +154,12 @@ def graph_of(names, double):
 @pytest.mark.parametrize("double", [False, True])
 def test_each_of_casadis_operations_in_a_file_and_in_onnx(double):
     lacking = {"erfinv", "erf"} if double else {"erfinv"}
-    names = [name for name in equations.UNARY + equations.BINARY if name not in lacking]
+    names = [name for name in symbolic.UNARY + symbolic.BINARY if name not in lacking]
     values = [-2.75, -1, -0.5, -(2**-30), 0, 2**-30, 0.25, 1, 3.5]
     points = np.array([(a, b) for a in values for b in values if abs(b) != 2**-30])
     function, model = graph_of(names, double)
     expected = function(points.T).full()
-    assert_allclose(equations.tabulate(function).function("again")(points.T), expected, rtol=0)
+    assert_allclose(symbolic.tabulate(function).function("again")(points.T), expected, rtol=0)
     session = OnnxEstimator(open_session(model.SerializeToString()))
     found = session.play(points[None], points[None])["x_hat"][0].T
     for name, row, wanted in zip(names, found, expected, strict=True):
@@ -177,7 +177,7 @@ def test_what_a_target_lacks_is_named(tmp_path, monkeypatch):
         nc.to_onnx(nc.EKF(linear.plant), tmp_path / "f", variant="plain")
     with pytest.raises(nc.NloxError, match="RiccatiEKF runs an integrator"):
         nc.to_casadi(nc.RiccatiEKF(bioreactor.plant))
-    monkeypatch.setattr(recording, "MAX_OPERATIONS", 100)
+    monkeypatch.setattr(check, "MAX_OPERATIONS", 100)
     for export in (nc.to_onnx, nc.to_c, nc.to_fmu):
         with pytest.raises(nc.NloxError, match="takes up to 100"):
             export(nc.UKF(linear.plant), tmp_path / "f")

@@ -7,7 +7,7 @@ import pytest
 import nlox_ctrl as nc
 from nlox_ctrl.export import onnx_file
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.export.layers import ramps
+from nlox_ctrl.export.layers import lowering
 from nlox_ctrl.tape.program import evaluate
 from nlox_ctrl.tape.recorder import Recorder
 from nlox_ctrl.tape.simplify import simplified
@@ -93,6 +93,6 @@ def test_an_observer_needs_under_half_the_nodes(shaped, shape, tmp_path):
 
 
 def test_layers_that_fail_the_check_are_not_used(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(ramps.Ramps, "size", lambda _, a: a)
+    monkeypatch.setattr(lowering.Ramps, "size", lambda _, a: a)
     graph = onnx.load(nc.to_onnx(small, tmp_path / "o.onnx")).graph
     assert "HardSigmoid" not in {node.op_type for node in graph.node}

@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlox_ctrl as nc
-from nlox_ctrl.plants import discretisation
-from nlox_ctrl.plants.discretisation import discretise, survey
+from nlox_ctrl.plants import sampled
 from nlox_ctrl.plants.integration import flow
+from nlox_ctrl.plants.sampled import discretise, survey
 from plant_models import bioreactor, duffing, williams_otto
 from tests.filters import linear
 
@@ -38,7 +38,7 @@ def test_its_slopes_match_differences_of_cvodes():
     assert_allclose(slope, ca.horzcat(*differences), atol=1e-3)
 
 
-@pytest.mark.parametrize("method", [discretisation._rosenbrock, discretisation._runge_kutta])
+@pytest.mark.parametrize("method", [sampled._rosenbrock, sampled._runge_kutta])
 def test_both_methods_are_of_order_four(method):
     point = ([1.0, 0.5], 0.3, duffing.plant.nominal_parameters)
     plant = nc.Plant(
@@ -49,9 +49,7 @@ def test_both_methods_are_of_order_four(method):
         dt=2.0,
     )
     exact = flow(plant)(*point)
-    coarse, fine = (
-        ca.norm_2(discretisation._compose(plant, method, n)(*point) - exact) for n in (12, 24)
-    )
+    coarse, fine = (ca.norm_2(sampled._compose(plant, method, n)(*point) - exact) for n in (12, 24))
     assert np.log2(float(coarse / fine)) == pytest.approx(4, abs=0.4)
 
 
@@ -72,7 +70,7 @@ def test_a_discrete_plant_keeps_its_own_map():
 
 
 def test_a_map_that_stays_inaccurate_is_announced(monkeypatch):
-    monkeypatch.setattr(discretisation, "_SUBSTEPS", (1,))
+    monkeypatch.setattr(sampled, "_SUBSTEPS", (1,))
     with pytest.warns(nc.NloxWarning, match="shorter dt"):
         discretise(scalar(lambda x, u: u - x**3, dt=5.0))
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import nlox_ctrl as nc
 from nlox_ctrl.filters import storage
-from nlox_ctrl.tape import equations
+from nlox_ctrl.tape import symbolic
 from plant_models import duffing
 from tests.core.test_storage import rewrite
 from tests.filters import linear, plants
@@ -155,7 +155,7 @@ def test_an_edited_file_is_refused_with_the_reason(saved, where, value, message)
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(equations, "MAX_OPERATIONS"), (storage, "MAX_JACOBIAN_OPERATIONS")]
+    ("module", "limit"), [(symbolic, "MAX_OPERATIONS"), (storage, "MAX_JACOBIAN_OPERATIONS")]
 )
 def test_what_is_too_large_to_load_is_not_saved_either(saved, monkeypatch, module, limit):
     loaded, before = nc.load(saved), saved.read_bytes()

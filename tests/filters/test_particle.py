@@ -10,7 +10,7 @@ from scipy import stats
 
 import nlox_ctrl as nc
 from nlox_ctrl.core import circle
-from nlox_ctrl.filters.particle.equations import vectorised
+from nlox_ctrl.filters.particle_sampler import vectorised
 from plant_models import batch_reactor, growth, pendulum
 from tests.filters import linear
 

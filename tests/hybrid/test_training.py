@@ -10,8 +10,7 @@ import pytest
 import nlox_ctrl as nc
 from nlox_ctrl.training.grey_box import logs, trials
 from nlox_ctrl.training.grey_box.choice import Choice
-from nlox_ctrl.training.grey_box.simulation import simulated
-from plant_models import growth
+from nlox_ctrl.training.grey_box.logs import simulated
 from tests.hybrid.rotor import DAMPING, STORED, rough, true
 
 RUNS = nc.simulate(true, 6, 200, seed=1)
@@ -142,13 +141,23 @@ def test_a_filter_is_kept_only_where_it_pays(alone, both, pays):
 
 
 def test_where_the_observer_wins_the_result_is_a_plain_one():
-    runs = nc.simulate(growth.plant, 30, 100)
+    # A Kalman filter predicts x = 0, where the sensor's gradient vanishes, and so learns nothing
+    # of the energy. Yet the energy is a linear filter of the readings.
+    plant = nc.Plant(
+        states=[nc.State("x", 0.0, noise=1.0), nc.State("energy", (0, 1))],
+        inputs=[nc.Input("u", (0, 1))],
+        outputs=[nc.Output("square", noise=0.01)],
+        dynamics=lambda x, u, p: [0 * x.x, 0.5 * x.energy + x.x**2 + 0.1 * u.u],
+        measure=lambda x, p: [x.x**2],
+        discrete=True,
+        dt=1.0,
+    )
     with warnings.catch_warnings(action="ignore", category=nc.NloxWarning):
-        estimator = nc.train(runs, plant=growth.plant, steps=600)
+        estimator = nc.train(nc.simulate(plant, 10, 100), plant=plant, steps=150)
     assert type(estimator) is nc.Observer
     assert not estimator.record().routines
     found = estimator.info["hybrid"]
-    assert found["learned"]["rsse"] < found["filter"]["rsse"]
+    assert found["learned"]["nrmse"]["energy"] < 0.6 * found["filter"]["nrmse"]["energy"]
 
 
 def test_labels_that_differ_from_the_model_pull_the_observer_to_them():

@@ -6,7 +6,6 @@ import pytest
 import nlox_ctrl as nc
 from nlox_ctrl.cli.plants import find_plant
 from nlox_ctrl.paper import experiment as paper
-from nlox_ctrl.paper import experiment as paper_comparison
 from nlox_ctrl.paper.cases import CASES, grid_points, published
 from plant_models import bioreactor
 
@@ -17,7 +16,7 @@ def tiny(monkeypatch):
     monkeypatch.setattr(paper, "QUICK_SAMPLES", 80)
     monkeypatch.setattr(paper, "QUICK_EPOCHS", 5)
     monkeypatch.setattr(paper, "VALIDATION_RUNS", 2)
-    monkeypatch.setattr(paper_comparison, "QUICK", paper_comparison.Effort(50, 1, 20))
+    monkeypatch.setattr(paper, "QUICK", paper.Effort(50, 1, 20))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -43,7 +42,7 @@ def test_a_quick_run_writes_its_results_and_shares_its_checkpoint(nlox, tiny, tm
     page = (tmp_path / "report.html").read_text()
     assert status == 0
     assert all("not the full result" in text for text in (printed, results["note"], page))
-    assert list(results["estimators"]) == list(paper_comparison.DESCRIPTIONS)
+    assert list(results["estimators"]) == list(paper.DESCRIPTIONS)
     assert results["settings"]["parameters"] == 9_892
     ours = results["estimators"]["nlox"]
     assert ours["published"]["rsse"] == 0.0233
@@ -66,7 +65,7 @@ def test_the_reactor_has_no_analytical_observer(nlox, tiny, tmp_path):
     assert nlox("paper", "williams-otto-disturbed", "--out", tmp_path, "--quick")[0] == 0
     results = json.loads((tmp_path / "results.json").read_text())
     assert results["settings"]["design"]["width"] == 32
-    assert results["estimators"].keys() == paper_comparison.DESCRIPTIONS.keys() - {"kkl", "kkl_z"}
+    assert results["estimators"].keys() == paper.DESCRIPTIONS.keys() - {"kkl", "kkl_z"}
 
 
 def test_bad_arguments_are_refused_before_any_work(nlox, tmp_path):

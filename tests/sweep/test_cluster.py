@@ -4,7 +4,7 @@ import socket
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.studies.sweeps import workers
+from nlox_ctrl.studies.sweeps import engine
 from tests.sweep.test_engine import calls, logging_trial
 
 distributed = pytest.importorskip("distributed")
@@ -49,7 +49,7 @@ def test_only_the_trial_that_kills_a_worker_is_blamed(cluster, tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer_is_an_error(tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(engine, "CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

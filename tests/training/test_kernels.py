@@ -10,12 +10,12 @@ from nlox_ctrl.tape.recorder import Recorder
 from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.engines import autograd
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, random_layer, unflatten
+from nlox_ctrl.training.engines.autograd import TorchSoap
 from nlox_ctrl.training.engines.batches import Streams
 from nlox_ctrl.training.engines.compiled import engine, fastmath
 from nlox_ctrl.training.engines.compiled.network import workspace
 from nlox_ctrl.training.engines.compiled.optimiser import Soap, update
-from nlox_ctrl.training.engines.torch_optimiser import TorchSoap
-from nlox_ctrl.training.stages import bands, ridge
+from nlox_ctrl.training.stages import bands, linear
 
 
 def random_problem(stages, depth=3):
@@ -151,12 +151,12 @@ def test_ridge_fits_each_target_on_its_own_rows():
     rng = np.random.default_rng(0)
     features, targets = rng.normal(1, 1, (60, 4)), rng.normal(size=(60, 2))
     targets[::3, 1] = np.nan
-    sums, index = ridge.Sums.of(features, targets, np.ones(60)), 18
+    sums, index = linear.Sums.of(features, targets, np.ones(60)), 18
     solutions = sums.solve(4)
     for target in range(2):
         rows = ~np.isnan(targets[:, target])
         design = np.column_stack([np.ones(60), features])[rows]
-        penalty = np.sqrt(ridge.PENALTIES[index] * rows.sum()) * np.eye(5)[1:]
+        penalty = np.sqrt(linear.PENALTIES[index] * rows.sum()) * np.eye(5)[1:]
         wanted = np.linalg.lstsq(
             np.vstack([design, penalty]), [*targets[rows, target], 0, 0, 0, 0]
         )[0]

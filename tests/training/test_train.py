@@ -10,7 +10,7 @@ import pytest
 import nlox_ctrl as nc
 from nlox_ctrl.training import budget
 from nlox_ctrl.training.candidates import with_terms
-from nlox_ctrl.training.data import records, splits
+from nlox_ctrl.training.data import records
 from nlox_ctrl.training.stages import blend
 from plant_models import bioreactor
 from tests.training.linear_plant import kalman_error, run, settled_error
@@ -78,7 +78,7 @@ def test_no_validation_row_neighbours_a_training_row(lengths):
     parts = np.split(clock, np.cumsum(lengths)[:-1])
     given, held_out = records.as_records([nc.Trajectory(y=p, x=p) for p in parts]), []
     forward = len(lengths) < 3
-    for split in splits.split(given, 5, folds=5):
+    for split in records.split(given, 5, folds=5):
         training, held = (
             np.concatenate([r.x[r.scored, 0] for r in part])
             for part in (split.training, split.validation)

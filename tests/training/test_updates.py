@@ -16,7 +16,7 @@ from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.engines.batches import Streams
-from nlox_ctrl.training.engines.compiled import engine, threads
+from nlox_ctrl.training.engines.compiled import engine
 from nlox_ctrl.training.engines.compiled.fastmath import compiled
 from nlox_ctrl.training.engines.compiled.optimiser import Optimiser, Soap, update
 from nlox_ctrl.training.regression import Objective, Regression, Transients
@@ -64,11 +64,11 @@ def test_a_second_thread_changes_no_bit(helper):
 @compiled()
 def fail_in_a_task(thread, board, failing):
     """Each thread does its own task alone, so the other is left waiting for the one that fails."""
-    threads.claim(board, thread, 0)
+    engine.claim(board, thread, 0)
     if thread == failing:
         raise MemoryError("no room")
-    threads.complete(board, thread, 0)
-    threads.wait(board, 0)
+    engine.complete(board, thread, 0)
+    engine.wait(board, 0)
 
 
 @pytest.mark.parametrize("failing", [0, 1])
@@ -77,7 +77,7 @@ def test_an_error_in_either_thread_stops_both(failing):
 
     def train():
         with ThreadPoolExecutor(1) as pool, pytest.raises(MemoryError) as error:
-            threads.share(fail_in_a_task, (failing,), pool)
+            engine.share(fail_in_a_task, (failing,), pool)
         raised.append(error.value)
 
     caller = threading.Thread(target=train, daemon=True)

@@ -17,8 +17,7 @@ from nlox_ctrl.studies.closed_loop import Loops, mean_cost
 from nlox_ctrl.studies.comparison import Comparison
 from nlox_ctrl.studies.judging import checks
 from nlox_ctrl.studies.judging.checks import Check, Outcome
-from nlox_ctrl.studies.judging.coverage import is_training_data
-from nlox_ctrl.studies.judging.evidence import MIN_LABELS, Evidence, held_out_rmse
+from nlox_ctrl.studies.judging.evidence import MIN_LABELS, Evidence, held_out_rmse, is_training_data
 
 # Errors, and closed-loop costs, that differ by less than these factors count as equal.
 ERROR_MARGIN = 1.1

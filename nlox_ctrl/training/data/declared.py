@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.blocks.angles import Angles, embed, inner_names
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.sample import Angles, embed, inner_names
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.metrics import limits

@@ -1,10 +1,10 @@
-"""Training runs: cleaned of spikes, with their statistics."""
+"""Training runs: cleaned of spikes, with their statistics, and split so that no row leaks."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.metrics import limits, span
 from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.splits import held_out
 from nlox_ctrl.core.trajectory import Trajectory
 
 # Errors this many samples apart count as independent.
@@ -128,3 +129,37 @@ def thinned(
     if not complete or count_labels(chosen) < labels / 2:
         return records, []
     return chosen, [record for record, rank in zip(records, ranks, strict=True) if rank >= wanted]
+
+
+# A held-out block is run from this many rows earlier, so that the filters have settled.
+LEAD_IN = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    training: list[Record]
+    validation: list[Record]
+
+
+def split(records: list[Record], parts: int, folds: int = 1, repeats: int = 0) -> list[Split]:
+    """Return the records as `held_out` divides them."""
+    found = held_out([record.labelled for record in records], parts, folds, repeats)
+    return [_divided(records, *masks) for masks in found]
+
+
+def _divided(records: list[Record], held: list[Mask], allowed: list[Mask]) -> Split:
+    """Validate on the `held` rows. Train on the `allowed` ones, less a gap beside each block."""
+    training, validation = [], []
+    for record, mask, kept in zip(records, held, allowed, strict=True):
+        kept, labelled = kept & record.scored, record.labelled
+        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+        for start, stop in edges.reshape(-1, 2):
+            labels = np.flatnonzero(labelled[start:stop])
+            gap = min(max(np.ptp(labels) // 10 if len(labels) else 0, 2), 200)
+            kept[max(start - gap, 0) : stop + gap] = False
+            lead_in = min(start, LEAD_IN)
+            block = record.cut(start - lead_in, stop)
+            validation.append(replace(block, scored=np.arange(len(block)) >= lead_in))
+        if kept.any():
+            training.append(replace(record, scored=kept))
+    return Split(training, validation)

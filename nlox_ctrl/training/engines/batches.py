@@ -9,7 +9,7 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array, Floats, Integers
 from nlox_ctrl.training.data.segments import Table
-from nlox_ctrl.training.engines.compiled.loss import next_window
+from nlox_ctrl.training.engines.compiled.network import next_window
 
 if TYPE_CHECKING:
     from nlox_ctrl.training.engines.penalty import TablePenalty

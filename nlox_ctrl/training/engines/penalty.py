@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from nlox_ctrl.blocks.angles import recover
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.sample import recover
 from nlox_ctrl.core.arrays import Floats, Integers
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.training.data.segments import Table

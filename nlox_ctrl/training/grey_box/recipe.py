@@ -18,8 +18,7 @@ from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter, Recursion
-from nlox_ctrl.filters.model import uncertain_parameters
-from nlox_ctrl.filters.plant import MAX_STATES
+from nlox_ctrl.filters.model import MAX_STATES, uncertain_parameters
 from nlox_ctrl.filters.storage import as_stored
 from nlox_ctrl.filters.supervised import AGES, GAP, SupervisedFilter
 from nlox_ctrl.hybrid import Hybrid
@@ -36,9 +35,9 @@ from nlox_ctrl.training.grey_box.logs import (
     divided,
     in_terms_of,
     label_counts,
+    simulated,
     without_long_delays,
 )
-from nlox_ctrl.training.grey_box.simulation import simulated
 from nlox_ctrl.training.grey_box.trials import (
     FEWEST_LABELS,
     Trial,

@@ -1,4 +1,4 @@
-"""Sets an observer's alarms: its training support, and the time that it takes to forget a fault."""
+"""Sets an observer's alarms: their limits, its training support, and its time to forget a fault."""
 
 from __future__ import annotations
 
@@ -22,7 +22,36 @@ from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.records import MANY_RUNS, Record
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.job import Job
-from nlox_ctrl.training.stages.limits import SHARE_A_TEST, independent, joint_limits
+
+# The share of the false alarms that each of the three tests with a fitted limit may raise.
+SHARE_A_TEST = 1 / 3
+# The statistics are running means, so rows this far apart count as independent.
+_INDEPENDENT_AFTER = 20
+_MOST_A_RUN = 6
+_TAIL = np.array([0.05, 0.01])
+
+
+def independent(rows: int, runs: int) -> float:
+    """Return how many independent examples held-out rows are, given all the runs that there are.
+
+    A plant drifts, so one long log is worth no more than a few.
+    """
+    return min(rows / _INDEPENDENT_AFTER, _MOST_A_RUN * max(runs, 2))
+
+
+def joint_limits(statistics: Array, rate: float, examples: float) -> Array:
+    """Return a limit for each column, so that a share `rate` of new rows is over any of them.
+
+    The rows are held-out ones, worth so many `examples`. The fewer, the wider the margin.
+    """
+    scale = np.maximum(np.quantile(statistics, 0.99, axis=0), 1e-9)
+    worst = (statistics / scale).max(axis=1)
+    common, rare, wanted = np.quantile(worst, 1 - np.append(_TAIL, rate))
+    # The rows say little of a rate rarer than this, so an exponential tail is drawn through two.
+    tail = common + (rare - common) * np.log(_TAIL[0] / rate) / np.log(_TAIL[0] / _TAIL[1])
+    margin = 1 + 2.5 / np.sqrt(1 + examples)
+    return scale * margin * (max(wanted, tail) if rate < _TAIL[1] else wanted)
+
 
 CLUSTERS, _ROWS_A_CLUSTER, _ITERATIONS = 32, 100, 6
 # In standardised units: signals that are tied more tightly than this may still differ by it.

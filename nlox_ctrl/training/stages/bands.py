@@ -13,19 +13,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.blocks.angles import recover
 from nlox_ctrl.blocks.bands import AGES, REGIMES, Bands
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.lab_fitting import fit_lab, observed
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Dense, perceptron
+from nlox_ctrl.blocks.sample import recover
 from nlox_ctrl.core.arrays import Array, Floats
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, Record
+from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, LEAD_IN, Record
 from nlox_ctrl.training.data.segments import Rows, with_gaps
-from nlox_ctrl.training.data.splits import LEAD_IN
 from nlox_ctrl.training.engines.architecture import flatten, random_layer, unflatten
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.engines.compiled.optimiser import Soap, update

@@ -13,16 +13,15 @@ from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Network
 from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.records import Record, constant
+from nlox_ctrl.training.data.records import Record, Split, constant
 from nlox_ctrl.training.data.segments import Rows, Table, draw_segments, with_gaps
-from nlox_ctrl.training.data.splits import Split
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.job import Job
 from nlox_ctrl.training.plan import Plan, given, grown, guard_steps
 from nlox_ctrl.training.regression import Objective, Regression
-from nlox_ctrl.training.stages.limits import SHARE_A_TEST, independent, joint_limits
+from nlox_ctrl.training.stages.alarms import SHARE_A_TEST, independent, joint_limits
 
 _PLAN = Plan(
     stages=1,

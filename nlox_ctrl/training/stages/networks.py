@@ -30,7 +30,7 @@ from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.job import Job
 from nlox_ctrl.training.regression import Objective, Player, Regression
-from nlox_ctrl.training.stages.ridge import PENALTIES, Sums
+from nlox_ctrl.training.stages.linear import PENALTIES, Sums
 
 _FIRST_PENALTY, _FIRST_LABELS = 1e-2, 10_000
 _MOST_VALUES = 6e6

@@ -24,9 +24,16 @@ from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.candidates import Fold, training_rows
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.declared import Declared
-from nlox_ctrl.training.data.records import Record, as_records, count_labels, describe, thinned
+from nlox_ctrl.training.data.records import (
+    Record,
+    Split,
+    as_records,
+    count_labels,
+    describe,
+    split,
+    thinned,
+)
 from nlox_ctrl.training.data.segments import Table
-from nlox_ctrl.training.data.splits import Split, split
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.compiled import fastmath

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.blocks.angles import recover
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Dense
+from nlox_ctrl.blocks.sample import recover
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.metrics import figures, score
 from nlox_ctrl.core.signals import Channels

@@ -28,13 +28,12 @@ from nlox_ctrl.training.engines.architecture import (
     random_layer,
     unflatten,
 )
-from nlox_ctrl.training.engines.autograd import CompiledNetwork, TorchNetwork
+from nlox_ctrl.training.engines.autograd import CompiledNetwork, TorchNetwork, TorchOptimiser
 from nlox_ctrl.training.engines.batches import Streams
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.engines.compiled.network import workspace
 from nlox_ctrl.training.engines.compiled.optimiser import Optimiser
 from nlox_ctrl.training.engines.series import Series, SeriesOps
-from nlox_ctrl.training.engines.torch_optimiser import TorchOptimiser
 from nlox_ctrl.training.plan import Profile
 from nlox_ctrl.training.regression import Player
 from nlox_ctrl.training.stages.networks import feature_table

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.filters.plant import PlantData, SampledPlant, as_sampled
+from nlox_ctrl.filters.model import PlantData, SampledPlant, as_sampled
 from nlox_ctrl.plants import noise as noises
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.sampled import sampled

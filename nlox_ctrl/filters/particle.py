@@ -14,9 +14,9 @@ from nlox_ctrl.blocks.lab_feedback import Lab
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, whole
 from nlox_ctrl.core.signals import Signals
-from nlox_ctrl.filters.particle.noise import Distributions, DrawnPlant, distributions
-from nlox_ctrl.filters.particle.sampler import Cloud, Sampler
-from nlox_ctrl.filters.plant import SampledPlant, as_sampled
+from nlox_ctrl.filters.model import SampledPlant, as_sampled
+from nlox_ctrl.filters.particle_noise import Distributions, DrawnPlant, distributions
+from nlox_ctrl.filters.particle_sampler import Cloud, Sampler
 from nlox_ctrl.filters.recursive import Recursive
 from nlox_ctrl.filters.settings import PerSignal, Settings, per_signal
 from nlox_ctrl.filters.storage import StoredFilter, as_stored
