@@ -40,6 +40,10 @@ MaxGap = Annotated[
     float | None,
     typer.Option(metavar="S", help="A longer gap starts a new run.  [default: 50 samples]"),
 ]
+LabDelay = Annotated[
+    int | None,
+    typer.Option(metavar="SAMPLES", help="Lab results will keep arriving, about this late."),
+]
 StateTime = Annotated[
     str | None,
     typer.Option(metavar="COLUMN", help="When each state was sampled, if it was logged later."),

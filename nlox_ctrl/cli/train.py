@@ -270,10 +270,7 @@ def command(
     false_alarms: Annotated[
         float, typer.Option(metavar="SHARE", help="Of healthy samples, over all signals together.")
     ] = 0.005,
-    lab_delay: Annotated[
-        int | None,
-        typer.Option(metavar="SAMPLES", help="Lab results will keep arriving, about this late."),
-    ] = None,
+    lab_delay: log_options.LabDelay = None,
     dt: log_options.Dt = None,
     max_gap: log_options.MaxGap = None,
     state_time: log_options.StateTime = None,

@@ -33,6 +33,7 @@ def command(
         float | None, typer.Option(help="Pass over a value this many standard deviations off.")
     ] = None,
     horizon: Annotated[int | None, typer.Option(help="MHE: its window.  [default: 10]")] = None,
+    lab_delay: log_options.LabDelay = None,
     trials: Annotated[int, typer.Option(help="The most settings to try.")] = 40,
     seed: Annotated[int, typer.Option(help="Fixes the simulated runs.")] = 0,
     states: log_options.States = None,
@@ -76,6 +77,6 @@ def command(
     else:
         runs = simulate(model, _RUNS, _SAMPLES, seed=whole("--seed", seed, 0))
     announce(f"Tuning the {kind.upper()}")
-    tuned = tune(kind, model, runs, trials=whole("--trials", trials), **fixed)
+    tuned = tune(kind, model, runs, trials=whole("--trials", trials), lab_delay=lab_delay, **fixed)
     tuned.save(out)
     typer.echo(f"{tuned!r}\nWrote {out}.")

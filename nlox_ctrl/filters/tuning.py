@@ -73,6 +73,7 @@ def tune(
     whole("trials", trials)
     lab_delay, runs = fixed.pop("lab_delay", None), as_runs(runs)
     untuned = make(plant, **fixed)
+    delay = None if lab_delay is None else checked_delay(lab_delay, len(untuned.x_names))
     used = _first_samples(runs, whole("samples", samples))
     loss, start = _loss(untuned, used), None
     if make is MHE:
@@ -82,7 +83,7 @@ def tune(
     best = search(untuned, loss, trials, fixed, start)[0]
     if "band_factor" not in fixed:
         best = dataclasses.replace(best, band_factor=_band_factors(best, used))
-    return best if lab_delay is None else _with_lab(best, lab_delay, runs)
+    return best if delay is None else _with_lab(best, delay, runs)
 
 
 def search(
@@ -172,7 +173,7 @@ def _band_factors(tuned: Filter, runs: list[Trajectory]) -> dict[str, float]:
 
 def _with_lab(tuned: Filter, delay: int, runs: list[Trajectory]) -> Filter:
     """Return the filter with lab feedback that is fitted to its errors on the runs."""
-    delay, runs = checked_delay(delay, len(tuned.x_names)), _first_samples(runs, _LAB_SAMPLES)
+    runs = _first_samples(runs, _LAB_SAMPLES)
     places: Any = columns("x", runs[0].x_names, tuned.x_names)
     labelled = []
     for run, (y, u) in zip(runs, readings("The filter", tuned, runs), strict=True):

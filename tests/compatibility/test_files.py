@@ -9,6 +9,7 @@ import nlox_ctrl as nc
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 FORMAT_2 = Path(__file__).with_name("format_2")
+FORMAT_3 = Path(__file__).with_name("format_3")
 
 
 @pytest.mark.parametrize("kind", ["default", "folds", "linear", "paper", "latent", "attached"])
@@ -60,3 +61,22 @@ def test_a_format_1_observer_that_was_saved_again_in_format_2():
         for field in ("x_hat", "lower", "upper", "status"):
             wanted = expected[f"linear.{field}"]
             np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["filter", "hybrid"])
+def test_lab_feedback_round_any_estimator_in_format_3(kind):
+    with np.load(FORMAT_3 / "expected.npz") as stored:
+        found = nc.load(FORMAT_3 / f"{kind}.nlox").assess(
+            stored["y"], stored["u"], lab=stored["lab"]
+        )
+        table = np.c_[found.x_hat, found.lower, found.upper, found.status]
+        np.testing.assert_allclose(table, stored[kind], 1e-9, 1e-9)
+
+
+def test_a_controller_in_format_3():
+    controller, applied = nc.load(FORMAT_3 / "controller.nlox"), [1.0]
+    state = controller.initial_state()
+    with np.load(FORMAT_3 / "expected.npz") as stored:
+        for y, wanted in zip(stored["controller.y"], stored["controller.u"], strict=True):
+            move, state = controller.step(state, y, applied)
+            np.testing.assert_allclose(move.u, applied := wanted, atol=1e-6)

@@ -1,6 +1,6 @@
 """A state of `nlox estimate`, as it was stored in the middle of a log, still goes on.
 
-lab.state was made with format_2/lab.nlox from the first 80 rows and a torn one, with lab results
+Each lab.state was made with format_2/lab.nlox from the first 80 rows of log.csv, with lab results
 waiting. Each other one was made from the first half of the recorded signals.
 """
 
@@ -26,8 +26,10 @@ def go_on(nlox, state):
     )
 
 
-def test_it_gives_the_rest_of_the_whole_run(nlox, tmp_path):
-    status, _, notes = go_on(nlox, Path(shutil.copy(FOLDER / "lab.state", tmp_path)))
+@pytest.mark.parametrize("version", [1, 2])
+def test_it_gives_the_rest_of_the_whole_run(version, nlox, tmp_path):
+    stored = FOLDER.with_name(f"state_{version}") / "lab.state"
+    status, _, notes = go_on(nlox, Path(shutil.copy(stored, tmp_path)))
     assert status == 0, notes
     observer, log = nc.load(OBSERVER), pd.read_csv(FOLDER / "log.csv", sep=";", decimal=",")
     y, u, lab = (log[list(names.names)].to_numpy() for names in observer.signals)

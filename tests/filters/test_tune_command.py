@@ -36,6 +36,7 @@ def test_a_tuned_filter_estimates_is_compared_and_exports(nlox, logs):
         (["--states", "velocity"], "With no logs"),
         (["--estimate-parameters"], "parameter with bounds"),
         (["--outlier-limit", -1], "above zero"),
+        (["--lab-delay", -1], "lab_delay must"),
     ],
 )
 def test_bad_flags_are_refused(nlox, flags, message, tmp_path):

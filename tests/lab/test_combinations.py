@@ -1,6 +1,7 @@
 """Lab feedback goes round a filter and a hybrid, as it does round a learned observer."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import nlox_ctrl as nc
@@ -72,3 +73,21 @@ def test_training_with_a_plant_takes_a_lab_delay(service, tmp_path):
     loaded = nc.load(tmp_path / "tanks.nlox")
     assert loaded.lab_delay == DELAY
     assert_corrected(loaded, service)
+
+
+def test_the_commands_tune_a_filter_that_takes_a_logs_lab_results(service, nlox, tmp_path):
+    (run, lab), file, log = service, tmp_path / "ekf.nlox", tmp_path / "log.csv"
+    (tmp_path / "rig.py").write_text(f"from {__name__} import tanks\nplant = tanks()\n")
+    assert (
+        nlox("tune", tmp_path / "rig.py", "--trials", 2, "--lab-delay", DELAY, "-o", file)[0] == 0
+    )
+    rows = pd.DataFrame({"time": run.t, "u": run.u[:, 0], "b": run.y[:, 0], "a": lab[:, 0]})
+    # The restart falls between a result's sampling and its arrival.
+    for count in (302, len(rows)):
+        rows[:count].to_csv(log, index=False)
+        given = file, log, "--state", tmp_path / "state", "-o", tmp_path / "out.csv"
+        status, _, errors = nlox("estimate", *given)
+        assert status == 0, errors
+    found = pd.read_csv(tmp_path / "out.csv")["a"]
+    np.testing.assert_allclose(found, nc.load(file).run(run.y, run.u, lab=lab)[:, 0], atol=1e-6)
+    assert np.abs(found - run.x[:, 0])[SETTLED:].mean() < 0.03

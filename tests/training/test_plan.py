@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import nlox_ctrl as nc
 from nlox_ctrl.tape import program
@@ -147,3 +148,15 @@ def test_the_command_line_takes_a_plan_and_weights(nlox, tmp_path):
         status, _, error = nlox(*common, flag, value)
         assert status
         assert words in " ".join(error.split())
+
+
+def test_the_plan_does_not_depend_on_how_the_rows_are_cut_into_runs():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(400, 1)).repeat(100, axis=0)
+    x = lfilter([0.02], [1, -0.98], u, axis=0)
+    run = nc.Trajectory(y=x + rng.normal(0, 0.01, x.shape), u=u, x=x, dt=1.0)
+    one, cut = (
+        planned(runs, 8000) for runs in ([run], [run[k : k + 1000] for k in range(0, 40_000, 1000)])
+    )
+    # Only the cold starts differ: one run has none of its own, so they are cut from it.
+    assert {key for key in one if one[key] != cut[key]} <= {"segment", "transients"}
