@@ -1,4 +1,4 @@
-"""Stretches of the training runs, which an observer keeps so that retraining can rehearse them."""
+"""Stretches of the training runs, which an observer keeps so that retraining can replay them."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ class Request:
 
     Attributes:
         draft: It is a part of a longer training, which warns in its place.
-        rehearses: Whether what `start` knew must be kept.
+        replays: Whether what `start` knew must be kept.
     """
 
     seed: int = 0
@@ -52,7 +52,7 @@ class Request:
     false_alarms: float = DEFAULT_FALSE_ALARMS
     lab_delay: int | None = None
     draft: bool = False
-    rehearses: bool = True
+    replays: bool = True
 
     @property
     def service_lab_delay(self) -> int | None:
@@ -88,7 +88,7 @@ class Job(Work):
 
     Attributes:
         old: The weights to go on from, if any.
-        route: What a retraining rehearses, or None if there is nothing to forget.
+        route: What a retraining replays, or None if there is nothing to forget.
         records: The runs that the budget can use, as inner signals; `unused` are the others.
         rows: All training rows, for what is fitted afresh once the folds have chosen its settings.
         by_fold: `model` as it was fitted on each fold.

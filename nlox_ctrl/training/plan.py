@@ -139,7 +139,7 @@ class Plan:
         relabel: Whether first rows that are overfitted get the best estimates so far as labels.
         gaps: The share of segments from which measurements are taken out at random.
         effort: The share of the usual rows that are prepared, and used to calibrate.
-        excerpt: Rows of the runs that the observer keeps, for retraining to rehearse; 0 for none.
+        excerpt: Rows of the runs that the observer keeps, for retraining to replay; 0 for none.
         engine: "compiled", or "torch" for PyTorch's autograd on the observer's own equations.
     """
 

@@ -41,7 +41,7 @@ def train(
 ) -> Observer:
     """Learn an observer. Ctrl-C ends the training early, with the best weights so far.
 
-    The observer and its file hold an excerpt of the runs, for retraining to rehearse. No export
+    The observer and its file hold an excerpt of the runs, for retraining to replay. No export
     does. To leave your data out, give `plan=Plan(excerpt=0)`.
 
     Args:
@@ -53,7 +53,7 @@ def train(
             their number follows the size of the data.
         structure: "default"; "linear", a ridge read-out of filters; or "paper", NLOX to the letter.
         design: The settings of the paper's structure.
-        start: An observer to go on from. What it knew is rehearsed, and `info["retraining"]` sets
+        start: An observer to go on from. What it knew is replayed, and `info["retraining"]` sets
             old against new. Labels given to a latent one attach states to it.
         validation: Runs to choose weights and calibrate on. By default some of `runs` are held out.
         device: "cpu" uses compiled kernels. Any other PyTorch device uses autograd there.

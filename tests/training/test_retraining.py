@@ -64,7 +64,7 @@ def test_it_learns_the_new_and_keeps_the_old(first, runs):
     for part, test in zip((found["errors"][0], found["errors"][-1]), TESTS.values(), strict=True):
         assert part["before"]["c"] == pytest.approx(error(first, test), rel=0.3)
         assert part["after"]["c"] == pytest.approx(error(observer, test), rel=0.3)
-    # The next retraining can rehearse both.
+    # The next retraining can replay both.
     temperatures = np.concatenate(observer.model.excerpt.stretches())[:, 1]
     assert (temperatures < 0).sum() == 1500 and (temperatures > 0).sum() == 4500
 

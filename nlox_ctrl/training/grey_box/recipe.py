@@ -205,7 +205,7 @@ def adapt_to_logs(job: GreyBox) -> None:
         return
     steps = max(round(ADAPTING_SHARE * first.info["steps"]), 1)
     logs, seconds = completed(job.training.logs, first), job.budget.until(_ADAPTED)
-    adapted = job.learn(logs, steps=steps, seconds=seconds, start=first, rehearses=False)
+    adapted = job.learn(logs, steps=steps, seconds=seconds, start=first, replays=False)
     again = job.judging.trial(adapted.model, job.by_logs, job.request.seed)
     if improves(again, job.trial, false_alarms):
         adapted.info["steps"] += first.info["steps"]

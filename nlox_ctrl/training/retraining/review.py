@@ -75,7 +75,7 @@ def review_retraining(job: Job) -> None:
         return with_alarms(model, as_records(job.declared.inner(runs)), false_alarms, job.context)
 
     given = [] if start.is_latent else [compared(*entry) for entry in _given_parts(route)]
-    unseen = [] if route.rehearsed or route.old_is_given else route.old
+    unseen = [] if route.replayed or route.old_is_given else route.old
     old = [compared("old", route.sides.held_old or unseen, route.old)] if route.old else []
     outcome, sentence = _finding(route, old, given) if given else ("unchecked", _UNCHECKED)
     if outcome == "unchanged" and _unlearned(start, given[-1]).any():
@@ -91,7 +91,7 @@ def review_retraining(job: Job) -> None:
     job.model = model
     job.info["retraining"] = {
         "afresh": route.weights is None,
-        "rehearsed_samples": sum(map(len, route.rehearsed)),
+        "rehearsed_samples": sum(map(len, route.replayed)),
         "outcome": outcome,
         "finding": sentence,
         "errors": [part.plain(start.x_names) for part in old + given],
@@ -144,7 +144,7 @@ def _finding(route: Route, old: list[_Part], given: list[_Part]) -> tuple[str, s
         biased |= _worse(part.after, _FORGOTTEN * part.before)
         if _worse(part.after, limit):
             change = _change(start, part, int(np.nanargmax(part.after / limit)))
-            if route.changed and not route.rehearsed and not route.old_is_given:
+            if route.changed and not route.replayed and not route.old_is_given:
                 return "replaced", (
                     "The new labels contradict the old data, as when a plant has changed, and "
                     f"have replaced it: on the old data, {change}."

@@ -1,6 +1,6 @@
 """Chooses what a retraining learns from, and whether it starts from the old weights.
 
-The old observer's excerpt is rehearsed beside the given runs, except where those hold it already or
+The old observer's excerpt is replayed beside the given runs, except where those hold it already or
 contradict it. Training goes on from the old weights. It starts afresh only if the old data is at
 hand and has been outgrown, since the old networks were sized for it.
 """
@@ -58,7 +58,7 @@ class Route:
 
     Attributes:
         given: The user's runs.
-        old: The old excerpt, as runs; `rehearsed` is what is trained on of it.
+        old: The old excerpt, as runs; `replayed` is what is trained on of it.
         old_is_given: Whether the user's runs hold the old data.
         changed: Whether the given labels contradict the old observer in its own range.
     """
@@ -66,7 +66,7 @@ class Route:
     start: Observer
     given: list[Trajectory]
     old: list[Trajectory]
-    rehearsed: list[Trajectory]
+    replayed: list[Trajectory]
     old_is_given: bool
     changed: bool
     sides: Sides
@@ -83,7 +83,7 @@ class Route:
 def choose_replay(job: Job) -> None:
     """When going on from an observer, settle what to train on and from which weights."""
     request = job.request
-    if request.start is not None and request.rehearses:
+    if request.start is not None and request.replays:
         job.route = route = _route(request.start, job.runs, job.held, request, job.plan)
         if route is not None:
             job.runs, job.held = route.sides.training, route.sides.validation
@@ -91,12 +91,12 @@ def choose_replay(job: Job) -> None:
 
 
 def keep_excerpt(job: Job) -> None:
-    """Leave the observer something to rehearse."""
+    """Leave the observer something to replay."""
     route, rows = job.route, job.plan.excerpt
     if route is None:
         job.model = with_excerpt(job.model, [job.runs], rows)
     else:
-        job.model = with_excerpt(job.model, [route.rehearsed, route.given], rows, route.total)
+        job.model = with_excerpt(job.model, [route.replayed, route.given], rows, route.total)
 
 
 def _route(
@@ -115,14 +115,14 @@ def _route(
     found = np.zeros(0, bool) if excerpt is None else found_in(excerpt, runs + held)
     sample, covered = stretches(runs, MEASURED_ROWS), not measuring.uncovered(start, runs).any()
     changed = _has_changed(start, sample, stretches(old, MEASURED_ROWS))
-    rehearsed = list(itertools.compress(old, ~found))
-    rehearsed = _still_true(rehearsed, runs) if changed and rehearsed else rehearsed
+    replayed = list(itertools.compress(old, ~found))
+    replayed = _still_true(replayed, runs) if changed and replayed else replayed
     old_is_given = bool(found.mean() > _MOST if old else covered)
     old_is_given &= count_rows(runs + held) >= _MOST * learned
 
     sides = Sides(runs, held, [], held)
-    if rehearsed or old_is_given:
-        sides = both_sides(start, rehearsed, runs, held)
+    if replayed or old_is_given:
+        sides = both_sides(start, replayed, runs, held)
     elif not (old or covered or changed) and measuring.count_labels(sample) >= _ENOUGH_LABELS:
         sides = both_sides(start, [], runs, held)
         made = stand_ins(start, sample)
@@ -133,7 +133,7 @@ def _route(
 
     weights: Model | None = _rescaled(start.model, sample)
     at_hand = (
-        old_is_given or 2 * count_rows([*rehearsed, *itertools.compress(old, found)]) >= learned
+        old_is_given or 2 * count_rows([*replayed, *itertools.compress(old, found)]) >= learned
     )
     outgrown = at_hand and count_rows(runs) >= _OUTGROWN * learned
     if outgrown and _can_start_afresh(start, sides.training, request.steps, request.seconds):
@@ -141,7 +141,7 @@ def _route(
         plan = replace(plan, **{name: getattr(request.plan or Plan(), name) for name in SIZES})
         named = [with_values(run, units=start.units | dict(run.units)) for run in sides.training]
         sides = replace(sides, training=named)
-    return Route(start, runs, old, rehearsed, old_is_given, changed, sides, weights, plan)
+    return Route(start, runs, old, replayed, old_is_given, changed, sides, weights, plan)
 
 
 def _still_true(old: list[Trajectory], runs: list[Trajectory]) -> list[Trajectory]:
@@ -217,11 +217,11 @@ class Sides:
     held_given: Runs
 
 
-def both_sides(start: Observer, rehearsed: Runs, given: Runs, held: Runs) -> Sides:
+def both_sides(start: Observer, replayed: Runs, given: Runs, held: Runs) -> Sides:
     """The user's validation runs, if any are `held`, stand for the given ones."""
     novel = [measuring.outside(start, run).mean() > 0.5 for run in given]
     groups = [[run for run, n in zip(given, novel, strict=True) if n == side] for side in (0, 1)]
-    old, held_old = _set_aside(start, rehearsed)
+    old, held_old = _set_aside(start, replayed)
     (known, held_known), (new, held_new) = (
         (runs, []) if held else _set_aside(start, runs) for runs in groups
     )
