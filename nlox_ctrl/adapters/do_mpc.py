@@ -22,7 +22,7 @@ Variable = TypeVar("Variable", State, Input, Output, Parameter)
 _GUESS = 1.0
 
 
-class Signals:
+class ModelSignals:
     """A do-mpc model's scalar signals, by name. The entries of a vector `v` are `v_0`, `v_1`, ...
 
     `echoes` maps an input to the measurement that only repeats it, as do-mpc's MHE needs them.
@@ -91,7 +91,7 @@ def from_do_mpc(
         algebraic: First guesses and bounds for the algebraic states, where the search for them
             needs any. One that is left out is searched for from 1.
     """
-    signals = Signals(model)
+    signals = ModelSignals(model)
     if outputs is None:
         outputs = [key for key in signals.y if key not in signals.echoes.values()]
     named = [outputs] if isinstance(outputs, str) else outputs
@@ -178,7 +178,7 @@ class _Wiring:
                 "This estimator has no signal names to match with the model's. Leave the model "
                 "out, and pass the signals in the estimator's own order."
             )
-        signals = Signals(model)
+        signals = ModelSignals(model)
         self._y_names = signals.y
         self._u_names = signals.u + [name for name in signals.tvp if name in estimator.u_names]
         self.x = places(signals.x, estimator.x_names, "The model needs", "state of the estimator")

@@ -64,8 +64,8 @@ class Loop:
             move, self.x_hat[k] = policy(k, self.truth.read(k))
             self.u[k + 1], self.status[k] = move.u[self.wiring.to_plant], move.status
             with deferred_interrupt(), quietly():
-                sound = self.truth.advance(k, self.u[k + 1])
-            if not sound:
+                valid = self.truth.advance(k, self.u[k + 1])
+            if not valid:
                 raise _diverged(self.plant, self.truth.x[k], k)
 
     def told(self, k: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:

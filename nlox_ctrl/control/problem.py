@@ -259,7 +259,7 @@ class Problem:
         return self._repeated(moved, (inside - self._x_centre) / self._x_scale)
 
     def point_bounds(self) -> Array:
-        """Return the lowest and the highest sound guess of an interval's collocation points."""
+        """Return the lowest and the highest valid guess of an interval's collocation points."""
         return np.tile((self._inside - self._x_centre) / self._x_scale, self._points)
 
     def on_the_turn_of(self, x: Any, guess: Any) -> Any:

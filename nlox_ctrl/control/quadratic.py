@@ -31,7 +31,7 @@ _STIFFEST = 1e5
 _INTERIOR_STEPS, _TO_THE_BOUNDARY, _GAP = 25, 0.99, 1e-9
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimise x'hx / 2 + g'x with lower <= (x, ax) <= upper."""
 
     h: Any
@@ -41,7 +41,9 @@ class Program(NamedTuple):
     upper: Any
 
 
-def solve(program: Program, multipliers: Any, sides: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+def solve(
+    program: QuadraticProgram, multipliers: Any, sides: tuple[Any, Any]
+) -> tuple[Any, Any, Any]:
     """Return the solution, its multipliers, and whether it is one. The given ones are a guess.
 
     `sides` tells which lower and which upper bounds are finite.
@@ -54,15 +56,15 @@ def solve(program: Program, multipliers: Any, sides: tuple[Any, Any]) -> tuple[A
     a, sizes = ca.diag(1 / norms) @ a if a.size1() else a, ca.vertcat(units, norms)
     lower, upper = lower / sizes, upper / sizes
     # qrqp raises an error at bounds that are NaN or crossed.
-    sound = finite(ca.sumsqr(ca.veccat(h, g, a)))
-    sound *= ca.mmin(ca.vertcat(lower <= upper, lower < ca.inf, upper > -ca.inf))
-    scaled = Program(h, g, a, lower, upper)
+    valid = finite(ca.sumsqr(ca.veccat(h, g, a)))
+    valid *= ca.mmin(ca.vertcat(lower <= upper, lower < ca.inf, upper > -ca.inf))
+    scaled = QuadraticProgram(h, g, a, lower, upper)
 
-    given = Program(*(ca.MX.sym("v", part.sparsity()) for part in scaled))
+    given = QuadraticProgram(*(ca.MX.sym("v", part.sparsity()) for part in scaled))
     guess = ca.MX.sym("guess", lower.numel())
     nothing = [ca.DM.zeros(g.shape), ca.DM.zeros(guess.shape), 0]
     found = _either(
-        sound, [*given, guess], _solution(given, guess, sides), nothing, [*scaled, multipliers]
+        valid, [*given, guess], _solution(given, guess, sides), nothing, [*scaled, multipliers]
     )
     return units * found[0], found[1] / sizes, found[2]
 
@@ -73,7 +75,7 @@ def _either(condition: Any, symbols: list[Any], yes: Any, no: Any, values: list[
     return ca.Function.if_else("either", *branches).call([condition, *values])
 
 
-def _solution(program: Program, guess: Any, sides: tuple[Any, Any]) -> list[Any]:
+def _solution(program: QuadraticProgram, guess: Any, sides: tuple[Any, Any]) -> list[Any]:
     h, g, a, lower, upper = program
     qrqp = ca.conic("qp", "qrqp", {"h": h.sparsity(), "a": a.sparsity()}, _QRQP)
     parts: dict[str, Any] = {}
@@ -93,7 +95,7 @@ def _solution(program: Program, guess: Any, sides: tuple[Any, Any]) -> list[Any]
     )
 
 
-def _optimal(program: Program, found: Sequence[Any], tolerance: float) -> Any:
+def _optimal(program: QuadraticProgram, found: Sequence[Any], tolerance: float) -> Any:
     """Check the optimality conditions: a graph cannot read a solver's own status."""
     h, g, a, lower, upper = program
     x, multipliers = found
@@ -104,7 +106,7 @@ def _optimal(program: Program, found: Sequence[Any], tolerance: float) -> Any:
     return ca.mmin(ca.fabs(errors) < tolerance)
 
 
-def _interior_point(program: Program, has_lower: Any, has_upper: Any) -> tuple[Any, Any]:
+def _interior_point(program: QuadraticProgram, has_lower: Any, has_upper: Any) -> tuple[Any, Any]:
     """Return the solution and the multipliers, by Mehrotra's predictor and corrector."""
     h, g, a, lower, upper = program
     eye = np.eye(len(has_lower))
@@ -146,7 +148,7 @@ def _interior_step(x: Any, gaps: Any, duals: Any, h: Any, g: Any, rows: Any, b: 
     _, d_gaps, d_duals = towards(0)
     centring = (ca.dot(gaps + d_gaps, duals + d_duals) / gaps.numel() / mean) ** 3
     steps = towards(centring * mean - d_gaps * d_duals)
-    # Near the end the matrix can be singular to rounding, and the last sound point stands.
-    sound = finite(ca.sumsqr(ca.veccat(*steps)))
-    point = [v + ca.if_else(sound, d, 0) for v, d in zip((x, gaps, duals), steps, strict=True)]
-    return [*point, sound * (ca.dot(*point[1:]) / gaps.numel() > _GAP * (1 + ca.norm_inf(g)))]
+    # Near the end the matrix can be singular to rounding, and the last valid point stands.
+    valid = finite(ca.sumsqr(ca.veccat(*steps)))
+    point = [v + ca.if_else(valid, d, 0) for v, d in zip((x, gaps, duals), steps, strict=True)]
+    return [*point, valid * (ca.dot(*point[1:]) / gaps.numel() > _GAP * (1 + ca.norm_inf(g)))]

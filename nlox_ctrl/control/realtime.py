@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.control.problem import Interval, Problem, input_ranges
-from nlox_ctrl.control.quadratic import Program, solve
+from nlox_ctrl.control.quadratic import QuadraticProgram, solve
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.filters.recursive import finite
@@ -204,9 +204,9 @@ def embedded_solver(problem: Problem) -> ca.Function:
     either = ca.Function.if_else("either", iterate, stay)
     *found, solved, again = iterate(*start, p)
     for _ in range(problem.settings.iterations - 1):
-        *better, sound, again = either(again, *found, p)
+        *better, valid, again = either(again, *found, p)
         # If a later program fails, the earlier solution stands.
-        found = [ca.if_else(sound, new, old) for new, old in zip(better, found, strict=True)]
+        found = [ca.if_else(valid, new, old) for new, old in zip(better, found, strict=True)]
     return ca.Function("solve", [*start, p], [*found, solved])
 
 
@@ -265,7 +265,7 @@ class _Iteration:
         damped = near.hessian + _DAMPING * size * ca.DM.eye(nu * moves)
         changes = steps @ ca.vec(inputs)
         free, unlimited = np.full(nl * moves, np.inf), np.full(len(relaxed), np.inf)
-        program = Program(
+        program = QuadraticProgram(
             h=ca.diagcat(damped, ca.sparsify(ca.DM(2 * weight * slack_ramps.T @ slack_ramps))),
             g=ca.vertcat(near.gradient, weight * slack_ramps.sum(axis=0)),
             a=ca.vertcat(

@@ -43,7 +43,7 @@ _field_types = functools.cache(get_type_hints)
 
 
 class Refused(Exception):
-    """A sound file that will not be loaded. Inside `reading`, any other error means damage."""
+    """A valid file that will not be loaded. Inside `reading`, any other error means damage."""
 
 
 def write(path: PathLike, model: Any, dt: float, info: Mapping[str, Any], lab: Any = None) -> None:

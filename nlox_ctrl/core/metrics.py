@@ -105,11 +105,7 @@ def rsse(nrmse: Array) -> Array:
 
 def figures(nrmse: Sequence[Array] | Array, names: Sequence[str]) -> dict[str, Any]:
     """Return errors as `info` has them, from rows [whole, settled, and any in outages][state]."""
-    keys, settled = (
-        ("rsse", "rsse_settled", "rsse_outage"),
-        np.where(np.isnan(nrmse[1]), *nrmse[:2]),
-    )
-    found: dict[str, Any] = dict(
-        zip(keys, map(json_number, rsse(np.array(nrmse)).tolist()), strict=False)
-    )
-    return found | {"nrmse": dict(zip(names, map(json_number, settled), strict=True))}
+    totals = map(json_number, rsse(np.array(nrmse)).tolist())
+    settled = map(json_number, np.where(np.isnan(nrmse[1]), nrmse[0], nrmse[1]).tolist())
+    found = dict(zip(("rsse", "rsse_settled", "rsse_outage"), totals, strict=False))
+    return {**found, "nrmse": dict(zip(names, settled, strict=True))}

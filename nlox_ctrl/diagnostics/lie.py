@@ -48,14 +48,14 @@ class Expansion:
     def __init__(self, states: int, terms: int) -> None:
         self.shape = (terms, 1 + states)
         self.rational = True
-        self.rules: list[tuple[Series, Rule]] = []
+        self.rules: list[tuple[PowerSeries, Rule]] = []
 
-    def constant(self, real: float) -> Series:
-        return Series(self, real, residue(real), varies=False)
+    def constant(self, real: float) -> PowerSeries:
+        return PowerSeries(self, real, residue(real), varies=False)
 
-    def state(self, real: float, first_term: Residues) -> Series:
+    def state(self, real: float, first_term: Residues) -> PowerSeries:
         """Return a series whose later terms the caller sets."""
-        series = Series(self, real, int(first_term[0]), varies=True)
+        series = PowerSeries(self, real, int(first_term[0]), varies=True)
         series.terms[0] = first_term
         return series
 
@@ -65,7 +65,7 @@ class Expansion:
             series.terms[k] = rule(k) % PRIME
 
 
-class Series:
+class PowerSeries:
     """Row k of `terms` holds coefficient k, then its gradient.
 
     `value` is coefficient 0. `real` is the same as a float, which decides comparisons.
@@ -76,42 +76,42 @@ class Series:
         self.terms = np.zeros(expansion.shape, dtype=np.int64)
         self.terms[0, 0] = self.value
 
-    def _lift(self, other: Series | float) -> Series:
-        return other if isinstance(other, Series) else self.expansion.constant(other)
+    def _lift(self, other: PowerSeries | float) -> PowerSeries:
+        return other if isinstance(other, PowerSeries) else self.expansion.constant(other)
 
-    def _combined(self, other: Series, real: float, value: int, rule: Rule) -> Series:
-        result = Series(self.expansion, real, value, self.varies or other.varies)
+    def _combined(self, other: PowerSeries, real: float, value: int, rule: Rule) -> PowerSeries:
+        result = PowerSeries(self.expansion, real, value, self.varies or other.varies)
         if result.varies:
             self.expansion.rules.append((result, rule))
         return result
 
-    def __add__(self, other: Series | float) -> Series:
+    def __add__(self, other: PowerSeries | float) -> PowerSeries:
         a, b = self, self._lift(other)
         return a._combined(b, a.real + b.real, a.value + b.value, lambda k: a.terms[k] + b.terms[k])
 
-    def __sub__(self, other: Series | float) -> Series:
+    def __sub__(self, other: PowerSeries | float) -> PowerSeries:
         a, b = self, self._lift(other)
         return a._combined(b, a.real - b.real, a.value - b.value, lambda k: a.terms[k] - b.terms[k])
 
-    def __mul__(self, other: Series | float) -> Series:
+    def __mul__(self, other: PowerSeries | float) -> PowerSeries:
         a, b = self, self._lift(other)
         return a._combined(
             b, a.real * b.real, a.value * b.value, lambda k: _convolve(a.terms[: k + 1], b.terms)
         )
 
-    def __truediv__(self, other: Series | float) -> Series:
+    def __truediv__(self, other: PowerSeries | float) -> PowerSeries:
         b = self._lift(other)
         return self * b.through(1 / b.real, lambda w: w * w * -1, inverse(b.value))
 
-    def __rtruediv__(self, other: float) -> Series:
+    def __rtruediv__(self, other: float) -> PowerSeries:
         return self._lift(other) / self
 
-    def __rsub__(self, other: float) -> Series:
+    def __rsub__(self, other: float) -> PowerSeries:
         return self._lift(other) - self
 
     def through(
-        self, real: float, slope: Callable[[Series], Series], value: int | None = None
-    ) -> Series:
+        self, real: float, slope: Callable[[PowerSeries], PowerSeries], value: int | None = None
+    ) -> PowerSeries:
         """Return w = g(self), given the number g(self) and the derivative g' in terms of w.
 
         With no exact `value`, the float stands in, as if g were off by a rounding error.
@@ -124,7 +124,9 @@ class Series:
             return _convolve(rate, derivative.terms) % PRIME * inverse(k)
 
         expansion, place = self.expansion, len(self.expansion.rules)
-        result = Series(expansion, real, residue(real) if value is None else value, self.varies)
+        result = PowerSeries(
+            expansion, real, residue(real) if value is None else value, self.varies
+        )
         if self.varies:
             derivative = slope(result)
             # Term k of w needs only earlier terms of g', which in turn needs term k of w.
@@ -141,30 +143,30 @@ def _convolve(a: Residues, b: Residues) -> Residues:
     return term
 
 
-class Unsupported(Exception):
+class NoSeries(Exception):
     """The equations hold something that has no series here, such as a table or an integrator."""
 
 
-def _exp(a: Series) -> Series:
+def _exp(a: PowerSeries) -> PowerSeries:
     return a.through(math.exp(a.real), lambda w: w)
 
 
-def _log(a: Series) -> Series:
+def _log(a: PowerSeries) -> PowerSeries:
     return a.through(math.log(a.real), lambda _: 1 / a)
 
 
-def _sqrt(a: Series) -> Series:
+def _sqrt(a: PowerSeries) -> PowerSeries:
     return a.through(math.sqrt(a.real), lambda w: 0.5 / w)
 
 
-def _sin_and_cos(a: Series) -> tuple[Series, Series]:
+def _sin_and_cos(a: PowerSeries) -> tuple[PowerSeries, PowerSeries]:
     """Both come from one rounded value, the tangent of half the angle, so sin² + cos² stays 1."""
     half = (a * 0.5).through(math.tan(a.real / 2), lambda w: w * w + 1)
     scale = 2 / (half * half + 1)
     return half * scale, scale - 1
 
 
-def _power(a: Series, b: Series) -> Series:
+def _power(a: PowerSeries, b: PowerSeries) -> PowerSeries:
     if b.varies:
         return _exp(b * _log(a))
     if not a.real:
@@ -173,7 +175,7 @@ def _power(a: Series, b: Series) -> Series:
     return a.through(math.pow(a.real, b.real), lambda w: b * w / a, exact)
 
 
-_SMOOTH: dict[int, Callable[..., Series]] = {
+_SMOOTH: dict[int, Callable[..., PowerSeries]] = {
     ca.OP_ASSIGN: lambda a: a,
     ca.OP_ADD: lambda a, b: a + b,
     ca.OP_SUB: lambda a, b: a - b,
@@ -209,7 +211,7 @@ _SMOOTH: dict[int, Callable[..., Series]] = {
     ),
 }
 # Near a point, a function with branches is the branch that the point is on.
-_BRANCHED: dict[int, Callable[..., Series]] = {
+_BRANCHED: dict[int, Callable[..., PowerSeries]] = {
     ca.OP_FABS: lambda a: a * math.copysign(1, a.real),
     ca.OP_COPYSIGN: lambda a, b: a * (math.copysign(1, a.real) * math.copysign(1, b.real)),
     ca.OP_FMIN: lambda a, b: a if a.real <= b.real else b,
@@ -227,10 +229,10 @@ def expanded(function: ca.Function) -> ca.Function:
     try:
         return ca.Function("expanded", arguments, [ca.densify(function(*arguments))])
     except RuntimeError:
-        raise Unsupported from None
+        raise NoSeries from None
 
 
-def play(function: ca.Function, *arguments: Sequence[Series]) -> list[Series]:
+def play(function: ca.Function, *arguments: Sequence[PowerSeries]) -> list[PowerSeries]:
     """Apply an expanded function. Raise ArithmeticError where it has no series at this point."""
     constant = arguments[0][0].expansion.constant
     # None marks what is undefined here, which does no harm in a branch that is not taken.
@@ -249,13 +251,13 @@ def play(function: ca.Function, *arguments: Sequence[Series]) -> list[Series]:
         elif op in _RULES or op in _STEPS or op == ca.OP_IF_ELSE_ZERO:
             work[target[0]] = _apply(op, [work[source] for source in sources])
         else:
-            raise Unsupported
+            raise NoSeries
     if None in results.values():
         raise ArithmeticError
     return [results[row] for row in range(len(results))]
 
 
-def _apply(op: int, operands: list[Any]) -> Series | None:
+def _apply(op: int, operands: list[Any]) -> PowerSeries | None:
     first = operands[0]
     if op == ca.OP_IF_ELSE_ZERO and first is not None:
         return operands[1] if first.real else first.expansion.constant(0.0)
@@ -299,7 +301,7 @@ class LieTest:
         self._terms = 1 if plant.discrete else self._size + 1
         operations = self._f.n_instructions() + self._h.n_instructions()
         if operations * self._size**2 > MAX_COEFFICIENTS:
-            raise Unsupported
+            raise NoSeries
 
     def rank_at(self, x: Array, u: Array) -> Rank:
         """Hold the input at `u`. Raise ArithmeticError where the equations are not smooth."""
@@ -334,7 +336,9 @@ class LieTest:
                 yield [output.terms[k, 1:] for output in outputs], expansion.rational
             reals, first = [r.real for r in rates], np.array([r.terms[0] for r in rates])
 
-    def _equations(self, x: list[Series], u: Array) -> tuple[list[Series], list[Series]]:
+    def _equations(
+        self, x: list[PowerSeries], u: Array
+    ) -> tuple[list[PowerSeries], list[PowerSeries]]:
         held, p = (
             [x[0].expansion.constant(value) for value in values.tolist()]
             for values in (u, self._plant.nominal_parameters)

@@ -12,8 +12,8 @@ from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.diagnostics.findings import Basis, Diagnosis, Finding
-from nlox_ctrl.diagnostics.lie import LieTest, Rank, Unsupported, cut_off
-from nlox_ctrl.diagnostics.stability import Survey, convergence, incremental_stability
+from nlox_ctrl.diagnostics.lie import LieTest, NoSeries, Rank, cut_off
+from nlox_ctrl.diagnostics.stability import NominalRuns, convergence, incremental_stability
 from nlox_ctrl.plants.integration import quietly
 from nlox_ctrl.plants.plant import Plant
 
@@ -23,7 +23,7 @@ FAINT = 1e-4
 _NOISE = 1e-6
 
 
-def observability(survey: Survey) -> list[Finding]:
+def observability(survey: NominalRuns) -> list[Finding]:
     """Return the findings `observable`, `detectable` and `visibility`."""
     unlinked, exact, directions = cut_off(survey.plant), _exact_ranks(survey), _directions(survey)
     rank = max(exact, key=lambda found: found.rank, default=None)
@@ -41,9 +41,9 @@ def observability(survey: Survey) -> list[Finding]:
     ]
 
 
-def _exact_ranks(survey: Survey) -> list[Rank]:
+def _exact_ranks(survey: NominalRuns) -> list[Rank]:
     found = []
-    with contextlib.suppress(Unsupported):
+    with contextlib.suppress(NoSeries):
         test = LieTest(survey.plant)
         for _ in range(_RANK_POINTS):
             with contextlib.suppress(ArithmeticError):
@@ -53,7 +53,7 @@ def _exact_ranks(survey: Survey) -> list[Rank]:
     return found
 
 
-def _observable(survey: Survey, rank: Rank, unlinked: Mask, exact: list[Rank]) -> Finding:
+def _observable(survey: NominalRuns, rank: Rank, unlinked: Mask, exact: list[Rank]) -> Finding:
     plant, size = survey.plant, len(unlinked)
     hidden = list(compress(plant.x_names, rank.hidden))
     later = "later samples" if plant.discrete else "Lie derivatives"
@@ -82,7 +82,7 @@ def _observable(survey: Survey, rank: Rank, unlinked: Mask, exact: list[Rank]) -
     return Finding("observable", "proved" if proved else "estimated", verdict, not hidden, values)
 
 
-def _detectable(survey: Survey, rank: Rank, unlinked: Mask, linearised: bool) -> Finding:
+def _detectable(survey: NominalRuns, rank: Rank, unlinked: Mask, linearised: bool) -> Finding:
     name, hidden = "detectable", listing(list(compress(survey.plant.x_names, rank.hidden)))
     if not hidden:
         basis: Basis = "proved" if rank.rational else "estimated"
@@ -124,7 +124,7 @@ def _kalman_error(steps: Array, outputs: Array) -> tuple[float, float]:
     return left[len(left) // 2], left[-1]
 
 
-def _directions(survey: Survey) -> tuple[Array, Array] | None:
+def _directions(survey: NominalRuns) -> tuple[Array, Array] | None:
     """Return how far each direction of the first state moves the outputs, and the directions."""
     if not survey.runs:
         return None
@@ -151,7 +151,7 @@ def _involved(directions: Array) -> Mask:
     return np.linalg.norm(directions, axis=0) > 0.1
 
 
-def _visibility(survey: Survey, rank: Rank, directions: tuple[Array, Array] | None) -> Finding:
+def _visibility(survey: NominalRuns, rank: Rank, directions: tuple[Array, Array] | None) -> Finding:
     name = "visibility"
     if directions is None or not rank.rank:
         reason = "has no bounded run to linearise along" if rank.rank else "shows no state"
@@ -178,7 +178,7 @@ POINTS = 100
 _ROUNDING = 1e-9
 
 
-def input_affine(survey: Survey) -> Finding:
+def input_affine(survey: NominalRuns) -> Finding:
     names = survey.plant.u_names
     if not names:
         return Finding(NAME, "not applicable", "The plant has no inputs.")
@@ -198,7 +198,7 @@ def input_affine(survey: Survey) -> Finding:
     return Finding(NAME, "estimated", f"{verdict}, at {POINTS} sampled points.", True, values)
 
 
-def _bends(survey: Survey, moved: Mask) -> bool:
+def _bends(survey: NominalRuns, moved: Mask) -> bool:
     """Look for a counterexample: a midpoint of two inputs whose effect is not the mean effect."""
     for _ in range(POINTS):
         x, first = survey.draw_state(), survey.draw_input()
@@ -232,7 +232,7 @@ def diagnose_plant(plant: Plant, seed: int) -> Diagnosis:
             "Diagnose a coarser model of it."
         )
     with quietly():
-        survey = Survey(plant, seed)
+        survey = NominalRuns(plant, seed)
         findings = [*observability(survey), input_affine(survey), incremental_stability(survey)]
     time = "discrete" if plant.discrete else "continuous"
     sizes = f"states: {len(plant.states)}, inputs: {len(plant.inputs)}"

@@ -24,7 +24,7 @@ from nlox_ctrl.plants.variables import Limits, Output
 RUNS, SAMPLES = 6, 200
 
 
-class Survey:
+class NominalRuns:
     """Simulated runs of the nominal plant with no noise or dead time, and the scale of each signal.
 
     Attributes:
@@ -127,7 +127,7 @@ class Convergence:
         )
 
 
-def incremental_stability(survey: Survey) -> Finding:
+def incremental_stability(survey: NominalRuns) -> Finding:
     if survey.divergence is not None:
         verdict = f"A stable plant would stay bounded. {survey.divergence}"
         return Finding(NAME, "estimated", verdict, False, {"outcome": "diverge"})
@@ -152,7 +152,7 @@ def incremental_stability(survey: Survey) -> Finding:
     return Finding(NAME, "estimated", verdict, found.holds, values)
 
 
-def convergence(survey: Survey, varied: Mask) -> Convergence:
+def convergence(survey: NominalRuns, varied: Mask) -> Convergence:
     """Give the same inputs to runs whose first states differ in the entries `varied` alone."""
     starts, advance = _far_apart(survey, varied), Fallbacks(flows(survey.plant, BLOCK))
     cases = []
@@ -163,7 +163,7 @@ def convergence(survey: Survey, varied: Mask) -> Convergence:
     return max(cases, key=lambda case: (case.outcome == "slow", case.samples, case.left))
 
 
-def _far_apart(survey: Survey, varied: Mask) -> Array:
+def _far_apart(survey: NominalRuns, varied: Mask) -> Array:
     """Pick visited states, each as far as can be from those before it."""
     scaled = (survey.visited / survey.x_range)[:, varied]
     distance, chosen = np.linalg.norm(scaled - scaled.mean(axis=0), axis=1), []
@@ -177,7 +177,7 @@ def _far_apart(survey: Survey, varied: Mask) -> Array:
     return starts
 
 
-def _inputs(survey: Survey) -> Iterator[tuple[str, Array]]:
+def _inputs(survey: NominalRuns) -> Iterator[tuple[str, Array]]:
     entries, width = survey.plant.inputs, survey.u_high - survey.u_low
     if not entries:
         yield "no input", np.empty((HORIZON, 0))
@@ -192,7 +192,9 @@ def _inputs(survey: Survey) -> Iterator[tuple[str, Array]]:
         yield "changing inputs", np.column_stack(columns)
 
 
-def _follow(survey: Survey, advance: Fallbacks, states: Array, u: Array, label: str) -> Convergence:
+def _follow(
+    survey: NominalRuns, advance: Fallbacks, states: Array, u: Array, label: str
+) -> Convergence:
     first, gaps = _gap(survey, states), []
     for end in range(BLOCK, HORIZON + 1, BLOCK):
         reached = [advance(x, u[end - BLOCK : end].T, survey.p) for x in states]
@@ -208,13 +210,13 @@ def _follow(survey: Survey, advance: Fallbacks, states: Array, u: Array, label: 
     return Convergence("slow" if falling else "apart", label, HORIZON, gaps[-1])
 
 
-def _gap(survey: Survey, runs: Array) -> float:
+def _gap(survey: NominalRuns, runs: Array) -> float:
     """Return the largest gap between any of `runs`, as a share of the state's range."""
     unwrapped = np.where(survey.periods > 0, difference(runs, runs[0], survey.periods), runs)
     return float((np.ptp(unwrapped, axis=0) / survey.x_range).max())
 
 
-def _input_gain(survey: Survey) -> float:
+def _input_gain(survey: NominalRuns) -> float:
     """Return the largest change of a state for a small change of the inputs, both in ranges."""
     advance, largest = Fallbacks(flows(survey.plant, len(survey.runs[0]) - 1)), 0.0
     for run in survey.runs:

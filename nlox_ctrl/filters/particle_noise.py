@@ -42,7 +42,7 @@ class NoiseTable:
     quantiles: Array
 
     def check(self, signals: int) -> None:
-        """Raise ValueError unless the table is sound, for a group of so many signals."""
+        """Raise ValueError unless the table is valid, for a group of so many signals."""
         fits = self.quantiles.shape == (_LEVELS, len(_SCORES)) and 0 <= self.signal < signals
         if not (fits and self.low < self.high and (np.diff(self.quantiles) >= 0).all()):
             raise ValueError("a table of its noise is not in order")

@@ -242,11 +242,11 @@ class Sampler:
         gains = particle_noise.drawn(rng, self.process_noise, shapes.states, z, self.count)
         for row, gain in zip(z, gains, strict=True):
             row += gain
-        weights, sound = cloud.weights, np.abs(z).max(axis=0) < _DIVERGED
-        if not sound.all():
-            if not weights @ sound > 0:
+        weights, valid = cloud.weights, np.abs(z).max(axis=0) < _DIVERGED
+        if not valid.all():
+            if not weights @ valid > 0:
                 return None
-            z[:, ~sound], weights = z[:, sound][:, :1], weights * sound / (weights @ sound)
+            z[:, ~valid], weights = z[:, valid][:, :1], weights * valid / (weights @ valid)
         return Cloud(confined(z, self.model), weights, self.model)
 
     def expected(self, cloud: Cloud) -> Array:

@@ -27,7 +27,7 @@ def _triangle(rows: Array) -> Array:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """The changes to a guess, and the posterior of the linear problem.
 
     Attributes:
@@ -80,7 +80,7 @@ class LeastSquares:
         self._rows = np.concatenate([triangles[..., : n + count], triangles[..., n:]], axis=2)
         self._own = n + count
 
-    def gain(self, guess: Guess, step: Step) -> float:
+    def gain(self, guess: Guess, step: NewtonStep) -> float:
         """Return by how much the step lowers the sum of squares."""
 
         def squares(own: Array, shared: Array) -> float:
@@ -94,7 +94,7 @@ class LeastSquares:
     def _priors(self, guess: Guess) -> tuple[Array, Array]:
         return np.broadcast_to(self._problem.own_priors(guess), guess.own.shape), guess.priors
 
-    def solve(self, guess: Guess, damping: float = 0.0) -> Step:
+    def solve(self, guess: Guess, damping: float = 0.0) -> NewtonStep:
         """Return the step with no regard to the bounds."""
         return self._solve(*self._pulls(guess, damping))
 
@@ -105,7 +105,7 @@ class LeastSquares:
         pairs = zip((guess.own, guess.shared), priors, weights, strict=True)
         return weights, [-value / (prior * weight) ** 2 for value, prior, weight in pairs]
 
-    def within_bounds(self, guess: Guess, damping: float) -> Step:
+    def within_bounds(self, guess: Guess, damping: float) -> NewtonStep:
         """Return the step that keeps the parameters and the first states within their bounds."""
         weights, targets = self._pulls(guess, damping)
         rooms, norms = self._rooms(guess), np.linalg.norm(self._rows, axis=1)
@@ -134,7 +134,7 @@ class LeastSquares:
         shared[:, : len(problem.free)] = (problem.bounds.T - problem.values(guess)) / problem.widths
         return own, shared
 
-    def _solve(self, weights: list[Array], targets: list[Array]) -> Step:
+    def _solve(self, weights: list[Array], targets: list[Array]) -> NewtonStep:
         own, (runs, _, width) = self._own, self._rows.shape
         pulls = np.zeros((runs, own, width))
         pulls[:, range(own), range(own)], pulls[..., -1] = weights[0], weights[0] * targets[0]
@@ -144,7 +144,9 @@ class LeastSquares:
         shared: Any = np.linalg.solve(last[:-1, :-1], last[:-1, -1])
         left = reduced[:, :own, -1] - reduced[:, :own, own:-1] @ shared
         changes: Any = np.linalg.solve(reduced[:, :own, :own], left[..., None])[..., 0]
-        return Step(shared, changes, last[-1, -1] ** 2, reduced[:, :own, :own], last[:-1, :-1])
+        return NewtonStep(
+            shared, changes, last[-1, -1] ** 2, reduced[:, :own, :own], last[:-1, :-1]
+        )
 
 
 # The iteration ends when a step would lower the cost by less. One deviation's move lowers it by 1.
@@ -236,7 +238,7 @@ def descend(
     return guess, bool(gains) and gains[-1] < 10 * tolerance + 1e-3 * problem.logs.rows
 
 
-def _trusted(squares: LeastSquares, guess: Guess, radius: float) -> Step:
+def _trusted(squares: LeastSquares, guess: Guess, radius: float) -> NewtonStep:
     """Return the least damped step that moves no unknown further than `radius`."""
     damping = 0.0
     while squares.solve(guess, damping).length > max(radius, 1e-12) and damping < 1e15:
@@ -260,7 +262,7 @@ def _with_new_priors(problem: Problem, guess: Guess, squares: LeastSquares) -> G
     return guess
 
 
-def _next_spread(guess: Guess, step: Step) -> Array:
+def _next_spread(guess: Guess, step: NewtonStep) -> Array:
     count, runs = len(guess.spread), len(guess.own)
     offsets = (guess.own + step.own)[:, -count:]
     settled = np.sum(1 - step.own_variances[:, -count:] / guess.spread**2, axis=0)

@@ -184,8 +184,8 @@ def _read(path: Path) -> tuple[dict[str, Any], int]:
     try:
         with path.open("rb") as file:
             line, checksum, marks = file.readline(_LARGEST), file.readline(99), file.read(1 << 20)
-        sound = checksum == _checksum(line[:-1]) + b"\n" and not marks.strip(b".\0")
-        stored = json.loads(line) if sound else None
+        valid = checksum == _checksum(line[:-1]) + b"\n" and not marks.strip(b".\0")
+        stored = json.loads(line) if valid else None
     except OSError as error:
         raise NloxError(f"Cannot read the state {path}: {error.strerror}. Check it.") from None
     except ValueError:

@@ -13,7 +13,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.form import Anchor, Cells, Form, NotYetError, Wanted, find_form
 from nlox_ctrl.live.journal import AFRESH
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.live.sources import Block
+from nlox_ctrl.live.sources import Chunk
 from nlox_ctrl.logs.cells import SIMPLE, SWITCH_WORDS, Kind, kind
 from nlox_ctrl.logs.delimited import split_rows, unquoted
 from nlox_ctrl.logs.finding import is_remark
@@ -130,7 +130,7 @@ class Parser:
         self._units, self._notes = units, notes
         self.waiting_for = ""
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Chunk) -> None:
         at = self._at
         if block.fresh:
             at.lines, at.in_head, at.fresh = [], True, True

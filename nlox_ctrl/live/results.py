@@ -16,7 +16,7 @@ from nlox_ctrl.core.signals import Status
 from nlox_ctrl.core.text import flag_name, listing
 from nlox_ctrl.core.units import check_unit
 from nlox_ctrl.logs.joining import Recording, Signal
-from nlox_ctrl.logs.lab import NO_RESULTS, SAMPLED, Lab, Queue, lab_column
+from nlox_ctrl.logs.lab import NO_RESULTS, SAMPLED, LabSettings, Queue, lab_column
 from nlox_ctrl.logs.runs import Runs
 
 
@@ -93,7 +93,7 @@ def lab_arguments(
     for times, clock, (recording, dt) in zip(
         loaded.times, loaded.clocks, loaded.recordings, strict=True
     ):
-        lab = Lab.of(estimator, dt, clock, notes.append)
+        lab = LabSettings.of(estimator, dt, clock, notes.append)
         if id(recording) not in tables:
             tables[id(recording)] = _results(estimator, lab, recording, state_time, notes)
         results = tables[id(recording)]
@@ -115,7 +115,7 @@ def lab_arguments(
 
 
 def _results(
-    estimator: Any, lab: Lab, recording: Recording, state_time: str | None, notes: list[str]
+    estimator: Any, lab: LabSettings, recording: Recording, state_time: str | None, notes: list[str]
 ) -> Array:
     online, found = [signal for signal in recording.logs if signal.role != "x"], [NO_RESULTS]
     for name in lab.names:

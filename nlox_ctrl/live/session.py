@@ -29,9 +29,9 @@ from nlox_ctrl.live.parsing import Parser, Rows
 from nlox_ctrl.live.results import Tally, columns
 from nlox_ctrl.live.sampling import Sampler, Samples
 from nlox_ctrl.live.sheet import LabSheet
-from nlox_ctrl.live.sources import Block, GrowingFile, Position, Stream
+from nlox_ctrl.live.sources import Chunk, GrowingFile, Position, Stream
 from nlox_ctrl.logs.joining import Signal
-from nlox_ctrl.logs.lab import DUE, NO_RESULTS, Lab, Queue
+from nlox_ctrl.logs.lab import DUE, NO_RESULTS, LabSettings, Queue
 from nlox_ctrl.logs.log import Clock, time_unit
 from nlox_ctrl.logs.options import Options, as_list
 from nlox_ctrl.logs.writing import NUMBER, header_line
@@ -88,7 +88,7 @@ class Session:
             settings.sheet, options, settings.state_time, units, Notes(str(settings.sheet), say)
         )
 
-    def feed(self, block: Block | None, *, final: bool = False) -> None:
+    def feed(self, block: Chunk | None, *, final: bool = False) -> None:
         """Write the estimates that these lines complete. With `final`, no more will come."""
         if block is not None:
             self.parser.add(block)
@@ -127,7 +127,9 @@ class Session:
             return "", ""
         return self._text(clock, stretches, results)
 
-    def _advance(self, samples: Samples, lab: Lab | None, logged: Array, last: float) -> Assessment:
+    def _advance(
+        self, samples: Samples, lab: LabSettings | None, logged: Array, last: float
+    ) -> Assessment:
         memory, arguments = self.memory, {}
         if lab is not None:
             sheet = self._sheet.results(lab, last, memory.lab) if self._sheet else NO_RESULTS
@@ -143,12 +145,12 @@ class Session:
         self.tally.add(result)
         return result
 
-    def _lab(self, clock: Clock | None) -> Lab | None:
+    def _lab(self, clock: Clock | None) -> LabSettings | None:
         if not self._settings.lab:
             return None
-        return Lab.of(self._estimator, self._sampler.dt, clock, self.notes)
+        return LabSettings.of(self._estimator, self._sampler.dt, clock, self.notes)
 
-    def _logged(self, lab: Lab, rows: Rows, times: Array) -> Array:
+    def _logged(self, lab: LabSettings, rows: Rows, times: Array) -> Array:
         """Return the lab results that stand in the rows."""
         own = [(j, c.signal) for j, c in enumerate(rows.form.columns) if c.role == "x"]
         if own:

@@ -15,7 +15,7 @@ from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.units import check_unit
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.logs.joining import Signal
-from nlox_ctrl.logs.lab import DUE, NO_RESULTS, SAMPLED, Lab, Queue
+from nlox_ctrl.logs.lab import DUE, NO_RESULTS, SAMPLED, LabSettings, Queue
 from nlox_ctrl.logs.log import Log
 from nlox_ctrl.logs.names import match
 from nlox_ctrl.logs.options import Options
@@ -43,7 +43,7 @@ class LabSheet:
         self._results: Array | None = None
         self._told: set[float] = set()
 
-    def results(self, lab: Lab, now: float, queue: Queue) -> Array:
+    def results(self, lab: LabSettings, now: float, queue: Queue) -> Array:
         """Return all of its results. `now` is the time of the last sample before these, or NaN."""
         results = self._latest(lab, now)
         if self._results is not None and not math.isnan(now):
@@ -54,7 +54,7 @@ class LabSheet:
             queue.past = [oldest, int(np.count_nonzero(sampled < oldest))]
         return results
 
-    def tell_of_future(self, lab: Lab, now: float) -> None:
+    def tell_of_future(self, lab: LabSettings, now: float) -> None:
         """Point out, once, each result that was sampled well after the log's last row."""
         results = self._latest(lab, now)
         for _, sampled, state, _ in results[results[:, SAMPLED] > now + 1.5 * lab.dt].tolist():
@@ -62,7 +62,7 @@ class LabSheet:
                 self._told.add(sampled)
                 lab.tell_of_future(lab.names[int(state)], np.array([sampled]))
 
-    def _latest(self, lab: Lab, now: float) -> Array:
+    def _latest(self, lab: LabSettings, now: float) -> Array:
         try:
             if self._was_saved():
                 self._results = self._with_news(self._read(lab), now)
@@ -85,7 +85,7 @@ class LabSheet:
         self._saved = status.st_mtime_ns, status.st_size
         return True
 
-    def _read(self, lab: Lab) -> Array:
+    def _read(self, lab: LabSettings) -> Array:
         log = read(self._path, self._options)
         _check_clocks(log, lab)
         timed = self._state_time and match(self._state_time, log.columns)
@@ -122,7 +122,7 @@ def _may_pass(error: Exception) -> bool:
     return isinstance(error, OSError) or any(s in str(error) for s in ("no rows of", "is empty"))
 
 
-def _check_clocks(log: Log, lab: Lab) -> None:
+def _check_clocks(log: Log, lab: LabSettings) -> None:
     own, other = log.clock, lab.clock
     if own is None or other is None:
         raise NloxError("It and the log each need a time column. Name them with --time A,B.")

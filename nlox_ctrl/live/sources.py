@@ -34,7 +34,7 @@ _NOT_TEXT = (
 )
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """Whole lines. `fresh` says that they are the first of a file or a stream."""
 
     lines: list[str]
@@ -58,7 +58,7 @@ class Position:
     after_cr: bool = False
 
 
-def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) -> Block | None:
+def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) -> Chunk | None:
     """Return the whole lines in `data`, or all if it is `final`, and move `at` past them."""
     if not at.offset:
         if data.startswith(_NOT_TEXT):
@@ -83,7 +83,7 @@ def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) 
     fresh, at.offset = not at.offset, at.offset + end
     lines = re.split("\r\n|\r|\n", text.removeprefix("\n") if at.after_cr else text)
     at.after_cr = text.endswith("\r")
-    return Block(lines if lines[-1] else lines[:-1], fresh)
+    return Chunk(lines if lines[-1] else lines[:-1], fresh)
 
 
 def _after_last_line(data: bytes, encoding: str) -> int:
@@ -112,7 +112,7 @@ class Stream:
     def begun(self) -> bool:
         return self._at.offset > 0
 
-    def read(self) -> Block | None:
+    def read(self) -> Chunk | None:
         """Wait for more, and return the lines that are whole."""
         more = self._stream.read1(BLOCK)
         self._buffer, self.ended, start = self._buffer + more, not more, self._at.offset
@@ -145,7 +145,7 @@ class GrowingFile:
         self._at = at
         self._torn, self._torn_since = "", 0.0
 
-    def read(self) -> Block | None:
+    def read(self) -> Chunk | None:
         """Return the new lines, or None if there are none for now."""
         found = self._find()
         if found is None:
@@ -161,7 +161,7 @@ class GrowingFile:
                 f"It was rotated. {found.path.name} is read to its end; {following.name} is next."
             )
             self._begin(following)
-            return block or Block([], False)
+            return block or Chunk([], False)
         used = found.after[: at.offset - start]
         first = (found.first + used)[:_CHECKED] if start < _CHECKED else found.first
         at.check = zlib.crc32(first + (found.before + used)[-_CHECKED:])

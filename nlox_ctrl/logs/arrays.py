@@ -16,7 +16,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.names import TIME_NAME, match, tidy
 from nlox_ctrl.logs.options import Options, as_list, check_shape
-from nlox_ctrl.logs.table import Candidate, Table, chosen
+from nlox_ctrl.logs.table import FoundTable, Table, chosen
 
 
 def from_frame(frame: pd.DataFrame, options: Options, source: str = "DataFrame") -> Table:
@@ -119,7 +119,7 @@ def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
         return table
 
     candidates = [
-        Candidate(
+        FoundTable(
             (group.time or "").rpartition(".")[0],
             f"{group.rows:,} rows",
             [shown.get(name, name) for name in group.names],

@@ -19,7 +19,7 @@ from nlox_ctrl.logs.names import TIME_NAME
 from nlox_ctrl.logs.options import Options, as_list, check_size
 from nlox_ctrl.logs.sections import Part, Rows, Section, parts_of, sections, united
 from nlox_ctrl.logs.stamps import to_stamps
-from nlox_ctrl.logs.table import Candidate, Table, chosen
+from nlox_ctrl.logs.table import FoundTable, Table, chosen
 
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|count"
@@ -169,7 +169,7 @@ class Tables:
         """The spans of each table, to compare two searches."""
         return [[[self._span(s) for s in p.sections] for p in group] for group in self._groups]
 
-    def best(self) -> tuple[Candidate, list[int]] | None:
+    def best(self) -> tuple[FoundTable, list[int]] | None:
         """Return the weightiest table, and the numbers of some of its rows."""
         if not self._groups:
             return None
@@ -207,13 +207,13 @@ class Tables:
         worded = not any(kind(cell) is Kind.VALUE for cell in last)
         return worded and any(map(TIME_NAME.fullmatch, last))
 
-    def _candidate(self, group: list[Part]) -> Candidate:
+    def _candidate(self, group: list[Part]) -> FoundTable:
         part, rows = group[0], sum(member.rows for member in group)
         first = self._rows.numbers[part.sections[0].data[0]] + 1
         place = f"{rows:,} row{'s' * (rows > 1)} from row {first}"
         size, title = sum(member.size for member in group), "".join(part.titles[:1])
         facts = part.names, size, part.timed, part.loglike
-        return Candidate(title, place, *facts, partial(self._load, group), part.joinable)
+        return FoundTable(title, place, *facts, partial(self._load, group), part.joinable)
 
     def _span(self, section: Section) -> Span:
         """Return a section's rows of data, with the rows of gaps at its ends."""

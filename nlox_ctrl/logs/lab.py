@@ -33,7 +33,7 @@ def lab_signals(
 
 
 @dataclass(frozen=True)
-class Lab:
+class LabSettings:
     """What an observer expects of the lab.
 
     Attributes:
@@ -49,7 +49,9 @@ class Lab:
     say: Callable[[str], None]
 
     @classmethod
-    def of(cls, observer: Any, dt: float, clock: Clock | None, say: Callable[[str], None]) -> Lab:
+    def of(
+        cls, observer: Any, dt: float, clock: Clock | None, say: Callable[[str], None]
+    ) -> LabSettings:
         return cls(observer.x_names, dt, observer.lab_delay, observer.max_lab_age, clock, say)
 
     def results(self, name: str, values: Array, logged: Array, sampled: Array | None) -> Array:
@@ -112,7 +114,7 @@ class Queue:
     past: list[float] = field(default_factory=list)
 
     def arrivals(
-        self, lab: Lab, ticks: Array, logged: Array, sheet: Array = NO_RESULTS
+        self, lab: LabSettings, ticks: Array, logged: Array, sheet: Array = NO_RESULTS
     ) -> tuple[Array, Array]:
         """Return the values that arrive at these samples, and their ages in samples.
 

@@ -21,7 +21,7 @@ from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.arrays import from_frame
 from nlox_ctrl.logs.names import TIME_NAME
 from nlox_ctrl.logs.options import Options, check_shape, check_size, optional
-from nlox_ctrl.logs.table import Candidate, Table, chosen
+from nlox_ctrl.logs.table import FoundTable, Table, chosen
 
 # A channel's name, values and unit.
 Channel = tuple[str, np.ndarray, str]
@@ -170,7 +170,7 @@ def _tables(groups: list[_Group], options: Options, source: str, said: list[str]
         return table
 
     candidates = [
-        Candidate(
+        FoundTable(
             g.title,
             f"{g.rows:,} rows",
             g.names,

@@ -49,7 +49,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class FoundTable:
     """A table that could be read.
 
     Attributes:
@@ -78,7 +78,7 @@ class Candidate:
 
 
 def chosen(
-    candidates: Sequence[Candidate], wanted: int | str | None, main: int | None = None
+    candidates: Sequence[FoundTable], wanted: int | str | None, main: int | None = None
 ) -> list[Table]:
     """Read the weightiest table, then those that can be joined to it by time; name the others."""
     check_size("It", len(candidates), "tables")
@@ -105,7 +105,7 @@ def chosen(
     return tables
 
 
-def _weightiest(candidates: Sequence[Candidate], labels: Sequence[str]) -> int:
+def _weightiest(candidates: Sequence[FoundTable], labels: Sequence[str]) -> int:
     main = max(range(len(candidates)), key=lambda k: candidates[k].weight)
     best = candidates[main]
     rivals = [
@@ -121,7 +121,7 @@ def _weightiest(candidates: Sequence[Candidate], labels: Sequence[str]) -> int:
     return main
 
 
-def _wanted(candidates: Sequence[Candidate], labels: Sequence[str], wanted: str) -> int:
+def _wanted(candidates: Sequence[FoundTable], labels: Sequence[str], wanted: str) -> int:
     if wanted.isdecimal() and 1 <= int(wanted) <= len(candidates):
         return int(wanted) - 1
     titles = [candidate.title for candidate in candidates]

@@ -39,7 +39,7 @@ _REMEDY = "Delete it to start afresh, or name another checkpoint file."
 _HEADER_BYTES = 2**16
 
 
-class Checkpoint:
+class CheckpointFile:
     """Keeps the live arrays `state` in a file, for one choice of `settings` and `runs`.
 
     Where gaps in the runs were `filled`, which depends on the guard's training, only their labels
@@ -175,7 +175,7 @@ _PROGRESS = np.dtype(
 )
 
 
-class Fit:
+class PaperTraining:
     """One training: the scaled data, the kernel, the recipe, and how far it has come."""
 
     def __init__(
@@ -216,7 +216,7 @@ class Fit:
                 budget.record(steps, *self._validate())
         return self._observer(self._best)
 
-    def _train(self, budget: Budget, checkpoint: Checkpoint | None) -> None:
+    def _train(self, budget: Budget, checkpoint: CheckpointFile | None) -> None:
         progress, step = self._progress, int(self._progress["step"])
         earlier, saved = float(progress["seconds"]), budget.elapsed
         rate = self._design.learning_rate or self._recipe.learning_rate
@@ -265,7 +265,7 @@ class Fit:
             self._progress["best"], self._best[:] = validation, self._parameters
         return training, validation
 
-    def _resume(self, path: PathLike, budget: Budget, filled: bool) -> Checkpoint:
+    def _resume(self, path: PathLike, budget: Budget, filled: bool) -> CheckpointFile:
         # The paper's rate is constant, so its training can be extended. The default one's falls.
         spent = [budget.steps, budget.seconds] if self._recipe.keeps_best else None
         settings = dataclasses.asdict(self._design) | {"epochs": spent, "seed": self._seed}
@@ -273,7 +273,7 @@ class Fit:
         state = {"parameters": self._parameters, "best": self._best, **self._recipe.state()}
         state |= {"progress": self._progress, "curve": self._curve}
         runs = self._training + (self._validation if self._recipe.keeps_best else [])
-        checkpoint = Checkpoint(path, state, settings | {"ts": self._kernel.ts}, runs, filled)
+        checkpoint = CheckpointFile(path, state, settings | {"ts": self._kernel.ts}, runs, filled)
         checkpoint.resume()
         if budget.steps is not None and self._progress["step"] > budget.steps:
             raise NloxError(
@@ -337,7 +337,7 @@ def fit_paper(
 ) -> PaperObserver:
     """Train on runs with no gaps, or `filled` ones. `channels` describes `y`, `u` and `x`."""
 
-    fit = Fit(training, validation, channels, design, seed, goal or Goal())
+    fit = PaperTraining(training, validation, channels, design, seed, goal or Goal())
     return fit.run(budget, checkpoint, filled)
 
 
@@ -362,7 +362,7 @@ def fit_paper_structure(job: Job) -> None:
     goal = Goal(context.weights, context.penalty, model, context.device if on_torch else None)
     channels, design = (model.y, model.u, model.x), request.design or PaperDesign()
     filled = any(map(_has_gaps, part.training + part.validation))
-    fit = Fit(training, validation, channels, design, request.seed, goal)
+    fit = PaperTraining(training, validation, channels, design, request.seed, goal)
     terms = [(fit.run(context.budget, request.checkpoint, filled), np.ones(len(model.x.names)))]
     job.candidates = (Candidate("paper", [terms], terms),)
 

@@ -34,7 +34,7 @@ class Fallbacks:
         self._lock = Lock()
 
     def __call__(self, *arguments: Any) -> Array | None:
-        """Return the first sound result, transposed; or else the last one; or None if all raise."""
+        """Return the first valid result, transposed; or else the last one; or None if all raise."""
         result, index = None, 0
         while (function := self._function(index)) is not None:
             with contextlib.suppress(RuntimeError):

@@ -203,7 +203,7 @@ class Run:
         return self._sense(slice(k, k + 1))[0]
 
     def advance(self, k: int, u: Array) -> bool:
-        """Apply `u` from sample `k` to the next, and tell whether the plant is still sound."""
+        """Apply `u` from sample `k` to the next, and tell whether the plant is still valid."""
         process, count = self._process, self.x.shape[1]
         w = self._disturbance(u[None], slice(k, k + 1))[0]
         reached = process.one_sample(self.extended, u, w, self.p[k])
@@ -211,16 +211,16 @@ class Run:
             self._stuck = True
             return False
         x = reached[:, :count]
-        sound = bool(np.abs(x).max() < DIVERGED)
-        if sound and process.noisy.any():
+        valid = bool(np.abs(x).max() < DIVERGED)
+        if valid and process.noisy.any():
             if process.stepwise:
                 x = x + from_functions(process.state_noises, self._rng, x, process.plant.x_names)
             x = np.minimum(
                 np.maximum(x + self._gains[k], process.limits.lower), process.limits.upper
             )
-        self.states[k + 1] = circle.wrap(x[0], *process.limits[2:]) if sound else x[0]
+        self.states[k + 1] = circle.wrap(x[0], *process.limits[2:]) if valid else x[0]
         self.extended = np.concatenate([self.states[k + 1], reached[0, count:]])
-        return sound
+        return valid
 
     def complete(self, advance: Fallbacks, u: Array) -> None:
         """Do the whole run at once, under the inputs `u`."""

@@ -37,7 +37,7 @@ def checkpoints(
 
     That is whenever the updates have grown by the factor `spacing`, and at even shares between.
     """
-    sound, between = problem.weights(), 1 / np.clip(budget.expected_steps / 400, 3, 20)
+    valid, between = problem.weights(), 1 / np.clip(budget.expected_steps / 400, 3, 20)
     step, spent, due_step, due_share = 0, 0.0, 25, between
     while spent < 1:
         # A chunk of updates takes at most half of those that are left.
@@ -50,8 +50,8 @@ def checkpoints(
         if spent >= min(due_share, 1) or step >= due_step:
             due_step, due_share = int(step * spacing), spent + between
             weights = problem.weights()
-            sound = weights if np.isfinite(weights).all() else sound
-            yield Checkpoint(step, spent, sound)
+            valid = weights if np.isfinite(weights).all() else valid
+            yield Checkpoint(step, spent, valid)
 
 
 def validated(

@@ -17,7 +17,7 @@ EMBEDDED = nc.MPCSettings(solver="embedded")
 
 def program_solver(size, rows):
     shapes = [(size, size), (size, 1), (rows, size), (size + rows, 1), (size + rows, 1)]
-    program = quadratic.Program(*(ca.MX.sym("v", *shape) for shape in shapes))
+    program = quadratic.QuadraticProgram(*(ca.MX.sym("v", *shape) for shape in shapes))
     sides = np.arange(size + rows) < size, np.ones(size + rows, bool)
     return ca.Function("f", list(program), quadratic.solve(program, ca.DM(size + rows, 1), sides))
 

@@ -9,7 +9,7 @@ import pytest
 import nlox_ctrl as nc
 from nlox_ctrl.diagnostics.lie import PRIME, LieTest, residue
 from nlox_ctrl.diagnostics.plant import input_affine, observability
-from nlox_ctrl.diagnostics.stability import Survey, incremental_stability
+from nlox_ctrl.diagnostics.stability import NominalRuns, incremental_stability
 from plant_models import bioreactor, distillation, williams_otto
 
 
@@ -130,7 +130,7 @@ def test_a_rotation_that_no_sensor_sees_is_found_through_sines_and_roots():
 )
 def test_hidden_states_are_detectable_only_if_they_decay(dynamics, measure, hidden, detectable):
     model = plant("ab", dynamics, measure or (lambda x, p: x.a))
-    observable, found, _ = observability(Survey(model, 0))
+    observable, found, _ = observability(NominalRuns(model, 0))
     assert (observable.holds, observable.values["hidden_states"]) == (False, hidden)
     assert observable.basis == ("estimated" if measure else "proved")
     assert found.holds is detectable
@@ -138,13 +138,13 @@ def test_hidden_states_are_detectable_only_if_they_decay(dynamics, measure, hidd
 
 def test_a_state_that_is_observable_but_faint_is_named():
     model = plant("ab", lambda x, u, p: [0.5 * x.a + 1e-8 * x.b, 0.8 * x.b])
-    observable, _, visibility = observability(Survey(model, 0))
+    observable, _, visibility = observability(NominalRuns(model, 0))
     assert observable.holds and visibility.values["faint_states"] == ["b"]
 
 
 def test_a_saturating_sensor_is_observable_in_places_only():
     model = plant("a", lambda x, u, p: x.a, lambda x, p: ca.fmin(x.a, 0.5))
-    observable = observability(Survey(model, 0))[0]
+    observable = observability(NominalRuns(model, 0))[0]
     assert observable.basis == "estimated" and "the rank was lower" in observable.verdict
 
 
@@ -166,13 +166,13 @@ def test_a_lookup_table_falls_back_on_sensitivities():
     ],
 )
 def test_input_affinity(drive, holds, basis, names):
-    found = input_affine(Survey(plant("a", lambda x, u, p: drive(x, u), inputs="vw"), 0))
+    found = input_affine(NominalRuns(plant("a", lambda x, u, p: drive(x, u), inputs="vw"), 0))
     assert (found.holds, found.basis, found.values["nonlinear_inputs"]) == (holds, basis, names)
 
 
 def test_a_double_well_is_not_stable_though_it_starts_in_one_well_and_inputs_can_empty_the_other():
     well = plant("a", lambda x, u, p: x.a - x.a**3 + 3 * u.v, inputs="v", discrete=False)
-    found = incremental_stability(Survey(well, 0))
+    found = incremental_stability(NominalRuns(well, 0))
     assert (found.holds, found.values["outcome"], found.values["inputs"]) == (
         False,
         "apart",
@@ -181,7 +181,7 @@ def test_a_double_well_is_not_stable_though_it_starts_in_one_well_and_inputs_can
 
 
 def test_a_lag_is_stable_with_the_pace_and_gain_of_its_closed_form():
-    survey = Survey(plant("a", lambda x, u, p: 0.9 * x.a + 0.3 * u.v, inputs="v"), 0)
+    survey = NominalRuns(plant("a", lambda x, u, p: 0.9 * x.a + 0.3 * u.v, inputs="v"), 0)
     found = incremental_stability(survey)
     assert found.holds and found.values["left"] == pytest.approx(
         0.9 ** (found.values["samples"] - 49)

@@ -13,7 +13,7 @@ from nlox_ctrl.blocks.latent import Latent
 from nlox_ctrl.blocks.network import Dense
 from nlox_ctrl.training.engines.series import Series
 from nlox_ctrl.training.unlabelled.latent import TorchOps
-from nlox_ctrl.training.unlabelled.member import LIMIT, Member, Signals
+from nlox_ctrl.training.unlabelled.member import LIMIT, Member, ScaledRuns
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
 FIXTURES = Path(__file__).parents[1] / "compatibility" / "format_2"
@@ -97,7 +97,7 @@ def test_the_kernel_has_the_jacobian_that_autograd_finds():
             path.append(latent.transition(TorchOps(), Series(path[-1]), Series(row)).tensor)
         return torch.stack(path) @ c[1:] + c[0]
 
-    signals, weights = Signals([u], None, None), torch.tensor(member.weights)
+    signals, weights = ScaledRuns([u], None, None), torch.tensor(member.weights)
     y, jacobian = member.jacobian(signals)
     assert np.abs(member.states(signals)).max() == LIMIT
     np.testing.assert_allclose(y, outputs(weights), atol=1e-9)

@@ -183,7 +183,7 @@ class SweepFolder:
         _write(manifest, identity)
 
     def read(self, key: str) -> Trial | None:
-        """Return the stored trial with this id, if there is a sound one."""
+        """Return the stored trial with this id, if there is a valid one."""
         path = self._trials / f"{key}.json"
         if not path.exists():
             return None

@@ -159,7 +159,7 @@ class CompiledNetwork(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, weights: torch.Tensor, streams: Streams, chosen: Integers, work: kernel.Work
+        ctx: Any, weights: torch.Tensor, streams: Streams, chosen: Integers, work: kernel.Workspace
     ) -> torch.Tensor:
         ctx.flat, ctx.work, table = weights.detach().numpy(), work, streams.table
         work.chosen[: len(chosen)] = chosen

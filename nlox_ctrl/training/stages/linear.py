@@ -78,7 +78,7 @@ class Sums:
         return errors
 
 
-class Fit(NamedTuple):
+class RidgeFit(NamedTuple):
     """How many features to use, each target's penalty, and the held-out error of that."""
 
     size: int
@@ -87,10 +87,10 @@ class Fit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class MeanOfFits:
     """A weighted mean of fits."""
 
-    fits: Sequence[Fit]
+    fits: Sequence[RidgeFit]
     shares: Array
 
     @property
@@ -116,7 +116,7 @@ class Choice:
         return mean
 
 
-def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Array) -> Choice:
+def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Array) -> MeanOfFits:
     """Return the best choice over (training, validation) folds; `units` weighs the targets."""
     labels = np.sum([[held.grams[i][0, 0] for i in held.gram_of] for _, held in folds], axis=0)
     # About the standard error of a mean square of correlated errors, as a share of it.
@@ -128,13 +128,13 @@ def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Arra
         # is safest, since labels taken in step with the inputs hide what a weak one does between.
         good = errors <= errors.min(axis=0) + chance * np.abs(errors.min(axis=0))
         penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
-        fits.append(Fit(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
+        fits.append(RidgeFit(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
         by_fold.append(each[:, errors.argmin(axis=0), range(len(units))] @ units**2)
     # On a handful of labels, a size that wins one fold is too erratic to have any share.
     weighed = np.array(by_fold) if labels.max() >= FEW_LABELS else np.c_[np.sum(by_fold, axis=1)]
     shares = _chances_of_winning(weighed, np.array(sizes))
     kept = np.flatnonzero(shares)
-    return Choice([fits[i] for i in kept], shares[kept])
+    return MeanOfFits([fits[i] for i in kept], shares[kept])
 
 
 def _chances_of_winning(errors: Array, sizes: Array) -> Array:
@@ -205,7 +205,7 @@ class _Ridge:
         warm, robust = (self._attempt(weight, sizes) for weight in _MID_RUN_WEIGHTS)
         self._weight, self.choice, _ = robust if robust[2] < warm[2] / 2 else warm
 
-    def _attempt(self, weight: float, sizes: Sequence[int]) -> tuple[float, Choice, float]:
+    def _attempt(self, weight: float, sizes: Sequence[int]) -> tuple[float, MeanOfFits, float]:
         """Return the weight of mid-run starts, the best choice with it, and its error on them."""
         units = self._model.x.relative_scale
         folds = [[start.plus(later, weight) for start, later in fold] for fold in self._folds]

@@ -27,7 +27,7 @@ from nlox_ctrl.training.stages.networks import feature_table
 from nlox_ctrl.training.unlabelled.member import (
     LIMIT,
     Member,
-    Signals,
+    ScaledRuns,
     fit_member,
     linear,
     with_ramps,
@@ -52,7 +52,7 @@ def suits(model: Model, profile: Profile) -> bool:
     return model.latent is None and few and small and profile.run_length >= _FEWEST_ROWS
 
 
-def _signals(model: Model, records: Sequence[Record]) -> Signals:
+def _signals(model: Model, records: Sequence[Record]) -> ScaledRuns:
     """Return the first rows of each run, as many as the work allows."""
     most = _MOST_WORK // (len(model.y.names) + len(model.u.names)) ** 3 // len(records)
     u, y = [], []
@@ -64,7 +64,7 @@ def _signals(model: Model, records: Sequence[Record]) -> Signals:
     outputs = (np.concatenate(y) - model.y.mean) / model.y.scale
     ends = np.array([np.fmin.reduce(outputs), np.fmax.reduce(outputs)])
     piled = (outputs == ends[:, None]).sum(axis=1) >= max(_PILED * len(outputs), _FEWEST_PILED)
-    return Signals(u, outputs, np.where(piled, ends, [[-_NO_LIMIT], [_NO_LIMIT]]))
+    return ScaledRuns(u, outputs, np.where(piled, ends, [[-_NO_LIMIT], [_NO_LIMIT]]))
 
 
 def correlation_times(errors: Array) -> Array:
@@ -77,7 +77,7 @@ def correlation_times(errors: Array) -> Array:
     return np.array(times)
 
 
-def _evidence(member: Member, signals: Signals) -> float:
+def _evidence(member: Member, signals: ScaledRuns) -> float:
     errors = signals.errors(member.outputs(member.states(signals)))
     independent = np.sum(np.isfinite(signals.y).sum(axis=0) / correlation_times(errors))
     return max(_TRUST * float(independent), 10.0)
@@ -88,7 +88,7 @@ class Ensemble:
     """The members, and the logs. `evidence` counts the independent errors of a linear fit."""
 
     members: Sequence[Member]
-    signals: Signals
+    signals: ScaledRuns
     evidence: float
 
     @classmethod
@@ -164,7 +164,7 @@ def _iterations(context: Context) -> int:
 
 
 def _linear_starts(
-    signals: Signals, time_scale: float, context: Context
+    signals: ScaledRuns, time_scale: float, context: Context
 ) -> tuple[list[Member], float]:
     """Return linear models of the order that the logs support and of the next, and the evidence."""
     (ny, nu), rate = (signals.y.shape[1], signals.u[0].shape[1]), 1 / max(time_scale, 2)

@@ -85,7 +85,7 @@ _FIRST_RAMP = 1.5
 _STALLED, _PATIENCE = 0.2, 10
 
 
-class Signals(NamedTuple):
+class ScaledRuns(NamedTuple):
     """Standardised runs. `y` is NaN where it does not count; `saturation` is a Latent's."""
 
     u: Sequence[Array]
@@ -138,14 +138,14 @@ class Member:
         free_run(self.hidden, self.drive, self.rate, LIMIT, u, z, by_weights)
         return z, by_weights
 
-    def states(self, signals: Signals) -> Array:
+    def states(self, signals: ScaledRuns) -> Array:
         runs = zip(signals.u, self.first, strict=True)
         return np.concatenate([self.run(u, first)[0] for u, first in runs])
 
     def outputs(self, z: Array) -> Array:
         return z @ self.output[1:] + self.output[0]
 
-    def jacobian(self, signals: Signals) -> tuple[Array, Array]:
+    def jacobian(self, signals: ScaledRuns) -> tuple[Array, Array]:
         """Return the outputs of all rows, and their Jacobian in the weights."""
         n, ny, inner = self.order, self.output.shape[1], self.hidden.size + self.drive.size
         states, rows = [], []
@@ -166,7 +166,7 @@ class Member:
         extra = np.zeros(self.first.size)
         return np.r_[self.centres, extra], np.r_[self.deviations, extra + _LOOSE]
 
-    def cost(self, signals: Signals, evidence: float) -> float:
+    def cost(self, signals: ScaledRuns, evidence: float) -> float:
         centres, deviations = self.prior
         squares = _squares(signals.errors(self.outputs(self.states(signals))))
         return evidence * np.log(squares).mean() + np.sum(
@@ -179,7 +179,7 @@ def _squares(errors: Array) -> Array:
     return np.nansum(errors**2, axis=0) + 1e-8 * len(errors)
 
 
-def fit_member(member: Member, signals: Signals, evidence: float, iterations: int) -> Member:
+def fit_member(member: Member, signals: ScaledRuns, evidence: float, iterations: int) -> Member:
     """Return the member after so many steps, or once its cost stalls."""
     (centres, deviations), damping = member.prior, 10.0
     costs = [member.cost(signals, evidence)]
@@ -209,7 +209,7 @@ def fit_member(member: Member, signals: Signals, evidence: float, iterations: in
     return member
 
 
-def linear(signals: Signals, order: int, rate: float, rng: np.random.Generator) -> Member:
+def linear(signals: ScaledRuns, order: int, rate: float, rng: np.random.Generator) -> Member:
     """Return a chain of lags from the inputs to the outputs, as a start for a linear fit."""
     nu, ny = signals.u[0].shape[1], signals.y.shape[1]
     drive, output = np.zeros((1 + order + nu, order)), np.zeros((1 + order, ny))
@@ -221,7 +221,7 @@ def linear(signals: Signals, order: int, rate: float, rng: np.random.Generator) 
     return Member(hidden, drive, output, first, rate, centres, np.full(len(centres), _LOOSE))
 
 
-def with_ramps(member: Member, signals: Signals, units: int, rng: np.random.Generator) -> Member:
+def with_ramps(member: Member, signals: ScaledRuns, units: int, rng: np.random.Generator) -> Member:
     """Return a linear member with its states standardised, and with ramps that do nothing yet."""
     z, n = member.states(signals), member.order
     mean, scale = z.mean(axis=0), z.std(axis=0) + 1e-3

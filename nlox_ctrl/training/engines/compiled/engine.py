@@ -24,7 +24,7 @@ from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.batches import Loss, Streams
 from nlox_ctrl.training.engines.compiled.fastmath import f32, inner_kernel, kernel
 from nlox_ctrl.training.engines.compiled.network import (
-    Work,
+    Workspace,
     backward,
     error_gradient,
     forward,
@@ -116,10 +116,10 @@ def wait(board: Integers, phase: int) -> bool:
 
 
 # Some streams: their positions, the rows of their windows, and their scratch arrays.
-Shard = tuple[Integers, Integers, Work]
+Shard = tuple[Integers, Integers, Workspace]
 
 
-class Job(NamedTuple):
+class Workload(NamedTuple):
     """A table's arrays, how its errors are weighed, and each shard's results."""
 
     features: Floats
@@ -137,7 +137,7 @@ class Job(NamedTuple):
 def run_updates(
     thread: int,
     board: Integers,
-    job: Job,
+    job: Workload,
     shards: tuple[Shard, ...],
     weights: Floats,
     halves: tuple[Half, Half],
@@ -183,7 +183,7 @@ class CompiledEngine:
         self._optimiser, self._pool, table = optimiser, pool, shards[0].table
         self.gradients = np.zeros((len(shards), len(optimiser.weights)), f32)
         data = table.features, table.first, table.labelled, table.targets, table.groups
-        self._job = Job(*data, loss.strides, loss.emphasis, loss.totals, self.gradients)
+        self._job = Workload(*data, loss.strides, loss.emphasis, loss.totals, self.gradients)
         self._shards = tuple(
             (s.positions, s.rows, workspace(shape, s.count, s.window)) for s in shards
         )
@@ -196,7 +196,9 @@ class CompiledEngine:
         return self._optimiser.average.copy()
 
 
-def _sweep(shape: Architecture, weights: Floats, table: Table) -> Iterator[tuple[Integers, Work]]:
+def _sweep(
+    shape: Architecture, weights: Floats, table: Table
+) -> Iterator[tuple[Integers, Workspace]]:
     """Run through the table once. Yield each block's labelled rows, and the work done on them."""
     size, work = len(table.first), workspace(shape, 1, _ROWS_AT_ONCE)
     for start in range(0, size, _ROWS_AT_ONCE):

@@ -83,7 +83,7 @@ def error_gradient(
             out[i, j] = count * error * emphasis[group, j]
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """Scratch arrays for one thread, and the filters' state between windows."""
 
     layout: Integers
@@ -103,11 +103,11 @@ class Work(NamedTuple):
     out: Floats
 
 
-def workspace(shape: Architecture, batch: int, length: int) -> Work:
+def workspace(shape: Architecture, batch: int, length: int) -> Workspace:
     rows, columns = batch * length, 1 + shape.features + shape.stages * shape.filters
     shapes = np.array(shape.shapes)
     sizes = shapes.prod(axis=1)
-    return Work(
+    return Workspace(
         layout=np.column_stack([shapes, sizes.cumsum() - sizes]),
         carried=aligned(shape.stages, batch, shape.filters),
         first=aligned(rows),
@@ -187,7 +187,7 @@ def _scan_adjoint(
 
 @kernel
 def forward(
-    weights: Floats, features: Floats, first: Floats, rows: Integers, count: int, work: Work
+    weights: Floats, features: Floats, first: Floats, rows: Integers, count: int, work: Workspace
 ) -> None:
     """Filter the table's `rows`, and decode the first `count` of `work.chosen` into `work.out`."""
     known, layout, stages = work.known, work.layout, len(work.hidden)
@@ -227,7 +227,7 @@ def forward(
 
 
 @kernel
-def backward(weights: Floats, gradient: Floats, count: int, work: Work) -> None:
+def backward(weights: Floats, gradient: Floats, count: int, work: Workspace) -> None:
     """Fill `gradient`, given the loss's gradient by the output in `work.out`, after `forward`."""
     known, layout, stages = work.known, work.layout, len(work.hidden)
     picked, picked_gradient, out = (
