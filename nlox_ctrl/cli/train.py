@@ -292,6 +292,7 @@ def command(
     """
     from nlox_ctrl.loading import load_estimator
     from nlox_ctrl.logs.selection import Choice
+    from nlox_ctrl.observer import Observer
 
     if not logs and not plant:
         raise NloxError("Give log files, --plant NAME, or both. See nlox train --help.")
@@ -304,6 +305,11 @@ def command(
     }
     settings = assignments("--plan", "SETTING=VALUE", plan, setting)
     first = None if start is None else load_estimator(start)
+    if first is not None and not isinstance(first, Observer):
+        raise NloxError(
+            f"{start} holds no learned observer, so there is nothing to go on from. Leave out "
+            "--start, or tune a filter afresh with nlox tune."
+        )
     signals = {"inputs": inputs, "outputs": outputs, "states": states}
     sampling = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
     reader = Reader(reading, sampling, Choice.of(keep, drop, ignore))

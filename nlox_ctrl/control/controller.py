@@ -188,7 +188,9 @@ class Controller(Driver):
         )
 
     def probe(self, runs: int, samples: int, *, faults: bool) -> tuple[Array, ...]:
-        return tuple(np.stack([table[:samples]] * runs) for table in self._loop_check.signals)
+        # A task that is shorter than that is repeated.
+        tables = (table[np.arange(samples) % len(table)] for table in self._loop_check.signals)
+        return tuple(np.stack([table] * runs) for table in tables)
 
     def close_loop(self, what: str, export: Exported, double: bool) -> float:
         return self._loop_check.difference(what, export)

@@ -85,3 +85,16 @@ def test_what_no_file_can_hold_is_refused(tmp_path):
     with pytest.raises(nc.NloxError, match="cannot be saved"):
         nc.SlidingMode(lags(), L=np.ones((2, len(lags().outputs)))).save(tmp_path / "loop.nlox")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_short_task_exports_with_lab_results(tmp_path):
+    nc.to_c(nc.load(FIXTURES / "format_3/controller.nlox"), tmp_path, name="loop", double=True)
+    assert "lab_age" in (tmp_path / "loop.h").read_text()
+
+
+@pytest.mark.parametrize("kind", ["filter", "controller"])
+def test_training_cannot_start_from_a_filter(kind, nlox, tmp_path):
+    (tmp_path / "log.csv").write_text("h,feed\n1,1\n")
+    start = FIXTURES / f"format_3/{kind}.nlox"
+    status, _, error = nlox("train", tmp_path / "log.csv", "--start", start, "-o", tmp_path / "a")
+    assert status == 2 and "no learned observer" in error
