@@ -26,6 +26,7 @@ from nlox_ctrl.core import archive
 from nlox_ctrl.core.arrays import Array, as_floats, as_sample, as_series, as_state
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.frames import Units
 from nlox_ctrl.core.signals import Signals, Status
 from nlox_ctrl.tape.program import Interpreter, Program
 from nlox_ctrl.tape.recorder import Tape
@@ -69,6 +70,10 @@ class Driver(abc.ABC):
     def _names(self) -> tuple[Sequence[str], ...]:
         """The names of y, u and x."""
 
+    @cached_property
+    def _units(self) -> dict[str, str]:
+        return getattr(self, "units", {})
+
     def initial_state(self) -> Array:
         """Return the state for a cold start: all zeros."""
         return np.zeros(self._program.state_size)
@@ -89,7 +94,8 @@ class Driver(abc.ABC):
         values = as_state(state, program.state_size, finite=finite)
         if u_prev is None and not self._has_started(values):
             u_prev = np.zeros(len(u_names))
-        y, u_prev = as_sample("y", y, y_names), as_sample("u_prev", u_prev, u_names)
+        y = as_sample("y", y, y_names, self._units, u_names)
+        u_prev = as_sample("u_prev", u_prev, u_names, self._units, y_names)
         if self.lab_delay is None or waiting is None or not len(waiting):
             return program.step(values, y, u_prev, **further)
         further = lab_results.nothing((len(x_names),)) | further
@@ -111,7 +117,7 @@ class Driver(abc.ABC):
     ) -> tuple[Array, Array]:
         """Return the outputs for each row, and the last state of each run."""
         (y_names, u_names, x_names), size = self._names, program.state_size
-        outputs, inputs, batched = as_series(y, u, y_names, u_names)
+        outputs, inputs, batched = as_series(y, u, y_names, u_names, self._units)
         runs, samples = outputs.shape[:2]
         states, waiting = np.zeros((runs, size)), [lab_results.NONE] * runs
         for run, own in enumerate(
@@ -122,7 +128,7 @@ class Driver(abc.ABC):
             states[run] = as_state(own, size, finite=finite)
         self._check_states(states)
         started = any(map(self._has_started, states))
-        inputs[:, :1] = _first_inputs(u_names, state, u_prev, runs, batched, started)
+        inputs[:, :1] = _first_inputs(u_names, self._units, state, u_prev, runs, batched, started)
 
         tables = {"y": outputs, "u_prev": inputs}
         if lab is not None or lab_age is not None or any(map(len, waiting)):
@@ -398,7 +404,13 @@ class BlockEstimator(Driver):
 
 
 def _first_inputs(
-    names: Sequence[str], state: Rows, u_prev: Rows, runs: int, batched: bool, warm: Any
+    names: Sequence[str],
+    units: Units,
+    state: Rows,
+    u_prev: Rows,
+    runs: int,
+    batched: bool,
+    warm: Any,
 ) -> Array:
     """Return `u_prev` for the first row of each run; NaN at a cold start."""
     if u_prev is not None and state is None:
@@ -410,7 +422,7 @@ def _first_inputs(
         )
     first = np.full((runs, 1, len(names)), np.nan)
     for run, own in enumerate([] if u_prev is None else _each_run("u_prev", u_prev, runs, batched)):
-        first[run] = as_sample("u_prev", own, names)
+        first[run] = as_sample("u_prev", own, names, units)
     return first
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.core.arrays import Array, as_floats, as_sample, find_columns
+from nlox_ctrl.core.arrays import Array, as_floats, as_sample
 from nlox_ctrl.core.errors import NloxError, NloxWarning, unknown_name
+from nlox_ctrl.core.frames import find_columns
 
 
 def nothing(shape: tuple[int, ...]) -> dict[str, Array]:

@@ -117,7 +117,8 @@ class Controller(Driver):
         `setpoints` and `forecast` are those of `MPC.step`, and `lab` and `lab_age` the estimator's.
         """
         state, seen = self._parts(state)
-        readings, applied = as_sample("y", y, self.y_names), self.mpc._applied(u_prev)
+        readings = as_sample("y", y, self.y_names, self._feedback.plant.units, self.u_names)
+        applied = self.mpc._applied(u_prev)
         further = self._ahead(setpoints, forecast, applied, cold=not state[: self._planned].any())
         if self._feedback.on_tape:
             found, further = None, further | self.estimator._lab_inputs(lab, lab_age)

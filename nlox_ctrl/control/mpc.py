@@ -125,8 +125,12 @@ class MPC:
         preview = self._setpoints(setpoints)
         coming = self._forecast(forecast, applied, cold=not memory.any())
         y_names = self.plant.y_names
-        readings = np.full(len(y_names), np.nan) if y is None else as_sample("y", y, y_names)
-        given = (memory, as_sample("x_hat", x_hat, self.plant.x_names), applied)
+        readings = (
+            np.full(len(y_names), np.nan)
+            if y is None
+            else as_sample("y", y, y_names, self.plant.units)
+        )
+        given = (memory, as_sample("x_hat", x_hat, self.plant.x_names, self.plant.units), applied)
         ahead = self._padded(preview), self._margins(margins), self._padded(coming)
         with deferred_interrupt():
             u, following, status, plan = self.preview_function(*given, *ahead, readings)
@@ -173,7 +177,9 @@ class MPC:
 
     def _applied(self, u_prev: ArrayLike | None) -> Array:
         names = self.plant.u_names
-        applied = as_sample("u_prev", [np.nan] * len(names) if u_prev is None else u_prev, names)
+        applied = as_sample(
+            "u_prev", [np.nan] * len(names) if u_prev is None else u_prev, names, self.plant.units
+        )
         for i, level in self._fixed.items():
             if np.isfinite(applied[i]) and not np.isclose(applied[i], level, rtol=1e-6, atol=0):
                 warnings.warn(

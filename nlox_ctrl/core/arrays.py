@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nlox_ctrl.core.errors import NloxError, NloxWarning
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.frames import Units, find_columns, in_order, over_time
 
 Array = NDArray[np.float64]
 Floats = NDArray[np.float32]
@@ -51,50 +50,19 @@ def _listed(names: Sequence[str]) -> str:
     return f" ({', '.join(names)})" if 0 < len(names) <= 12 else ""
 
 
-def in_order(what: str, values: Any, names: Sequence[str], renaming: bool = False) -> Any:
-    """Return a DataFrame's columns, or a Series' entries, in the order of `names`.
+def as_sample(
+    name: str,
+    values: ArrayLike | None,
+    names: Sequence[str],
+    units: Units | None = None,
+    others: Sequence[str] = (),
+) -> Array:
+    """Return one sample of the signals `names` as a flat array. A row or a column is accepted.
 
-    Labels that are none of the names are read by position, with a warning unless `renaming`.
+    Labels must state no other `units`, and name none of the `others` in their place.
     """
-    labels = getattr(values, "columns", getattr(values, "index", None))
-    if labels is None or callable(labels) or not all(isinstance(label, str) for label in labels):
-        return values
-    labels = list(labels)
-    if labels == list(names) or not labels:
-        return values
-    places = [_place(name, labels) for name in names]
-    if None not in places and len(set(places)) == len(places):
-        if hasattr(values, "iloc"):
-            return values.iloc[:, places] if values.ndim == 2 else values.iloc[places]
-        return np.take(values, np.array(places), axis=-1)
-    message = f"{what} is labelled {labels[:20]}, but must hold {list(names)[:20]}."
-    if any(place not in (None, own) for own, place in enumerate(places)):
-        raise NloxError(f"{message} Rename its columns, or pass a plain array in that order.")
-    numbered = all(re.fullmatch(r"[yux]\d+", str(name)) for name in names)
-    if len(labels) == len(names) and not renaming and not numbered:
-        advice = "It is read by position. Rename its columns, or pass a plain array."
-        warnings.warn(f"{message} {advice}", NloxWarning, stacklevel=2)
-    return values
-
-
-def _place(name: str, labels: Sequence[str]) -> int | None:
-    """Return where the one label is that is `name`, or else is it but for case and spaces."""
-    for fold in (str, lambda text: "".join(str(text).casefold().split())):
-        if len(found := [i for i, label in enumerate(labels) if fold(label) == fold(name)]) == 1:
-            return found[0]
-    return None
-
-
-def find_columns(frame: Any, names: Sequence[str]) -> list[int | None]:
-    """Return where each name is among a DataFrame's columns. An array has none of them."""
-    labels = [str(label) for label in getattr(frame, "columns", ())]
-    return [_place(name, labels) for name in names]
-
-
-def as_sample(name: str, values: ArrayLike | None, names: Sequence[str]) -> Array:
-    """Return one sample of the signals `names` as a flat array. A row or a column is accepted."""
     if type(values) is not np.ndarray:
-        values = in_order(name, values, names)
+        values = in_order(name, values, names, units, others)
     array = np.empty(0) if values is None else as_floats(name, values)
     if array.size != len(names) or array.size not in (0, 1, *array.shape):
         given = "None" if values is None else f"shape {array.shape}"
@@ -125,9 +93,10 @@ def _tiny(size: int) -> Array:
     return np.full(size, 1e-9)
 
 
-def _as_signals(name: str, values: ArrayLike, names: Sequence[str]) -> Array:
-    # A Series here is one signal in time, whatever its index holds.
-    array = as_floats(name, in_order(name, values, names) if hasattr(values, "columns") else values)
+def _as_signals(
+    name: str, values: ArrayLike, names: Sequence[str], units: Units, others: Sequence[str]
+) -> Array:
+    array = as_floats(name, over_time(name, values, names, units, others))
     if array.ndim == 1 and len(names) == 1:
         array = array[:, None]
     if array.ndim not in (2, 3) or array.shape[-1] != len(names):
@@ -142,7 +111,11 @@ def _as_signals(name: str, values: ArrayLike, names: Sequence[str]) -> Array:
 
 
 def as_series(
-    y: ArrayLike | None, u: ArrayLike | None, y_names: Sequence[str], u_names: Sequence[str]
+    y: ArrayLike | None,
+    u: ArrayLike | None,
+    y_names: Sequence[str],
+    u_names: Sequence[str],
+    units: Units,
 ) -> tuple[Array, Array, bool]:
     """Return `y` and `u_prev` as (runs, samples, channels), and whether they came as a batch.
 
@@ -151,7 +124,7 @@ def as_series(
     """
     if u is None and u_names and (labels := getattr(y, "columns", None)) is not None:
         wanted = [*y_names, *u_names]
-        if None in (places := find_columns(y, wanted)):
+        if None in (places := find_columns(y, wanted, units)):
             lacking = wanted[places.index(None)]
             raise NloxError(
                 f"u is missing, and the DataFrame has no column {lacking!r}; it has "
@@ -161,8 +134,8 @@ def as_series(
     for name, values, names in (("y", y, y_names), ("u", u, u_names)):
         if values is None and names:
             raise NloxError(f"{name} is missing: pass a column for each signal{_listed(names)}.")
-    outputs = None if y is None else _as_signals("y", y, y_names)
-    inputs = None if u is None else _as_signals("u", u, u_names)
+    outputs = None if y is None else _as_signals("y", y, y_names, units, u_names)
+    inputs = None if u is None else _as_signals("u", u, u_names, units, y_names)
     given = outputs if outputs is not None else inputs
     if given is None:
         raise NloxError("Pass y or u: without either, the number of samples is unknown.")

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.core.arrays import Array, as_floats, in_order, same_dt
+from nlox_ctrl.core.arrays import Array, as_floats, same_dt
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name
+from nlox_ctrl.core.frames import check_times, over_time
 from nlox_ctrl.core.units import check_unit
 
 MAX_CHANNELS = 500
@@ -55,9 +56,18 @@ class Trajectory:
     ) -> None:
         named = {"y": y_names, "u": u_names, "x": x_names}
         given = {"y": y, "u": u, "x": x}
-        for key, names in named.items():
-            if isinstance(names, list | tuple) and hasattr(given[key], "columns"):
-                given[key] = in_order(key, given[key], names, renaming=True)
+        if not isinstance(units, Mapping | None):
+            raise NloxError(
+                f"units must be a dict from a signal's name to its unit; got {units!r}."
+            )
+        units = {str(k): str(v) for k, v in (units or {}).items()}
+        listed = {k: list(map(str, v)) for k, v in named.items() if isinstance(v, list | tuple)}
+        for key, table in given.items():
+            if key in listed:
+                others = listed.get({"y": "u", "u": "y"}.get(key, ""), ())
+                given[key] = over_time(key, table, listed[key], units, others, renaming=True)
+            else:
+                check_times(key, table)
         arrays = {key: _columns(key, value) for key, value in given.items() if value is not None}
         if not any(arrays[key].shape[1] for key in "yu" if key in arrays):
             raise NloxError("A trajectory needs measurements y, inputs u, or both.")
@@ -74,11 +84,7 @@ class Trajectory:
             object.__setattr__(self, key, array)
             object.__setattr__(self, f"{key}_names", _names(key, names, given[key], array.shape[1]))
         object.__setattr__(self, "dt", positive("dt", dt))
-        if not isinstance(units, Mapping | None):
-            raise NloxError(
-                f"units must be a dict from a signal's name to its unit; got {units!r}."
-            )
-        object.__setattr__(self, "units", {str(k): str(v) for k, v in (units or {}).items()})
+        object.__setattr__(self, "units", units)
         signals = self.x_names + self.y_names + self.u_names
         object.__setattr__(self, "periods", checked_periods(periods, signals))
         object.__setattr__(self, "bounds", checked_bounds(bounds, self.x_names))

@@ -1,4 +1,4 @@
-"""Whether two texts name the same unit. Values are never converted: a guess could be wrong."""
+"""Units in names, and whether two are the same. No value is converted: a guess could be wrong."""
 
 from __future__ import annotations
 
@@ -14,6 +14,19 @@ _LONGEST = 40
 # Words that begin with m, and hold no prefix.
 _WORDS = re.compile(r"\b(min|mins|minutes?|mol|moles?|met(?:er|re)s?|mm|mmhg|mph)\b", re.IGNORECASE)
 _NO_UNIT = ("", "-", "1")
+_UNIT_SUFFIX = re.compile(r"(.*?\S)(?: ?\[([^\[\]]*)\]| ?\(([^()]*)\)| / (\S+))")
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """Split `Flow [kg/s]`, `Flow (kg/s)` or `Flow / kg/s` into the name and the unit."""
+    # In `Flow [kg/s](Hourly)`, the parentheses hold a remark.
+    name = re.sub(r"(?<= )(\[(?!\d+\])[^\[\]]*\]) ?\([^()]*\)$", r"\1", name)
+    match = _UNIT_SUFFIX.fullmatch(name)
+    unit = match[match.lastindex or 0].strip() if match else ""
+    # x[0] and x(1) are elements of a vector.
+    if not match or (unit.isdigit() and name[len(match[1])] != " "):
+        return name, ""
+    return match[1], unit
 
 
 def same_unit(first: str, second: str) -> bool:

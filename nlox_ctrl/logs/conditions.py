@@ -16,9 +16,10 @@ import pandas as pd
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.cells import SWITCH_WORDS
 from nlox_ctrl.logs.log import Log
-from nlox_ctrl.logs.names import NameIndex, folded, split_unit
+from nlox_ctrl.logs.names import NameIndex, folded
 
 
 def coded(name: str) -> str:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.cells import Numbers, shared_mark, to_numbers
 from nlox_ctrl.logs.conditions import with_words
 from nlox_ctrl.logs.log import Log, noted, take
 from nlox_ctrl.logs.long_format import by_run, find_long, mixing, widened, with_hint
-from nlox_ctrl.logs.names import match, split_unit
+from nlox_ctrl.logs.names import match
 from nlox_ctrl.logs.options import DATE_ORDERS, Options, as_list
 from nlox_ctrl.logs.ordering import in_order, in_zone
 from nlox_ctrl.logs.stamps import Stamps, settled, to_stamps

@@ -12,8 +12,9 @@ import pandas as pd
 
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.cells import Kind, is_stamp, kind, number, plain
-from nlox_ctrl.logs.names import TIME_NAME, split_unit, tidy
+from nlox_ctrl.logs.names import TIME_NAME, tidy
 from nlox_ctrl.logs.options import Options, as_list
 from nlox_ctrl.logs.table import Table
 

@@ -13,8 +13,9 @@ import pandas as pd
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.log import Log, noted, stretches
-from nlox_ctrl.logs.names import QUALITY_NAME, VALUE_NAME, find, split_unit, tidy
+from nlox_ctrl.logs.names import QUALITY_NAME, VALUE_NAME, find, tidy
 from nlox_ctrl.logs.options import Names, as_list, check_shape, check_size
 from nlox_ctrl.logs.stamps import as_texts
 from nlox_ctrl.logs.zones import is_change_night

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from nlox_ctrl.core.errors import NloxError, unknown_name
+from nlox_ctrl.core.units import split_unit
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -23,19 +24,6 @@ TIME_NAME = re.compile(
 )
 QUALITY_NAME = re.compile(r".*(quality|status|validity)", re.IGNORECASE)
 VALUE_NAME = re.compile(r"(var|tag|_)?[ _]?(value|val|wert|reading|result|state)", re.IGNORECASE)
-_UNIT_SUFFIX = re.compile(r"(.*?\S)(?: ?\[([^\[\]]*)\]| ?\(([^()]*)\)| / (\S+))")
-
-
-def split_unit(name: str) -> tuple[str, str]:
-    """Split `Flow [kg/s]`, `Flow (kg/s)` or `Flow / kg/s` into the name and the unit."""
-    # In `Flow [kg/s](Hourly)`, the parentheses hold a remark.
-    name = re.sub(r"(?<= )(\[(?!\d+\])[^\[\]]*\]) ?\([^()]*\)$", r"\1", name)
-    match = _UNIT_SUFFIX.fullmatch(name)
-    unit = match[match.lastindex or 0].strip() if match else ""
-    # x[0] and x(1) are elements of a vector.
-    if not match or (unit.isdigit() and name[len(match[1])] != " "):
-        return name, ""
-    return match[1], unit
 
 
 def tidy(cells: Sequence[object]) -> list[str]:

@@ -15,11 +15,12 @@ import pandas as pd
 from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.arrays import from_frame
 from nlox_ctrl.logs.formats import open_tables
 from nlox_ctrl.logs.interpreting import held, interpret
 from nlox_ctrl.logs.log import Log, noted
-from nlox_ctrl.logs.names import TIME_NAME, match, split_unit
+from nlox_ctrl.logs.names import TIME_NAME, match
 from nlox_ctrl.logs.options import Names, Options, as_list, check_shape
 from nlox_ctrl.logs.ordering import on_one_clock
 from nlox_ctrl.logs.table import Table

@@ -16,13 +16,13 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.trajectory import MAX_CHANNELS, Trajectory
-from nlox_ctrl.core.units import check_unit
+from nlox_ctrl.core.units import check_unit, split_unit
 from nlox_ctrl.logs.conditions import own_columns
 from nlox_ctrl.logs.grid import SHORTEST_RUN
 from nlox_ctrl.logs.joining import Recording, Signal, recordings
 from nlox_ctrl.logs.lab import lab_signals
 from nlox_ctrl.logs.log import Clock, Log
-from nlox_ctrl.logs.names import TIME_NAME, NameIndex, folded, split_unit
+from nlox_ctrl.logs.names import TIME_NAME, NameIndex, folded
 from nlox_ctrl.logs.options import Names, Options, as_list
 from nlox_ctrl.logs.reading import read_sources
 from nlox_ctrl.logs.sampling import (

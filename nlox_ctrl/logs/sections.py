@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.cells import FAULT_WORD, SWITCH_WORDS, Kind, is_stamp, kind, number, plain
 from nlox_ctrl.logs.layout import (
     HEAD_ROWS,
@@ -20,7 +21,7 @@ from nlox_ctrl.logs.layout import (
     unit_count,
     unit_label,
 )
-from nlox_ctrl.logs.names import TIME_NAME, VALUE_NAME, split_unit
+from nlox_ctrl.logs.names import TIME_NAME, VALUE_NAME
 from nlox_ctrl.logs.options import check_size
 
 _BEFORE, _AFTER, _AFTER_A_REPEAT = 12, 60, 3

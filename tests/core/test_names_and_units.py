@@ -42,7 +42,7 @@ def test_a_dataframe_is_read_by_name(estimator, reactor_tests):
     with pytest.raises(nc.NloxError, match=r"labelled \['P', 'F_B'\], but must hold \['E', 'P'\]"):
         estimator.run(log[["P", "F_B"]], run.u)
     with pytest.warns(nc.NloxWarning, match="read by position"):
-        estimator.run(log[["F_B", "T_R"]], run.u)
+        estimator.run(log[["E", "P"]].add_prefix("sensor "), run.u)
 
 
 def test_a_trajectory_takes_the_columns_that_it_names():
