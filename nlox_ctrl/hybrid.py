@@ -43,7 +43,9 @@ class Hybrid(Observer):
         learned = self.info.get("hybrid", {}).get("learned")
         info = {key: value for key, value in self.info.items() if key != "hybrid"}
         validation = info.get("validation", {}) | (learned or {})
-        return Observer(self.model, self.dt, info | {"validation": validation})
+        alone = Observer(self.model, self.dt, info | {"validation": validation})
+        alone._excerpt_was_stored = self._excerpt_was_stored
+        return alone
 
     def probe(self, runs: int, samples: int, *, faults: bool) -> tuple[Array, Array]:
         """Return `y` and `u_prev` on which to check an export."""
@@ -62,7 +64,7 @@ class Hybrid(Observer):
 
     def _stored(self) -> StoredHybrid:
         block = self._supervised
-        return StoredHybrid(block.model, as_stored(block.filter), block.watch, block.mixture)
+        return StoredHybrid(super()._stored(), as_stored(block.filter), block.watch, block.mixture)
 
     # The filter cannot do without the observer's guard and bands.
     _plain = BlockEstimator._plain

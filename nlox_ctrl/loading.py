@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from nlox_ctrl.blocks.block import checksum
+from nlox_ctrl.blocks.excerpt import excerpt_path
 from nlox_ctrl.blocks.lab_feedback import Lab
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core import archive
+from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.prediction import record_prediction
@@ -20,10 +26,29 @@ def load(path: PathLike) -> Any:
                 f"{path} holds a plant's fit, and no estimator. Use plant.with_fit(path), or "
                 f"PLANT@{path} in a command."
             )
+        if stored.kind == "excerpt":
+            raise archive.Refused(f"{path} holds training data. Give the .nlox file beside it.")
         model, lab = stored.decode(), stored.decode("lab")
         if stored.kind == "controller":
             return model.restore(restore(model.estimator, stored.dt, stored.info, lab))
-        return restore(model, stored.dt, stored.info, lab)
+        estimator = restore(model, stored.dt, stored.info, lab)
+    if isinstance(estimator, Observer):
+        _add_excerpt(estimator, excerpt_path(path))
+    return estimator
+
+
+def _add_excerpt(observer: Observer, path: Path) -> None:
+    """Give it the rows in that file, if they are its own. An older file holds them itself."""
+    if observer.model.excerpt is None and path.is_file():
+        try:
+            with archive.reading(path) as stored:
+                if stored.info["observer"] == checksum(observer.model):
+                    (excerpt := stored.decode()).check(len(observer.signals.names))
+                    observer.model = replace(observer.model, excerpt=excerpt)
+        except NloxError as error:
+            # No step needs it, so a service must start all the same.
+            warnings.warn(f"{error} Until then, retraining lacks it.", NloxWarning, stacklevel=3)
+    observer._excerpt_was_stored = observer.model.excerpt is not None
 
 
 def restore(model: Any, dt: float, info: dict[str, Any], lab: Lab | None) -> Any:

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import html
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.blocks.block import Block
+from nlox_ctrl.blocks.block import Block, checksum
+from nlox_ctrl.blocks.excerpt import excerpt_path
 from nlox_ctrl.blocks.lab_feedback import Lab
 from nlox_ctrl.blocks.latent import Latent
 from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.core import archive
 from nlox_ctrl.core.arrays import Array, as_floats, as_state
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.files import PathLike
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.estimator import BlockEstimator
 from nlox_ctrl.prediction import build_plant, record_prediction
 from nlox_ctrl.tape.program import Interpreter
@@ -33,6 +38,9 @@ class Observer(BlockEstimator):
         info: How it was trained, as plain JSON data.
         lab_delay: The usual age of a lab result in samples, or None if it takes none.
     """
+
+    # Whether its excerpt came from a file, or from retraining an observer whose did.
+    _excerpt_was_stored = False
 
     def __init__(
         self, model: Model, dt: float, info: Mapping[str, Any], lab: Lab | None = None
@@ -68,6 +76,25 @@ class Observer(BlockEstimator):
         """Return the latent model as a discrete-time plant. Its states have no physical meaning."""
         return build_plant(self.model, self._latent(), self.dt)
 
+    def save(self, path: PathLike, *, excerpt: bool | None = None) -> None:
+        """Write a `.nlox` file, atomically. It holds no rows of the training data.
+
+        Args:
+            path: Where to write.
+            excerpt: Whether to write some of those rows beside it, as `NAME.excerpt`. `load` finds
+                that file, and retraining replays it. By default it is written only if this
+                observer, or the one that it was retrained from, was loaded with such rows.
+        """
+        rows = self.model.excerpt
+        if excerpt and rows is None:
+            raise NloxError(
+                "This observer has no excerpt of its training data to save. Leave out "
+                "excerpt=True, and keep the logs for retraining."
+            )
+        super().save(path)
+        if rows is not None and (self._excerpt_was_stored if excerpt is None else excerpt):
+            archive.write(excerpt_path(path), rows, self.dt, {"observer": checksum(self.model)})
+
     def __repr__(self) -> str:
         bands = "with bands" if self.has_bands else "no bands"
         lab = "" if self.lab_delay is None else f", lab_delay={self.lab_delay}"
@@ -95,9 +122,15 @@ class Observer(BlockEstimator):
         return self.model
 
     def _stored(self) -> Any:
-        return self.model
+        return replace(self.model, excerpt=None)
 
     def _plain(self) -> Tape:
+        if slow := self.info.get("slow_sensors"):
+            raise NloxError(
+                f"The plain variant needs every reading at every sample, but {listing(slow)} had "
+                "gaps between readings in training, and a held value would give wrong estimates. "
+                "Export the default variant, which takes NaN, or train on runs with held values."
+            )
         return self.model.record_plain()
 
     @cached_property

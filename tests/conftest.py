@@ -41,7 +41,8 @@ def built_once(tmp_path_factory):
         path = folder / f"{name}.nlox"
         with FileLock(folder / f"{name}.lock"):
             if not path.exists():
-                build().save(path)
+                observer = build()
+                observer.save(path, excerpt=observer.model.excerpt is not None)
         return nc.load(path)
 
     return get

@@ -224,7 +224,9 @@ class MultipleModel:
         evidence, used = ops.clip(evidence, -_MOST_EVIDENCE, _MOST_EVIDENCE), taken + shifted
         alarm = ops.memory(self._states, 2 * _MOST_EVIDENCE)
         alarm = ops.store(alarm, alarm + used * _ALARM_RATE * (evidence - alarm))
-        return used, ops.less(_ALARM, alarm)
+        # A shift rests on few results, which may share a fault, so it is an alarm from the start.
+        shift = self._total(self._shares * self._shift)
+        return used, ops.less(_ALARM, ops.maximum(alarm, shift * shift))
 
     def forecast(self, now: Situation) -> tuple[Value, Value, Value]:
         """Return the error to expect, its variance, and 1 less how far results vouch for it."""

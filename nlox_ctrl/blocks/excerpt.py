@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import whole
+from nlox_ctrl.core.files import PathLike
 
 # Values are kept as whole numbers of a step, which pack well. A file holds no NaN.
 _STEPS_A_RANGE, _MISSING = 2**15, 0.5
@@ -16,7 +18,7 @@ _STEPS_A_RANGE, _MISSING = 2**15, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
-    """No step reads it, and no export holds it.
+    """No step reads it. It is saved apart from its observer, so that one can be passed on.
 
     Attributes:
         codes: [row][signal of y, u and x]. A value is `centre + step * code`; 0.5 means missing.
@@ -54,6 +56,12 @@ class Excerpt:
             raise ValueError("its excerpt does not match its signals")
         if {self.centre.shape, self.step.shape} != {(signals,)} or not (self.step > 0).all():
             raise ValueError("its excerpt's scaling does not match its signals")
+
+
+def excerpt_path(observer: PathLike) -> Path:
+    """Return the file beside an observer's that may hold its excerpt."""
+    path = Path(observer)
+    return path.with_name(f"{path.name.removesuffix('.nlox')}.excerpt")
 
 
 def _extent(known: Array) -> tuple[float, float]:

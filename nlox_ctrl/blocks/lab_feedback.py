@@ -109,13 +109,15 @@ class LabFeedback:
         results, ages = (ops.input(port) for port in self._ports(x))
         ages = ops.select(_is_number(ops, ages), ages, lab.delay)
         ages = ops.floor(ops.clip(ages, -1.0, oldest + 1) + 0.5)
+        low, high = _reach(x)
+        possible = ops.less(low, results) * ops.less(results, high)
+        repeated = _repeated(ops, ops.select(possible, results, 0.0), ages, possible)
 
         estimate, spread, past = lab.observe(ops, x, plain)
         table = remembered(ops, ops.concat([estimate, spread]), oldest, 2 * _LARGE)
         kept = picked(ops, table, tiled(ops, ages, 2))
-        low, high = _reach(x)
         # No spread is 0, so that marks a sample from before the cold start, or out of memory.
-        usable = ops.less(low, results) * ops.less(results, high) * ops.less(0.0, kept[count:])
+        usable = (possible - repeated) * ops.less(0.0, kept[count:])
         error = ops.select(usable, results - x.restore(kept[:count]), 0.0) * (1 / lab.unit)
         signals = [past.at(ops.column(ages, j)) for j in range(count if past.now.width else 0)]
         then = situation(ops, x, kept[:count], ops.select(usable, kept[count:], 1.0), signals)
@@ -129,7 +131,7 @@ class LabFeedback:
             return x.within_circle(ops, ops.maximum(own, plain.half_width(ops, level) * unproven))
 
         start = len(self.signals.names) - count
-        rejected = Flag(Status.LAB_REJECTED, _is_number(ops, results) - used, start)
+        rejected = Flag(Status.LAB_REJECTED, _is_number(ops, results) - repeated - used, start)
         return replace(
             plain,
             x_hat=x.bounded(ops, x.wrapped(ops, plain.x_hat + mean * lab.unit)),
@@ -139,7 +141,7 @@ class LabFeedback:
 
     def _ports(self, x: Channels) -> tuple[Port, Port]:
         oldest = oldest_age(self.lab.delay)
-        results = "Lab results that arrive now, each for one step only; NaN where there is none"
+        results = "The latest lab results, or NaN. A value that is held counts once"
         ages = f"Samples since each was taken, from 0 to {oldest}; NaN means {self.lab.delay}"
         usual = Channels.between(x.names, 0, 2 * self.lab.delay + 2)
         return (
@@ -167,6 +169,16 @@ def situation(
 def _is_number(ops: Recorder, values: Value) -> Value:
     """1 for all but NaN. An infinite value was given, so it must be refused and not overlooked."""
     return ops.less(-1.0, ops.abs(values))
+
+
+def _repeated(ops: Recorder, results: Value, ages: Value, given: Value) -> Value:
+    """1 for each result that the last step had too, with the same age or one sample younger."""
+    last, last_age = ops.memory(results.width, np.inf), ops.memory(results.width, 8 * MAX_DELAY)
+    ops.store(last, results)
+    # Ages are from -1, so this keeps 0 for a step with no result, and more than a sample from it.
+    older = ops.store(last_age, (ages + 3) * given) - last_age
+    same = 1 - ops.less(results, last) - ops.less(last, results)
+    return ops.flag(given * same * ops.less(ops.abs(older - 0.5), 1.0))
 
 
 def _reach(x: Channels) -> tuple[Array, Array]:

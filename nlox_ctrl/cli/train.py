@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -39,6 +39,7 @@ class Data:
     tests: list[Trajectory]
     files: list[Path]
     time_column: str | None = None
+    validation: list[Trajectory] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -81,31 +82,39 @@ class Reader:
         column = clock.name if clock else self.reading.get("time")
         return Data(runs, tests, [*logs, *loaded.files], column)
 
-    def with_tests(self, data: Data, logs: list[Path]) -> Data:
-        """Add logs to test on, read as the training logs were. Refuse tests that prove nothing."""
+    def with_held_out(self, data: Data, validation: list[Path], tests: list[Path]) -> Data:
+        """Add logs to validate and to test on. Refuse those that would prove nothing."""
         from nlox_ctrl.core.matching import check_labelled
+        from nlox_ctrl.report.arguments import check_held_out
+
+        if (tests or data.tests) and not data.runs[0].x_names:
+            raise NloxError("A test needs true states. Name them with --states.")
+        if validation:
+            runs, files = self._like(data, validation)
+            check_held_out(data.runs, runs, "Validation")
+            data = replace(data, validation=runs, files=data.files + files)
+        if tests:
+            runs, files = self._like(data, tests)
+            data = replace(data, tests=data.tests + runs, files=data.files + files)
+        if data.tests:
+            check_labelled(data.tests)
+            check_held_out(data.runs + data.validation, data.tests)
+        return data
+
+    def _like(self, data: Data, logs: list[Path]) -> tuple[list[Trajectory], list[Path]]:
+        """Return the runs of more logs, read as the training logs were, and their files."""
         from nlox_ctrl.core.trajectory import as_runs
         from nlox_ctrl.logs.options import Options
         from nlox_ctrl.logs.runs import load_runs
-        from nlox_ctrl.report.arguments import check_held_out
 
-        first = data.runs[0]
-        if (logs or data.tests) and not first.x_names:
-            raise NloxError("A test needs true states. Name them with --states.")
-        if logs:
-            options = Options(**self.reading, usual_time=data.time_column)
-            names = first.u_names, first.y_names, first.x_names
-            choice = self.choice.for_other_logs()
-            loaded = load_runs(
-                logs, options, *names, observer_dt=first.dt, choice=choice, **self.sampling
-            )
-            tell(loaded.notes)
-            tests = as_runs([first, *data.tests, *loaded.runs])[1:]
-            data = replace(data, tests=tests, files=[*data.files, *logs, *loaded.files])
-        if data.tests:
-            check_labelled(data.tests)
-            check_held_out(data.runs, data.tests)
-        return data
+        first, choice = data.runs[0], self.choice.for_other_logs()
+        options = Options(**self.reading, usual_time=data.time_column)
+        names = first.u_names, first.y_names, first.x_names
+        loaded = load_runs(
+            logs, options, *names, observer_dt=first.dt, choice=choice, **self.sampling
+        )
+        tell(loaded.notes)
+        return as_runs([first, *loaded.runs])[1:], [*logs, *loaded.files]
 
     def _parted(self, loaded: Runs, border: str) -> tuple[list[Trajectory], list[Trajectory]]:
         from nlox_ctrl.logs.options import Options
@@ -131,17 +140,20 @@ class Reader:
         return runs, tests
 
 
-def print_training(observer: Observer, runs: list[Trajectory], out: Path) -> None:
+def print_training(observer: Observer, runs: list[Trajectory], out: Path, excerpt: bool) -> None:
+    from nlox_ctrl.blocks.excerpt import excerpt_path
+
     info = observer.info
     early = ", stopped early" if info["interrupted"] else ""
     typer.echo(
         f"Saved {out}: {sum(map(len, runs)):,} samples in {len(runs):,} run{'s' * (len(runs) > 1)} "
         f"at dt = {observer.dt:g}; {info['steps']:,} updates in {info['seconds']:.0f} s{early}."
     )
-    if observer.model.excerpt is not None:
+    if (rows := observer.model.excerpt) is not None:
         typer.echo(
-            f"The file holds {len(observer.model.excerpt.codes):,} rows of the training data, "
-            "for retraining. To leave them out, give --plan excerpt=0."
+            f"{excerpt_path(out)} holds {len(rows.codes):,} rows of your data, for retraining."
+            if excerpt
+            else "It holds none of your data. For retraining, keep the logs, or pass --excerpt."
         )
     errors = info["prediction" if observer.is_latent else "validation"]["nrmse"]
     what = "prediction error" if observer.is_latent else "error once settled"
@@ -224,6 +236,10 @@ def command(
     ] = False,
     keep: log_options.Keep = None,
     drop: log_options.Drop = None,
+    validation: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="LOG", help="A log to choose weights and calibrate on; may repeat."),
+    ] = None,
     test: Annotated[
         list[Path] | None,
         typer.Option(metavar="LOG", help="A log to test on, and not to train on; may repeat."),
@@ -245,6 +261,12 @@ def command(
     start: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Retrain this observer, or attach states to it."),
+    ] = None,
+    excerpt: Annotated[
+        bool | None,
+        typer.Option(
+            help="Keep some of the data beside the file, for retraining.  [default: as --start]"
+        ),
     ] = None,
     checkpoint: Annotated[
         Path | None,
@@ -321,11 +343,15 @@ def command(
     elif logs:
         data = reader.training(logs, first, signals, test_from)
     else:
-        for_tests = [] if test else [*reading.values(), *sampling.values(), keep or drop or None]
+        for_tests = (
+            []
+            if test or validation
+            else [*reading.values(), *sampling.values(), keep or drop or None]
+        )
         if any(value is not None for value in (*signals.values(), ignore, test_from, *for_tests)):
             raise NloxError("A plant names its own signals and dt. Leave out the options for logs.")
         data = _simulated(plant or "", seed)
-    data = reader.with_tests(data, test or [])
+    data = reader.with_held_out(data, validation or [], test or [])
     named = model or data.runs[0]
     tolerances = tolerances_of(tolerance, named.x_names)
     declared = {
@@ -351,6 +377,7 @@ def command(
         steps=steps,
         structure=structure,
         start=first,
+        validation=data.validation or None,
         device=device,
         checkpoint=checkpoint,
         plan=Plan(**settings),
@@ -360,8 +387,12 @@ def command(
         **declared,
     )
     observer.info["time_column"] = data.time_column
-    observer.save(out)
-    print_training(observer, data.runs, out)
+    excerpt = observer._excerpt_was_stored if excerpt is None else excerpt
+    if excerpt and observer.model.excerpt is None:
+        excerpt = False
+        tell(["This observer keeps no excerpt, so none is written. Keep the logs for retraining."])
+    observer.save(out, excerpt=excerpt)
+    print_training(observer, data.runs, out, excerpt)
     if report or data.tests or tolerances:
         judge_training(observer, first, data, tolerances, page if report else None)
 

@@ -61,6 +61,10 @@ def live_state(state: Array, kind: str, estimator: Any) -> Array:
     elif kind == "hybrid":
         learned = len(estimator.observer.initial_state())
         state = np.delete(state, slice(learned - tail, learned))
+    elif estimator.lab_delay is not None:
+        # Lab feedback now begins with the last step's results and their ages.
+        learned = len(type(estimator)(estimator.model, estimator.dt, {}).initial_state()) - tail
+        state = np.insert(state, learned, np.zeros(2 * len(estimator.x_names)))
     size = len(estimator.initial_state())
     kept = state[: size - tail]
     return np.pad(kept, (0, size - len(kept)))

@@ -3,6 +3,9 @@
 Rows go into the state file first, and then into the output. So a restart can finish a write that
 was cut short, and never has to take a row back. The file has a line of JSON, a line with its
 checksum, and then a dot for each piece of those rows that is known to be written.
+
+An older copy of the state finds more rows in the output than it knows of. They are passed over when
+they are estimated again.
 """
 
 from __future__ import annotations
@@ -55,11 +58,14 @@ class Journal:
         self._state, self._out = state, out
         self._header = b""
         self._begun = False
+        # The output's rows that are newer than the state, and the state while it holds rows.
+        self._ahead: list[bytes] = []
+        self._holding = b""
         self._stored, self._written = _read(state) if state and state.exists() else ({}, 0)
-        if state and out and not self._stored and _size(out):
+        if out and not self._stored and _size(out):
             raise NloxError(
-                f"{out} has rows already, but there is no state {state} to go on from. Give the "
-                "state that was used before, or another output."
+                f"{out} has rows already, but there is no state {state or 'given'} to go on from. "
+                "Give the --state that was used before, or another output."
             )
 
     @property
@@ -87,22 +93,47 @@ class Journal:
                 start = file.read(len(self._header))
                 file.seek(before)
                 there = file.read(len(whole))
+                self._ahead = file.readlines() if there == whole else []
             if not start or not self._header.startswith(start):
                 raise NloxError(f"{self._out} holds something else. Choose another output.")
         if rows and not self._written:
             self._append(whole[len(there) :] if there and whole.startswith(there) else rows)
 
-    def commit(self, memory: dict[str, Any], header: str, rows: str) -> None:
-        """Keep `memory`, and write the rows that led to it. The first header stays."""
+    def commit(self, memory: dict[str, Any], header: str, rows: str, timed: bool = True) -> None:
+        """Keep `memory`, and write the rows that led to it. The first header stays.
+
+        The rows are `timed` if their first cells come from the log's clock.
+        """
         self._header = self._header or header.encode()
+        new = self._not_ahead(rows.encode(), timed) if self._ahead else rows.encode()
         if self._state:
-            size = _size(self._out) if self._out else 0
-            facts = {"format": FORMAT, "header": self._header.decode(), "size": size, "rows": rows}
-            line = json.dumps(facts | {"memory": memory}).encode()
+            size = max(_size(self._out) - sum(map(len, self._ahead)), 0) if self._out else 0
+            facts = {"format": FORMAT, "header": self._header.decode(), "size": size}
+            line = json.dumps(facts | {"rows": new.decode(), "memory": memory}).encode()
             with replacing(self._state, alone=True) as scratch:
                 scratch.write_bytes(b"%s\n%s\n" % (line, _checksum(line)))
-        if rows:
-            (self._append if self._out else self._print)(rows.encode())
+            self._holding = line if new else b""
+        if new:
+            (self._append if self._out else self._print)(new)
+
+    def drop_rows(self) -> None:
+        """Take the rows out of the state, now that they are in the output."""
+        if self._holding:
+            self.commit(json.loads(self._holding)["memory"], "", "")
+
+    def _not_ahead(self, rows: bytes, timed: bool) -> bytes:
+        """Return the rows from the first one that the output lacks."""
+
+        def key(line: bytes) -> bytes:
+            return line.partition(b",")[0] if timed else line
+
+        lines, ahead = rows.splitlines(keepends=True), iter(self._ahead)
+        for k, line in enumerate(lines):
+            if key(line) not in map(key, ahead):
+                self._ahead = []
+                return b"".join(lines[k:])
+        self._ahead = list(ahead)
+        return b""
 
     @contextmanager
     def _output(self, mode: str) -> Iterator[Any]:
@@ -116,12 +147,11 @@ class Journal:
 
     def _append(self, rows: bytes) -> None:
         # It is opened each time, so that it can be rotated too.
-        with self._output("ab" if self._state or self._begun else "wb") as file:
+        with self._output("ab") as file:
             file.write(rows if file.tell() else self._header + rows)
             file.flush()
             if self._state:
                 os.fsync(file.fileno())
-        self._begun = True
         with self._marks() as marks:
             marks.write(b".")
 

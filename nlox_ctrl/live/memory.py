@@ -17,12 +17,13 @@ import numpy as np
 import pandas as pd
 
 from nlox_ctrl import prediction
-from nlox_ctrl.core.archive import MANIFEST
+from nlox_ctrl.core import migrations
+from nlox_ctrl.core.archive import MANIFEST, reading
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.schema import Schema
 from nlox_ctrl.live.journal import AFRESH, too_new
-from nlox_ctrl.live.parsing import Progress
+from nlox_ctrl.live.parsing import Progress, digest
 from nlox_ctrl.live.sampling import Carry, Samples
 from nlox_ctrl.live.sources import Position
 from nlox_ctrl.logs.lab import Queue
@@ -53,6 +54,7 @@ class Memory:
     """`flags` are those that must not change on a restart. `state` is the estimator's own.
 
     The log's columns of lab results are looked for only if it `takes_lab` from the start.
+    `last_lab` is what they held in the last row.
     """
 
     fingerprint: str
@@ -65,6 +67,7 @@ class Memory:
     lab: Queue = field(default_factory=Queue)
     forecast: Forecast = field(default_factory=Forecast)
     time_unit: str = "s"
+    last_lab: dict[str, float] = field(default_factory=dict)
 
 
 SCHEMA = Schema(Path(__file__).with_name("schema.toml"))
@@ -112,3 +115,14 @@ def recall(data: Any, fresh: Memory, where: object) -> Memory:
     if fresh.takes_lab and not memory.takes_lab:
         raise NloxError(f"The state {where} was begun with --no-lab. Pass that, or {AFRESH}.")
     return memory
+
+
+def from_format_1(memory: Memory, file: Path, estimator: Any) -> None:
+    """Bring an older memory up to date. It held the text of the log's first and last rows."""
+    replay = memory.progress.replay
+    replay.openings = [list(map(digest, rows)) for rows in replay.openings]
+    replay.last = digest(replay.last)
+    if memory.state:
+        with reading(file) as stored:
+            state = migrations.live_state(np.array(memory.state), stored.kind, estimator)
+        memory.state = state.tolist()

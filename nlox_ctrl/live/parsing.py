@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -26,9 +27,14 @@ _OPENING = 20
 _REMEMBERED = 3
 
 
+def digest(row: str) -> str:
+    """Return what tells a row from others. A state keeps that, and not the plant's data."""
+    return hashlib.sha256(row.encode(errors="replace")).hexdigest()[:16]
+
+
 @dataclass
 class Replay:
-    """It knows rows as text, so it works with any clock, and with none.
+    """It knows rows by the `digest` of their text, so it works with any clock, and with none.
 
     Attributes:
         openings: The first rows of the first file or stream, and of the latest ones.
@@ -54,23 +60,24 @@ class Replay:
         if self.skip and rows:
             old = min(self.skip, len(rows))
             # Streams that overlapped were counted twice, but a row with a time is unique.
-            if timed and self.last in rows[:old]:
-                self.skip = old = rows.index(self.last) + 1
+            if timed and self.last in (digests := list(map(digest, rows[:old]))):
+                self.skip = old = digests.index(self.last) + 1
             self.skip -= old
-            if not self.skip and rows[old - 1] != self.last:
+            if not self.skip and digest(rows[old - 1]) != self.last:
                 raise NloxError(
                     "It starts like the log that was read before, but does not lead to the last "
-                    f"row of that, {self.last[:60]!r}. For another log, use another --state."
+                    "row of that. For another log, use another --state."
                 )
             rows = rows[old:]
         for k, opening in enumerate(self.openings if rows else []):
-            opening += rows[: _OPENING - len(opening)]
+            opening += map(digest, rows[: _OPENING - len(opening)])
             self.counts[k] += len(rows)
-        self.last = rows[-1] if rows else self.last
+        self.last = digest(rows[-1]) if rows else self.last
         return rows
 
     def _compared(self, rows: list[str], notes: Notes) -> list[str]:
-        alike = [k for k, o in enumerate(self.openings) if rows[: len(o)] == o[: len(rows)]]
+        first = list(map(digest, rows[:_OPENING]))
+        alike = [k for k, o in enumerate(self.openings) if first[: len(o)] == o[: len(first)]]
         # An idle plant, logged with no times, starts every file in the same way.
         alike = [k for k in alike if self.openings[k] != self.openings[k][:1] * _OPENING]
         if not rows or (alike and len(rows) < len(self.openings[alike[0]])):

@@ -123,7 +123,7 @@ def _results(
             if column := lab_column(name, online, log):
                 unit = estimator.units.get(name, "")
                 check_unit(name, log.units.get(column, ""), log.source, unit, "the observer")
-                found.append(lab.read(log, name, column, state_time))
+                found.append(lab.read(log, name, column, state_time, online=log is recording.lead))
                 own = [*log.notes] * (log is not recording.lead) + [log.column_notes.get(column)]
                 notes.extend(f"{log.source}: {note}" for note in own if note)
     return np.vstack(found)

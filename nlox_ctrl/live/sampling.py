@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from nlox_ctrl.logs.zones import HOUR, clock_changes
 _WINDOW = 512
 _EARLY = (2, 3, 16, 32, 64, 128, 256)
 _LONGEST_GAP = 100_000
+_REMEMBERED_RUNS = 1000
 
 
 @dataclass
@@ -34,7 +36,9 @@ class Ticks:
         follow: Whether each row is one sample. If not, they are at `origin + index * dt`.
         step: The usual time between rows, judged on `recent` after the first `judged` rows.
         start: The time of this run's first row; `row` is that of its last; `tick`, its last sample.
-        covered: The span of all runs but scraps, which is what a wrong stamp makes.
+        covered: The first and the last time of each of the latest runs, one after another. Scraps,
+            which a wrong time stamp makes, are left out.
+        opening: A checksum of each of this run's first rows, which reach to the time `opened`.
         repeats: The rows in a row that had the same time as the one before.
     """
 
@@ -50,8 +54,10 @@ class Ticks:
     origin: float = 0.0
     index: int = 0
     length: int = 0
-    covered: list[float] = field(default_factory=lambda: [math.inf, -math.inf])
+    covered: list[float] = field(default_factory=list)
     repeats: int = 0
+    opening: list[int] = field(default_factory=list)
+    opened: float = -math.inf
 
 
 @dataclass
@@ -74,7 +80,7 @@ class Ticker:
         self._max_gap, self._notes = max_gap, notes
         at.dt = at.dt or dt
 
-    def advance(self, times: Array, later: Array) -> tuple[list[Stretch], Array]:
+    def advance(self, times: Array, later: Array, values: Array) -> tuple[list[Stretch], Array]:
         """Return the samples, and each row's time or NaN. `later` is a time's other reading."""
         at, used = self._at, np.full(len(times), np.nan)
         if not at.count and len(ahead := np.unique(times[:_WINDOW])) > 2:
@@ -84,7 +90,8 @@ class Ticker:
             if other != time and abs(other - at.row - at.dt) < abs(time - at.row - at.dt):
                 time = other
             changed = abs(time - at.row) > HOUR / 2 and self._clocks_changed(time)
-            if not changed and time <= at.row and self._is_old(time):
+            if not changed and time <= at.row and self._is_old(time, values[k]):
+                self._open(time, values[k])
                 used[k] = time if time == at.row else np.nan
                 continue
             self._remember(time)
@@ -95,12 +102,16 @@ class Ticker:
                 stretches.append(Stretch(k, None, [time]))
                 at.start = at.origin = at.tick = time
                 at.index = at.length = 0
+                at.opening, at.opened = [_checksum(time, values[k])] * (not self._clock.dated), time
             else:
                 stretches[-1].times += self._ticks_up_to(time)
+                self._open(time, values[k])
             used[k] = at.row = time
             at.length += 1
-            if at.length >= SHORTEST_RUN and self._clock.dated:
-                at.covered = [min(at.covered[0], at.start), max(at.covered[1], time)]
+            if at.length == SHORTEST_RUN and self._clock.dated:
+                at.covered = [*at.covered[-2 * _REMEMBERED_RUNS :], at.start, time]
+            elif at.length > SHORTEST_RUN and self._clock.dated:
+                at.covered[-1] = time
         return stretches, used
 
     def _ticks_up_to(self, time: float) -> list[float]:
@@ -128,7 +139,12 @@ class Ticker:
             return False
         return bool(len(clock_changes(np.array([*at.recent[-SHORTEST_RUN:], time]))))
 
-    def _is_old(self, time: float) -> bool:
+    def _open(self, time: float, row: Array) -> None:
+        if 0 < len((at := self._at).opening) < _WINDOW:
+            at.opening.append(_checksum(time, row))
+            at.opened = max(at.opened, time)
+
+    def _is_old(self, time: float, row: Array) -> bool:
         """Tell a row that is late or sent again from a clock that starts anew."""
         at = self._at
         if time == at.row:
@@ -140,8 +156,14 @@ class Ticker:
                 )
             self._notes(f"A row repeats the time {self._moment(time)}, and gives no new sample.")
             return True
-        start = at.start - (0 if self._clock.dated else -at.dt / 2)
-        old = time >= start or at.covered[0] <= time <= at.covered[1]
+        if self._clock.dated:
+            spans = zip(at.covered[::2], at.covered[1::2], strict=True)
+            old = time >= at.start or any(first <= time <= last for first, last in spans)
+        else:
+            # A timer that restarts comes back to the run's first times, but with other values.
+            is_far = time <= at.opened and at.row - time > self._longest()
+            restarts = is_far and _checksum(time, row) not in at.opening
+            old = time >= at.start + at.dt / 2 and not restarts
         if old:
             self._notes(
                 f"The row at {self._moment(time)} is older than the last sample, and is left out."
@@ -198,6 +220,10 @@ class Ticker:
         return self._clock.moment(time)
 
 
+def _checksum(time: float, row: Array) -> int:
+    return zlib.crc32(repr([time, *row.tolist()]).encode())
+
+
 class Samples(NamedTuple):
     """Samples of one run, which starts with them if they are `cold`."""
 
@@ -250,7 +276,7 @@ class Sampler:
         # Signals that are logged on change are silent while all is steady.
         max_gap = self._max_gap or (math.inf if held[: outputs or None].all() else None)
         ticker = Ticker(self._carry.ticks, clock, self._dt, max_gap, self._notes)
-        stretches, times = ticker.advance(rows.times, rows.later)
+        stretches, times = ticker.advance(rows.times, rows.later, values)
         used = ~np.isnan(times)
         table = np.column_stack([times, values])
         table[used, 1:] = self._filled(values[used], held)

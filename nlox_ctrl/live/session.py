@@ -17,13 +17,12 @@ import numpy as np
 
 from nlox_ctrl.assessment import Assessment
 from nlox_ctrl.blocks.block import check_level
-from nlox_ctrl.core import archive, migrations
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.live.form import Wanted
 from nlox_ctrl.live.journal import Journal, locked
-from nlox_ctrl.live.memory import Memory, as_data, fingerprint, recall
+from nlox_ctrl.live.memory import Memory, as_data, fingerprint, from_format_1, recall
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.parsing import Parser, Rows
 from nlox_ctrl.live.results import Tally, columns
@@ -31,7 +30,7 @@ from nlox_ctrl.live.sampling import Sampler, Samples
 from nlox_ctrl.live.sheet import LabSheet
 from nlox_ctrl.live.sources import Chunk, GrowingFile, Position, Stream
 from nlox_ctrl.logs.joining import Signal
-from nlox_ctrl.logs.lab import DUE, NO_RESULTS, LabSettings, Queue
+from nlox_ctrl.logs.lab import DUE, NO_RESULTS, LabSettings, Queue, without_repeats
 from nlox_ctrl.logs.log import Clock, time_unit
 from nlox_ctrl.logs.options import Options, as_list
 from nlox_ctrl.logs.writing import NUMBER, header_line
@@ -70,12 +69,8 @@ class Session:
         self._journal = Journal(settings.state, settings.out)
         if self._journal.memory is not None:
             self.memory = recall(self._journal.memory, self.memory, settings.state)
-            if self._journal.format == 1 and self.memory.state:
-                with archive.reading(settings.file) as stored:
-                    state = migrations.live_state(
-                        np.array(self.memory.state), stored.kind, estimator
-                    )
-                self.memory.state = state.tolist()
+            if self._journal.format == 1:
+                from_format_1(self.memory, settings.file, estimator)
         self._journal.resume()
         check_level(settings.level)
         signals = [Signal(r, name) for r in "yu" for name in getattr(estimator, f"{r}_names")]
@@ -96,13 +91,14 @@ class Session:
         while (rows := self.parser.take(final=final)) is not None:
             self.memory.position.has_rows, committed = self.memory.position.offset > 0, True
             header, text = self._estimate(rows)
-            self._journal.commit(as_data(self.memory), header, text)
+            self._journal.commit(as_data(self.memory), header, text, rows.times is not None)
         # Until a row has been read, there is nothing that a restart could not find again.
         if not committed and self.memory.state:
             self._journal.commit(as_data(self.memory), "", "")
 
     def rest(self) -> None:
         """Say that the log is read to its end for now, so that its last time is the present."""
+        self._journal.drop_rows()
         form = self.memory.progress.form
         if self._sheet and form and (lab := self._lab(form.shown_clock)):
             self._sheet.tell_of_future(lab, self.memory.carry.ticks.tick)
@@ -160,8 +156,13 @@ class Session:
         sampled = None if rows.form.lab_time is None else rows.sampled
         # A row that is too late to be a sample still brings its result.
         times = times if rows.times is None else np.where(np.isnan(times), rows.times, times)
-        found = [lab.results(name, rows.values[:, j], times, sampled) for j, name in own]
-        return np.vstack([NO_RESULTS, *found])
+        found, last = [NO_RESULTS], self.memory.last_lab
+        for j, name in own:
+            values = rows.values[:, j]
+            new = without_repeats(values, last.get(name, np.nan)) if sampled is None else values
+            found.append(lab.results(name, new, times, sampled))
+            last[name] = float(values[-1])
+        return np.vstack(found)
 
     def _text(
         self, clock: Clock | None, stretches: list[Samples], results: list[Assessment]

@@ -32,6 +32,11 @@ def lab_signals(
     return [Signal("x", n) for n in names if any(lab_column(n, signals, log) for log in logs)]
 
 
+def without_repeats(values: Array, before: float = np.nan) -> Array:
+    """Return NaN where a row repeats the one before, as a historian holds the last result."""
+    return np.where(values == np.append(before, values[:-1]), np.nan, values)
+
+
 @dataclass(frozen=True)
 class LabSettings:
     """What an observer expects of the lab.
@@ -73,13 +78,20 @@ class LabSettings:
             )
         return np.column_stack([due, sampled, np.full(len(due), self.names.index(name)), values])
 
-    def read(self, log: Log, name: str, column: str, state_time: str | None) -> Array:
-        """Return the results in a column of a log."""
+    def read(
+        self, log: Log, name: str, column: str, state_time: str | None, *, online: bool = False
+    ) -> Array:
+        """Return the results in a column of a log, which is `online` if it has the sensors too."""
         logged = np.arange(len(log), dtype=np.float64) * self.dt if log.times is None else log.times
         sampled = sampling_times(log, state_time) if state_time else None
         # A sheet whose only time is that of sampling does not say when a result came.
         known = sampled is not None and not np.array_equal(sampled, logged)
-        return self.results(name, log[column], logged, sampled if known else None)
+        if known:
+            return self.results(name, log[column], logged, sampled)
+        # In a sheet, equal results that are further apart than the lab's delay are the lab's own.
+        close = online | (np.diff(logged, prepend=-np.inf) <= (self.delay + 0.5) * self.dt)
+        values = np.where(close, without_repeats(log[column]), log[column])
+        return self.results(name, values, logged, None)
 
     def tell_of_future(self, name: str, sampled: Array) -> None:
         self.say(

@@ -60,8 +60,10 @@ def checked_tolerances(tolerances: Any, states: Sequence[str]) -> dict[str, floa
     return {name: positive(f"The tolerance of {name!r}", v) for name, v in tolerances.items()}
 
 
-def check_held_out(runs: Sequence[Trajectory], test_runs: Sequence[Trajectory]) -> None:
-    """Refuse a test run that is a training run, or a slice of one."""
+def check_held_out(
+    runs: Sequence[Trajectory], test_runs: Sequence[Trajectory], kind: str = "Test"
+) -> None:
+    """Refuse a held-out run that is a training run, or a slice of one."""
     by_start = defaultdict(list)
     for run in runs:
         by_start[_start(run)].append(run)
@@ -69,8 +71,8 @@ def check_held_out(runs: Sequence[Trajectory], test_runs: Sequence[Trajectory]) 
         copied = any(_equal(test, run) for run in by_start[_start(test)])
         if copied or any(np.shares_memory(_signals(test), _signals(run)) for run in runs):
             raise NloxError(
-                f"Test run {number} is also among the training runs, so its errors would overrate "
-                "the observer. Test on other runs, or leave test_runs out."
+                f"{kind} run {number} is also among the training runs, so its errors would "
+                "overrate the observer. Give other runs, or leave these out."
             )
 
 

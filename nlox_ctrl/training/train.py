@@ -41,8 +41,8 @@ def train(
 ) -> Observer:
     """Learn an observer. Ctrl-C ends the training early, with the best weights so far.
 
-    The observer and its file hold an excerpt of the runs, for retraining to replay. No export
-    does. To leave your data out, give `plan=Plan(excerpt=0)`.
+    The observer holds an excerpt of the runs, for retraining to replay. Its file and its exports
+    do not; `Observer.save` can write it beside the file.
 
     Args:
         runs: Runs of any lengths, with NaN for missing values. With no states `x`, the result is
@@ -95,8 +95,11 @@ def train(
         lab_delay=lab_delay,
     )
     if plant is None:
-        return learn(runs, held, request)
-    # Training from logs alone needs no CasADi.
-    from nlox_ctrl.training.grey_box.recipe import GREY_BOX, GreyBox
+        observer = learn(runs, held, request)
+    else:
+        # Training from logs alone needs no CasADi.
+        from nlox_ctrl.training.grey_box.recipe import GREY_BOX, GreyBox
 
-    return GreyBox(plant, runs, held, request).run(GREY_BOX).result()
+        observer = GreyBox(plant, runs, held, request).run(GREY_BOX).result()
+    observer._excerpt_was_stored = start is not None and start._excerpt_was_stored
+    return observer

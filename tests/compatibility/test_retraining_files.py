@@ -10,8 +10,14 @@ import nlox_ctrl as nc
 FOLDER = Path(__file__).parent
 
 
-def test_an_excerpt_in_format_2():
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_an_excerpt_in_format_2(saved_again, tmp_path):
     observer = nc.load(FOLDER / "format_2/excerpt.nlox")
+    if saved_again:
+        observer.save(tmp_path / "a.nlox")
+        observer = nc.load(tmp_path / "a.nlox")
+        (tmp_path / "a.excerpt").unlink()
+        assert nc.load(tmp_path / "a.nlox").model.excerpt is None
     with np.load(FOLDER / "format_2/excerpt.npz") as expected:
         np.testing.assert_allclose(observer.run(u=expected["u"]), expected["x_hat"], 1e-9, 1e-11)
         [stretch] = observer.model.excerpt.stretches()

@@ -2,6 +2,7 @@ import json
 import os
 import sys
 import warnings
+from contextlib import nullcontext
 
 import casadi as ca
 import numpy as np
@@ -141,3 +142,16 @@ def test_runs_in_javascript(reactor_observer, reactor_tests, tmp_path):
     )
     found = {name: np.array(rows) for name, rows in json.loads(printed).items()}
     assert_agrees(reactor_observer, y, u, found, double=False)
+
+
+@pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
+@pytest.mark.parametrize(
+    ("missing", "is_slow"), [(slice(1, None, 2), True), (slice(40, 70), False)]
+)
+def test_the_plain_variant_refuses_a_slow_sensor(missing, is_slow, tmp_path):
+    y = np.random.default_rng(0).normal(size=(301, 2))
+    x, y[missing, 1] = y.sum(axis=1), np.nan
+    observer = nc.train(nc.Trajectory(y, x=x), structure="linear", steps=10)
+    with pytest.raises(nc.NloxError, match="but y2 had gaps") if is_slow else nullcontext():
+        nc.to_onnx(observer, tmp_path / "a.onnx", variant="plain")
+    assert (tmp_path / "a.onnx").exists() != is_slow

@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import nlox_ctrl as nc
+from nlox_ctrl.export import as_estimator
 from tests.lab.conftest import DELAY, rms, sampled, tank, trained
 
 REJECTED, DRIFT = nc.Status.LAB_REJECTED, nc.Status.LAB_DRIFT
@@ -227,3 +229,37 @@ def test_a_file_with_impossible_feedback_is_refused(soft_sensor, tmp_path):
         nc.Observer(soft_sensor.model, 1.0, {}, changed).save(tmp_path / "bad.nlox")
         with pytest.raises(nc.NloxError, match=r"damaged.*lab feedback"):
             nc.load(tmp_path / "bad.nlox")
+
+
+def test_an_input_that_is_held_counts_once(soft_sensor, service, tmp_path):
+    run = service[:200]
+    once = sampled(run.x + 0.1)
+    held = pd.DataFrame(once).ffill().to_numpy()
+    wanted = soft_sensor.assess(run.y, run.u, lab=once, lab_age=3)
+    found = soft_sensor.assess(run.y, run.u, lab=held, lab_age=3)
+    np.testing.assert_array_equal([found.x_hat, found.upper], [wanted.x_hat, wanted.upper])
+    np.testing.assert_array_equal(found.status, wanted.status)
+    export = as_estimator(nc.to_onnx(soft_sensor, tmp_path / "a.onnx"))
+    state = export.initial_state()
+    for k in range(len(run)):
+        x_hat, state = export.step(state, run.y[k], run.u[k - 1], lab=held[k], lab_age=3)
+    np.testing.assert_allclose(x_hat, wanted.x_hat[-1], atol=1e-3)
+
+
+def test_an_equal_result_of_another_sample_counts_again(soft_sensor, service):
+    run, (lab, ages) = service[:60], np.full((2, 60, 2), np.nan)
+    lab[50, 0], ages[50:52, 0] = run.x[45, 0] + 0.1, [9, 4]
+    one = soft_sensor.run(run.y, run.u, lab=lab, lab_age=ages)
+    lab[51] = lab[50]
+    assert abs(soft_sensor.run(run.y, run.u, lab=lab, lab_age=ages) - one)[51, 0] > 1e-3
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 6])
+@pytest.mark.parametrize("factor", [1e-3, 0.5, 2.0])
+def test_results_in_a_wrong_unit_never_move_it_far_in_silence(soft_sensor, service, count, factor):
+    lab = sampled(service.x)
+    for first in (300, 700, 1100):
+        lab[first : first + 10 * count, 0] *= factor
+    found = soft_sensor.assess(service.y, service.u, lab=lab)
+    error, half = abs(found.x_hat - service.x)[:, 0], (found.upper - found.x_hat)[:, 0]
+    assert not ((error > np.maximum(3 * half, 0.4)) & (found.status == 0)).any()

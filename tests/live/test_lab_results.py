@@ -103,3 +103,18 @@ def test_a_result_that_is_entered_late_counts_at_the_next_row(bench):
     bench.append(lines[71:])
     assert "2042-03-15 00:00:00 has a sampling time in the future" in bench.resume(path)
     check(bench, pd.read_csv(bench.out), [(41, 70)])
+
+
+@pytest.mark.parametrize("apart", [1, 2])
+def test_a_value_that_a_historian_holds_counts_once(bench, apart):
+    rows = [30, 42, 56, 90]
+    once = table().assign(purity=pd.Series({k: purity(k) for k in rows}))
+    held = once.assign(purity=once["purity"].ffill())
+    contents = [log[::apart].to_csv(index=False).encode() for log in (once, held)]
+    bench.in_pieces(contents[1], [0.3, 0.6])
+    for content in contents:
+        bench.check(content)
+    # The same column in a file of its own.
+    held[["time", "purity"]][::apart].to_csv(path := bench.folder / "lab.csv", index=False)
+    found = bench.batch(table()[::apart].to_csv(index=False).encode(), path)
+    np.testing.assert_allclose(found["purity"], pd.read_csv(bench.out)["purity"], rtol=1e-11)

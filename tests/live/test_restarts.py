@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -94,13 +95,14 @@ def test_standard_output_has_the_rows_and_nothing_else(bench, pipe):
 
 
 @pytest.mark.parametrize(("start", "share"), [(0, 0), (0, 0.005), (20, 0), (20, 0.5), (20, 1)])
-def test_a_write_that_was_cut_short_is_finished(bench, start, share):
+def test_a_write_that_was_cut_short_is_finished(bench, start, share, monkeypatch):
     bench.append([HEADER, *ROWS[:start]])
     bench.resume()
     before = bench.out.stat().st_size if start else 0
     bench.append(ROWS[start:40])
-    bench.resume()
     # As if it was killed after it had kept the state, while it wrote the rows.
+    monkeypatch.setattr(journal.Journal, "drop_rows", lambda _: None)
+    bench.resume()
     bench.state.write_bytes(bench.state.read_bytes().rstrip(b"."))
     os.truncate(bench.out, before + round(share * (bench.out.stat().st_size - before)))
     bench.append(ROWS[40:])
@@ -208,3 +210,54 @@ def test_a_hybrid_runs_live(bench):
     bench.in_pieces(log.to_csv(index=False).encode(), [0.5])
     wanted = hybrid.run(y.round(6), u.round(6))
     np.testing.assert_allclose(pd.read_csv(bench.out)[list(hybrid.x_names)], wanted, rtol=1e-9)
+
+
+@pytest.mark.parametrize("lines", [[HEADER, *ROWS], UNTIMED], ids=["timed", "untimed"])
+def test_an_older_copy_of_the_state_repeats_no_row(bench, lines):
+    bench.append(lines[:21])
+    bench.resume()
+    copy, so_far = bench.state.read_bytes(), bench.log.read_bytes()
+    bench.append(lines[21:41])
+    bench.resume()
+    bench.state.write_bytes(copy)
+    # It is stopped again before it has caught up with its output.
+    bench.log.write_bytes(so_far)
+    bench.in_pieces("".join(lines[21:]).encode(), [0.2, 0.7])
+    bench.check(lines)
+
+
+def test_a_run_with_no_state_leaves_earlier_estimates_alone(bench, pipe, monkeypatch):
+    pipe([HEADER, *ROWS[:30]], "-o", bench.out)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO((HEADER + ROWS[30]).encode())))
+    status, _, error = bench.nlox("estimate", bench.file, "-", "-o", bench.out)
+    assert status == 2 and "has rows already" in error
+    bench.check([HEADER, *ROWS[:30]])
+
+
+def test_the_state_holds_no_more_of_the_log_than_the_next_sample_needs(bench):
+    bench.append([HEADER, *ROWS])
+    bench.resume()
+    kept = bench.state.read_text()
+    cells = [cell for row in ROWS for cell in row.strip().split(",")[1:] if len(cell) > 6]
+    cells = [cell for cell in cells if cell not in ROWS[-2] + ROWS[-1]]
+    estimates = pd.read_csv(bench.out, dtype=str).iloc[:-1, 1]
+    assert not [text for text in [*cells, *estimates] if re.search(rf"{text}\b", kept)]
+
+
+@pytest.mark.parametrize("wrong", [1, 30])
+@pytest.mark.parametrize("days", [365, -365])
+def test_rows_with_a_wrong_date_do_not_stop_the_output(bench, wrong, days):
+    times = 60.0 * np.arange(120)
+    times[50 : 50 + wrong] += days * 86_400
+    lines = log_lines(times=times)
+    # Rows that are sent again are still known as such.
+    bench.in_pieces("".join(lines + lines[10:40]).encode(), [0.5])
+    assert list(pd.read_csv(bench.out)["time"]) == [line.split(",")[0] for line in lines[1:]]
+
+
+def test_a_timer_that_restarts_is_told_from_rows_that_are_sent_again(bench):
+    times = 60 * np.r_[0:100, 2:80]
+    lines = log_lines(times=times, time=str)
+    bench.in_pieces("".join(lines[:101] + lines[3:101] + lines[101:]).encode(), [0.3, 0.6])
+    bench.check(lines)
+    assert len(pd.read_csv(bench.out)) == len(times)

@@ -60,6 +60,8 @@ def test_the_others_are_read_and_pruned(nlox):
     ("flags", "words"),
     [
         (["--test", "log.csv"], "also among the training runs"),
+        (["--validation", "log.csv"], "Validation run 1 is also among"),
+        (["--validation", "late.csv", "--test", "late.csv"], "Test run 1 is also among"),
         (["--test-from", "2025-01-01"], "nothing to test on. The samples run from 2024-03-01"),
         (["--test-from", "2020"], "nothing to train on"),
         (["--test-from", "600"], "has dates"),
@@ -69,3 +71,16 @@ def test_the_others_are_read_and_pruned(nlox):
 def test_a_test_that_proves_nothing_is_refused(nlox, flags, words):
     status, _, error = nlox(*TRAIN, *SIGNALS, *flags)
     assert status == 2 and words in error
+
+
+def test_a_validation_log_is_not_trained_on(nlox):
+    assert nlox(*TRAIN, *SIGNALS, "--keep", "..2024-03-12", "--validation", "late.csv")[0] == 0
+    info = nc.load("a.nlox").info
+    assert (info["training_samples"], info["validation_samples"]) == (288, 300)
+
+
+def test_the_data_is_kept_only_on_request(nlox, tmp_path):
+    assert "holds none of your data" in nlox(*TRAIN, *SIGNALS, "--no-report")[1]
+    assert nc.load("a.nlox").model.excerpt is None
+    assert "a.excerpt holds 900 rows" in nlox(*TRAIN, *SIGNALS, "--no-report", "--excerpt")[1]
+    assert len(nc.load("a.nlox").model.excerpt.codes) == 900

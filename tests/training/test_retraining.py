@@ -69,6 +69,40 @@ def test_it_learns_the_new_and_keeps_the_old(first, runs):
     assert (temperatures < 0).sum() == 1500 and (temperatures > 0).sum() == 4500
 
 
+def test_a_file_holds_no_rows_and_those_beside_it_are_found(first, tmp_path):
+    path, beside = tmp_path / "a.nlox", tmp_path / "a.excerpt"
+    fresh = nc.Observer(first.model, first.dt, first.info)
+    fresh.save(path)
+    assert nc.load(path).model.excerpt is None and not beside.exists()
+    with pytest.raises(nc.NloxError, match="no excerpt"):
+        nc.load(path).save(path, excerpt=True)
+    bare = path.read_bytes()
+    fresh.save(path, excerpt=True)
+    assert path.read_bytes() == bare
+    assert_allclose(nc.load(path).model.excerpt.stretches()[1][:, 3], OLD[1].x[:, 0], atol=1e-4)
+    with pytest.raises(nc.NloxError, match="holds training data"):
+        nc.load(beside)
+
+    # Whoever kept the old rows keeps the new ones too.
+    nc.train(NEW, start=nc.load(path), **QUICK | {"steps": 20}).save(tmp_path / "b.nlox")
+    assert len(nc.load(tmp_path / "b.nlox").model.excerpt.codes) == 6000
+    (tmp_path / "b.excerpt").replace(beside)
+    assert nc.load(path).model.excerpt is None
+    beside.write_bytes(beside.read_bytes()[:-99])
+    with pytest.warns(nc.NloxWarning, match="a.excerpt is damaged"):
+        assert nc.load(path).fingerprint == first.fingerprint
+
+
+def test_a_file_with_no_rows_knows_its_own_logs_from_others_like_them(first, tmp_path):
+    first.save(tmp_path / "a.nlox", excerpt=False)
+    start, pieces = nc.load(tmp_path / "a.nlox"), [p for r in OLD for p in (r[:700], r[700:])]
+    observer, *said = retrained(pieces + NEW, start, steps=1500)
+    assert said == ["kept", False]
+    assert max(error(observer, test) for test in TESTS.values()) < 2 * error(first, TESTS["old"])
+    others = [run(seed, WARM) for seed in range(10, 13)]
+    assert retrained(others + NEW, start)[1:] == ("unchecked", True)
+
+
 def test_with_no_excerpt_it_warns_and_flags_the_old_range(first):
     bare = nc.Observer(replace(first.model, excerpt=None), first.dt, first.info)
     observer, *said = retrained(NEW, bare, steps=1500)

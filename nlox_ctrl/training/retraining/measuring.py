@@ -22,6 +22,7 @@ from nlox_ctrl.observer import Observer
 _STRETCHES, _SHORTEST = 10, 100
 # Rows count as the same when this many in a row are, and a stretch when this share of it is.
 _WINDOW, _SAME = 8, 0.9
+_CHECKSUMS = 100
 
 
 def with_excerpt(
@@ -79,9 +80,29 @@ def found_in(excerpt: Excerpt, runs: Sequence[Trajectory]) -> NDArray[np.bool_]:
     return np.array([part[min(_WINDOW, len(part)) - 1 :].mean() >= _SAME for part in parts])
 
 
+def checksums(runs: Sequence[Trajectory]) -> list[int]:
+    """Return numbers by which to know these runs again, and from which no row can be had."""
+    runs = [run for run in runs if len(run) >= _WINDOW]
+    starts = np.cumsum([0, *(len(run) - _WINDOW + 1 for run in runs)])
+    rows = np.unique(np.linspace(0, starts[-1] - 1, _CHECKSUMS * bool(runs), dtype=int))
+    places = zip(rows, starts.searchsorted(rows, side="right") - 1, strict=True)
+    return [int(_checksums(runs[k][row - starts[k] :][:_WINDOW])[-1]) for row, k in places]
+
+
+def share_found(known: Sequence[int], runs: Sequence[Trajectory]) -> float:
+    """Return the share of some data's `checksums` that the runs hold, however they were cut."""
+    return float(np.isin(known, np.concatenate([_checksums(run) for run in runs])).mean())
+
+
+def _checksums(run: Trajectory) -> NDArray[np.int64]:
+    # Single precision forgives the last digits of a text file, and JSON holds 48 bits.
+    values = np.nan_to_num(read_by(run), nan=1e38).clip(-1e38, 1e38).astype(np.float32) + 0.0
+    return (_fingerprints(values.view(np.int32).astype(float)) % 2**48).astype(np.int64)
+
+
 def _fingerprints(codes: Array) -> NDArray[np.uint64]:
     """Return a number for each row, which depends on it and on the rows just before it."""
-    factors = np.random.default_rng(0).integers(2**63, size=codes.shape[1] + _WINDOW, dtype="u8")
+    factors = np.random.PCG64(0).random_raw(codes.shape[1] + _WINDOW)
     rows = (2 * codes.clip(-1e18, 1e18)).astype(np.int64).view(np.uint64) @ factors[_WINDOW:]
     return np.asarray(np.convolve(rows, factors[:_WINDOW] | 1)[: len(rows)], np.uint64)
 

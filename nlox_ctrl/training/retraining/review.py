@@ -33,8 +33,8 @@ _UNCHANGED, _UNLEARNED = 0.97, 0.8
 # The given data is shown in two parts if each has this share of its labels.
 _LEAST_PART = 0.05
 _UNCHECKED = (
-    "The old observer holds no excerpt of its data, so retraining may have forgotten it, and that "
-    "cannot be checked."
+    "The old observer came with no excerpt of its data, so retraining may have forgotten it, and "
+    "that cannot be checked."
 )
 _BIASED = " The error before on the old data is too low, since those labels were trained on."
 _REMEDIES = {

@@ -91,12 +91,16 @@ def choose_replay(job: Job) -> None:
 
 
 def keep_excerpt(job: Job) -> None:
-    """Leave the observer something to replay."""
+    """Leave the observer something to replay, and a way to know its own logs again."""
     route, rows = job.route, job.plan.excerpt
     if route is None:
         job.model = with_excerpt(job.model, [job.runs], rows)
+        job.info["checksums"] = measuring.checksums(job.runs)
     else:
         job.model = with_excerpt(job.model, [route.replayed, route.given], rows, route.total)
+        new = measuring.checksums(route.given)
+        old = [] if route.old_is_given else route.start.info.get("checksums", [])
+        job.info["checksums"] = (old + new)[:: 1 + bool(old)]
 
 
 def _route(
@@ -109,7 +113,7 @@ def _route(
         return Route(start, runs, [], [], False, False, *plain) if at_risk else None
     excerpt, learned = start.model.excerpt, _learned_rows(start)
     if plan.excerpt is None and (start.info.get("plan") or {}).get("excerpt") == 0:
-        # Whoever kept the old data out of the file wants that for the new data too.
+        # Whoever kept none of the old data wants that for the new data too.
         plan = replace(plan, excerpt=0)
     old = [] if excerpt is None else as_trajectories(excerpt, runs[0])
     found = np.zeros(0, bool) if excerpt is None else found_in(excerpt, runs + held)
@@ -117,7 +121,12 @@ def _route(
     changed = _has_changed(start, sample, stretches(old, MEASURED_ROWS))
     replayed = list(itertools.compress(old, ~found))
     replayed = _still_true(replayed, runs) if changed and replayed else replayed
-    old_is_given = bool(found.mean() > _MOST if old else covered)
+    if old:
+        old_is_given = bool(found.mean() > _MOST)
+    elif known := start.info.get("checksums"):
+        old_is_given = measuring.share_found(known, runs + held) > _MOST
+    else:
+        old_is_given = covered
     old_is_given &= count_rows(runs + held) >= _MOST * learned
 
     sides = Sides(runs, held, [], held)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import is_dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.metrics import figures, score
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.core.version import VERSION
 from nlox_ctrl.training.candidates import errors as errors_of
 from nlox_ctrl.training.checks import LEAST_LABELS
@@ -140,7 +142,15 @@ def describe(job: Job) -> None:
         "training_samples": sum(int(record.scored.sum()) for record in job.splits[0].training),
         "validation_samples": sum(int(record.scored.sum()) for record in held),
         "delays": [{"signal": names[d.signal], "samples": d.lag} for d in model.delays],
+        "slow_sensors": _slow_sensors(job.runs),
         "curve": budget.curve,
         "plan": given(job.plan),
         "false_alarms": float(request.false_alarms),
     }
+
+
+def _slow_sensors(runs: Sequence[Trajectory]) -> list[str]:
+    """Return the measurements whose readings are usually more than one sample apart."""
+    present = np.concatenate([~np.isnan(run.y) for run in runs])
+    following = (present[1:] & present[:-1]).sum(axis=0)
+    return list(compress(runs[0].y_names, 2 * following < present.sum(axis=0)))
