@@ -42,6 +42,8 @@ class _Rewriter:
             return self._slice(node.args[0], node.start, node.width)
         if node.op == "concat":
             return self._concat(node.args)
+        if node.op == "matmul" and (shorter := self._without_zeros(node)) is not None:
+            return shorter
         if node.op == "max" and all(operand.op == "less" for operand in operands):
             # As a condition in C, the greater of two comparisons can crash GCC 12.
             zero = self._shared(Node("const", node.width, data=np.zeros(node.width)))
@@ -57,6 +59,19 @@ class _Rewriter:
 
     def _is_all(self, index: int, value: float) -> bool:
         return self.nodes[index].op == "const" and bool((self.nodes[index].data == value).all())
+
+    def _without_zeros(self, product: Node) -> int | None:
+        """Drop operands whose weights are all zero. In C they would be variables nobody reads."""
+        whole = self.nodes[product.args[0]]
+        parts = whole.args if whole.op == "concat" else product.args
+        weights = np.split(product.data, np.cumsum([self.nodes[a].width for a in parts])[:-1])
+        read = [(part, rows) for part, rows in zip(parts, weights, strict=True) if rows.any()]
+        if len(read) == len(parts):
+            return None
+        if not read:
+            return self._shared(Node("const", product.width, data=np.zeros(product.width)))
+        parts, blocks = zip(*read, strict=True)
+        return self.add(replace(product, args=(self._concat(parts),), data=np.vstack(blocks)))
 
     def _slice(self, index: int, start: int, width: int) -> int:
         whole = self.nodes[index]

@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pytest
 
@@ -80,3 +81,9 @@ def test_fits_its_stated_flash_and_stack_on_a_cortex_m4(reactor_observer, level,
     assert data == zeroed == 0
     assert 0.7 * int(stated["FLASH"]) < text <= int(stated["FLASH"])
     assert 0.7 * int(stated["STACK"]) < stack <= int(stated["STACK"])
+
+
+def test_weights_that_are_zero_leave_no_unused_variable(reactor_tests, tmp_path):
+    """A file of the first format has such weights, and training gives them now and then."""
+    stored = nc.load(Path(__file__).parents[1] / "compatibility/format_1/linear.nlox")
+    check(stored, reactor_tests[0], tmp_path)

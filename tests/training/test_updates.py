@@ -88,7 +88,7 @@ def test_an_error_in_either_thread_stops_both(failing):
 
 def in_a_copy(folder, code, **environment):
     """Run code on the package in `folder`, and return what it prints."""
-    environment = os.environ | {"PYTHONPATH": str(folder)} | environment
+    environment = os.environ | {"PYTHONPATH": str(folder), "NUMBA_CACHE_DIR": ""} | environment
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
     )
