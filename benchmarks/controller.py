@@ -15,8 +15,8 @@ from benchmarks.table import Targets
 from nlox_ctrl.control.loop import Loop
 from nlox_ctrl.control.mpc import Move
 from nlox_ctrl.export.compiler import built
-from nlox_ctrl.filters.calling import Caller
 from nlox_ctrl.plants.sampled import sampled
+from nlox_ctrl.tape.buffers import Buffered
 from plant_models import bioreactor, building, williams_otto
 
 CASES = {"bioreactor": bioreactor, "williams_otto": williams_otto, "building": building}
@@ -92,7 +92,8 @@ def c_loop(controller, code, seed):
 
     def policy(k, y):
         u_prev, setpoints, forecast = loop.told(k)
-        rows.append([y, u_prev, *controller._ahead(setpoints, forecast, u_prev, cold=False)])
+        ahead = controller._ahead(setpoints, forecast, u_prev, cold=False)
+        rows.append([y, u_prev, *ahead.values()])
         return Move(*code.step(rows[-1]), None), np.nan
 
     code.reset()
@@ -100,7 +101,7 @@ def c_loop(controller, code, seed):
     return loop.outcome()[0].mean(), [np.array(table) for table in zip(*rows, strict=True)]
 
 
-class TimedMPC(nc.MPC):
+class TimedController(nc.Controller):
     """Notes the processor time of each step, in µs."""
 
     def step(self, *arguments, **options):
@@ -112,10 +113,11 @@ class TimedMPC(nc.MPC):
 
 def side_by_side(table, name, controller, code, seeds):
     plant = controller.mpc.plant
-    ipopt, ours, costs = TimedMPC(plant, controller.mpc.task), [], []
+    exact = nc.MPC(plant, controller.mpc.task, nc.MPCSettings(solver="ipopt"))
+    ipopt, ours, costs = TimedController(controller.estimator, exact), [], []
     ipopt.times = []
     for seed in seeds:
-        best = nc.closed_loop(plant, ipopt, controller.estimator, seed=seed)
+        best = nc.closed_loop(plant, ipopt, seed=seed)
         cost, tables = c_loop(controller, code, seed)
         costs.append((cost, best.cost))
         ours += code.times
@@ -158,7 +160,8 @@ def endurance(table, name, controller, code, samples):
     wander = model.state_noise * rng.normal(size=(samples, model.size))
     no_preview = np.full(wanted.shape[1] * (mpc._samples - 1), np.nan)
 
-    advance, measure, p = Caller(model.step), Caller(model.measure), mpc.plant.nominal_parameters
+    advance, measure = Buffered(model.step), Buffered(model.measure)
+    p = mpc.plant.nominal_parameters
     s, u, status = model.draw(rng, 1)[0], np.tile(limits.initial, (samples + 1, 1)), [0] * samples
     code.reset()
     for k in range(samples):

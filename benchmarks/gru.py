@@ -56,7 +56,7 @@ class GRU(torch.nn.Module):
 
     @torch.inference_mode()
     def run(self, y, u):
-        y, u_prev, batched = as_series(y, u, self.y_names, self.u_names)
+        y, u_prev, batched = as_series(y, u, self.y_names, self.u_names, {})
         x_hat = self(self.features(y, u_prev, cold=True))[0].numpy().swapaxes(0, 1)
         return (x_hat if batched else x_hat[0]) * self.x_scale + self.x_shift
 
@@ -73,7 +73,8 @@ def train_gru(data, parameters, seconds, seed):
     torch.manual_seed(seed)
     network = GRU(data.training, parameters)
     y, u, x = (np.array([getattr(run, key) for run in data.training]) for key in "yux")
-    features = network.features(*as_series(y, u, network.y_names, network.u_names)[:2], cold=True)
+    y, u_prev, _ = as_series(y, u, network.y_names, network.u_names, {})
+    features = network.features(y, u_prev, cold=True)
     targets = _time_first((x - network.x_shift) / network.x_scale)
     weights = torch.tensor(network.x_scale / state_ranges(data.training), dtype=torch.float32)
     adam = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)

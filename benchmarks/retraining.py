@@ -92,7 +92,7 @@ def measure(table, name, options):
     _, both, *_ = trained("retrained on both", old + new, 1, first)
     for part, ours, theirs in zip(("old", "new"), both, afresh, strict=True):
         table.check(f"{name}, retrained on both over afresh, {part}", ours / theirs, "≤", 1.3, "×")
-    # Files of the first format hold no excerpt.
+    # As if it was saved with no excerpt.
     bare = nc.Observer(replace(first.model, excerpt=None), first.dt, first.info)
     for what, start in (("new alone", first), ("new alone, no excerpt", bare)):
         _, after, flags, outcome = trained(what, new, 1, start)

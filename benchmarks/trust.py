@@ -18,6 +18,7 @@ import nlox_ctrl as nc
 from benchmarks import trust_cases
 from benchmarks.deployment import c_steps, microseconds
 from benchmarks.table import Targets
+from nlox_ctrl.blocks import block
 
 MISSING = nc.Status.MEASUREMENT_MISSING | nc.Status.INPUT_MISSING
 AGES = (0, 30, 100, 300, 1000, np.inf)
@@ -100,14 +101,20 @@ def healthy(table, name, observer, tests):
 
 
 def without_alarms(observer):
-    guard = replace(observer.model.guard, rests=None, still=None, usual_stale=None)
+    guard = replace(observer.model.guard, rests=None, still=None, freeze_threshold=None)
     return nc.Observer(replace(observer.model, guard=guard, alarms=None), observer.dt, {})
 
 
 def c_cost(observer, run):
     """Return the time of a C step over that with no alarms and no check of its state."""
     bare = without_alarms(observer)
-    tapes = {observer: observer.record(), bare: bare.model.record(checked=False)}
+    ops = block.recorder(bare.signals)
+    found = bare.model.trace(ops)
+    x_hat, half = found.x_hat, found.half_width(ops, block.DEFAULT_LEVEL)
+    unchecked = ops.finish(
+        x_hat=x_hat, lower=x_hat - half, upper=x_hat + half, status=block.status(ops, found.flags)
+    )
+    tapes = {observer: observer.record(), bare: unchecked}
     steps = {each: c_steps(each, tape, run) for each, tape in tapes.items()}
     times = microseconds(steps, 200, time.process_time)
     return 100 * times[observer] / times[bare] - 100

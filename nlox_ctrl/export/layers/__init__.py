@@ -2,11 +2,9 @@
 
 | file | job |
 |---|---|
-| `forms.py` | a number as an affine form of atoms, with bounds |
-| `ranges.py`, `ramps.py` | the bounds of each operation, and the rules that make ramps |
-| `lowering.py` | each operation of the tape on such forms |
-| `schedule.py` | which atoms share a layer |
-| `emit.py` | the ONNX nodes of each layer |
+| `forms.py` | a number as an affine form of atoms, and the bounds of each operation |
+| `lowering.py` | each operation of the tape on such forms, and the rules that make ramps |
+| `schedule.py` | which atoms share a layer, and the ONNX nodes of each layer |
 
 All sums, scalings, slices and concatenations between two layers become one Gemm. Comparisons,
 limits and absolute values all become one function, the ramp, which onnxruntime fuses with its Gemm.
