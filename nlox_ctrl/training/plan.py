@@ -17,16 +17,22 @@ from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, MANY_RUNS, Record
 
 # A signal has forgotten its past after this many of its time scales.
 _TO_FORGET = 5
-_SAMPLED_RUNS = 20
+_SAMPLED_RUNS, _SAMPLED_STARTS = 20, 200
 _SAMPLED_ROWS = 50_000
 
 
 @dataclass(frozen=True)
 class Profile:
-    """`time_scale` is how many samples the targets take to change. `states` is 0 with no labels."""
+    """What the plan needs to know of the runs. `states` is 0 with no labels.
+
+    Attributes:
+        time_scale: How many samples the targets take to change.
+        special_starts: Whether the runs' first rows are unlike their other rows.
+    """
 
     runs: int
     stretches: float
+    special_starts: bool
     rows: int
     labels: int
     time_scale: float
@@ -43,6 +49,7 @@ class Profile:
         return cls(
             runs=len(records),
             stretches=len(records) if len(records) >= MANY_RUNS else _stretches(records),
+            special_starts=_special_starts(records),
             rows=int(lengths.sum()),
             labels=count_labels(records),
             time_scale=float(np.median(scales)),
@@ -77,6 +84,23 @@ def _stretches(records: Sequence[Record]) -> float:
     ]
     slowest = max(_time_scale([table[:, j] for table in tables]) for j in range(tables[0].shape[1]))
     return max(len(records), sum(map(len, records)) / (_TO_FORGET * slowest))
+
+
+def _special_starts(records: Sequence[Record]) -> bool:
+    """Test each signal's first values against its others, by Kolmogorov and Smirnov at 0.1 %."""
+    chosen = records[:: math.ceil(len(records) / _SAMPLED_STARTS)]
+    step = math.ceil(sum(map(len, chosen)) / _SAMPLED_ROWS)
+    first, every = (
+        np.vstack([np.hstack([r.y[rows], r.x[rows]]) for r in chosen]).T
+        for rows in (slice(1), slice(step // 2, None, step))
+    )
+    for pair in zip(first, every, strict=True):
+        own, others = (np.sort(values[~np.isnan(values)]) for values in pair)
+        for side in ("left", "right") if len(own) and len(others) else ():
+            shares = (np.searchsorted(v, own, side) / len(v) for v in (own, others))
+            if np.abs(next(shares) - next(shares)).max() > 1.95 / math.sqrt(len(own)):
+                return True
+    return False
 
 
 def _time_scale(columns: list[Array]) -> float:
@@ -135,6 +159,7 @@ class Plan:
         decay: How hard weights are pulled back towards their start.
         balance: How far errors after a cold start are weighed down by their own size.
         segment: Runs are cut into lengths of this to ten times this; 0 leaves them whole.
+        stationary: Whether runs start anywhere, so that each such cut counts as a real start.
         transients: The share of rows that repeat the runs' first rows.
         relabel: Whether first rows that are overfitted get the best estimates so far as labels.
         gaps: The share of segments from which measurements are taken out at random.
@@ -162,6 +187,7 @@ class Plan:
     decay: float = _setting(0.0, 1.0)
     balance: float = _setting(0.0, 1.0)
     segment: int = _setting(0, 100_000)
+    stationary: bool = field(default=None)  # type: ignore[assignment]
     transients: float = _setting(0.0, 1.0)
     relabel: bool = field(default=None)  # type: ignore[assignment]
     gaps: float = _setting(0.0, 0.9)
@@ -174,7 +200,7 @@ class Plan:
             name, value = entry.name, getattr(self, entry.name)
             if value is not None and entry.metadata:
                 object.__setattr__(self, name, _within(name, value, *entry.metadata["limits"]))
-        for name in ("refit", "relabel"):
+        for name in ("refit", "stationary", "relabel"):
             if not isinstance(getattr(self, name), bool | None):
                 raise NloxError(f"{name} must be True or False; got {getattr(self, name)!r}.")
         if self.engine is not None and self.engine not in ENGINES:
@@ -248,22 +274,25 @@ def resolve(
     members = fill("members", int(np.clip(steps / most, 1, 4)) if ample else few)
     steps = min(steps / (2 * members + folds if refit else max(members, folds)), most)
 
+    # Then it cannot matter where the runs were cut. Trained weights know of other starts.
+    anywhere = profile.stretches >= MANY_RUNS and not profile.special_starts
+    stationary = fill("stationary", bool(ample and anywhere and not tuning))
     features = min(2 * profile.sensors + profile.inputs + 3, 64 * min(5 * effort, 1))
-    for name, value in (_large(profile, steps) if ample else _small(profile)).items():
+    for name, value in (_large(profile, steps, stationary) if ample else _small(profile)).items():
         if name in ("filters", "width"):
             value = grown(value, profile.states if name == "width" else features)
         fill(name, value)
     fill("memory", int(np.clip(_TO_FORGET * time_scale, 100, 2000 if ample else 300)))
     # The few labels that fall just after a cold start would otherwise be overfitted.
     fill("balance", 1.0 if rare and ample else 0.5)
-    fill("transients", 0.1 if profile.runs >= MANY_RUNS else 0.0)
-    # A refitted network has no held-out rows to tell by.
-    fill("relabel", not refit)
+    fill("transients", 0.1 if profile.runs >= MANY_RUNS and not stationary else 0.0)
+    # A refitted network has no held-out rows to tell by, and fresh cuts cannot be overfitted.
+    fill("relabel", not (refit or stationary))
     fill("gaps", 0.0 if rare or not profile.sensors or steps < (10_000 if ample else 500) else 0.35)
     return Plan(**settings)
 
 
-def _large(profile: Profile, steps: float) -> dict[str, Any]:
+def _large(profile: Profile, steps: float, stationary: bool) -> dict[str, Any]:
     """A larger network pays only when there are updates enough to train it."""
     sizes = (2 if steps < 10_000 else 3, 16, 32, 2, 48) if steps < 400_000 else (3, 32, 48, 3, 64)
     segment = int(np.clip(4 * profile.time_scale, 200, 2000))
@@ -275,7 +304,7 @@ def _large(profile: Profile, steps: float) -> dict[str, Any]:
         "rate": float(np.clip(0.05 / math.sqrt(steps), 1e-4, 1.2e-3)),
         "boost": 0.25,
         "decay": 0.01,
-        "segment": segment if profile.run_length > 10 * segment else 0,
+        "segment": segment if stationary or profile.run_length > 10 * segment else 0,
     }
 
 

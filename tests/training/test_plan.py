@@ -158,5 +158,10 @@ def test_the_plan_does_not_depend_on_how_the_rows_are_cut_into_runs():
     one, cut = (
         planned(runs, 8000) for runs in ([run], [run[k : k + 1000] for k in range(0, 40_000, 1000)])
     )
-    # Only the cold starts differ: one run has none of its own, so they are cut from it.
-    assert {key for key in one if one[key] != cut[key]} <= {"segment", "transients"}
+    assert one == cut and one["stationary"]
+    # Runs that all start from rest teach where the plant starts, so cuts must not blur that.
+    rested = [lfilter([0.02], [1, -0.98], part, axis=0) for part in np.split(u, 40)]
+    runs = [
+        nc.Trajectory(y=x, u=part, x=x) for x, part in zip(rested, np.split(u, 40), strict=True)
+    ]
+    assert not planned(runs, 8000)["stationary"]

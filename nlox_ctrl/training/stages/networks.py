@@ -54,7 +54,12 @@ def _augmented(model: Model, rows: Rows, context: Context) -> Rows:
         signals = len(model.y.names) + len(model.u.names)
         useful = min(200 * context.budget.expected_steps, 600_000, _MOST_VALUES / signals)
         wanted = max(context.rows(useful), 1000, 0 if plan.refit else rows.starts[-1])
+        if plan.stationary:
+            # The stretches from mid-run would only be cut shorter.
+            segments = [segment for segment in segments if segment.from_start] or segments
         segments = chopped(segments, rng, plan.segment + model.lag, wanted)
+    if plan.stationary:
+        segments = [replace(segment, from_start=True) for segment in segments]
     segments = with_transients(segments, rng, plan.transients)
     return Rows(some_with_gaps(segments, rng, plan.gaps if model.guard else 0.0))
 
