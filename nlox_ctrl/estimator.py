@@ -71,7 +71,7 @@ class Driver(abc.ABC):
         """The names of y, u and x."""
 
     @cached_property
-    def _units(self) -> dict[str, str]:
+    def _signal_units(self) -> dict[str, str]:
         return getattr(self, "units", {})
 
     def initial_state(self) -> Array:
@@ -94,8 +94,8 @@ class Driver(abc.ABC):
         values = as_state(state, program.state_size, finite=finite)
         if u_prev is None and not self._has_started(values):
             u_prev = np.zeros(len(u_names))
-        y = as_sample("y", y, y_names, self._units, u_names)
-        u_prev = as_sample("u_prev", u_prev, u_names, self._units, y_names)
+        y = as_sample("y", y, y_names, self._signal_units, u_names)
+        u_prev = as_sample("u_prev", u_prev, u_names, self._signal_units, y_names)
         if self.lab_delay is None or waiting is None or not len(waiting):
             return program.step(values, y, u_prev, **further)
         further = lab_results.nothing((len(x_names),)) | further
@@ -117,7 +117,7 @@ class Driver(abc.ABC):
     ) -> tuple[Array, Array]:
         """Return the outputs for each row, and the last state of each run."""
         (y_names, u_names, x_names), size = self._names, program.state_size
-        outputs, inputs, batched = as_series(y, u, y_names, u_names, self._units)
+        outputs, inputs, batched = as_series(y, u, y_names, u_names, self._signal_units)
         runs, samples = outputs.shape[:2]
         states, waiting = np.zeros((runs, size)), [lab_results.NONE] * runs
         for run, own in enumerate(
@@ -128,7 +128,9 @@ class Driver(abc.ABC):
             states[run] = as_state(own, size, finite=finite)
         self._check_states(states)
         started = any(map(self._has_started, states))
-        inputs[:, :1] = _first_inputs(u_names, self._units, state, u_prev, runs, batched, started)
+        inputs[:, :1] = _first_inputs(
+            u_names, self._signal_units, state, u_prev, runs, batched, started
+        )
 
         tables = {"y": outputs, "u_prev": inputs}
         if lab is not None or lab_age is not None or any(map(len, waiting)):

@@ -18,10 +18,9 @@ import pandas as pd
 
 from nlox_ctrl import prediction
 from nlox_ctrl.core import migrations
-from nlox_ctrl.core.archive import MANIFEST, reading
+from nlox_ctrl.core.archive import MANIFEST, Schema, reading
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.core.schema import Schema
 from nlox_ctrl.live.journal import AFRESH, too_new
 from nlox_ctrl.live.parsing import Progress, digest
 from nlox_ctrl.live.sampling import Carry, Samples
