@@ -274,9 +274,11 @@ def resolve(
     members = fill("members", int(np.clip(steps / most, 1, 4)) if ample else few)
     steps = min(steps / (2 * members + folds if refit else max(members, folds)), most)
 
-    # Then it cannot matter where the runs were cut. Trained weights know of other starts.
-    anywhere = profile.stretches >= MANY_RUNS and not profile.special_starts
-    stationary = fill("stationary", bool(ample and anywhere and not tuning))
+    # Runs that start anywhere are cut afresh, if they are long enough for two cuts. Trained
+    # weights may know of other starts.
+    anywhere = profile.stretches >= MANY_RUNS and not profile.special_starts and not tuning
+    can_cut = 0 < 2 * settings.get("segment", _segment(profile)) < profile.run_length
+    stationary = fill("stationary", bool(ample and anywhere and can_cut))
     features = min(2 * profile.sensors + profile.inputs + 3, 64 * min(5 * effort, 1))
     for name, value in (_large(profile, steps, stationary) if ample else _small(profile)).items():
         if name in ("filters", "width"):
@@ -295,7 +297,7 @@ def resolve(
 def _large(profile: Profile, steps: float, stationary: bool) -> dict[str, Any]:
     """A larger network pays only when there are updates enough to train it."""
     sizes = (2 if steps < 10_000 else 3, 16, 32, 2, 48) if steps < 400_000 else (3, 32, 48, 3, 64)
-    segment = int(np.clip(4 * profile.time_scale, 200, 2000))
+    segment = _segment(profile)
     return dict(zip(("stages", "filters", "hidden", "depth", "width"), sizes, strict=True)) | {
         # Rare labels get more rows an update.
         "batch": 2 * int(np.clip(_RARE_LABELS / profile.label_share, 2, 8)),
@@ -306,6 +308,10 @@ def _large(profile: Profile, steps: float, stationary: bool) -> dict[str, Any]:
         "decay": 0.01,
         "segment": segment if stationary or profile.run_length > 10 * segment else 0,
     }
+
+
+def _segment(profile: Profile) -> int:
+    return int(np.clip(4 * profile.time_scale, 200, 2000))
 
 
 def _small(profile: Profile) -> dict[str, Any]:

@@ -68,7 +68,7 @@ def test_runs_must_share_their_signals_and_rate():
 
 
 def test_a_series_gets_its_inputs_one_sample_late():
-    y, u_prev, batched = as_series([1, 2, 3], [[4, 5], [6, 7], [8, 9]], ["y"], ["a", "b"])
+    y, u_prev, batched = as_series([1, 2, 3], [[4, 5], [6, 7], [8, 9]], ["y"], ["a", "b"], {})
     np.testing.assert_equal(u_prev, [[[np.nan, np.nan], [4, 5], [6, 7]]])
     assert y.shape == (1, 3, 1) and not batched
 
@@ -85,7 +85,7 @@ def test_a_series_gets_its_inputs_one_sample_late():
 )
 def test_a_series_of_the_wrong_shape_is_refused(y, u, message):
     with pytest.raises(nc.NloxError, match=message):
-        as_series(y, u, "ab", "cd")
+        as_series(y, u, "ab", "cd", {})
 
 
 def test_a_sample_is_a_row_or_a_column_but_no_matrix():

@@ -7,7 +7,7 @@ import pytest
 @pytest.fixture
 def saved(small, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    small.save("my-tank.nlox")
+    small.save("my-tank.nlox", excerpt=False)
     return "my-tank.nlox"
 
 

@@ -117,7 +117,11 @@ def test_one_frame_goes_in_and_a_frame_with_its_times_comes_out(observer, signal
 
 @pytest.mark.parametrize(
     ("rows", "message"),
-    [(np.r_[:9, 15:60], "follow a gap"), (np.r_[59:0:-1], "out of order"), (np.r_[:60:7], "apart")],
+    [
+        (np.r_[:9, 15:60], "follow a gap"),
+        (np.r_[30:60, :30], "out of order"),
+        (np.r_[:60:7], "apart"),
+    ],
 )
 def test_rows_that_are_not_one_sample_apart_are_warned_of(observer, log, rows, message):
     with pytest.warns(nc.NloxWarning, match=message):
