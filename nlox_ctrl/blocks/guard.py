@@ -83,7 +83,7 @@ def _repeated(ops: Recorder, present: Value) -> Value:
     # Raw values are compared: scaling in float32 could merge two that differ.
     last = ops.memory(present.width, np.inf)
     raw = ops.store(last, ops.select(present, ops.y, last))
-    return ops.flag(1 - ops.less(raw, last) - ops.less(last, raw))
+    return ops.flag(ops.equal(raw, last))
 
 
 @dataclass(frozen=True, eq=False)

@@ -177,7 +177,7 @@ def _repeated(ops: Recorder, results: Value, ages: Value, given: Value) -> Value
     ops.store(last, results)
     # Ages are from -1, so this keeps 0 for a step with no result, and more than a sample from it.
     older = ops.store(last_age, (ages + 3) * given) - last_age
-    same = 1 - ops.less(results, last) - ops.less(last, results)
+    same = ops.equal(results, last)
     return ops.flag(given * same * ops.less(ops.abs(older - 0.5), 1.0))
 
 

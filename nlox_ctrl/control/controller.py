@@ -117,7 +117,7 @@ class Controller(Driver):
         `setpoints` and `forecast` are those of `MPC.step`, and `lab` and `lab_age` the estimator's.
         """
         state, seen = self._parts(state)
-        readings = as_sample("y", y, self.y_names, self._feedback.plant.units, self.u_names)
+        readings = as_sample("y", y, self.y_names, self._signal_units, self.u_names)
         applied = self.mpc._applied(u_prev)
         further = self._ahead(setpoints, forecast, applied, cold=not state[: self._planned].any())
         if self._feedback.on_tape:
@@ -213,6 +213,10 @@ class Controller(Driver):
     @property
     def _names(self) -> tuple[Sequence[str], ...]:
         return self.y_names, self.u_names, self._feedback.x_names
+
+    @cached_property
+    def _signal_units(self) -> dict[str, str]:
+        return self._feedback.plant.units
 
     def _built_in(self, purpose: str) -> BlockEstimator:
         if not self._feedback.on_tape:

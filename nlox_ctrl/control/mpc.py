@@ -9,6 +9,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -126,11 +127,9 @@ class MPC:
         coming = self._forecast(forecast, applied, cold=not memory.any())
         y_names = self.plant.y_names
         readings = (
-            np.full(len(y_names), np.nan)
-            if y is None
-            else as_sample("y", y, y_names, self.plant.units)
+            np.full(len(y_names), np.nan) if y is None else as_sample("y", y, y_names, self._units)
         )
-        given = (memory, as_sample("x_hat", x_hat, self.plant.x_names, self.plant.units), applied)
+        given = (memory, as_sample("x_hat", x_hat, self.plant.x_names, self._units), applied)
         ahead = self._padded(preview), self._margins(margins), self._padded(coming)
         with deferred_interrupt():
             u, following, status, plan = self.preview_function(*given, *ahead, readings)
@@ -175,10 +174,14 @@ class MPC:
         padded = [np.take(row, np.arange(self._samples), mode="clip") for row in rows]
         return np.reshape(padded, (len(rows), self._samples))
 
+    @cached_property
+    def _units(self) -> dict[str, str]:
+        return self.plant.units
+
     def _applied(self, u_prev: ArrayLike | None) -> Array:
         names = self.plant.u_names
         applied = as_sample(
-            "u_prev", [np.nan] * len(names) if u_prev is None else u_prev, names, self.plant.units
+            "u_prev", [np.nan] * len(names) if u_prev is None else u_prev, names, self._units
         )
         for i, level in self._fixed.items():
             if np.isfinite(applied[i]) and not np.isclose(applied[i], level, rtol=1e-6, atol=0):

@@ -124,7 +124,7 @@ def as_series(
     """
     if u is None and u_names and (labels := getattr(y, "columns", None)) is not None:
         wanted = [*y_names, *u_names]
-        if None in (places := find_columns(y, wanted, units)):
+        if None in (places := find_columns(y, wanted, any_unit=True)):
             lacking = wanted[places.index(None)]
             raise NloxError(
                 f"u is missing, and the DataFrame has no column {lacking!r}; it has "

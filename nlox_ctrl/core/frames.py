@@ -57,44 +57,48 @@ def over_time(
     renaming: bool = False,
 ) -> Any:
     """Do what `in_order` does, for a row a sample. A Series is then one signal, with one label."""
+    check_times(what, values)
     if hasattr(values, "columns"):
-        check_times(what, values)
         return in_order(what, values, names, units, others, renaming=renaming)
-    if hasattr(values, "iloc"):
-        check_times(what, values)
-        if isinstance(values.name, str) and len(names) == 1:
-            _matched(what, [values.name], names, units, others)
+    if hasattr(values, "iloc") and isinstance(values.name, str) and len(names) == 1:
+        _matched(what, [values.name], names, units, others)
     return values
 
 
-def find_columns(frame: Any, names: Sequence[str], units: Units | None = None) -> list[int | None]:
+def find_columns(frame: Any, names: Sequence[str], *, any_unit: bool = False) -> list[int | None]:
     """Return where each name is among a DataFrame's columns. An array has none of them.
 
-    With `units`, a label may hold its signal's unit.
+    With `any_unit`, a label may hold a unit, which the caller must check.
     """
     labels = [str(label) for label in getattr(frame, "columns", ())]
-    return [_place(name, labels, units is not None) for name in names]
+    return [_place(name, labels, any_unit) for name in names]
 
 
 def check_times(what: str, table: Any) -> None:
     """Refuse rows whose times run backwards or at random. A clock that is reset goes back once."""
-    if not hasattr(table, "iloc"):
+    if not hasattr(table, "iloc") or (clock := _clock(table)) is None:
         return
+    times = clock.dropna().array
+    back = np.asarray(times[1:] < times[:-1], bool)
+    if (twice := back[1:] & back[:-1]).any():
+        first = int(twice.argmax())
+        raise NloxError(
+            f"The rows of {what} are not in the order of time: {times[first]} is followed by "
+            f"{times[first + 1]} and {times[first + 2]}. Put the oldest first, as with "
+            "sort_index() or sort_values()."
+        )
+
+
+def _clock(table: Any) -> Any:
+    """Return the index or the first column that holds times, or None."""
     # Whole numbers are only the rows' places in a file, which may have had the newest first.
-    clocks = [table.index] if table.index.dtype.kind in "mMf" else []
-    for place, (label, kind) in enumerate(table.dtypes.items() if table.ndim == 2 else ()):
-        is_named = kind.kind in "iuf" and _folded(split_unit(str(label))[0]) == "time"
-        clocks += [table.iloc[:, place]] * (kind.kind in "mM" or is_named)
-    for clock in clocks[:1]:
-        times = clock.dropna().array
-        back = np.asarray(times[1:] < times[:-1], bool)
-        if (twice := back[1:] & back[:-1]).any():
-            first = int(twice.argmax())
-            raise NloxError(
-                f"The rows of {what} are not in the order of time: {times[first]} is followed by "
-                f"{times[first + 1]} and {times[first + 2]}. Put the oldest first, as with "
-                "sort_index() or sort_values()."
-            )
+    if table.index.dtype.kind in "mMf":
+        return table.index
+    for place, (label, dtype) in enumerate(table.dtypes.items() if table.ndim == 2 else ()):
+        is_named = dtype.kind in "iuf" and _folded(split_unit(str(label))[0]) == "time"
+        if dtype.kind in "mM" or is_named:
+            return table.iloc[:, place]
+    return None
 
 
 def _matched(
@@ -131,7 +135,8 @@ def _place(name: str, labels: Sequence[str], any_unit: bool) -> int | None:
         lambda text: _folded(split_unit(text)[0]),
     ] * any_unit
     for fold in folds:
-        if len(found := [i for i, label in enumerate(labels) if fold(label) == fold(name)]) == 1:
+        wanted = fold(name)
+        if len(found := [i for i, label in enumerate(labels) if fold(label) == wanted]) == 1:
             return found[0]
     return None
 

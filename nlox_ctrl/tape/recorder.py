@@ -254,6 +254,10 @@ class Recorder:
         ranges = tuple(Range(-limit, limit) for limit in limits.tolist())
         return self.add(Node("slice", a.width, (a.index,), ranges))
 
+    def equal(self, a: Value, b: Value) -> Value:
+        """1 where two numbers are the same. An export keeps ties of given values alone."""
+        return 1 - self.less(a, b) - self.less(b, a)
+
     def flag(self, a: Value) -> Value:
         """Return `a`, with the promise that each entry is 0 or 1. That makes ONNX quicker."""
         return self.add(Node("slice", a.width, (a.index,), (Range(0.0, 1.0, True),) * a.width))
