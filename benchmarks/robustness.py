@@ -45,7 +45,7 @@ def faults(table, quick):
     check("2 % of rows have labels", nc.train(rare, steps=100 if quick else None), tests, 2)
     plain = nc.train(training, steps=100 if quick else None, plan=nc.Plan(gaps=0.0))
     # The guard is trained apart from the filter, so this is the observer trained without one.
-    bare = nc.Observer(replace(plain.model, guard=None, bands=None, alarms=None), plain.dt, {})
+    bare = nc.Observer(replace(plain.model, guard=None, bands=None, monitor=None), plain.dt, {})
     cost = clean / cases.score(bare, tests, training).rsse_settled - 1
     table.check("what the guard and training on gaps cost on clean data", 100 * cost, "≤", 20, "%")
 

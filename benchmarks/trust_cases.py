@@ -1,6 +1,7 @@
 """The plants and logs on which trust is measured, and the faults that are put into them."""
 
 import numpy as np
+import pandas as pd
 
 import nlox_ctrl as nc
 from benchmarks import cases, real_logs, suite_cases
@@ -42,13 +43,62 @@ def _real(name):
 
 
 def turbine(data, development):
-    years = [suite_cases.turbine_year(data, 2011)]
-    return years, [(suite_cases.turbine_year(data, 2012 if development else 2013), 0)]
+    years = [suite_cases.turbine_year(data, year) for year in range(2011, 2016)]
+    training, tests = (years[:1], years[1:2]) if development else (years[:2], years[2:])
+    return training, [(year, 0) for year in tests]
 
 
-def emps(data, _development):
-    training, tests = suite_cases.emps(data)
-    return training, tests[""]
+def emps(data, development):
+    if development:
+        training, tests = suite_cases.emps(data)
+        return training, tests[""]
+    signals = ["force"], ["position"], ["velocity"]
+    training, test = (
+        suite_cases.table_run(data / f"emps/{name}.csv", *signals)[200:-200]
+        for name in ("train", "pulses")
+    )
+    return [training], suite_cases.windows(test, 2000, 1000)
+
+
+def silverbox(data, development):
+    if development:
+        training, tests = suite_cases.silverbox(data)
+        return training, tests[""]
+    run = suite_cases.silverbox_run(data)
+    parts = run[105_712:127_400], run[100:40_575]
+    return [run[40_650:105_712]], [w for p in parts for w in suite_cases.windows(p, 2048, 1024)]
+
+
+def _cell(files):
+    return [
+        suite_cases.table_run(f, ["current"], ["voltage", "temperature"], ["soc"]) for f in files
+    ]
+
+
+def lfp(data, development):
+    training = _cell(sorted(data.glob("lfp/dst_*")))
+    if development:
+        tests = [training.pop(3), training.pop(1)]
+    else:
+        tests = _cell(sorted(data.glob("lfp/us06_*")))
+    return training, [(run, 0) for run in tests]
+
+
+def cold_battery(data, development):
+    def cycles(numbers):
+        degrees = "10", "0", "minus10"
+        return _cell(data / f"battery/cold/{t}_cycle_{n}.csv" for t in degrees for n in numbers)
+
+    last = 3 if development else 4
+    return cycles(range(1, last)), [(run, 0) for run in cycles([last])]
+
+
+def flotation(data, development):
+    path, label = data / "flotation/hourly.csv", "% Silica Concentrate"
+    measured = [name for name in pd.read_csv(path, nrows=0) if name != label]
+    run = suite_cases.table_run(path, [], measured, [label])
+    run = run[:-646] if development else run
+    return [run[:-646]], [(run, len(run) - 646)]
 
 
 # Each gives training runs, and test runs with the first row that was not trained on.
@@ -58,7 +108,8 @@ SIMULATED = {
     "quadruple-tank": _simulated(quadruple_tank.plant, 100, 400),
     "drive": drive,
 }
-REAL = {name: _real(name) for name in real_logs.CASES} | {"turbine": turbine, "emps": emps}
+REAL = {name: _real(name) for name in real_logs.CASES}
+REAL |= {f.__name__: f for f in (turbine, emps, silverbox, lfp, cold_battery, flotation)}
 
 
 def _set(value, samples=FAULT_SAMPLES):
@@ -78,7 +129,21 @@ def _spike(signal, at, span):
     signal[at : at + 5] += 2 * span
 
 
-# Each changes one signal of a group in place, from a row on.
+def _scaled(factor, offset=0.0):
+    def fault(signal, at, _span):
+        signal[at:] = factor * signal[at:] + offset
+
+    return fault
+
+
+def _shifted(ranges, samples):
+    def fault(signal, at, span):
+        signal[at:] += ranges * span * np.minimum(np.arange(1, len(signal) - at + 1) / samples, 1)
+
+    return fault
+
+
+# Each changes one signal of a group in place, from a row on. A wrong unit lasts to the end.
 FAULTS = {
     "sentinel": ("y", _set(-9999.0, 5)),
     "zero": ("y", _set(0.0)),
@@ -87,4 +152,40 @@ FAULTS = {
     "drift": ("y", _drift),
     "input spike": ("u", _spike),
     "input sentinel": ("u", _set(-9999.0, 5)),
+    "× 1000": ("y", _scaled(1000)),
+    "÷ 1000": ("y", _scaled(0.001)),
+    "°F for °C": ("y", _scaled(1.8, 32)),
+    "input × 1000": ("u", _scaled(1000)),
 }
+# These stay inside the gate, or look like a real move, so they have no target.
+UNDETECTABLE = {
+    "offset of 5 %": ("y", _shifted(0.05, 1)),
+    "drift to 20 % in 500 samples": ("y", _shifted(0.2, 500)),
+    "input ÷ 1000": ("u", _scaled(0.001)),
+}
+
+
+def _with_labs(make):
+    return lambda plant, runs, **settings: make(plant, runs, lab_delay=4, **settings)
+
+
+def _observer(_plant, runs, **settings):
+    return nc.train(runs, **settings)
+
+
+def _tuned(plant, runs, lab_delay=None, **_):
+    return nc.tune(nc.EKF, plant, runs, lab_delay=lab_delay)
+
+
+# The other kinds of estimator, from a plant with its noise declared, and runs of it.
+KINDS = {
+    "untuned EKF": lambda plant, _runs, **_: nc.EKF(plant),
+    "untuned UKF": lambda plant, _runs, **_: nc.UKF(plant),
+    "untuned MHE": lambda plant, _runs, **_: nc.MHE(plant),
+    "1,000 particles": lambda plant, _runs, seed, **_: nc.ParticleFilter(plant, 1000, seed),
+    "tuned EKF": _tuned,
+    "hybrid": lambda plant, runs, **settings: nc.train(runs[:30], plant=plant, **settings),
+    "observer with lab feedback": _with_labs(_observer),
+    "tuned EKF with lab feedback": _with_labs(_tuned),
+}
+PLANTS = {"bioreactor": bioreactor.plant, "quadruple-tank": quadruple_tank.plant}

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import abc
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, overload, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, overload, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.assessment import Assessment, Labels, index_of
-from nlox_ctrl.blocks import lab_results
+from nlox_ctrl.blocks import calibration, lab_results
 from nlox_ctrl.blocks.block import (
     DEFAULT_LEVEL,
     Block,
@@ -21,13 +23,16 @@ from nlox_ctrl.blocks.block import (
     is_foreign,
     record,
 )
+from nlox_ctrl.blocks.calibration import DEFAULT_FALSE_ALARMS, Runs
 from nlox_ctrl.blocks.lab_feedback import Lab, LabFeedback, oldest_age
 from nlox_ctrl.core import archive
 from nlox_ctrl.core.arrays import Array, as_floats, as_sample, as_series, as_state
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.core.frames import Units
+from nlox_ctrl.core.matching import with_labels
 from nlox_ctrl.core.signals import Signals, Status
+from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.tape.program import Interpreter, Program
 from nlox_ctrl.tape.recorder import Tape
 
@@ -187,6 +192,22 @@ class BlockEstimator(Driver):
     def _stored(self) -> Any:
         """Return what its file holds, as objects that `schema.toml` names."""
 
+    @abc.abstractmethod
+    def _with_limits(self, runs: Runs, false_alarms: float) -> Self:
+        """Return a copy whose limits suit these healthy runs."""
+
+    @abc.abstractmethod
+    def _widened(self, factors: Array) -> Self:
+        """Return a copy with each state's band scaled."""
+
+    def _replaced(self, **attributes: Any) -> Self:
+        """Return a copy with other attributes, which records its steps anew."""
+        new = copy.copy(self)
+        for key in ("_tapes", "_programs", "_program", "_checksum"):
+            vars(new).pop(key, None)
+        vars(new).update(attributes)
+        return new
+
     @cached_property
     def signals(self) -> Signals:
         return self._block.signals
@@ -324,6 +345,29 @@ class BlockEstimator(Driver):
         result = self._assessment(out)
         result._labels = Labels(self.x_names, self.dt, index_of(y, u))
         return result if state is None else (result, last)
+
+    def calibrated(
+        self, runs: Trajectory | Iterable[Trajectory], *, false_alarms: float | None = None
+    ) -> Self:
+        """Return a copy whose alarm limits and bands are set on healthy runs, with no retraining.
+
+        A state with fewer than 20 labels keeps its band. `false_alarms` is as for `train`.
+        """
+        runs, rate = as_runs(runs), self.info.get("false_alarms", DEFAULT_FALSE_ALARMS)
+        rate = calibration.checked_rate(rate if false_alarms is None else false_alarms)
+        signals = with_labels("The estimator", self, runs)
+        new = self._with_limits(signals, rate)
+        labelled = self.has_bands and not all(np.isnan(x).all() for *_, x in signals)
+        if labelled:
+            new = new._widened(calibration.band_factors(new._block, signals))
+        if labelled and self._lab is not None:
+            # Lab feedback counts errors in the usual width of the band.
+            ratio = np.divide(*(calibration.usual_width(e._block, signals) for e in (new, self)))
+            lab = replace(self._lab, usual=self._lab.usual * ratio, unit=self._lab.unit * ratio)
+            new = new._replaced(_lab=lab)
+        return new._replaced(
+            info=self.info | {"false_alarms": rate, "calibration_samples": sum(map(len, runs))}
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a `.nlox` file, atomically. It holds plain data alone, even a plant's equations."""

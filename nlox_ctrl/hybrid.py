@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from nlox_ctrl.blocks.block import Block
+from nlox_ctrl.blocks.calibration import Runs, band_factors
 from nlox_ctrl.blocks.lab_feedback import Lab
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.arrays import Array
@@ -38,7 +38,7 @@ class Hybrid(Observer):
         super().__init__(block.model, dt, info, lab)
         self._supervised, self.filter = block, block.filter
 
-    @cached_property
+    @property
     def observer(self) -> Observer:
         learned = self.info.get("hybrid", {}).get("learned")
         info = {key: value for key, value in self.info.items() if key != "hybrid"}
@@ -61,6 +61,16 @@ class Hybrid(Observer):
     @property
     def _block(self) -> Block:
         return self._supervised
+
+    def _with_limits(self, runs: Runs, false_alarms: float) -> Self:
+        alone = self.observer._with_limits(runs, false_alarms)
+        model = alone._widened(band_factors(alone._block, runs)).model
+        return self._replaced(model=model, _supervised=replace(self._supervised, model=model))
+
+    def _widened(self, factors: Array) -> Self:
+        mixture = self._supervised.mixture
+        mixture = replace(mixture, factors=mixture.factors * factors[:, None])
+        return self._replaced(_supervised=replace(self._supervised, mixture=mixture))
 
     def _stored(self) -> StoredHybrid:
         block = self._supervised

@@ -7,7 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nlox_ctrl.blocks.block import checksum
+from nlox_ctrl.blocks.calibration import learned_monitor, with_gains
 from nlox_ctrl.blocks.excerpt import excerpt_path
 from nlox_ctrl.blocks.lab_feedback import Lab
 from nlox_ctrl.blocks.model import Model
@@ -16,6 +19,8 @@ from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.prediction import record_prediction
+
+_TRIAL_ROWS = 20_000
 
 
 def load(path: PathLike) -> Any:
@@ -29,12 +34,25 @@ def load(path: PathLike) -> Any:
         if stored.kind == "excerpt":
             raise archive.Refused(f"{path} holds training data. Give the .nlox file beside it.")
         model, lab = stored.decode(), stored.decode("lab")
+        if stored.old_limits is not None:
+            model = _with_monitor(model, stored.old_limits)
         if stored.kind == "controller":
             return model.restore(restore(model.estimator, stored.dt, stored.info, lab))
         estimator = restore(model, stored.dt, stored.info, lab)
     if isinstance(estimator, Observer):
         _add_excerpt(estimator, excerpt_path(path))
     return estimator
+
+
+def _with_monitor(model: Any, limits: dict[str, Any]) -> Any:
+    """Give an older observer a monitor. With no data at hand, trials are made on steady signals."""
+    if not isinstance(model, Model):
+        return replace(model, observer=_with_monitor(model.observer, limits))
+    limits, groups = dict(limits), model.signals[:2]
+    rows = np.ones((limits.pop("memory"), 1))
+    monitor = replace(learned_monitor(model), **limits)
+    runs = [tuple(rows * g.restore(level) for g in groups) for level in (-0.5, 0.0, 0.5, 0.0)]
+    return replace(model, monitor=with_gains(model, monitor, runs, _TRIAL_ROWS))
 
 
 def _add_excerpt(observer: Observer, path: Path) -> None:
@@ -59,7 +77,7 @@ def restore(model: Any, dt: float, info: dict[str, Any], lab: Lab | None) -> Any
         # An observer needs numpy alone, so the filters are imported only for a filter.
         from nlox_ctrl.filters.tuning import KINDS
 
-        estimator = model.build(dt, KINDS[model.method])._with(info, lab)
+        estimator = model.build(dt, KINDS[model.method])._with(info, lab, model.monitor)
     else:
         estimator = model.restore(dt, info, lab)
     if lab is not None:

@@ -6,12 +6,13 @@ import html
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.blocks.block import Block, checksum
+from nlox_ctrl.blocks.calibration import Runs, check_healthy, with_gate, with_limits
 from nlox_ctrl.blocks.excerpt import excerpt_path
 from nlox_ctrl.blocks.lab_feedback import Lab
 from nlox_ctrl.blocks.latent import Latent
@@ -119,7 +120,17 @@ class Observer(BlockEstimator):
 
     @property
     def _block(self) -> Block:
-        return self.model
+        return self.model.monitored
+
+    def _with_limits(self, runs: Runs, false_alarms: float) -> Self:
+        check_healthy(self.signals, self.model.monitored.monitor, runs)
+        model = with_gate(self.model, runs)
+        monitor = with_limits(model, model.monitored.monitor, runs, false_alarms)
+        return self._replaced(model=replace(model, monitor=monitor))
+
+    def _widened(self, factors: Array) -> Self:
+        monitor = self.model.monitored.monitor.widened(factors)
+        return self._replaced(model=replace(self.model, monitor=monitor))
 
     def _stored(self) -> Any:
         return replace(self.model, excerpt=None)

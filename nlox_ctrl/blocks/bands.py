@@ -26,34 +26,27 @@ class Bands:
 
     Attributes:
         transient: [each of AGES][state]: what is added to the log of the spread until that age.
-        usual: Each state's spread on healthy data, which is its least under an alarm.
+        ceiling: [regime][state]: the largest log of the spread. New signals could give any.
         unsupported: For each state, the share of its labels' deviation that counts as error, since
             too few labels were held out to show a smaller one.
-        under_alarm: The factor by which an alarm widens the band.
     """
 
     layers: tuple[Dense, ...]
     levels: Array
     factors: Array
     transient: Array = field(default_factory=lambda: np.zeros((len(AGES), 1)))
-    usual: Array = field(default_factory=lambda: np.zeros(1))
+    ceiling: Array | None = None
     unsupported: Array | None = None
-    under_alarm: float = 2.0
 
     def half_width(
-        self,
-        ops: Recorder,
-        conditions: Value,
-        regime: Value,
-        level: float,
-        age: Value,
-        alarmed: Value,
+        self, ops: Recorder, conditions: Value, regime: Value, level: float, age: Value
     ) -> Value:
         """Return the standardised half-width of the band that holds a share `level` of errors."""
-        table = at_level(level, self.levels, self.factors)
-        log = perceptron(ops, self.layers, conditions) + ops.less(age, AGES - 0.5) @ self.transient
-        half = ops.exp(log) * (regime @ table)
-        if self.unsupported is not None:
-            half = ops.maximum(half, normal_quantile(level) * self.unsupported)
-        # Under an alarm the spread reads signals that it never saw, so it could be anything.
-        return half + alarmed * (self.under_alarm * ops.maximum(half, self.usual * table[0]) - half)
+        log = perceptron(ops, self.layers, conditions)
+        if self.ceiling is not None:
+            log = ops.minimum(log, regime @ self.ceiling)
+        log = log + ops.less(age, AGES - 0.5) @ self.transient
+        half = ops.exp(log) * (regime @ at_level(level, self.levels, self.factors))
+        if self.unsupported is None:
+            return half
+        return ops.maximum(half, normal_quantile(level) * self.unsupported)

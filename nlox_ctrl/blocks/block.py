@@ -1,7 +1,7 @@
 """What every estimator's equations are, and how they become one step on a tape.
 
 A block records its equations and returns an `Estimate`. It may record another block first, and
-change what that gives: `LabFeedback(SupervisedFilter(model, ekf))`. `record` then adds what all
+change what that gives: `LabFeedback(Monitored(ekf, monitor))`. `record` then adds what all
 steps share: the band's edges, the status, the checksum, and the restart of a damaged state.
 """
 
@@ -40,6 +40,17 @@ class Flag(NamedTuple):
     start: int | None = None
 
 
+class Innovation(NamedTuple):
+    """Each reading's prediction, and the deviation that the block expects from it, or 0.
+
+    The `weight`, from 0 to 1, is how far the error of that prediction speaks of the plant.
+    """
+
+    predicted: Value
+    deviation: Value
+    weight: Value
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """What a block finds in one step. `margins` is None if it has no bands.
@@ -54,6 +65,7 @@ class Estimate:
     flags: tuple[Flag, ...]
     regressors: Value
     first: Value
+    innovation: Innovation | None = None
 
     def half_width(self, ops: Recorder, level: float) -> Value:
         """Return the larger of the two margins."""

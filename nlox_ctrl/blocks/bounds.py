@@ -18,6 +18,7 @@ ARRAYS: Any = SimpleNamespace(
     cos=np.cos,
     atan2=np.arctan2,
     floor=np.floor,
+    clip=np.clip,
     select=np.where,
     finite=np.isfinite,
     column=lambda values, index: values[..., index : index + 1],

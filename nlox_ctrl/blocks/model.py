@@ -4,7 +4,7 @@ One step goes through `Model.trace`, in this order:
 
 1. `front` standardises the signals, holds missing inputs, and has the guard fill gaps.
 2. Each part (a network, the linear observer, ...) estimates the states, and `mix` weighs them.
-3. `conditions` gathers what the band depends on, and `_alarm_flags` sets the alarms.
+3. `conditions` gathers what the band depends on.
 
 Memory is claimed in the same order, which is therefore the layout of the state.
 """
@@ -12,33 +12,23 @@ Memory is claimed in the same order, which is therefore the layout of the state.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.blocks.alarms import (
-    INPUT_REACH,
-    MEASUREMENT_REACH,
-    STEP_WEIGHT,
-    STUCK_WEIGHT,
-    Alarms,
-    excess,
-    impossible,
-)
 from nlox_ctrl.blocks.bands import AGES, COLD_SAMPLES, LONG_GAP, Bands
 from nlox_ctrl.blocks.block import (
     Estimate,
     Flag,
-    alarmed,
+    Innovation,
     normal_quantile,
-    padded,
     recorder,
     symmetric,
 )
 from nlox_ctrl.blocks.excerpt import Excerpt
 from nlox_ctrl.blocks.guard import Checked, Guard
 from nlox_ctrl.blocks.latent import Latent
+from nlox_ctrl.blocks.monitor import Monitor, Monitored
 from nlox_ctrl.blocks.network import Network
 from nlox_ctrl.blocks.sample import (
     CLOCK_RATES,
@@ -67,18 +57,16 @@ EVENT_MEMORY_RATE = 0.1
 class Front:
     """What the stages before the filter hand on. `checked` is None when there is no guard.
 
-    `gap` is by sensor, as in a Sample. `in_gap` is the weight of a model's `gap_mix`. `lost` is 1
-    for each measurement that is missing or rejected.
+    `gap` is by sensor, as in a Sample. `in_gap` is the weight of a model's `gap_mix`.
     """
 
     sample: Sample
     checked: Checked | None
     gap: Value
     in_gap: Value
-    lost: Value
     input_absent: Value
     input_move: Value
-    flags: list[Flag]
+    present: Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +75,7 @@ class Model:
 
     With no parts, it is the latent state. `y`, `u` and `x` are the inner signals, which are the
     user's own unless there are `angles`. During a gap and soon after it, `gap_mix` takes the place
-    of `mix`, if there is one. Training fits the guard, the bands and the alarms one after another,
+    of `mix`, if there is one. Training fits the guard, the bands and the monitor one after another,
     so each may be absent.
     """
 
@@ -104,7 +92,7 @@ class Model:
     reads_gaps: bool = False
     gap_mix: Array | None = None
     angles: Angles | None = None
-    alarms: Alarms | None = None
+    monitor: Monitor | None = None
     excerpt: Excerpt | None = None
 
     @property
@@ -127,9 +115,14 @@ class Model:
         return [part for part in self.parts if isinstance(part, Network)]
 
     @property
-    def watched(self) -> tuple[Channels, ...]:
-        """The inner signals that have alarms. Latent states mean nothing, so they have none."""
-        return (self.y, self.u, self.x)[: 3 if self.parts else 2]
+    def oldest(self) -> int:
+        """The age at which it stops counting."""
+        return max(self.warmup, int(AGES[-1]))
+
+    @property
+    def monitored(self) -> Monitored:
+        """Its block in service."""
+        return Monitored(self, self.monitor or Monitor.of(self.signals))
 
     def trace(self, ops: Recorder) -> Estimate:
         return self.trace_inner(self.embedded(ops))
@@ -140,23 +133,32 @@ class Model:
         by_part = [part.estimate(ops, front.sample) for part in self.parts]
         estimate = self.mixed(by_part, front.sample, front.in_gap)
         conditions = self.conditions(ops, front, estimate) if self.bands else None
-        oldest = max(self.warmup, int(AGES[-1]), self._alarms.horizon)
-        age = ops.memory(1, oldest + 1.0)
-        ops.store(age, ops.minimum(age + 1, oldest))
-        flags, fault = self._alarm_flags(ops, front, estimate, age)
+        age = ops.memory(1, self.oldest + 1.0)
+        ops.store(age, ops.minimum(age + 1, self.oldest))
+        flags, innovation = [Flag(Status.WARMING_UP, ops.less(age, self.warmup - 0.5))], None
+        if (checked := front.checked) is not None:
+            y = self.signals.y
+            # An angle is rejected with its cosine or its sine.
+            owners = np.eye(len(y.names))[np.r_[: len(y.names), np.flatnonzero(y.periods)]]
+            rejected = ops.flag(ops.minimum((front.present - checked.accepted) @ owners, 1.0))
+            flags.append(Flag(Status.MEASUREMENT_REJECTED, rejected, 0))
+            predicted = recover(ops, self.y.restore(checked.predicted), y)
+            weight = checked.weight[: rejected.width]
+            innovation = Innovation(predicted, ops.widen(0.0, rejected.width), weight)
 
         def half(level: float) -> Value:
             assert self.bands is not None and conditions is not None
-            own = self.bands.half_width(ops, *conditions, level, age, alarmed(ops, flags))
-            inner = self._widened(ops, own, by_part, fault, level) * self.x.scale
+            own = self.bands.half_width(ops, *conditions, level, age)
+            inner = self._with_disagreement(ops, own, by_part, level) * self.x.scale
             return half_width(ops, self.x.restore(estimate), inner, self.signals.x.periods)
 
         return Estimate(
             x_hat=self.output(ops, estimate),
             margins=symmetric(half) if self.bands else None,
-            flags=tuple(self._of_outer_signals(ops, flag) for flag in flags),
+            flags=tuple(flags),
             regressors=ops.concat([front.sample.y, front.sample.u]),
             first=front.sample.first,
+            innovation=innovation,
         )
 
     def recorder(self) -> Recorder:
@@ -180,33 +182,22 @@ class Model:
         """Record scaling, the hold of missing inputs, the guard, and the latent state."""
         # The latent state leads the state vector, where `Observer.predict` reads it.
         kept = ops.memory(self.latent.size if self.latent else 0)
-        cold, reach = tick(ops), self._alarms.reach
+        cold = tick(ops)
         started = 1 - cold[:1]
         (y, present), (u, given) = _admitted(ops, self.y, ops.y), _admitted(ops, self.u, ops.u_prev)
         held = ops.memory(u.width)
-        rejected = impossible(ops, u, held, self.u, reach * INPUT_REACH)
-        believed = ops.flag(given - rejected)
-        u = ops.store(held, ops.select(believed, u, held) * started)
-        flags = [
-            Flag(Status.MEASUREMENT_MISSING, lost := 1 - present, 0),
-            Flag(Status.INPUT_MISSING, (1 - given) * started, y.width),
-            Flag(Status.INPUT_REJECTED, rejected * started, y.width),
-        ]
+        u = ops.store(held, ops.select(given, u, held) * started)
         checked, gap, in_gap = None, ops.widen(0.0, y.width), ops.widen(0.0, 1)
         if self.guard is not None:
-            screen = partial(impossible, ops, group=self.y, reach=reach * MEASUREMENT_REACH)
-            checked = self.guard.check(ops, y, present, u, cold, screen)
-            y, lost = checked.y, 1 - checked.accepted
-            gap = lost + checked.stale
-            flags.append(Flag(Status.MEASUREMENT_REJECTED, checked.rejected, 0))
-            flags.append(Flag(Status.SENSOR_STUCK, checked.stuck, 0))
+            checked = self.guard.check(ops, y, present, u, cold)
+            y, gap = checked.y, 1 - checked.accepted + checked.stale
         if self.gap_mix is not None:
             # It is 1 while a sensor is missing, and falls to 0 within 20 samples.
             recent = ops.memory(1)
             in_gap = ops.store(recent, ops.maximum(ops.any(gap), recent - 0.05))
         sample = self.sample(ops, y, u, cold, gap)
         ops.store(kept, sample.latent or kept)
-        return Front(sample, checked, gap, in_gap, lost, (1 - believed) * started, u - held, flags)
+        return Front(sample, checked, gap, in_gap, (1 - given) * started, u - held, present)
 
     def columns(self) -> dict[str, range]:
         """Return where each feature lies in what a network reads."""
@@ -229,7 +220,7 @@ class Model:
         if self.guard is not None and front.checked is not None:
             gaps.append(1 - front.checked.accepted)
             stale = front.checked.stale
-            health = [stale, front.checked.scatter * (1 / self.guard.scatter_limit)]
+            health = [stale, front.checked.scatter * (1 / self.guard.scatter_scale)]
         now = ops.concat(gaps)
         events = ops.concat([now, ops.abs(front.input_move)])
         recent = ops.memory(events.width)
@@ -266,9 +257,6 @@ class Model:
         terms = [value * row for value, row in zip(by_part, rows, strict=True)]
         return sum(terms[1:], terms[0])
 
-    def watched_values(self, ops: Recorder, front: Front, estimate: Value) -> Value:
-        return ops.concat([front.sample.y, front.sample.u, estimate][: len(self.watched)])
-
     def validate(self) -> None:
         """Raise ValueError unless its parts fit together. Recording it checks their shapes."""
         for inner, outer in zip((self.y, self.u, self.x), self.signals, strict=True):
@@ -284,76 +272,16 @@ class Model:
         if self.trace_inner(self.recorder()).x_hat.width != len(self.signals.x.names):
             raise ValueError("its weights do not match its states")
 
-    @cached_property
-    def _alarms(self) -> Alarms:
-        read, estimated = len(self.y.names + self.u.names), len(self.x.names) * bool(self.parts)
-        return self.alarms or Alarms.of_range_alone(read, estimated)
-
-    def _alarm_flags(
-        self, ops: Recorder, front: Front, estimate: Value, age: Value
-    ) -> tuple[list[Flag], Value]:
-        """Return all flags, and from 0 to 1 the size of the faults that are still remembered."""
-        alarms, checked, read = self._alarms, front.checked, len(self._alarms.patience)
-        warming, misfit = ops.less(age, self.warmup - 0.5), front.sample.y[:0]
-        flags = [*front.flags, Flag(Status.WARMING_UP, warming)]
-        # The running mean of the novelty starts early, so that it is ready when the warm-up ends.
-        ready = ops.less(self.warmup - min(self.warmup // 10, 10) - 0.5, age)
-        if self.guard is not None and checked is not None:
-            misfit, ready = self.guard.misfit(ops, checked) * (1 - warming), ready * checked.usual
-            flags.append(Flag(Status.PLANT_CHANGED, ops.less(1.0, misfit), 0))
-
-        signals = self.watched_values(ops, front, estimate)
-        # What stands in for a signal is not that signal's fault, and a young estimate still moves.
-        # A cold start has no input yet, and the mean that stands in may lie outside a narrow range.
-        unknown = ops.concat([front.lost, front.input_absent + front.sample.first])
-        counted = ops.concat([1 - unknown, ops.widen(1 - warming, signals.width - read)])
-        beyond = (excess(ops, signals, *self.watched) - alarms.margins) * counted
-        novelty = alarms.support.novelty(ops, signals, ready)
-
-        absent = ops.concat([front.lost, front.input_absent])
-        unusual = ops.maximum(padded(ops, misfit, read), novelty[:read])
-        weight = alarms.fault_weight(ops, absent, beyond[:read], unusual)
-        if checked is not None:
-            # A repeated value that was rejected never got in.
-            stuck = checked.stuck * checked.accepted
-            weight = weight + padded(
-                ops, checked.stepped * STEP_WEIGHT + stuck * STUCK_WEIGHT, read
-            )
-        left = alarms.hold_off(ops, weight)
-        outside = Flag(Status.NEW_GROUND, ops.less(1.0, novelty), 0)
-        flags += [
-            Flag(Status.OUT_OF_RANGE, ops.less(0.0, beyond), 0),
-            outside,
-            Flag(Status.RECOVERING, ops.less(0.0, left), 0),
-        ]
-        if alarms.horizon:
-            flags.append(Flag(outside.bit, ops.less(alarms.horizon - 0.5, age)))
-        return flags, ops.minimum(left @ np.full((read, 1), 1 / max(alarms.memory, 1)), 1.0)
-
-    def _widened(
-        self, ops: Recorder, half: Value, by_part: list[Value], fault: Value, level: float
+    def _with_disagreement(
+        self, ops: Recorder, half: Value, by_part: list[Value], level: float
     ) -> Value:
-        """Add to the half-width what held-out rows cannot show, taken as normal."""
-        quantile = normal_quantile(level)
+        """Widen the band where networks that were trained apart differ, as they do with no data."""
         members = [i for i, part in enumerate(self.parts) if isinstance(part, Network)]
-        if len(members) > 1:
-            # Networks trained apart drift apart where there was no data.
-            mean = sum((by_part[i] for i in members[1:]), by_part[members[0]]) * (1 / len(members))
-            factor = quantile * np.sqrt(np.pi / 2)
-            half = sum((ops.abs(by_part[i] - mean) * (factor * self.mix[i]) for i in members), half)
-        # After a gross fault, the estimate is no better than one drawn from the training data.
-        return ops.maximum(half, fault * fault * (quantile * np.sqrt(2)))
-
-    def _of_outer_signals(self, ops: Recorder, flag: Flag) -> Flag:
-        """Return a flag in which an angle raises what its cosine or its sine does."""
-        if self.angles is None or flag.start is None or not flag.raised.width:
-            return flag
-        groups = [group.periods for group in self.signals]
-        places = np.split(np.arange(len(self.signals.names)), np.cumsum([*map(len, groups)]))
-        owners = np.concatenate([np.r_[p, p[g > 0]] for p, g in zip(places, groups, strict=False)])
-        owners = owners[flag.start : flag.start + flag.raised.width]
-        counts = flag.raised @ np.eye(len(self.signals.names))[owners]
-        return Flag(flag.bit, ops.minimum(counts, 1.0), 0)
+        if len(members) < 2:
+            return half
+        mean = sum((by_part[i] for i in members[1:]), by_part[members[0]]) * (1 / len(members))
+        factor = normal_quantile(level) * np.sqrt(np.pi / 2)
+        return sum((ops.abs(by_part[i] - mean) * (factor * self.mix[i]) for i in members), half)
 
 
 def _admitted(ops: Recorder, group: Channels, raw: Value) -> tuple[Value, Value]:

@@ -17,7 +17,8 @@ from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.version import VERSION
 
 COMMANDS = (
-    "demo simulate inspect identify train tune estimate compare export diagnose paper sweep"
+    "demo simulate inspect identify train tune calibrate estimate compare export diagnose paper "
+    "sweep"
 ).split()
 BAD_INPUT = 2
 

@@ -63,7 +63,6 @@ def command(
     from nlox_ctrl.live.results import cautions
     from nlox_ctrl.live.session import Settings, is_stream
     from nlox_ctrl.loading import load_estimator
-    from nlox_ctrl.logs.options import Options
 
     target = None if str(out) in ("-", "/dev/stdout") else out
     for path in filter(None, [target, state]):
@@ -81,7 +80,7 @@ def command(
         raise NloxError("--ahead needs a whole file, and an observer trained with no states.")
     settings = Settings(
         file,
-        Options(**reading, usual_time=observer.info.get("time_column")),
+        log_options.options_for(observer, reading),
         level,
         None if dt is None else positive("dt", dt),
         None if max_gap is None else positive("max_gap", max_gap),

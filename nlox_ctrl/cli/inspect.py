@@ -27,6 +27,8 @@ def command(
     """
     from nlox_ctrl.logs import read_log
 
+    # It shows the rows as they stand, and has no inputs to move.
+    reading.pop("same_row", None)
     summary = read_log(log, **reading).summary()
     if as_json:
         typer.echo(json.dumps(summary, indent=2))

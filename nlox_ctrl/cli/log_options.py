@@ -16,6 +16,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import check_writable
 
 if TYPE_CHECKING:
+    from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import Runs
     from nlox_ctrl.observer import Observer
 
@@ -75,6 +76,10 @@ _READING = {
     "timezone": _text("ZONE", "The zone of dates that give none: Europe/Berlin, or +01:00."),
     "hold": _text("A,B|all", "Signals that are logged only when they change."),
     "censored": _text("limit|half|gap", "What a lab cell such as <0.05 counts as."),
+    "same_row": Annotated[
+        bool | None,
+        typer.Option(help="Each input is in the row of its effect.  [default: as in training]"),
+    ],
 }
 
 
@@ -96,6 +101,18 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
+def options_for(estimator: Any, reading: dict[str, Any]) -> Options:
+    """Return the user's options, and else those of the logs that the estimator was made from."""
+    from nlox_ctrl.logs.options import Options
+
+    # Another time column of the same log may count in another unit than the one trained on.
+    usual = {
+        "usual_time": estimator.info.get("time_column"),
+        "same_row": bool(estimator.info.get("same_row")),
+    }
+    return Options(**usual | reading)
+
+
 def runs_for(
     observer: Observer,
     logs: Sequence[Path],
@@ -111,11 +128,9 @@ def runs_for(
     `sampling` goes to `load_runs`.
     """
     from nlox_ctrl.core.matching import check_units
-    from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import load_runs
 
-    # Another time column of the same log may count in another unit than the one trained on.
-    options = Options(**reading, usual_time=observer.info.get("time_column"))
+    options = options_for(observer, reading)
     signals = inputs or observer.u_names, outputs or observer.y_names, states
     loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)
     check_units("The observer", observer, loaded.runs[0])

@@ -11,11 +11,11 @@ import numpy as np
 
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL, check_level
 from nlox_ctrl.control.mpc import MPC
-from nlox_ctrl.control.step import last_input
+from nlox_ctrl.control.step import Outcome, last_input
 from nlox_ctrl.control.wiring import check_dt
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.matching import places
-from nlox_ctrl.core.signals import Channels, Status
+from nlox_ctrl.core.signals import ROUTINE, Channels, Status
 from nlox_ctrl.estimator import BlockEstimator
 from nlox_ctrl.export.estimators import as_estimator
 from nlox_ctrl.filters.recursive import finite
@@ -166,7 +166,7 @@ def _decision(mpc: MPC, feedback: Feedback, hold_on: Status) -> Routine:
     # A spike in a reported input would reach the plan, and stay in it for the dead time.
     low, high = np.transpose([entry.bounds for entry in plant.inputs])
     spiked = _any_of(Status.INPUT_REJECTED, flags) * ((u_prev < low) + (u_prev > high))
-    results = mpc.preview_function(
+    u, following, outcome, plan = mpc.preview_function(
         ca.if_else(ca.mmin(ca.fabs(state) < _DAMAGED), state, 0),
         ca.if_else(_any_of(hold_on, flags), np.nan, x_hat[feedback.x.tolist()]),
         ca.if_else(spiked, np.nan, u_prev),
@@ -176,6 +176,8 @@ def _decision(mpc: MPC, feedback: Feedback, hold_on: Status) -> Routine:
         # A spike must not get into the correction of a steady offset.
         ca.if_else(_any_of(_BAD_READING, flags), np.nan, y) if y.numel() else y,
     )
+    doubtful = (outcome == int(Outcome.SOLVED)) * _any_of(~ROUTINE, flags)
+    results = [u, following, ca.if_else(doubtful, int(Outcome.ESTIMATOR_ALARM), outcome), plan]
     # Its size has its own limits, in `check_embeddable`.
     return Routine.of("controller", arguments, results, 0)
 

@@ -118,11 +118,15 @@ _FLAGS = 2
 
 
 class Outcome(enum.IntEnum):
-    """Where an input came from. Anything but SOLVED is the fallback."""
+    """Where an input came from. NO_ESTIMATE and SOLVER_FAILED give the fallback.
+
+    ESTIMATOR_ALARM is a controller's: the problem was solved, but for an estimate with an alarm.
+    """
 
     SOLVED = 0
     NO_ESTIMATE = 1
     SOLVER_FAILED = 2
+    ESTIMATOR_ALARM = 3
 
 
 def step_functions(problem: Problem) -> tuple[ca.Function, ca.Function]:

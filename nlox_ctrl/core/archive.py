@@ -119,13 +119,17 @@ def reading(path: PathLike) -> Iterator[Stored]:
 
 
 class Stored:
-    """An open file, in the present format: the `kind` of its model, its `dt` and its `info`."""
+    """An open file, in the present format: the `kind` of its model, its `dt` and its `info`.
+
+    An observer from before the monitor has `old_limits`, which are some fields of one.
+    """
 
     def __init__(self, archive: zipfile.ZipFile, manifest: dict[str, Any]) -> None:
         self._archive = archive
         self._used: set[str] = set()
         trees = {key: self._with_arrays(manifest.get(key)) for key in ("model", "lab")}
         self._trees = migrations.upgraded(trees, manifest["format_version"])
+        self.old_limits: dict[str, Any] | None = self._trees.get("old_limits")
         self.kind = self._trees["model"]["kind"]
         self.dt = positive("dt", manifest["dt"])
         self.info = dict(manifest["info"])

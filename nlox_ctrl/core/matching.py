@@ -115,3 +115,15 @@ def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[An
         return score(estimates, truths, ranges, periods)
 
     return scored
+
+
+def with_labels(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple[Array, ...]]:
+    """Return each run's `readings` and its labels of the estimator's states; NaN if it has none."""
+    held, names = runs[0].x_names, estimator.x_names
+    at = [-1 if column is None else column for column in columns("x", names, held)]
+    if held and max(at) < 0:
+        raise NloxError(
+            f"{who} gives {list(names)} but the runs label {list(held)}. Give them the same names."
+        )
+    labels = (np.c_[run.x, np.full(len(run), np.nan)][:, at] for run in runs)
+    return [(*pair, x) for pair, x in zip(readings(who, estimator, runs), labels, strict=True)]

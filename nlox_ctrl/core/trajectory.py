@@ -39,6 +39,8 @@ class Trajectory:
     units: Mapping[str, str]
     periods: Mapping[str, float]
     bounds: Mapping[str, tuple[float, float]]
+    # Whether its log had each input in the row of its effect.
+    _same_row = False
 
     def __init__(
         self,

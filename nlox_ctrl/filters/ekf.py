@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import casadi as ca
-
 from nlox_ctrl.filters.filter import Filter
 
 
@@ -35,11 +33,3 @@ class EKF(Filter):
         lab_delay: Lab results will arrive in service, about this many samples after they are
             sampled. The filter then takes them as `lab=`. `nc.tune` fits how it learns from them.
     """
-
-    def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:
-        gaussian, *rest = self._split(belief)
-        return self._join(self._kalman.predict(gaussian, u, about=gaussian.mean), *rest)
-
-    def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
-        gaussian, *rest = self._split(belief)
-        return self._join(self._kalman.correct(gaussian, y, present, about=gaussian.mean), *rest)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,21 +12,37 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.blocks.block import Margins, normal_quantile, symmetric
+from nlox_ctrl.blocks.bounds import ARRAYS
+from nlox_ctrl.blocks.calibration import LEAST_JUMP, with_gains
+from nlox_ctrl.blocks.monitor import HARMLESS, Monitor, in_ranges
 from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array, as_floats
 from nlox_ctrl.core.errors import positive
 from nlox_ctrl.filters import storage
 from nlox_ctrl.filters.kalman import Gaussian
 from nlox_ctrl.filters.recursive import PredictorCorrector
-from nlox_ctrl.filters.settings import LEAST_NOISE, PerSignal, Settings, as_covariance, per_signal
+from nlox_ctrl.filters.settings import (
+    LEAST_NOISE,
+    PerSignal,
+    Settings,
+    as_covariance,
+    per_signal,
+    probe,
+)
 from nlox_ctrl.tape.recorder import Recorder, Value
 
 _MOST_REJECTIONS = 2
+# In deviations of an innovation. The running mean of white ones has a deviation of 0.42.
+_MISFIT = 2.0
+# Wider than a learned observer's, since a model says less of a sensor than its data does.
+_REACH, _REPEATS = 3.0, 10
+# A filter that is too slow for trials keeps the monitor's assumed gains.
+_TRIAL_ROWS, _TRIAL_OPERATIONS = 4000, 30_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Filter(Settings, PredictorCorrector):
-    """A filter that carries a mean and a covariance. `EKF` describes the settings."""
+    """A filter that carries a mean and a covariance, by default as `EKF` does and describes."""
 
     def __post_init__(self) -> None:
         if self.outlier_limit is not None:
@@ -73,8 +89,25 @@ class Filter(Settings, PredictorCorrector):
         changed[: self._belief_size] = self._fresh_belief(z, full)
         return changed
 
+    def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:
+        gaussian, *rest = self._split(belief)
+        return self._join(self._kalman.predict(gaussian, u, about=gaussian.mean), *rest)
+
+    def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
+        gaussian, *rest = self._split(belief)
+        return self._join(self._kalman.correct(gaussian, y, present, about=gaussian.mean), *rest)
+
+    def _expected(self, belief: ca.MX) -> list[ca.MX]:
+        gaussian = self._split(belief)[0]
+        predicted = self._model.measure(gaussian.mean)
+        return [predicted, ca.sqrt(self._kalman.innovation(gaussian, predicted)[1])]
+
+    @cached_property
+    def _monitor(self) -> Monitor:
+        return monitor_from_model(self)
+
     def _stored(self) -> Any:
-        return storage.as_stored(self)
+        return storage.as_stored(self, self._monitor)
 
     @cached_property
     def _prior(self) -> Array:
@@ -138,6 +171,41 @@ class Filter(Settings, PredictorCorrector):
         accepted = present - far * (rejections < _MOST_REJECTIONS)
         rejections = (rejections + far) * (far + 1 - present)
         return self._join(gaussian, rejections, more), accepted
+
+
+def monitor_from_model(settings: Settings) -> Monitor:
+    """Return the monitor of a filter that has seen no data. An EKF stands in for it in trials."""
+    shared = {field.name: getattr(settings, field.name) for field in fields(Settings)}
+    ekf, y = Filter(**shared | {"lab_delay": None}), settings.signals.y
+    # The model holds wherever the plant goes, and the covariance allows for missing readings.
+    monitor, sensors = Monitor.of(ekf.signals, _REACH, (0, 1, 0)), slice(len(y.names))
+    noise = np.fmin(ekf._kalman.measurement_noise / y.span, HARMLESS)
+    monitor.deviation[0], monitor.misfit_limit[:], monitor.jump_limit[:] = (
+        LEAST_NOISE,
+        _MISFIT,
+        LEAST_JUMP,
+    )
+    monitor.stuck_after[:], monitor.flat[:], monitor.rests[:] = _REPEATS, 0.03 * noise, 1
+    monitor.still[sensors] = np.fmax(monitor.still[sensors], 5 * noise)
+    # A plant from a file no longer describes its sensors.
+    for j, output in enumerate(getattr(settings.plant, "outputs", ())):
+        monitor.patience[j] = max(monitor.patience[j], 2 * output.every)
+        monitor.rests[j] = bool(output.resolution or not output.noise)
+    first, spread = (e.full().ravel() for e in ekf._expected(ca.DM(ekf._prior)))
+    ends, usual = in_ranges(ARRAYS, first + np.outer([-3, 3], spread), y), monitor.usual[:, sensors]
+    usual[:] = np.fmin(usual[0], ends[0]), np.fmax(usual[1], ends[1])
+
+    rows = int(np.clip(_TRIAL_OPERATIONS // (ekf._operations() + 1), 0, _TRIAL_ROWS))
+    exact, samples = replace(ekf._kalman, measurement_noise=0 * noise), np.clip(rows // 8, 50, 300)
+    if rows < 100 or not len(monitor.reach):
+        return monitor
+    runs = list(zip(*probe(ekf._sampled.data, exact, 2, samples, faults=False), strict=True))
+    # A sensor may be as coarse as its noise allows: rounding gives a step divided by √12.
+    coarse = np.round(np.vstack([run[0] for run in runs]) / (12**0.5 * noise * y.span))
+    for j in np.flatnonzero(monitor.rests):
+        longest = np.diff(np.flatnonzero(np.r_[1, np.diff(coarse[:, j]), 1])).max()
+        monitor.stuck_after[j] = max(3 * longest, _REPEATS)
+    return with_gains(ekf, monitor, runs, rows)  # type: ignore[arg-type]
 
 
 class Recursion:

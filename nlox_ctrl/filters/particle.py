@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL, Margins
 from nlox_ctrl.blocks.lab_feedback import Lab
+from nlox_ctrl.blocks.monitor import Monitor
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, whole
 from nlox_ctrl.core.signals import Signals
+from nlox_ctrl.filters.filter import monitor_from_model
 from nlox_ctrl.filters.model import SampledPlant, as_sampled
 from nlox_ctrl.filters.particle_noise import Distributions, DrawnPlant, distributions
 from nlox_ctrl.filters.particle_sampler import Cloud, Sampler
@@ -136,6 +138,10 @@ class ParticleFilter(Recursive):
         drawn = distributions(self.plant, self.particles)
         return Sampler(settings._sampled, settings._model, drawn, int(self.particles), *noises)
 
+    @cached_property
+    def _monitor(self) -> Monitor:
+        return monitor_from_model(self._settings)
+
     def _first(self) -> Cloud:
         settings, guess = self._settings, None
         if self.first_guess is not None:
@@ -144,7 +150,7 @@ class ParticleFilter(Recursive):
 
     def _stored(self) -> StoredParticles:
         drawn, sizes = self._sampler.distributions, (int(self.particles), int(self.seed))
-        return StoredParticles(as_stored(self._settings), drawn, *sizes)
+        return StoredParticles(as_stored(self._settings, self._monitor), drawn, *sizes)
 
     def _random(self, samples: int) -> np.random.Generator:
         """Each sample has a generator of its own, so that a step changes nothing."""
@@ -155,7 +161,7 @@ class ParticleFilter(Recursive):
         """The belief: the samples so far, each sensor's outliers in a row, the weights, and z."""
         sensors, size = len(self.y_names), len(self._sampler.model.mean)
         belief = 1 + sensors + self._sampler.count * (1 + size)
-        return PythonRoutine(self._advance, belief + len(self.x_names) + sensors + 2)
+        return PythonRoutine(self._advance, belief + len(self.x_names) + 3 * sensors + 2)
 
     def _cloud(self, belief: Array) -> Cloud:
         if not belief[0]:
@@ -179,7 +185,7 @@ class ParticleFilter(Recursive):
         cloud = moved or self._first()
 
         expected = sampler.expected(cloud)
-        nearest, usual = sampler.misses(cloud, expected, y)
+        nearest, predicted, usual = sampler.misses(cloud, expected, y)
         far = present & ~(nearest <= self.outlier_limit * usual)
         rejections = (rejections + far) * (far | ~present)
         lost = far & (rejections > _MOST_REJECTIONS)
@@ -193,8 +199,8 @@ class ParticleFilter(Recursive):
         flags = lost.any() or moved is None or corrected is None, damaged
         cloud = corrected or self._first()
         x_hat = cloud.mean[: len(self.x_names)]
-        parts: Any = [samples + 1], rejections, cloud.weights, cloud.z.ravel(), x_hat, used, flags
-        np.concatenate(parts, out=result)
+        parts: Any = [samples + 1], rejections, cloud.weights, cloud.z.ravel(), x_hat
+        np.concatenate([*parts, used, predicted, usual, flags], out=result)
 
     def _margins(self, ops: Recorder, belief: Value) -> Margins:
         count = len(self.x_names)
@@ -226,4 +232,6 @@ class StoredParticles:
         self.distributions.check(self.settings.plant)
         plant = DrawnPlant(**vars(settings._sampled), distributions=self.distributions)
         given = {name: getattr(settings, name) for name in _SETTINGS.split()}
-        return ParticleFilter(plant, self.particles, self.seed, **given)._with(info, lab)
+        return ParticleFilter(plant, self.particles, self.seed, **given)._with(
+            info, lab, self.settings.monitor
+        )

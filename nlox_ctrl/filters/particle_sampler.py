@@ -254,13 +254,15 @@ class Sampler:
         s, p = self._split(cloud.z)
         return vectorised(self.plant.measure, self.count)([*s, *p])
 
-    def misses(self, cloud: Cloud, expected: Array, y: Array) -> tuple[Array, Array]:
-        """Return how far each reading is from the nearest particle's, and its usual distance."""
-        innovations = self._innovations(expected, y)
-        nearest = np.fmin.reduce(np.abs(innovations), axis=1)
-        innovations = np.nan_to_num(innovations, posinf=0, neginf=0)
-        spread = (innovations - (innovations @ cloud.weights)[:, None]) ** 2 @ cloud.weights
-        return nearest, np.sqrt(spread + self.measurement_noise**2)
+    def misses(self, cloud: Cloud, expected: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Return each reading's distance from the nearest particle's, its mean and deviation."""
+        nearest = np.fmin.reduce(np.abs(self._innovations(expected, y)), axis=1)
+        # Angles have a mean only about some point.
+        centre = np.where(np.isfinite(y), y, expected[:, cloud.weights.argmax()])
+        offsets = np.nan_to_num(self._innovations(expected, centre), posinf=0, neginf=0)
+        mean = offsets @ cloud.weights
+        spread = (offsets - mean[:, None]) ** 2 @ cloud.weights
+        return nearest, centre - mean, np.sqrt(spread + self.measurement_noise**2)
 
     def scattered(self, cloud: Cloud, share: float, rng: np.random.Generator) -> Cloud:
         """Return the particles with noise of this share of each entry's range."""

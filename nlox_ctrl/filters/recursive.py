@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.blocks import lab_results
-from nlox_ctrl.blocks.block import Block, Estimate, Flag, Margins
+from nlox_ctrl.blocks.block import Block, Estimate, Flag, Innovation, Margins
+from nlox_ctrl.blocks.calibration import Runs, check_healthy, with_limits
 from nlox_ctrl.blocks.lab_feedback import Lab
+from nlox_ctrl.blocks.monitor import Monitor, Monitored
 from nlox_ctrl.core.arrays import Array, as_state
 from nlox_ctrl.core.signals import CLIP_RANGES, Status
 from nlox_ctrl.estimator import BlockEstimator
@@ -24,7 +26,7 @@ _DAMAGED, _LARGE_FLOAT = 1e12, 1e30
 
 
 class Recursive(BlockEstimator):
-    """An estimator that carries a belief, a flat vector, between samples. It is its own block.
+    """An estimator that carries a belief, a flat vector, between samples. It is a block too.
 
     Its state begins with the belief, whether it has started, and the inputs. A missing input holds
     its last value.
@@ -35,10 +37,11 @@ class Recursive(BlockEstimator):
     @property
     @abc.abstractmethod
     def _update(self) -> Routine | PythonRoutine:
-        """(belief, started, u, y) -> (next belief, x_hat, accepted, lost, damaged), as one row.
+        """(belief, started, u, y) -> (next belief, x_hat, three for each reading, lost, damaged).
 
-        `accepted` is 1 for each measurement that was used. The last two are 1 where it had to
-        start again: since it had lost the plant's state, or since the belief made no sense.
+        Those three are: 1 if it was used, its prediction, and the deviation from that. The last two
+        are 1 where it had to start again: since it had lost the plant's state, or since the belief
+        made no sense.
         """
 
     @property
@@ -68,15 +71,13 @@ class Recursive(BlockEstimator):
         ops.store(started, ops.widen(1.0, 1))
 
         out = ops.call(self._update, ops.concat([belief, started, applied, ops.y]))
-        widths = [belief.width, len(x.names), len(y.names), 1, 1]
-        following, x_hat, accepted, lost, damaged = ops.split(out, widths)
+        widths = [belief.width, len(x.names), *[len(y.names)] * 3, 1, 1]
+        following, x_hat, accepted, predicted, deviation, lost, damaged = ops.split(out, widths)
         ops.store(belief, following)
         flags = (
             Flag(Status.WARMING_UP, ops.concat([lost, damaged, ops.restarted])),
             Flag(Status.RESTARTED, damaged),
-            Flag(Status.MEASUREMENT_MISSING, 1 - present, 0),
             Flag(Status.MEASUREMENT_REJECTED, present - accepted, 0),
-            Flag(Status.INPUT_MISSING, started - given, len(y.names)),
         )
         # An angle jumps where it wraps, so it is left out.
         regressors = [
@@ -84,20 +85,36 @@ class Recursive(BlockEstimator):
             for group, values in ((x, x_hat), (u, applied))
         ]
         margins = self._margins(ops, following)
-        return Estimate(x_hat, margins, flags, ops.concat(regressors), 1 - started)
+        known = ops.finite(predicted + deviation)
+        expected = ops.select(known, predicted, y.mean), ops.select(known, deviation, y.span)
+        innovation = Innovation(*expected, ops.flag(accepted) * known)
+        return Estimate(x_hat, margins, flags, ops.concat(regressors), 1 - started, innovation)
 
-    def _with(self, info: dict[str, Any], lab: Lab | None) -> Self:
-        """Give a new estimator its `info` and its fitted lab feedback. It may be frozen."""
+    def _with(self, info: dict[str, Any], lab: Lab | None, monitor: Monitor | None) -> Self:
+        """Give a new estimator what was fitted for it. It may be frozen."""
+        vars(self).update({"_monitor": monitor} if monitor else {})
         vars(self).update(info=info, _lab=lab, lab_delay=lab.delay if lab else None)
         return self
 
     @property
     def _block(self) -> Block:
-        return self  # type: ignore[return-value]
+        return Monitored(self, self._monitor)  # type: ignore[arg-type]
+
+    @cached_property
+    def _monitor(self) -> Monitor:
+        """With no model of its errors, it watches for gaps alone."""
+        return Monitor.of(self.signals, learned=(0, 0, 0))
+
+    def _with_limits(self, runs: Runs, false_alarms: float) -> Self:
+        check_healthy(self.signals, self._monitor, runs)
+        return self._replaced(_monitor=with_limits(self, self._monitor, runs, false_alarms))  # type: ignore[arg-type]
+
+    def _widened(self, factors: Array) -> Self:
+        return self._replaced(_monitor=self._monitor.widened(factors))
 
     @cached_property
     def _belief_size(self) -> int:
-        return self._update.width - len(self.x_names) - len(self.y_names) - 2
+        return self._update.width - len(self.x_names) - 3 * len(self.y_names) - 2
 
     def _has_started(self, state: Array) -> bool:
         return bool(state[self._belief_size])
@@ -133,6 +150,10 @@ class PredictorCorrector(Recursive):
     def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
         """Return the belief given `y`, which is 0 where `present` is 0."""
 
+    def _expected(self, belief: ca.MX) -> list[ca.MX]:
+        """Return the readings that the belief predicts, and their deviations; NaN if unknown."""
+        return [ca.MX(ca.DM.nan(len(self.y_names)))] * 2
+
     def _screen(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Return the belief, and which measurements to use."""
         return belief, present
@@ -158,11 +179,12 @@ class PredictorCorrector(Recursive):
         # Before the start, a belief that is not all zeros is the user's own.
         belief = choose(started, self._predict(given, u), given + (ca.norm_1(given) == 0) * prior)
         measured = choose(present, y, 0 * present)
+        expected = self._expected(belief)
         belief, accepted = self._screen(belief, measured, present)
         belief = self._correct(belief, measured * accepted, accepted)
         valid = ca.norm_1(belief) < _DIVERGED
         belief = choose(valid, belief, prior)
-        results = [belief, belief[: len(self.x_names)], accepted, 1 - valid, ca.MX(0)]
+        results = [belief, belief[: len(self.x_names)], accepted, *expected, 1 - valid, ca.MX(0)]
         return Routine.of("filter", arguments, results, self._operations())
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.monitor import Monitor
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, whole
 from nlox_ctrl.core.trajectory import check_names
@@ -26,7 +27,7 @@ MAX_WINDOW_ENTRIES = 1_000_000
 class StoredFilter:
     """A plant, and the settings with their defaults filled in, so that later ones do not matter.
 
-    A setting that the `method` does not have is None.
+    A setting that the `method` does not have is None. With no `monitor`, the model gives one.
     """
 
     method: str
@@ -45,6 +46,7 @@ class StoredFilter:
     alpha: float | None = None
     horizon: int | None = None
     iterations: int | None = None
+    monitor: Monitor | None = None
 
     def validate(self) -> None:
         data = self.plant
@@ -81,7 +83,7 @@ def _setting_names(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)[1:] if field.name != "lab_delay"]
 
 
-def as_stored(source: Settings) -> StoredFilter:
+def as_stored(source: Settings, monitor: Monitor | None = None) -> StoredFilter:
     """Return a filter as plain data."""
     plant, kind = source._sampled, type(source)
     if not kind.__module__.startswith(f"{__package__}."):
@@ -100,6 +102,7 @@ def as_stored(source: Settings) -> StoredFilter:
             tabulate(plant.step),
             None if plant.coarse_step is plant.step else tabulate(plant.coarse_step),
             tabulate(plant.measure),
+            monitor=monitor,
             **{key: v.item() if isinstance(v, np.generic) else v for key, v in settings.items()},
         )
         stored.validate()

@@ -264,7 +264,7 @@ class SupervisedFilter:
         return *self.model.identity, *self.filter.identity
 
     def trace(self, ops: Recorder) -> Estimate:
-        x, mixture, observed = self.signals.x, self.mixture, self.model.trace(ops)
+        x, mixture, observed = self.signals.x, self.mixture, self.model.monitored.trace(ops)
         learned = Learned.of(ops, observed, self.signals)
         row = self._supervisor.trace(ops, ops.concat(learned))
         found = Filtered(*ops.split(row, Filtered.widths(self.signals)))

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.blocks.block import DEFAULT_LEVEL
+from nlox_ctrl.blocks.calibration import DEFAULT_FALSE_ALARMS, band_factors, with_limits
 from nlox_ctrl.blocks.lab_feedback import checked_delay
 from nlox_ctrl.blocks.lab_fitting import fit_lab_to
-from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array, delayed
-from nlox_ctrl.core.errors import NloxWarning, unknown_name, whole
-from nlox_ctrl.core.matching import check_labelled, columns, readings, scorer
+from nlox_ctrl.core.errors import unknown_name, whole
+from nlox_ctrl.core.matching import check_labelled, scorer, with_labels
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter
@@ -37,7 +35,6 @@ _WORTHWHILE = 0.005
 _NEGLIGIBLE = 1e-3
 # An MHE costs some twenty EKFs a sample, so it starts from the EKF's result and tries less.
 _MHE_SHARE = 0.1
-_FEWEST_LABELS = 20
 # Lab feedback learns of slow errors, which the search's short stretches would not show.
 _LAB_SAMPLES = 20_000
 
@@ -54,7 +51,8 @@ def tune(
     """Return the filter whose settings did best on `runs`, which must not be the test runs.
 
     It makes the product of the whole and the settled RSSE small, by a repeatable search over
-    powers of ten. Then it fits `band_factor`, so that the bands hold their share of the errors.
+    powers of ten. Then it fits `band_factor`, so that the bands hold their share of the errors,
+    and sets the alarm limits, so the runs must be healthy.
 
     Args:
         kind: `nc.EKF`, `nc.UKF` or `nc.MHE`, or its name in lower case.
@@ -82,7 +80,18 @@ def tune(
         trials = round(_MHE_SHARE * trials)
     best = search(untuned, loss, trials, fixed, start)[0]
     if "band_factor" not in fixed:
-        best = dataclasses.replace(best, band_factor=_band_factors(best, used))
+        # The search judges the estimates alone, which stay the same when all noises grow together.
+        factors = (
+            float(f"{factor:.3g}")
+            for factor in band_factors(best, with_labels("The filter", best, used))
+        )
+        best = dataclasses.replace(best, band_factor=dict(zip(best.x_names, factors, strict=True)))
+    signals, rows = with_labels("The filter", best, runs), samples * (1 if make is MHE else 10)
+    best._with(
+        {"same_row": True} if runs[0]._same_row else {},
+        None,
+        with_limits(best, best._monitor, signals, DEFAULT_FALSE_ALARMS, rows),
+    )
     return best if delay is None else _with_lab(best, delay, runs)
 
 
@@ -142,45 +151,18 @@ def _loss(untuned: Filter, runs: list[Trajectory]) -> Callable[[Filter], float]:
     scored = scorer(f"The plant {untuned.plant.name!r}", untuned, runs)
 
     def loss(candidate: Filter) -> float:
-        result = scored(candidate)
+        result = scored(candidate._with({}, None, untuned._monitor))
         errors = np.array([result.rsse, result.rsse_settled]) + _NEGLIGIBLE * result.rsse
         return float(np.nansum(np.log(errors + np.finfo(float).tiny)))
 
     return loss
 
 
-def _band_factors(tuned: Filter, runs: list[Trajectory]) -> dict[str, float]:
-    """Return by how much each labelled state's band must widen to hold its share of the errors.
-
-    The search judges the estimates alone, and those stay the same when all noises grow together.
-    """
-    places: Any = columns("x", runs[0].x_names, tuned.x_names)
-    ratios = []
-    for run, (y, u) in zip(runs, readings("The filter", tuned, runs), strict=True):
-        with warnings.catch_warnings(action="ignore", category=NloxWarning):
-            found = tuned.assess(y, u)
-        # A bound may have cut one side.
-        half = np.fmax(found.upper - found.x_hat, found.x_hat - found.lower)[:, places]
-        errors = circle.difference(found.x_hat[:, places], run.x, tuned.signals.x.periods[places])
-        ratios.append(np.abs(errors) / np.where(half > 0, half, np.nan))
-    labelled = (column[np.isfinite(column)] for column in np.vstack(ratios).T)
-    return {
-        tuned.x_names[place]: float(f"{np.quantile(column, DEFAULT_LEVEL):.3g}")
-        for place, column in zip(places, labelled, strict=True)
-        if len(column) >= _FEWEST_LABELS
-    }
-
-
 def _with_lab(tuned: Filter, delay: int, runs: list[Trajectory]) -> Filter:
     """Return the filter with lab feedback that is fitted to its errors on the runs."""
     runs = _first_samples(runs, _LAB_SAMPLES)
-    places: Any = columns("x", runs[0].x_names, tuned.x_names)
-    labelled = []
-    for run, (y, u) in zip(runs, readings("The filter", tuned, runs), strict=True):
-        labels = np.full((len(run), len(tuned.x_names)), np.nan)
-        labels[:, places] = run.x
-        labelled.append((y, delayed(u), labels))
-    return dataclasses.replace(tuned)._with({}, fit_lab_to(tuned._block, delay, labelled))
+    labelled = [(y, delayed(u), x) for y, u, x in with_labels("The filter", tuned, runs)]
+    return tuned._replaced()._with(tuned.info, fit_lab_to(tuned._block, delay, labelled), None)
 
 
 def _knobs(untuned: Filter, fixed: Collection[str]) -> list[_Knob]:

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from nlox_ctrl import prediction
+from nlox_ctrl.blocks.block import Block, recorder
 from nlox_ctrl.core import migrations
 from nlox_ctrl.core.archive import MANIFEST, Schema, reading
 from nlox_ctrl.core.arrays import Array
@@ -123,5 +124,10 @@ def from_format_1(memory: Memory, file: Path, estimator: Any) -> None:
     replay.last = digest(replay.last)
     if memory.state:
         with reading(file) as stored:
-            state = migrations.live_state(np.array(memory.state), stored.kind, estimator)
+            state = migrations.live_state(np.array(memory.state), stored, estimator, _memory_size)
         memory.state = state.tolist()
+
+
+def _memory_size(block: Block) -> int:
+    ops = recorder(block.signals)
+    return ops.finish(x_hat=block.trace(ops).x_hat).width("state")

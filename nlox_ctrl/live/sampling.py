@@ -253,9 +253,16 @@ class Sampler:
     """`dt` is the estimator's; `row_time` is the user's time between rows that have none."""
 
     def __init__(
-        self, carry: Carry, dt: float, row_time: float | None, max_gap: float | None, notes: Notes
+        self,
+        carry: Carry,
+        dt: float,
+        row_time: float | None,
+        max_gap: float | None,
+        same_row: bool,
+        notes: Notes,
     ) -> None:
         self._carry, self._dt, self._max_gap, self._notes = carry, dt, max_gap, notes
+        self._same_row = same_row
         observer_step("", None, None, dt, row_time, [])
         self._told = row_time is not None
 
@@ -302,7 +309,7 @@ class Sampler:
             self._notes.once(f"With no time column, its rows are taken as dt = {self._dt:g} apart.")
         times = np.arange(carry.count, carry.count + len(values), dtype=np.float64) * self._dt
         before = carry.rows or [[math.nan] * values.shape[1]]
-        u_prev = np.vstack([before, values[:-1]])[:, outputs:]
+        u_prev = (values if self._same_row else np.vstack([before, values[:-1]]))[:, outputs:]
         samples = Samples(times, values[:, :outputs], u_prev, not carry.count)
         carry.rows, carry.count = values[-1:].tolist(), carry.count + len(values)
         return [samples], times
@@ -320,6 +327,9 @@ class Sampler:
         self, rows: Array, ticks: Array, before: float | None, outputs: int, held: np.ndarray
     ) -> Samples:
         since = ticks if before is None else np.append(before, ticks)
+        if self._same_row:
+            rows = rows.copy()
+            rows[:-1, 1 + outputs :] = rows[1:, 1 + outputs :]
         table = np.column_stack(
             [
                 grid.placed("yu"[j >= outputs], rows[:, 0], column, since, self.dt, held=held[j])

@@ -64,7 +64,7 @@ class Session:
         options = replace(settings.options, states=settings.lab)
         flags = {"level": settings.level, "time": options.time, "timezone": options.timezone}
         flags |= {"hold": ",".join(as_list(options.hold)) or None}  # type: ignore[arg-type]
-        flags |= {"state-time": settings.state_time}
+        flags |= {"state-time": settings.state_time, "same-row": options.same_row or None}
         self.memory = Memory(fingerprint(settings.file), flags, bool(settings.lab))
         self._journal = Journal(settings.state, settings.out)
         if self._journal.memory is not None:
@@ -77,7 +77,12 @@ class Session:
         wanted, units = Wanted(signals, settings.lab, settings.state_time), estimator.units
         self.parser = Parser(self.memory.progress, options, wanted, units, self.notes)
         self._sampler = Sampler(
-            self.memory.carry, estimator.dt, settings.dt, settings.max_gap, self.notes
+            self.memory.carry,
+            estimator.dt,
+            settings.dt,
+            settings.max_gap,
+            options.same_row,
+            self.notes,
         )
         self._sheet = settings.sheet and LabSheet(
             settings.sheet, options, settings.state_time, units, Notes(str(settings.sheet), say)

@@ -39,6 +39,8 @@ class Recording:
     lead: Log
     logs: dict[Signal, list[Log]]
     shared: frozenset[Log] = frozenset()
+    # Whether each input was written in the row of its effect, and so acted since the row before.
+    same_row: bool = False
 
     @property
     def files(self) -> list[Log]:
@@ -256,6 +258,8 @@ def _column(
     if name in log.column_notes:
         notes.append(f"{log.source}, column {name!r}: {log.column_notes[name]}")
     held = name in log._held
+    if signal.role == "u" and recording.same_row:
+        values = np.append(values[1:], values[-1:])
     kept = None
     if log._sparse:
         kept = _changes(values) if held else ~np.isnan(values)

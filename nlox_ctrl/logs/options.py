@@ -31,7 +31,7 @@ def as_list(names: Names) -> list[str]:
 
 @dataclass(frozen=True)
 class Options:
-    """See `read_log`. `usual_time` stands in for `time`, but a log need not have that column.
+    """See `read_runs`. `usual_time` stands in for `time`, but a log need not have that column.
 
     `states` are left out when "all" signals are held, since a lab value is true only at its time.
     Columns of words that the `conditions` name are kept, as codes.
@@ -52,6 +52,7 @@ class Options:
     timezone: str | None = None
     hold: Names | bool = None
     censored: str | None = None
+    same_row: bool = False
     usual_time: str | None = None
     states: tuple[str, ...] = ()
     conditions: tuple[str, ...] = ()

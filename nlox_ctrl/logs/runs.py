@@ -15,7 +15,7 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive
 from nlox_ctrl.core.text import listing
-from nlox_ctrl.core.trajectory import MAX_CHANNELS, Trajectory
+from nlox_ctrl.core.trajectory import MAX_CHANNELS, Trajectory, with_values
 from nlox_ctrl.core.units import check_unit, split_unit
 from nlox_ctrl.logs.conditions import own_columns
 from nlox_ctrl.logs.grid import SHORTEST_RUN
@@ -186,6 +186,7 @@ def read_runs(
     keep: Rules = None,
     drop: Rules = None,
     ignore: Names = None,
+    same_row: bool = False,
     **reading: Any,
 ) -> list[Trajectory]:
     """Read logs as evenly sampled runs, ready for `train`. A warning says what had to be done.
@@ -207,9 +208,11 @@ def read_runs(
             A row must meet all the conditions, and lie in one of the periods.
         drop: The same, for rows to leave out.
         ignore: Names or patterns of columns that no pattern may take.
+        same_row: Each input is written in the same row as its effect, as by a battery tester. The
+            inputs are moved up a row, and `nlox` reads logs so for what is trained on these runs.
         **reading: The other options of `read_log`, such as `timezone`, `hold` and `censored`.
     """
-    options = Options.of(reading | {"time": time})
+    options = Options.of(reading | {"time": time, "same_row": bool(same_row)})
     sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
     choice = Choice.of(keep, drop, ignore)
     loaded = load_runs(sources, options, inputs, outputs, states, choice=choice, **sampling)
@@ -264,7 +267,7 @@ def load_runs(
     sieve = Sieve(choice or Choice(), read.logs, signals, options)
     reported = lab_signals(lab, signals, read.logs)
     wanted = signals + sieve.extra + reported
-    found = recordings(read, wanted, result.notes)
+    found = [replace(r, same_row=options.same_row) for r in recordings(read, wanted, result.notes)]
     units = _units(found)
     online = [sieve.without_extra(each.without(reported)) for each in found]
     timelines = [Timeline(each, state_time, result.notes) for each in online]
@@ -279,7 +282,8 @@ def load_runs(
     for timeline, recording, step in zip(timelines, found, steps, strict=True):
         pieces = sieve.apply(timeline.pieces(step, max_gap), recording, step, max_gap)
         for piece in pieces if keep_short else _long_enough(timeline, pieces, result.notes):
-            result.runs.append(_trajectory(piece, signals, observer_dt or step, units))
+            run = _trajectory(piece, signals, observer_dt or step, units)
+            result.runs.append(with_values(run, _same_row=options.same_row))
             result.times.append(piece.times)
             result.clocks.append(timeline.clock)
             result.recordings.append((recording, step))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nlox_ctrl.control import MPC, Controller
 from nlox_ctrl.control.loop import Loop, excess
+from nlox_ctrl.control.step import Outcome
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.matching import places
@@ -54,7 +55,7 @@ class LoopResult:
     @property
     def failures(self) -> int:
         """The number of samples at which the controller used its fallback."""
-        return int(np.count_nonzero(self.status))
+        return int(np.isin(self.status, [Outcome.NO_ESTIMATE, Outcome.SOLVER_FAILED]).sum())
 
     @property
     def violations(self) -> dict[str, dict[str, float]]:

@@ -80,7 +80,7 @@ def importance(observer: Observer, runs: Trajectory | Iterable[Trajectory]) -> I
 def measure_importance(observer: Observer, runs: Sequence[Trajectory]) -> Importance | None:
     """Return None if there are no labels."""
     # The guard would reject a held sensor, and put its own prediction in its place.
-    model = replace(observer.model, guard=None, alarms=None, bands=None)
+    model = replace(observer.model, guard=None, monitor=None, bands=None)
     bare, names = Observer(model, observer.dt, {}), observer.y_names + observer.u_names
     samples = np.clip(_MOST_VALUES / len(names) ** 2, _LEAST_SAMPLES, _MOST_SAMPLES)
     replays = replay(bare, runs, int(samples))

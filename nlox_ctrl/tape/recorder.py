@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, dropwhile, pairwise
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,7 @@ class Recorder:
         self._stored: dict[Value, Value | None] = {}
         self._further: dict[str, Value] = {}
         self._described: dict[str, Port] = {}
-        self._limits: list[Array] = []
+        self._limits: dict[Value, Array] = {}
         self.y, self.u_prev = Value(self, 1, y_size), Value(self, 2, u_size)
 
     def reading(self, y: Value, u_prev: Value) -> Recorder:
@@ -131,17 +131,18 @@ class Recorder:
         """Claim the next `width` entries of the state. They are zero at a cold start.
 
         An entry that reaches its `limit` is damaged. With none, the caller must find damage itself;
-        such entries lead the state.
+        such entries must lead the state.
         """
-        if limit is not None:
-            self._limits.append(np.full(width, limit, dtype=float))
-        elif self._limits:
-            raise ValueError("a memory with no limit must be claimed first")
-        used = self._nodes[0].width
-        self._nodes[0] = Node("state", used + width)
-        cell = self.add(Node("slice", width, (0,), start=used))
+        cell = self.add(Node("slice", width, (0,)))
         self._stored[cell] = None
+        if limit is not None:
+            self._limits[cell] = np.full(width, limit, dtype=float)
         return cell
+
+    def place_last(self, *cells: Value) -> None:
+        """Move these cells behind all that have been claimed so far."""
+        for cell in cells:
+            self._stored[cell] = self._stored.pop(cell)
 
     def store(self, cell: Value, value: Value) -> Value:
         """Make `value` what `cell` holds at the next step, and return it."""
@@ -184,6 +185,10 @@ class Recorder:
     def finish(self, **outputs: Value) -> Tape:
         """Return the tape, with `next_state` as its second output."""
         following = self.concat([value or cell for cell, value in self._stored.items()])
+        starts = list(accumulate((cell.width for cell in self._stored), initial=0))
+        self._nodes[0] = Node("state", starts[-1])
+        for cell, start in zip(self._stored, starts, strict=False):
+            self._nodes[cell.index] = replace(self._nodes[cell.index], start=start)
         first, *others = outputs
         indices = {name: value.index for name, value in outputs.items()}
         tape = Tape(tuple(self._nodes), indices | {"next_state": following.index}, self._described)
@@ -192,7 +197,8 @@ class Recorder:
     def finish_restarting(self, **outputs: Value) -> Tape:
         """Return a tape that starts cold when its state is damaged, as by a failing memory."""
         self.input(_RESTARTED)
-        limits = np.concatenate(self._limits)
+        cells = list(dropwhile(lambda cell: cell not in self._limits, self._stored))
+        limits = np.concatenate([self._limits[cell] for cell in cells])
         tape = self.finish(**outputs)
         ops = Recorder(tape.width("y"), tape.width("u_prev"))
         state = ops.memory(tape.width("state"), None)

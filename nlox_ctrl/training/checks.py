@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks.calibration import checked_rate
 from nlox_ctrl.blocks.lab_feedback import checked_delay
 from nlox_ctrl.core.arrays import Array, column_blocks, delayed, same_dt
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
@@ -40,11 +41,7 @@ def check_request(runs: Sequence[Trajectory], request: Request) -> None:
         positive("seconds", request.seconds)
     if request.steps is not None:
         whole("steps", request.steps)
-    if not 1e-6 <= positive("false_alarms", request.false_alarms) <= 0.2:
-        raise NloxError(
-            "false_alarms is a share of the samples, from 1e-06 to 0.2; got "
-            f"{request.false_alarms!r}. For one sample in a hundred, give 0.01."
-        )
+    checked_rate(request.false_alarms)
     if request.lab_delay is not None:
         checked_delay(request.lab_delay, len(first.x_names))
 
@@ -242,3 +239,30 @@ def _copies(signals: Array, label: Array) -> Array:
         moving &= np.abs(values).max(axis=0, initial=0) > 1e-12
     aa, bb, ab = ((p * q).sum(axis=0) for p, q in ((a, a), (b, b), (a, b)))
     return moving & (count >= LEAST_LABELS) & (ab**2 > (1 - _COPY) * aa * bb)
+
+
+def inputs_in_the_row_of_their_effect(runs: Sequence[Trajectory]) -> list[str]:
+    """Warn if a measurement moves mostly with an input of its own row, which acts only after it."""
+    first, rows = runs[0], 20 * _CHECKED_ROWS
+    pieces = [
+        np.diff(np.hstack([run.y, run.u])[:rows], axis=0) for run in runs[:10] if len(run) > 2
+    ]
+    if not pieces:
+        return []
+    now, before = (
+        np.nan_to_num(np.vstack([p[at] for p in pieces])) for at in (slice(1, None), slice(-1))
+    )
+    sizes, sensors = np.linalg.norm(now, axis=0) + 1e-300, len(first.y_names)
+    y, u, u_before = *np.hsplit(now / sizes, [sensors]), (before / sizes)[:, sensors:]
+    # Least squares of each measurement's moves on each input's, in its row and in the row before.
+    same, later, overlap = y.T @ u, y.T @ u_before, np.minimum((u * u_before).sum(axis=0), 0.99)
+    at_once, afterwards = same - overlap * later, later - overlap * same
+    share = same**2 * (np.abs(at_once) > 2 * np.abs(afterwards)) * (overlap < 0.99)
+    if share.max(initial=0) < 0.5:
+        return []
+    j, i = np.unravel_index(share.argmax(), share.shape)
+    return [
+        f"{first.y_names[j]!r} moves with the input {first.u_names[i]!r} of its own row, but an "
+        "input is taken to act after its row. Unless a controller sets it from that reading, pass "
+        "--same-row, or same_row=True to read_runs, or move the inputs up a row."
+    ]

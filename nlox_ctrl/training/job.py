@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from nlox_ctrl.blocks.calibration import DEFAULT_FALSE_ALARMS
 from nlox_ctrl.blocks.lab_feedback import Lab
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.arrays import Array
@@ -22,8 +23,6 @@ from nlox_ctrl.training.data.declared import Declared
 from nlox_ctrl.training.data.records import Record, Split
 from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.plan import Plan, Profile
-
-DEFAULT_FALSE_ALARMS = 0.005
 
 
 @dataclass(frozen=True)

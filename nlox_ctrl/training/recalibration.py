@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlox_ctrl.blocks.calibration import with_gate
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.trajectory import Trajectory, as_runs, with_values
 from nlox_ctrl.core.version import VERSION
@@ -20,8 +21,7 @@ from nlox_ctrl.training.data.records import Split, as_records
 from nlox_ctrl.training.job import DEFAULT_FALSE_ALARMS, Job, Request
 from nlox_ctrl.training.plan import AMPLE, Plan, Profile
 from nlox_ctrl.training.recipes import CALIBRATE
-from nlox_ctrl.training.stages.alarms import set_alarms
-from nlox_ctrl.training.stages.guard import calibrated_guard
+from nlox_ctrl.training.stages.monitor import set_monitor
 from nlox_ctrl.training.stages.prepare import cut_segments, scale_signals
 from nlox_ctrl.training.stages.summary import band_warnings
 
@@ -45,7 +45,7 @@ def recalibrated(
     kept = {key: value for key, value in origin.info.items() if key not in _OUTDATED}
     job.info = kept | job.info | {"version": VERSION, "validation_samples": sum(map(len, runs))}
     bands = [_keep_latent_states] if origin.is_latent else [_measure_errors, *CALIBRATE]
-    return job.run([scale_signals, _calibrate_guard, *bands, set_alarms]).result()
+    return job.run([scale_signals, _calibrate_guard, *bands, set_monitor]).result()
 
 
 def _calibrate_guard(job: Job) -> None:
@@ -55,10 +55,8 @@ def _calibrate_guard(job: Job) -> None:
     job.context = Context(job.plan, np.random.default_rng(0), Budget())
     job.splits = [Split(job.records, job.records)]
     cut_segments(job)
-    if (guard := job.model.guard) is not None:
-        samples, rate = [job.folds[0].validation], job.request.false_alarms
-        guard = calibrated_guard(job.model, guard.predictor, job.splits[0], samples, rate)
-        job.model = replace(job.model, guard=guard)
+    inner, healthy = replace(job.model, angles=None), [(r.y, r.u) for r in job.records]
+    job.model = replace(job.model, guard=with_gate(inner, healthy).guard)
 
 
 def _measure_errors(job: Job) -> None:

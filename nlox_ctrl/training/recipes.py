@@ -10,12 +10,12 @@ from nlox_ctrl.paper.training import fit_paper_structure, paper_split
 from nlox_ctrl.training.job import Job, Request, Stage
 from nlox_ctrl.training.retraining.review import review_retraining
 from nlox_ctrl.training.retraining.route import choose_replay, keep_excerpt
-from nlox_ctrl.training.stages.alarms import set_alarms
 from nlox_ctrl.training.stages.bands import fit_bands, fit_lab_feedback
 from nlox_ctrl.training.stages.blend import blend
 from nlox_ctrl.training.stages.delays import add_delay_lines
 from nlox_ctrl.training.stages.guard import fit_guard
 from nlox_ctrl.training.stages.linear import fit_linear, read_out_latent
+from nlox_ctrl.training.stages.monitor import set_monitor
 from nlox_ctrl.training.stages.networks import fit_networks
 from nlox_ctrl.training.stages.prepare import (
     check_request,
@@ -40,7 +40,7 @@ PREPARE: list[Stage] = [check_request, choose_replay, start_budget, make_plan, s
 GUARD: list[Stage] = [fit_guard, cut_segments]
 SOLVE: list[Stage] = [join_folds, add_delay_lines, fit_linear]
 CALIBRATE: list[Stage] = [score_model, fit_bands, fit_lab_feedback]
-CLOSE: list[Stage] = [set_alarms, review_retraining, keep_excerpt, describe]
+CLOSE: list[Stage] = [set_monitor, review_retraining, keep_excerpt, describe]
 
 DEFAULT: list[Stage] = [
     *PREPARE,

@@ -101,5 +101,6 @@ def train(
         from nlox_ctrl.training.grey_box.recipe import GREY_BOX, GreyBox
 
         observer = GreyBox(plant, runs, held, request).run(GREY_BOX).result()
+    observer.info["same_row"] = runs[0]._same_row
     observer._excerpt_was_stored = start is not None and start._excerpt_was_stored
     return observer

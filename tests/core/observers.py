@@ -70,7 +70,7 @@ def random_observer(structure, *, inputs=2, gain=1.0, guarded=False, seed=0):
         extras["latent"] = Latent(learned, hidden, *heads, *dense(rng, STATES, OUTPUTS))
     if guarded:
         predictor = network(rng, 3 * OUTPUTS + inputs + clock, OUTPUTS)
-        extras["guard"] = Guard(predictor, *(np.full(OUTPUTS, 4.0) for _ in range(5)))
+        extras["guard"] = Guard(predictor, *(np.full(OUTPUTS, 4.0) for _ in range(3)))
     groups = (channels(*entry) for entry in (("y", OUTPUTS), ("u", inputs), ("x", STATES)))
     mix = rng.uniform(0.3, 1, (len(parts), STATES))
     return nc.Observer(Model(*groups, parts, mix, **extras), 0.1, {"seed": seed})

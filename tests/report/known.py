@@ -30,7 +30,7 @@ def follower(states=("level",), *, rate=1.0, unit="m", sensor="sensor", bands=Tr
     part = Linear(np.array([rate]), Dense(np.ones((1, n)), np.zeros(n)))
     flat = Dense(np.zeros((n + 2 + len(CLOCK_RATES), n)), np.zeros(n))
     factors = np.full((REGIMES, n, 1), HALF_WIDTH)
-    band = Bands((flat,), np.array([0.9]), factors, under_alarm=1.0) if bands else None
+    band = Bands((flat,), np.array([0.9]), factors) if bands else None
     groups = channels([sensor], unit), channels([]), channels(states, unit)
     return nc.Observer(Model(*groups, (part,), np.ones((1, n)), bands=band), 1.0, info or {})
 

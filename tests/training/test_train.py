@@ -237,7 +237,7 @@ def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
     observer, test = nc.train(reactor_runs[:4], steps=4000, bounds=free), reactor_runs[-1]
     # The shift is a fault, and the floor that an alarm puts under a band would hide the spread.
     bands = replace(observer.model.bands, under_alarm=1.0, usual=np.zeros(6))
-    observer = nc.Observer(replace(observer.model, alarms=None, bands=bands), 0.1, {})
+    observer = nc.Observer(replace(observer.model, monitor=None, bands=bands), 0.1, {})
     seen, unseen = (observer.assess(test.y + shift, test.u) for shift in (0.0, 0.5))
     alone = with_terms(observer.model, [(observer.model.parts[-1], np.ones(6))])
     plain = nc.Observer(alone, 0.1, {}).assess(test.y + 0.5, test.u)

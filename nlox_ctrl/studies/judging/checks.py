@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from nlox_ctrl.blocks.block import DEFAULT_LEVEL
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL, normal_quantile
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.core.text import flag_name, listing, percent
 from nlox_ctrl.observer import Observer
@@ -28,7 +28,9 @@ Outcome = Literal["pass", "caution", "fail", "unchecked"]
 # Each pair is the limit for a pass, and the limit past which the check fails.
 ERROR_OVER_SPREAD = 0.2, 0.5
 BAND_COVERAGE = 0.8, 0.5
-ALARM_SHARE = 0.05, 0.5
+# Of the band that the mean alone would need; and in tolerances.
+BAND_WIDTH, TOLERATED_WIDTH = (0.5, 0.75), (3, 5)
+ALARM_SHARE = 0.05, 0.2
 EXTRA_COST = 0.1, 0.5
 _PREDICTION = (
     "There are no states to judge. Predicting up to {} samples ahead on the validation data, "
@@ -104,6 +106,34 @@ def bands(observer: Observer, evidence: Evidence) -> Check:
     )
 
 
+def band_width(
+    observer: Observer, evidence: Evidence, tolerances: Mapping[str, float]
+) -> list[Check]:
+    """Judge whether the bands are narrow enough to act on. With no bands there is no check."""
+    if np.isnan(evidence.band_half_width).all():
+        return []
+    names, blind = observer.x_names, normal_quantile(DEFAULT_LEVEL) * observer.signals.x.scale
+    allowed = [
+        np.multiply(TOLERATED_WIDTH, tolerances[name])
+        if name in tolerances
+        else np.multiply(BAND_WIDTH, own)
+        for name, own in zip(names, blind, strict=True)
+    ]
+    over_good, over_bad = evidence.band_half_width / np.transpose(allowed)
+    outcome = grade(any(over_good > 1), any(over_bad > 1))
+    worst = int(np.argmax(over_bad if outcome == "fail" else over_good))
+    half, limit = (
+        quantity(v, observer.units.get(names[worst], ""))
+        for v in (evidence.band_half_width[worst], allowed[worst][0])
+    )
+    rule = (
+        "Each state's mean band is at most {:.0%} of the one that guessing its mean would need; "
+        "above {:.0%} it fails. With a tolerance, the limits are {} and {} times that."
+    ).format(*BAND_WIDTH, *TOLERATED_WIDTH)
+    finding = f"The band of {names[worst]} is ±{half} on average, against a limit of {limit}."
+    return [Check("Band width", rule, outcome, finding)]
+
+
 def restart(cold: ColdStart) -> Check:
     """Judge whether a restarted observer finds its way back."""
     check = partial(
@@ -124,13 +154,15 @@ def restart(cold: ColdStart) -> Check:
 
 
 def alarms(evidence: Evidence) -> Check:
-    """Judge whether the observer itself finds the runs familiar."""
+    """Judge whether an operator would leave its alarm switched on."""
     good, bad = ALARM_SHARE
     raised = {flag: share for flag, share in evidence.flags.items() if flag in ALARMS and share}
     data = "test" if evidence.held_out else "training"
     finding = f"It raises an alarm on {percent(evidence.alarms)} of the {data} samples"
     if raised:
         finding += f"; most often: {flag_name(max(raised, key=lambda flag: raised[flag]))}"
+    if evidence.alarms > good:
+        finding += ". If they are healthy, calibrate it on such runs"
     return Check(
         "Alarms",
         f"At most {good:.0%} of the samples have an alarm: any flag but those of warming up and of "
@@ -191,17 +223,17 @@ LEAST_LAB_VALUES = 5
 
 
 def peak(observer: Observer, evidence: Evidence, tolerances: Mapping[str, float]) -> Check:
-    """Judge the largest error that the status does not warn of."""
+    """Judge the largest error. An alarm does not excuse it: the estimate is still needed then."""
     good, bad = (PEAK_FACTOR * share for share in ERROR_OVER_SPREAD)
     check = partial(
         Check,
         "Peak error",
-        f"No settled error without an alarm is over {good:g} standard deviation of its state, or "
+        f"No settled error is over {good:g} standard deviation of its state, or "
         f"{PEAK_FACTOR} times its tolerance; above {bad / good:g} times that it fails.",
     )
     peaks, names = evidence.extremes.peaks, observer.x_names
     if not evidence.held_out or all(np.isnan(found.error) for found in peaks):
-        return check("unchecked", "It takes labelled test samples with no alarm to measure it.")
+        return check("unchecked", "It takes labelled test samples to measure it.")
     usual = zip(names, ERROR_OVER_SPREAD[0] * observer.signals.x.scale, strict=True)
     allowed = PEAK_FACTOR * np.array([tolerances.get(name, rms) for name, rms in usual])
     over = [found.error for found in peaks] / allowed
@@ -210,7 +242,9 @@ def peak(observer: Observer, evidence: Evidence, tolerances: Mapping[str, float]
     return check(
         grade(over[worst] > 1, over[worst] > bad / good),
         f"{names[worst]} is off by {quantity(found.error, unit)} at sample {found.sample:,} of "
-        f"test run {found.run}, against a limit of {quantity(allowed[worst], unit)}.",
+        f"test run {found.run}, against a limit of {quantity(allowed[worst], unit)}."
+        + " An alarm was on."
+        * found.alarmed,
     )
 
 

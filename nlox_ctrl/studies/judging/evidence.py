@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from nlox_ctrl.core.arrays import Array, delayed
 from nlox_ctrl.core.circle import difference, wrap
 from nlox_ctrl.core.matching import columns
 from nlox_ctrl.core.metrics import SETTLED_FROM, Score
-from nlox_ctrl.core.signals import RANGE_MARGIN, Status
+from nlox_ctrl.core.signals import RANGE_MARGIN, ROUTINE, Status
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer, usual_error
 from nlox_ctrl.studies.judging.replay import (
@@ -23,6 +23,7 @@ from nlox_ctrl.studies.judging.replay import (
     score_replays,
     signal,
     spread_out,
+    with_lab_feedback,
 )
 
 BINS = 30
@@ -186,11 +187,12 @@ _LAB_SHARE = 0.5
 
 @dataclass(frozen=True)
 class Peak:
-    """A state's largest settled error with no alarm and no warm-up, and where it was."""
+    """A state's largest settled error, where it was, and whether an alarm was on."""
 
     error: float = np.nan
     run: int = 0
     sample: int = 0
+    alarmed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,9 +215,7 @@ class Extremes:
     lab_errors: Array
 
 
-def measure_extremes(
-    observer: Observer, replays: Sequence[Replay], run: Trajectory, alarms: Status
-) -> Extremes:
+def measure_extremes(observer: Observer, replays: Sequence[Replay], run: Trajectory) -> Extremes:
     """`run` is one of those that were played."""
     x, bounds = observer.signals.x, observer.signals.x.bounds.copy()
     for state, column in enumerate(columns("x", x.names, run.x_names)):
@@ -226,7 +226,7 @@ def measure_extremes(
     signed = (x.low < 0) | np.any([(played.x < 0).any(axis=0) for played in replays], axis=0)
     labs = np.array([_against_last_label(replays, state) for state in range(len(x.names))])
     return Extremes(
-        peaks=[_peak(replays, state, alarms | Status.WARMING_UP) for state in range(len(x.names))],
+        peaks=[_peak(replays, state) for state in range(len(x.names))],
         bounds=bounds,
         outside=((x_hat < bounds[0]) | (x_hat > bounds[1])).mean(axis=0),
         negative=(x_hat < 0).mean(axis=0) * (~signed & np.isinf(bounds[0])),
@@ -235,14 +235,16 @@ def measure_extremes(
     )
 
 
-def _peak(replays: Sequence[Replay], state: int, flags: Status) -> Peak:
+def _peak(replays: Sequence[Replay], state: int) -> Peak:
     peak = Peak()
     for played in replays:
-        trusted = played.estimate.status & flags == 0
-        errors = np.where(trusted, np.abs(played.errors[:, state]), np.nan)[SETTLED_FROM:]
+        status = played.estimate.status[SETTLED_FROM:]
+        errors = np.abs(played.errors[SETTLED_FROM:, state])
+        errors[status & Status.WARMING_UP > 0] = np.nan
         if not np.isnan(errors).all() and not np.nanmax(errors) <= peak.error:
             row = int(np.nanargmax(errors))
-            peak = Peak(float(errors[row]), played.number, played.start + SETTLED_FROM + row)
+            sample, alarmed = played.start + SETTLED_FROM + row, bool(status[row] & ALARMS)
+            peak = Peak(float(errors[row]), played.number, sample, alarmed)
     return peak
 
 
@@ -260,7 +262,7 @@ def _against_last_label(replays: Sequence[Replay], state: int) -> tuple[float, f
     return len(errors), ours, theirs
 
 
-ALARMS = ~(Status.WARMING_UP | Status.MEASUREMENT_MISSING | Status.INPUT_MISSING)
+ALARMS = ~ROUTINE
 MIN_LABELS = 20
 TIMED_STEPS = 300
 
@@ -286,7 +288,7 @@ class Evidence:
         band_coverage: The share of each state's labels inside the band; NaN without either.
         band_half_width: The mean half-width of each state's band, from sample 50 on.
         flags: The share of samples with each status bit; `alarms` is that with any of `ALARMS`.
-        rmse_with_lab: The settled RMSE on the test runs with their labels as lab results, or NaN.
+        rmse_without_lab: The settled RMSE with no lab results. The other errors are with them.
     """
 
     held_out: bool
@@ -305,7 +307,7 @@ class Evidence:
     coverage: list[Coverage]
     step_cost: StepCost
     extremes: Extremes
-    rmse_with_lab: Array
+    rmse_without_lab: Array
 
 
 def gather(
@@ -313,7 +315,9 @@ def gather(
 ) -> Evidence:
     """Measure `observer`, given its training `runs`, `test_runs`, or both."""
     judged = test_runs or runs
-    replays = replay(observer, judged)
+    replays = alone = replay(observer, judged)
+    if observer.lab_delay is not None:
+        replays = [with_lab_feedback(observer, played) for played in alone]
     status = np.concatenate([played.estimate.status for played in replays])
     inside, half_width = _bands(observer, replays)
     by_error = ranked(observer, replays)
@@ -330,11 +334,11 @@ def gather(
         band_half_width=half_width,
         flags={flag: float(np.mean(status & flag > 0)) for flag in Status},
         alarms=float(np.mean(status & ALARMS > 0)),
-        cold_start=measure_cold_start(observer, replays),
+        cold_start=measure_cold_start(observer, alone),
         coverage=measure_coverage(observer, runs, test_runs),
         step_cost=_step_cost(observer, replays[0]),
-        extremes=measure_extremes(observer, replays, judged[0], ALARMS),
-        rmse_with_lab=_rmse_with_lab(observer, replays if test_runs else []),
+        extremes=measure_extremes(observer, replays, judged[0]),
+        rmse_without_lab=score_replays(observer, alone).rmse_settled,
     )
 
 
@@ -343,14 +347,6 @@ def held_out_rmse(observer: Observer, evidence: Evidence) -> Array:
     if evidence.held_out:
         return np.where(evidence.labels >= MIN_LABELS, evidence.score.rmse_settled, np.nan)
     return usual_error(observer)
-
-
-def _rmse_with_lab(observer: Observer, replays: Sequence[Replay]) -> Array:
-    # With no delay, an estimate would read the very label that it is scored on.
-    if not (observer.lab_delay and replays):
-        return np.full(len(observer.x_names), np.nan)
-    fed = [replace(p, estimate=observer.assess(p.y, p.u, lab=p.x)) for p in replays]
-    return score_replays(observer, fed).rmse_settled
 
 
 def _bands(observer: Observer, replays: Sequence[Replay]) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -120,3 +120,17 @@ def _play(observer: Observer, number: int, start: int, run: Trajectory) -> Repla
     [(y, u)] = readings("The observer", observer, [run])
     x = np.column_stack([signal(run, "x", observer.x_names, name) for name in observer.x_names])
     return Replay(y, u, x, observer.assess(y, u), number, start, _periods(observer, run))
+
+
+def with_lab_feedback(observer: Observer, played: Replay) -> Replay:
+    """Return the stretch as it would run in service, with its labels as late lab results.
+
+    A lab that takes so many samples gives no more than one result in as many. With no delay, an
+    estimate would read the very label that it is scored on, so a result is at least a sample late.
+    """
+    delay, results = max(observer.lab_delay or 0, 1), np.full(played.x.shape, np.nan)
+    for state, labels in enumerate(played.x[:-delay].T):
+        rows = np.flatnonzero(~np.isnan(labels))
+        rows = rows[np.unique(rows // delay, return_index=True)[1]]
+        results[rows + delay, state] = labels[rows]
+    return replace(played, estimate=observer.assess(played.y, played.u, lab=results, lab_age=delay))

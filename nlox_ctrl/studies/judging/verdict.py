@@ -83,6 +83,7 @@ def judge(
         checks.bounds(observer, evidence),
         *checks.last_lab_value(observer, evidence),
         checks.bands(observer, evidence),
+        *checks.band_width(observer, evidence, tolerances),
         checks.restart(evidence.cold_start),
         checks.alarms(evidence),
         control,
@@ -118,7 +119,6 @@ def judge(
         if control.outcome != "pass":
             reason = "It passes on runs that played no part in training. Next, try it in a loop."
     if observer.lab_delay is not None:
-        reason += " It was judged without the lab results that will correct it in service."
         reason += _with_lab_results(observer, evidence)
     if comparison is None:
         alternatives = _from_training(observer)
@@ -129,18 +129,18 @@ def judge(
 
 
 def _with_lab_results(observer: Observer, evidence: Evidence) -> str:
-    without = held_out_rmse(observer, evidence)
+    if not evidence.held_out:
+        return " Its errors are those with no lab results, which will correct it in service."
+    fed, delay = held_out_rmse(observer, evidence), max(observer.lab_delay or 0, 1)
     changes = [
-        f"{name} goes from {own:.3g} to {checks.quantity(fed, observer.units.get(name, ''))}"
-        for name, own, fed in zip(observer.x_names, without, evidence.rmse_with_lab, strict=True)
-        if not np.isnan(own + fed)
+        f"{name} would go from {own:.3g} to {checks.quantity(alone, observer.units.get(name, ''))}"
+        for name, own, alone in zip(observer.x_names, fed, evidence.rmse_without_lab, strict=True)
+        if not np.isnan(own + alone)
     ]
-    if not changes:
-        return ""
     return (
-        f" With every test label fed back {observer.lab_delay:,} samples late, the RMS error of "
-        f"{listing(changes)}."
-    )
+        f" It was judged with test labels fed back as lab results, {delay:,} samples late and at "
+        "most one in as many samples."
+    ) + f" Without them, the RMS error of {listing(changes)}." * bool(changes)
 
 
 def _from_training(observer: Observer) -> list[str]:

@@ -147,7 +147,7 @@ class Trial:
     @cached_property
     def _outputs(self) -> Array:
         ops = recorder(self.model.signals)
-        learned = Learned.of(ops, self.model.trace(ops), self.model.signals)
+        learned = Learned.of(ops, self.model.monitored.trace(ops), self.model.signals)
         program = Interpreter(ops.finish(learned=ops.concat(learned)))
         return program.run(self._table("y"), self._table("u_prev"), self.starts)
 

@@ -20,7 +20,7 @@ from nlox_ctrl.training.job import Job
 from nlox_ctrl.training.retraining import measuring
 from nlox_ctrl.training.retraining.measuring import stretches
 from nlox_ctrl.training.retraining.route import MEASURED_ROWS, Route
-from nlox_ctrl.training.stages.alarms import with_alarms
+from nlox_ctrl.training.stages.monitor import with_monitor
 
 # Of the old error. It is under 2, since the excerpt is only a sample of the old data.
 _FORGOTTEN = 1.7
@@ -72,7 +72,7 @@ def review_retraining(job: Job) -> None:
         return _Part(data, bool(held), measuring.rmse(start, runs), measuring.rmse(new, runs))
 
     def alarmed_beyond(model: Model, runs: list[Trajectory]) -> Model:
-        return with_alarms(model, as_records(job.declared.inner(runs)), false_alarms, job.context)
+        return with_monitor(model, as_records(job.declared.inner(runs)), false_alarms, job.context)
 
     given = [] if start.is_latent else [compared(*entry) for entry in _given_parts(route)]
     unseen = [] if route.replayed or route.old_is_given else route.old

@@ -286,7 +286,7 @@ def stand_ins(start: Observer, runs: Sequence[Trajectory]) -> list[Trajectory]:
     """
     # The guard would reject what no plant gives. It is needed only to fill gaps.
     gaps = any(np.isnan(run.y).any() for run in runs)
-    model = replace(start.model, guard=start.model.guard if gaps else None, alarms=None)
+    model = replace(start.model, guard=start.model.guard if gaps else None, monitor=None)
     teacher = Observer(replace(model, bands=None), start.dt, {})
     y, u = (_moved([getattr(r, key) for r in runs], getattr(start.signals, key)) for key in "yu")
     made = []

@@ -34,11 +34,14 @@ LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.9
 _ROWS, _MOST_ROWS = 20_000, 400_000
 _HIDDEN, _STEPS, _BATCH = 16, 300, 512
 _YOUNG, _YOUNG_COPIES = 200, 40
-_STARTS, _START_LENGTH = 60, 400
+_STARTS, _START_LENGTH, _FIRST_RUNS = 60, 400, 300
 _SMALLEST_ERROR = 1e-6
 # Fewer labels than this leave most of what an observer can meet unchecked.
 _ENOUGH_LABELS = 200
-_ENOUGH_ERRORS, _MOST_CAUTION = 12, 2.0
+# A spread that was fitted to the few held-out stretches overfits them, so it counts by this much.
+_SHRINKAGE = 0.5
+# The spread is at most this quantile of its held-out values.
+_CEILING = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,28 +117,29 @@ def fit_bands(job: Job) -> None:
     context, folds, model, rng = job.context, job.folds, job.by_fold[0], job.context.rng
     pairs = list(zip(job.by_fold, folds, strict=False))
     held = _Errors.of([(fitted, _restarted(f.validation, context)) for fitted, f in pairs], context)
-    read = np.ones(held.conditions.shape[1], f32)
     if context.plan.refit:
-        # Where networks overfit, the errors on training rows say nothing about new ones, and a
-        # spread that read the estimates and the signals would overfit the few held-out stretches.
-        seen, columns, states = held, model.columns(), len(model.x.names)
-        signals = [c for name in ("y", "y_change", "u", "delayed") for c in columns[name]]
-        read[:states] = read[np.add(signals, states)] = 0
+        # Where networks overfit, the errors on training rows say nothing about new ones.
+        seen = held
     else:
         share = np.mean([segment.labelled.mean() for segment in folds[0].training.segments[:20]])
         rows = folds[0].training.within(context.rows(min(_ROWS / 2 / share, _MOST_ROWS)))
-        seen = _Errors.of([(model, rows)], context)
-    layers = _fit_spread(seen, read, min(max(context.rows(5 * _STEPS), 100), _STEPS), rng)
-    spread = perceptron(ARRAYS, layers, held.conditions)
+        # The first samples have the largest errors, and those rows hold few of them.
+        whole = (s for s in dict.fromkeys(folds[0].training.segments) if s.from_start)
+        starts = [s.cut(0, AGES[0]) for s in itertools.islice(whole, context.rows(_FIRST_RUNS))]
+        seen = _Errors.of([(model, Rows([*rows.segments, *starts]))], context)
+    hidden, last = _fit_spread(seen, min(max(context.rows(5 * _STEPS), 100), _STEPS), rng)
+    if seen is held:
+        last = Dense(_SHRINKAGE * last.weight, last.bias)
+    spread = perceptron(ARRAYS, (hidden, last), held.conditions)
+    rows_of = (spread[held.regimes == regime] for regime in range(REGIMES))
+    ceiling = np.array([np.quantile(s if len(s) else spread, _CEILING, axis=0) for s in rows_of])
+    spread = np.minimum(spread, ceiling[held.regimes])
     transient = np.array([_by_age(held, scores) for scores in (held.logs - spread).T]).T
-    spread = spread + (held.since[:, None] < AGES) @ transient
-    scores, healthy = held.logs - spread, spread[held.regimes == 0]
+    scores = held.logs - spread - (held.since[:, None] < AGES) @ transient
     factors = [[_factors(held, s, regime) for s in scores.T] for regime in range(REGIMES)]
-    usual = np.exp(np.median(healthy if len(healthy) else spread, axis=0))
     unsupported = np.maximum(1 - folds[0].labels / _ENOUGH_LABELS, 0.0)
-    widening = caution(job.held_out["blend"], job.validation_rows, context.plan.refit)
-    table, floor = np.array(factors) * widening[:, None], unsupported if unsupported.any() else None
-    bands = Bands(layers, LEVELS, table, transient, usual.astype(float), floor)
+    floor = unsupported if unsupported.any() else None
+    bands = Bands((hidden, last), LEVELS, np.array(factors), transient, ceiling, floor)
     job.model = replace(job.model, bands=bands)
 
 
@@ -145,7 +149,7 @@ def fit_lab_feedback(job: Job) -> None:
         return
     x, runs = job.model.signals.x, []
     for fitted, fold in zip(job.by_fold, job.folds, strict=False):
-        model = replace(fitted, bands=job.model.bands, warmup=job.model.warmup, alarms=None)
+        model = replace(fitted, bands=job.model.bands, warmup=job.model.warmup)
         # Each run once, and starts in mid-run only if there is nothing else.
         whole = list(dict.fromkeys(s for s in fold.validation.segments if s.from_start))
         rows, ops = Rows(whole) if whole else fold.validation, model.recorder()
@@ -185,14 +189,12 @@ def _by_age(held: _Errors, scores: Array) -> Array:
     return np.nan_to_num(-np.diff(np.fmax.accumulate(heights[::-1])[::-1]))
 
 
-def _fit_spread(
-    errors: _Errors, read: Floats, steps: int, rng: np.random.Generator
-) -> tuple[Dense, ...]:
+def _fit_spread(errors: _Errors, steps: int, rng: np.random.Generator) -> tuple[Dense, Dense]:
     """Fit the default level's quantile of the log errors, with the pinball loss."""
-    inputs = errors.conditions * read
-    mean, gain = inputs.mean(axis=0), read / np.maximum(inputs.std(axis=0), 0.1)
+    inputs = errors.conditions
+    mean, gain = inputs.mean(axis=0), 1 / np.maximum(inputs.std(axis=0), 0.1)
     inputs = (inputs - mean) * gain
-    shapes = [(1 + len(read), _HIDDEN), (1 + _HIDDEN, errors.logs.shape[1])]
+    shapes = [(1 + len(mean), _HIDDEN), (1 + _HIDDEN, errors.logs.shape[1])]
     weights = flatten([random_layer(rng, shapes[0], 0.3), random_layer(rng, shapes[1], 0.0)])
     hidden, last = unflatten(weights, shapes)
     last.bias[:] = np.nan_to_num(np.nanmedian(np.vstack([errors.logs, last.bias - 5]), axis=0)) + 1
@@ -230,7 +232,7 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
         parts = [held.fold == fold for fold in np.unique(held.fold)]
     subsets = [rows for rows in (inside, *(inside & p for p in parts)) if _count(held, rows) >= 5]
     quantiles = [
-        np.quantile(scores[rows], np.minimum(LEVELS * (1 + 1 / _count(held, rows)), 1))
+        np.quantile(scores[rows], np.minimum(LEVELS * (1 + 0.5 / _count(held, rows)), 1))
         for rows in subsets or [known]
         if rows.any()
     ]
@@ -240,29 +242,3 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
 
 def _count(held: _Errors, rows: NDArray[np.bool_]) -> int:
     return len(np.unique(held.cells[rows]))
-
-
-def caution(errors: Array, rows: Rows, refitted: bool) -> Array:
-    """Return how much wider each state's band must be, since its held-out errors are so few.
-
-    Errors that keep their sign for long, as in a batch that is off throughout, count as fewer.
-    It takes twice as many for a `refitted` observer, since they are those of other networks.
-    """
-    means, seen = [], set()
-    for segment, wrong in zip(rows.segments, np.split(errors, rows.starts[1:-1]), strict=True):
-        if segment.from_start and id(segment) not in seen:
-            seen.add(id(segment))
-            cells = np.arange(0, len(wrong), INDEPENDENT_AFTER)
-            sums, counts = (
-                np.add.reduceat(a, cells) for a in (np.nan_to_num(wrong), wrong == wrong)
-            )
-            means.append(sums / np.where(counts, counts, np.nan))
-    factors = np.ones(errors.shape[1])
-    for j in range(len(factors)):
-        series = [m[~np.isnan(m[:, j]), j] for m in means]
-        pairs = [(s[1:], s[:-1]) for s in series]
-        power = sum(a @ a + b @ b for a, b in pairs) / 2
-        tie = np.clip(sum(a @ b for a, b in pairs) / power, 0, 0.98) if power else 0.0
-        independent = sum(map(len, series)) * (1 - tie) / (1 + tie)
-        factors[j] = np.sqrt(_ENOUGH_ERRORS * (1 + refitted) / max(independent, 1))
-    return factors.clip(1, _MOST_CAUTION)

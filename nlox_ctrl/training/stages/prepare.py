@@ -53,6 +53,7 @@ def check_request(job: Job) -> None:
     job.plan = checks.check_plan(request, first, validated=bool(job.held))
     job.declared = Declared.of(first, request.periods, request.bounds, job.old)
     job.warn(job.declared.warnings(job.runs) + checks.copied_labels(job.runs))
+    job.warn(checks.inputs_in_the_row_of_their_effect(job.runs))
 
 
 def start_budget(job: Job) -> None:
@@ -177,4 +178,4 @@ def _blank_model(
             groups[key] = replace(old, low=low, high=high)
     if start is None:
         return Model(groups["y"], groups["u"], groups["x"], (), np.zeros((0, len(first.x_names))))
-    return replace(start, y=groups["y"], u=groups["u"], x=groups["x"], bands=None, alarms=None)
+    return replace(start, y=groups["y"], u=groups["u"], x=groups["x"], bands=None, monitor=None)

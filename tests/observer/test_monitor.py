@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import nlox_ctrl as nc
 from nlox_ctrl import Status
-from nlox_ctrl.training.stages.alarms import joint_limits
+from nlox_ctrl.blocks.calibration import joint_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
 
