@@ -26,7 +26,7 @@ class Bands:
 
     Attributes:
         transient: [each of AGES][state]: what is added to the log of the spread until that age.
-        ceiling: [regime][state]: the largest log of the spread. New signals could give any.
+        limits: [low, high][regime][state], for the log of the spread. New signals could give any.
         unsupported: For each state, the share of its labels' deviation that counts as error, since
             too few labels were held out to show a smaller one.
     """
@@ -35,7 +35,7 @@ class Bands:
     levels: Array
     factors: Array
     transient: Array = field(default_factory=lambda: np.zeros((len(AGES), 1)))
-    ceiling: Array | None = None
+    limits: Array | None = None
     unsupported: Array | None = None
 
     def half_width(
@@ -43,8 +43,8 @@ class Bands:
     ) -> Value:
         """Return the standardised half-width of the band that holds a share `level` of errors."""
         log = perceptron(ops, self.layers, conditions)
-        if self.ceiling is not None:
-            log = ops.minimum(log, regime @ self.ceiling)
+        if self.limits is not None:
+            log = ops.clip(log, regime @ self.limits[0], regime @ self.limits[1])
         log = log + ops.less(age, AGES - 0.5) @ self.transient
         half = ops.exp(log) * (regime @ at_level(level, self.levels, self.factors))
         if self.unsupported is None:

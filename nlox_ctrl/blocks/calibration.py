@@ -118,17 +118,18 @@ def with_gains(block: Block, monitor: Monitor, runs: Runs, rows: int) -> Monitor
     for n in np.linspace(0, len(long), np.clip(each // length, 2, 8), endpoint=False):
         at = rng.integers(len(long[int(n)][0]) - length + 1)
         windows.append(np.hstack([table[at : at + length] for table in long[int(n)][:2]]))
-    pulse = (np.arange(length) * 5 // length == 1) * TRIAL_STEP
-    signs = (-1.0) ** np.arange(len(windows))[:, None]
+    pulse = 1.0 * (np.arange(length) * 5 // length == 1)
+    # A network takes longer to forget a large step than a small one.
+    sizes = np.resize([TRIAL_STEP, -1, -TRIAL_STEP, 1], (len(windows), 1, 1))
     play = player(block, lambda ops: [block.trace(ops).x_hat])
 
     def estimates(shift: Array) -> Array:
-        tables = windows + (signs * pulse)[:, :, None] * shift
+        tables = windows + sizes * np.outer(pulse, shift)
         [x_hat] = play([(t[:, : len(y.names)], t[:, len(y.names) :]) for t in tables])
         return x_hat.reshape(len(windows), length, -1)
 
     clean = estimates(0 * spans)
-    changes = (x.difference(estimates(shift), clean) / x.span for shift in np.diag(spans))
+    changes = (x.difference(estimates(shift), clean) / (sizes * x.span) for shift in np.diag(spans))
     effects = np.hstack([np.sqrt(np.mean(change**2, axis=0)) for change in changes])
     rates, ages = np.geomspace(1, 1 / length, LAGS), np.arange(length)
     lags = np.transpose([np.convolve(pulse, r * (1 - r) ** ages)[:length] for r in rates])
@@ -165,11 +166,15 @@ def with_limits(
 
     unlimited = replace(unlimited, deviation=deviation)
     _, misfit, jump, repeats = _observed(block, unlimited, some, "misfit jump repeats")
-    others = _observed(block, unlimited, sample(unseen, rows // 2), "misfit")[1:] if unseen else []
     # A plant drifts, so one long log is worth no more than a few. Running means last 20 rows, and
     # hysteresis makes an alarm last many times as long as its statistic is over the limit.
-    examples, rate = min(len(misfit) / 20, 6 * max(len(runs), 2)), false_alarms / 10
-    limit = np.max([joint_limits(each, rate, examples) for each in [misfit, *others]], axis=0)
+    examples, rate = min(len(misfit) / 20, 6 * max(len(runs), 2)), false_alarms / 5
+    limit = joint_limits(misfit, rate, examples)
+    if unseen:
+        _, other = _observed(block, unlimited, sample(unseen, rows // 2), "misfit")
+        limit *= np.maximum(
+            np.divide(*(np.quantile(t, 0.9, axis=0) + 1e-9 for t in (other, misfit))), 1
+        )
 
     ends = np.hstack([*(limits([run[side] for run in runs]) for side in (0, 1)), limits([x_hat])])
     low, high = in_ranges(ARRAYS, ends, *signals)
@@ -256,11 +261,11 @@ def joint_limits(statistics: Array, rate: float, examples: float) -> Array:
     """
     scale = np.maximum(np.quantile(statistics, 0.99, axis=0), 1e-9)
     worst = (statistics / scale).max(axis=1, initial=0.0)
-    common, rare, wanted = np.quantile(worst, [0.95, 0.99, 1 - rate])
-    # The rows say little of a rate rarer than those two, so an exponential tail goes through them.
+    common, rare, wanted = np.quantile(worst, [0.95, 0.99, 1 - max(rate, 0.01)])
+    # One event would decide a rarer quantile, so an exponential tail goes through the first two.
     tail = common + (rare - common) * np.log(0.05 / rate) / np.log(5)
-    margin = 1 + 2.5 / np.sqrt(1 + examples)
-    return scale * margin * (max(wanted, tail) if rate < 0.01 else wanted)
+    margin = 1 + 4 / np.sqrt(1 + examples)
+    return scale * margin * (tail if rate < 0.01 else wanted)
 
 
 def _habits(signals: Signals, runs: Runs, patience: Array) -> dict[str, Array]:

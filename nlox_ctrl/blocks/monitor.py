@@ -31,7 +31,7 @@ HARMLESS = 0.05
 NEVER = 1e6
 # These keep a simulation with no noise from setting hair triggers.
 LEAST_DEVIATION, LEAST_MOTION = 0.001, 0.005
-# The gains are measured with steps of this size.
+# The gains are measured with steps of this size, and of a whole range.
 TRIAL_STEP, LAGS = 0.25, 5
 # The rates of running means: of an innovation, of its size, of jumps, and of a signal.
 _BIAS_RATE, _SIZE_RATE, _JUMP_RATE, _MOTION_RATE = 0.3, 0.05, 1 / 300, 0.15
@@ -232,7 +232,10 @@ class Check:
         busy = ops.store(busy, advance(busy, _SIZE_RATE, ops.clip(moves, _TINY, 1e4)))
         self._busy = ops.maximum(busy, 1.0)
         self._deviation = self.expected * limits.deviation[2] + limits.deviation[0]
-        normalised = self.error / ((self._deviation + self.move * limits.deviation[1]) * self._busy)
+        # A learned prediction is poor outside the usual range, too.
+        outside = ops.maximum(self._excess(self._values[: weight.width]), 0.0)
+        deviation = self.move * limits.deviation[1] + outside * (limits.learned[: weight.width] / 4)
+        normalised = self.error / ((self._deviation + deviation) * self._busy)
         # Clipped, so that one outlier is no misfit.
         normalised = ops.clip(normalised, *np.outer([-3, 3], limits.misfit_limit)) + _TINY
         bias = ops.store(bias, advance(bias, _BIAS_RATE * weight, normalised))
@@ -250,10 +253,9 @@ class Check:
         ops, limits, sensors = self._ops, self._limits, self.weight.width
         # A jump may be the answer to an input that was not seen.
         weight = self.weight * (1 - ops.any(1 - self._used[sensors:]))
-        self.jump = (
-            ops.minimum(ops.abs(self._step), ops.abs(self._change)) * weight / self._deviation
-        )
-        jumped = self._step * ops.less(limits.jump_limit * self._busy, self.jump)
+        surprise = ops.clip(self._step, 0 - ops.abs(self._change), ops.abs(self._change))
+        self.jump = ops.abs(surprise) * weight / self._deviation
+        jumped = surprise * ops.less(limits.jump_limit * self._busy, self.jump)
         left = (net := ops.memory(sensors, 2 * NEVER)) * (1 - _JUMP_RATE)
         # A jump back is a repair, even if most of the first one is forgotten.
         total = ops.select(ops.less((10 * left + jumped) * jumped, 0.0), 0.0, left + jumped)
@@ -294,7 +296,7 @@ class Check:
         outside = ops.clip(outside, 0.0, 2.0) * counted
         in_hole = ops.less(ops.abs(estimate - limits.holes[0]), limits.holes[1]) * self.settled
         # A network extrapolates a little way well. Past the trial step, it can upset its memory.
-        beyond = outside * (0.5 + outside * outside * TRIAL_STEP**-2)
+        beyond = outside * (0.25 + outside * outside * TRIAL_STEP**-2)
         departure = ops.maximum(beyond, ops.concat([departure, in_hole * (4 * limits.holes[1])]))
 
         rates = np.repeat(limits.rates, departure.width)

@@ -3,17 +3,21 @@
 `recorded.npz` holds what release 0.1.0 gave. Never rebuild it.
 """
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.signals import ROUTINE
 from plant_models import bioreactor, bioreactor_kkl, building
 
 FOLDER = Path(__file__).parent
 ROWS = 60
+KEPT_BITS = (
+    ROUTINE | nc.Status.MEASUREMENT_REJECTED | nc.Status.INPUT_REJECTED | nc.Status.SENSOR_STUCK
+)
+FIELDS = "x_hat", "lower", "upper", "status"
 # Each stored estimator, with the file and the prefix of some signals that suit it.
 STORED = {
     f"format_1/{kind}": ("format_1/expected.npz", "")
@@ -38,20 +42,23 @@ def signals(name):
     return y, u
 
 
+def assert_as_released(found, x_hat, lower, upper, status):
+    """The estimates and the bits about single samples are the same, and so are healthy bands.
+
+    The monitor has taken the place of the release's other alarms, and of how they widened a band.
+    """
+    status = status.astype(int)
+    np.testing.assert_allclose(found.x_hat, x_hat, 1e-8, 1e-9)
+    np.testing.assert_array_equal(found.status & KEPT_BITS, status & KEPT_BITS)
+    healthy = (np.cumsum(found.status & ~ROUTINE) == 0) & (status & ~ROUTINE == 0)
+    assert healthy.sum() >= 15
+    for own, wanted in ((found.lower, lower), (found.upper, upper)):
+        np.testing.assert_allclose(own[healthy], wanted[healthy], 1e-8, 1e-9)
+
+
 def as_log(estimator, y, u):
     table = pd.DataFrame(np.hstack([y, u]), columns=[*estimator.y_names, *estimator.u_names])
     return table.set_index(pd.Index(np.arange(len(y)) * estimator.dt, name="time")).to_csv()
-
-
-def assessed(name):
-    estimator, (y, u) = nc.load(FOLDER / f"{name}.nlox"), signals(name)
-    found = {"run": estimator.run(y, u)}
-    for level in (0.7, 0.9):
-        result = estimator.assess(y, u, level=level)
-        found |= {f"{key} {level}": getattr(result, key) for key in ("lower", "upper", "status")}
-    if isinstance(estimator, nc.Observer):
-        found["by_signal"] = np.column_stack(list(result.by_signal.values()))
-    return found
 
 
 def exported(name):
@@ -61,10 +68,10 @@ def exported(name):
         out = function(state=state, y=measured, u_prev=applied)
         state = out.pop("next_state")
         rows.append(np.concatenate([out[key].full().ravel() for key in sorted(out)]))
-    return {"rows": np.array(rows)}
+    return np.array(rows)
 
 
-def baselines(_):
+def baselines():
     plant, kkl = bioreactor.plant, bioreactor_kkl
     [run] = nc.simulate(plant, 1, 30, seed=3, inputs=bioreactor.paper_inputs)
     y = np.where(np.arange(30)[:, None] % 7 == 3, np.nan, run.y)
@@ -76,7 +83,7 @@ def baselines(_):
     return {name: observer.run(y, run.u) for name, observer in observers.items()}
 
 
-def loops(_):
+def loops():
     task = nc.Task({"x2": [0.06, 0.04]}, samples=30, limits={"x1": (0.0, 0.07)})
     plant = bioreactor.plant.variant(noise={"x1": 5e-4})
     ekf, mpc = nc.EKF(plant), nc.MPC(plant, task)
@@ -90,12 +97,5 @@ def loops(_):
     return {name: np.c_[loop.run.u, loop.status][:ROWS] for name, loop in results.items()}
 
 
-CASES = [(assessed, name) for name in STORED]
-CASES += [(exported, name) for name in STORED if "particles" not in name]
-CASES += [(baselines, "bioreactor"), (loops, "two plants")]
-
-
-def results(case, name):
-    with warnings.catch_warnings(action="ignore", category=nc.NloxWarning):
-        found = case(name)
-    return {f"{case.__name__} {name.replace('/', ' ')} {key}": v for key, v in found.items()}
+def key(case, name, field):
+    return f"{case} {name.replace('/', ' ')} {field}"

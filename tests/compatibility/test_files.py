@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
+from tests.compatibility.recorded import FIELDS, assert_as_released
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 FORMAT_2 = Path(__file__).with_name("format_2")
@@ -22,9 +23,7 @@ def test_format_1(kind, tmp_path):
             assert loaded.info["seed"] == 0
             assert loaded.has_bands == (kind != "latent")
             result = loaded.assess(expected["y"], expected["u"])
-            for field in ("x_hat", "lower", "upper", "status"):
-                wanted = expected[f"{kind}.{field}"]
-                np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-9, atol=1e-11)
+            assert_as_released(result, *(expected[f"{kind}.{field}"] for field in FIELDS))
         if kind in ("latent", "attached"):
             _, state = observer.step(observer.initial_state(), expected["y"][0])
             ahead = observer.predict(state, expected["u"][:10])
@@ -39,9 +38,7 @@ def test_filters_in_format_2(kind, tmp_path):
         for loaded in (stored, nc.load(tmp_path / "again.nlox")):
             assert (type(loaded).__name__, loaded.info) == (kind.upper(), {"site": "north"})
             result = loaded.assess(expected[f"{kind}.y"], expected[f"{kind}.u"])
-            for field in ("x_hat", "lower", "upper", "status"):
-                wanted = expected[f"{kind}.{field}"]
-                np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-8, atol=1e-10)
+            assert_as_released(result, *(expected[f"{kind}.{field}"] for field in FIELDS))
 
 
 def test_an_observer_with_angles_bounds_delays_and_alarms_in_format_2(tmp_path):
@@ -51,16 +48,13 @@ def test_an_observer_with_angles_bounds_delays_and_alarms_in_format_2(tmp_path):
         for loaded in (stored, nc.load(tmp_path / "again.nlox")):
             assert nc.Plan(**loaded.info["plan"]).width == 8
             result = loaded.assess(expected["y"], expected["u"])
-            for field in ("x_hat", "lower", "upper", "status"):
-                np.testing.assert_allclose(getattr(result, field), expected[field], 1e-9, 1e-9)
+            assert_as_released(result, *(expected[field] for field in FIELDS))
 
 
 def test_a_format_1_observer_that_was_saved_again_in_format_2():
     with np.load(FORMAT_1 / "expected.npz") as expected:
         result = nc.load(FORMAT_2 / "from_format_1.nlox").assess(expected["y"], expected["u"])
-        for field in ("x_hat", "lower", "upper", "status"):
-            wanted = expected[f"linear.{field}"]
-            np.testing.assert_allclose(getattr(result, field), wanted, rtol=1e-9, atol=1e-11)
+        assert_as_released(result, *(expected[f"linear.{field}"] for field in FIELDS))
 
 
 @pytest.mark.parametrize("kind", ["filter", "hybrid"])

@@ -58,7 +58,7 @@ def test_it_holds_the_input_while_the_observer_warms_up(bioreactor_observer):
     for _ in range(200):
         move, state = controller.step(state, [0.07], u, {"x2": 0.06})
         warming.append(bool(move.estimate.status & nc.Status.WARMING_UP))
-        assert (move.status, move.u[0] == 0.3) == ((1, True) if warming[-1] else (0, False))
+        assert (move.status == 1) == (move.u[0] == 0.3) == warming[-1]
     assert warming[0] and not warming[-1]
 
 
@@ -96,6 +96,17 @@ def test_an_impossible_input_counts_as_one_that_is_not_reported(bioreactor_obser
     spike, _ = controller.step(state, [0.06], [-9999], {"x2": 0.04})
     assert spike.estimate.status & nc.Status.INPUT_REJECTED
     assert abs(spike.u[0] - u[0]) <= 0.05 + 1e-9
+
+
+@pytest.mark.parametrize("reading", [np.nan, -9999.0])
+def test_a_move_that_rests_on_a_dead_sensor_is_never_solved(thermostat, reading):
+    run, state, found = nc.closed_loop(room(), thermostat).run, thermostat.initial_state(), []
+    for k in range(50):
+        y, u_prev = run.y[k] if k < 10 else [reading], run.u[min(k, len(run)) - 1] if k else [10, 3]
+        move, state = thermostat.step(state, y, u_prev, WANTED)
+        found.append(move.status.name)
+    routine = 30 if np.isnan(reading) else 10
+    assert found == ["SOLVED"] * routine + ["ESTIMATOR_ALARM"] * (50 - routine)
 
 
 def test_a_damaged_state_starts_cold(thermostat):

@@ -52,6 +52,7 @@ def test_the_c_step_has_its_signature_and_needs_libm_alone(thermostat, played, t
     call("gcc", "-shared", "loop.o", "-o", "loop.so", "-lm", cwd=tmp_path)
     step, (tables, expected, status) = ctypes.CDLL(tmp_path / "loop.so").loop_step, played
     state, u = np.zeros_like(thermostat.initial_state()), np.empty(2)
+    assert status[11:13] == [0, 3]
     for k, row in enumerate(zip(*tables, strict=True)):
         assert step(state.ctypes, *(values.ctypes for values in row), u.ctypes) == status[k]
         np.testing.assert_allclose(u, expected[k], atol=1e-8)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
+from nlox_ctrl.core.signals import ROUTINE
 from nlox_ctrl.tape import program
 from tests.hybrid.rotor import STORED, rotor, true
 
@@ -132,3 +133,54 @@ def test_numpy_gives_what_the_compiled_interpreter_does(estimator, log, monkeypa
     wanted = estimator.assess(y, u, **labs(estimator, lab))
     monkeypatch.setattr(program, "_interpreter", None)
     assert_same(estimator.assess(y, u, **labs(estimator, lab)), wanted, 1e-9)
+
+
+@pytest.fixture(scope="module")
+def long_runs():
+    return nc.simulate(true, 8, 200, seed=5)
+
+
+def alarms(result):
+    return result.status & ~ROUTINE != 0
+
+
+FAULTS = {
+    "dead": ("y", lambda signal: np.nan, nc.Status.RECOVERING),
+    "frozen": ("y", lambda signal: signal[0], nc.Status.SENSOR_STUCK),
+    "in degrees": ("y", np.degrees, nc.Status.PLANT_CHANGED),
+    "a code for an input": ("u", lambda signal: -9999, nc.Status.INPUT_REJECTED),
+}
+
+
+@pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_raises_the_same_bit_on_every_kind(estimator, long_runs, fault):
+    (group, change, bit), run = FAULTS[fault], long_runs[0]
+    signals = {"y": run.y.copy(), "u": run.u.copy()}
+    assert not alarms(estimator.assess(**signals))[30:].any()
+    signals[group][100:, 0] = change(signals[group][100:, 0])
+    found = estimator.assess(**signals)
+    assert alarms(found)[125:].all()
+    assert (found.by_signal["angle" if group == "y" else "torque"][125:] & bit).any()
+
+
+@pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
+def test_every_kind_is_calibrated_for_a_noisier_sensor(estimator, long_runs, tmp_path):
+    rng, names = np.random.default_rng(0), {"y_names": true.y_names, "u_names": true.u_names}
+    runs = [
+        nc.Trajectory(
+            r.y + 0.03 * rng.normal(size=r.y.shape), r.u, r.x, r.dt, x_names=true.x_names, **names
+        )
+        for r in long_runs
+    ]
+    y, u, x = (np.array([getattr(run, key) for run in runs[5:]]) for key in "yux")
+    before = estimator.assess(y, u)
+    estimator.calibrated(runs[:5]).save(tmp_path / "calibrated.nlox")
+    found = (calibrated := nc.load(tmp_path / "calibrated.nlox")).assess(y, u)
+    assert type(calibrated) is type(estimator) and calibrated.lab_delay == estimator.lab_delay
+    # A reading that a filter passes over is an alarm, and its `outlier_limit` is the user's.
+    misfits = [np.mean(each.status & nc.Status.PLANT_CHANGED > 0) for each in (before, found)]
+    assert misfits[1] < 0.02 and misfits[1] <= misfits[0]
+    inside = np.abs(estimator.signals.x.difference(found.x_hat, x)) < found.upper - found.x_hat
+    assert inside.mean() > 0.8
+    assert_same(estimator.assess(y, u), before, 0)

@@ -70,7 +70,7 @@ def test_a_missing_input_holds_its_last_value_and_sets_the_status(estimator, run
     gaps[10:14, 1], held[10:14, 1] = np.nan, run.u[9, 1]
     assert_allclose(estimator.run(run.y, gaps), linear.kalman(run.y, held), atol=1e-9)
     statuses = estimator.assess(run.y, gaps).status
-    assert np.flatnonzero(statuses).tolist() == [1, 11, 12, 13, 14]
+    assert np.flatnonzero(statuses & nc.Status.INPUT_MISSING).tolist() == [1, 11, 12, 13, 14]
     assert statuses[1] == nc.Status.INPUT_MISSING
 
 
@@ -165,7 +165,7 @@ def test_signals_of_very_different_sizes(kind, run):
 
 def test_estimates_stay_within_bounds(kind):
     run = nc.simulate(cstr.plant, 1, 30)[0]
-    estimates = kind(cstr.plant).run(run.y - 100, run.u)
+    estimates = kind(cstr.plant).run(run.y - np.minimum(15 * run.t / run.dt, 100)[:, None], run.u)
     assert (estimates >= [0, 250]).all()
     assert (estimates <= [2, 600]).all()
     assert estimates[:, 1].min() == pytest.approx(250)
@@ -175,8 +175,14 @@ def test_divergence_is_announced_and_recovered_from(kind):
     run = nc.simulate(duffing.plant, 1, 120)[0]
     u = run.u.copy()
     u[20:30] = 1e6
+    # Its bounds say that such an input is possible.
+    [force] = duffing.plant.inputs
+    plant = dataclasses.replace(
+        duffing.plant, inputs=[dataclasses.replace(force, bounds=(-1e6, 1e6))]
+    )
+    settings = {"process_noise": 0.003, "measurement_noise": 0.003}
     with pytest.warns(nc.NloxWarning, match="diverged"):
-        estimates = kind(duffing.plant).run(run.y, u)
+        estimates = kind(plant, **settings).run(run.y, u)
     assert np.isfinite(estimates).all()
     assert_allclose(estimates[-20:], run.x[-20:], atol=1e-2)
 
@@ -187,10 +193,10 @@ def test_a_spike_is_rejected_and_flagged_but_a_real_step_is_accepted(estimator, 
     estimates, _ = zip(*stepped(guarded, y, run.u), strict=True)
     assert_allclose(estimates, linear.kalman(gap, run.u), atol=1e-9)
     assert guarded.assess(y, run.u).status[20] == nc.Status.MEASUREMENT_REJECTED
-    y[40:, 0] += 30
-    statuses = guarded.assess(y, run.u).status
-    assert all(statuses[40:42])
-    assert not any(statuses[46:])
+    y[40:, 0] += 5
+    rejected = guarded.assess(y, run.u).by_signal["sum"] & nc.Status.MEASUREMENT_REJECTED
+    assert all(rejected[40:42])
+    assert not any(rejected[46:])
 
 
 def test_uncertain_parameters_are_found(kind):

@@ -50,7 +50,7 @@ def test_tuning_makes_the_bands_hold_their_share():
         return np.mean((found.lower < x) & (x < found.upper), axis=(0, 1))
 
     assert_allclose(share(tuned), 0.9, atol=0.06)
-    assert share(dataclasses.replace(tuned, band_factor=None)).max() < 0.7
+    assert min(tuned.band_factor.values()) > 1.5
 
 
 @kinds

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nlox_ctrl as nc
 from nlox_ctrl.filters.mhe import Smoother
 from nlox_ctrl.hybrid import Hybrid
+from tests.compatibility.recorded import FIELDS, assert_as_released
 from tests.export.c_program import play
 from tests.export.signals import by_output, needs, step_rows
 from tests.export.test_filters import assert_agrees, played
@@ -52,8 +53,7 @@ def test_the_stored_file_gives_the_same_estimates(hybrid, tmp_path):
         for loaded in (hybrid, nc.load(tmp_path / "again.nlox")):
             assert loaded.info["model_only"] == ["speed"]
             result = loaded.assess(expected["y"], expected["u"])
-            for field in ("x_hat", "lower", "upper", "status"):
-                assert_allclose(getattr(result, field), expected[field], 1e-8, 1e-8)
+            assert_as_released(result, *(expected[field] for field in FIELDS))
 
 
 def test_a_file_whose_parts_do_not_fit_is_refused(tmp_path):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import nlox_ctrl as nc
+from nlox_ctrl.blocks.lab_fitting import fit_lab_to
 from nlox_ctrl.studies.judging.evidence import gather
 from nlox_ctrl.studies.judging.verdict import judge
 from tests.report.known import Page, follower, loop_costing, outcomes, run_with_error
@@ -66,7 +67,8 @@ def test_bands_that_miss_count_against_it(misses, outcome):
     [
         (follower(bands=False), 1, "Error bands", "caution"),
         (follower(rate=0.001), 4, "Cold start", "caution"),
-        (follower(), 5.5, "Alarms", "caution"),
+        (follower(), 6.12, "Alarms", "caution"),
+        (follower(), 7, "Alarms", "fail"),
         (follower(), 20, "Alarms", "fail"),
         (follower(info={"warnings": ["Too little data."]}), 1, "Training", "caution"),
         (follower(info={"interrupted": True}), 1, "Training", "caution"),
@@ -150,6 +152,43 @@ def test_it_must_beat_the_last_lab_value(bias, outcome):
     assert check.outcome == outcome
     assert f"off by {bias} m, and the last lab value by 0.1 m, over 35 values" in check.finding
     assert "Last lab value" not in outcomes(verdict_on(observer, run_with_error(observer, bias)))
+
+
+@pytest.mark.parametrize(
+    ("factor", "tolerances", "outcome"),
+    [
+        (1.1, None, "pass"),
+        (1.3, None, "caution"),
+        (1.8, None, "fail"),
+        (1.8, {"level": 0.5}, "pass"),
+        (1, {"level": 0.1}, "fail"),
+    ],
+)
+def test_a_band_that_is_too_wide_to_use_counts_against_it(factor, tolerances, outcome):
+    model = follower().model
+    bands = replace(model.bands, factors=factor * model.bands.factors)
+    observer = nc.Observer(replace(model, bands=bands), 1.0, {})
+    verdict = verdict_on(observer, run_with_error(observer, 0.01), tolerances=tolerances)
+    assert verdict.outcome == outcomes(verdict)["Band width"] == outcome
+
+
+def test_an_alarm_does_not_excuse_a_peak():
+    observer, y = follower(), np.where(np.arange(2000) // 10 == 100, 9.0, 0.0)[:, None]
+    run = nc.Trajectory(y=y, x=0.6 * y, y_names=["sensor"], x_names=["level"])
+    assert observer.assess(y).status[1000:1010].all()
+    check = finding(verdict_on(observer, run), "Peak error")
+    assert check.outcome == "fail" and "An alarm was on" in check.finding
+
+
+@pytest.mark.parametrize("delay", [0, 10])
+def test_an_observer_that_takes_lab_results_is_judged_with_them(delay):
+    plain = follower()
+    run = run_with_error(plain, 0.6, samples=1000)
+    lab = fit_lab_to(plain.model, delay, [(run.y, run.u, run.x)])
+    verdict = verdict_on(nc.Observer(plain.model, 1.0, {}, lab), run)
+    assert outcomes(verdict_on(plain, run))["Accuracy"] == "fail"
+    assert outcomes(verdict)["Accuracy"] == "pass"
+    assert f"{max(delay, 1)} samples late" in verdict.reason and "to 0.6 m" in verdict.reason
 
 
 def test_the_report_shows_the_worst_run(tmp_path):

@@ -235,9 +235,10 @@ def test_real_logs_train_and_estimate(real_logs, name):
 def test_bands_widen_where_the_networks_of_the_folds_disagree(reactor_runs):
     free = dict.fromkeys(reactor_runs[0].x_names, (None, None))
     observer, test = nc.train(reactor_runs[:4], steps=4000, bounds=free), reactor_runs[-1]
-    # The shift is a fault, and the floor that an alarm puts under a band would hide the spread.
-    bands = replace(observer.model.bands, under_alarm=1.0, usual=np.zeros(6))
-    observer = nc.Observer(replace(observer.model, monitor=None, bands=bands), 0.1, {})
+    # The shift is a fault, and the monitor's floor under a band would hide the spread.
+    blind = replace(observer.model.monitor, gains=0 * observer.model.monitor.gains)
+    blind = replace(blind, reach=1e6 + blind.reach, learned=0 * blind.learned)
+    observer = nc.Observer(replace(observer.model, monitor=blind), 0.1, {})
     seen, unseen = (observer.assess(test.y + shift, test.u) for shift in (0.0, 0.5))
     alone = with_terms(observer.model, [(observer.model.parts[-1], np.ones(6))])
     plain = nc.Observer(alone, 0.1, {}).assess(test.y + 0.5, test.u)

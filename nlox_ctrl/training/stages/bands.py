@@ -40,8 +40,10 @@ _SMALLEST_ERROR = 1e-6
 _ENOUGH_LABELS = 200
 # A spread that was fitted to the few held-out stretches overfits them, so it counts by this much.
 _SHRINKAGE = 0.5
-# The spread is at most this quantile of its held-out values.
-_CEILING = 0.999
+# The spread keeps between these quantiles of its held-out values.
+_USUAL = [0.001, 0.999]
+# The folds differ from each other, so new data will differ from them.
+_MARGIN = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,14 +134,17 @@ def fit_bands(job: Job) -> None:
         last = Dense(_SHRINKAGE * last.weight, last.bias)
     spread = perceptron(ARRAYS, (hidden, last), held.conditions)
     rows_of = (spread[held.regimes == regime] for regime in range(REGIMES))
-    ceiling = np.array([np.quantile(s if len(s) else spread, _CEILING, axis=0) for s in rows_of])
-    spread = np.minimum(spread, ceiling[held.regimes])
+    limits = np.stack([np.quantile(s if len(s) else spread, _USUAL, axis=0) for s in rows_of], 1)
+    if seen is held:
+        # Outside gaps and cold starts, it then tells new data less well than a constant does.
+        limits[:, 0] = limits[:, 0].mean(axis=0)
+    spread = np.clip(spread, *limits[:, held.regimes])
     transient = np.array([_by_age(held, scores) for scores in (held.logs - spread).T]).T
     scores = held.logs - spread - (held.since[:, None] < AGES) @ transient
     factors = [[_factors(held, s, regime) for s in scores.T] for regime in range(REGIMES)]
     unsupported = np.maximum(1 - folds[0].labels / _ENOUGH_LABELS, 0.0)
     floor = unsupported if unsupported.any() else None
-    bands = Bands((hidden, last), LEVELS, np.array(factors), transient, ceiling, floor)
+    bands = Bands((hidden, last), LEVELS, np.array(factors), transient, limits, floor)
     job.model = replace(job.model, bands=bands)
 
 
@@ -228,7 +233,6 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
         stages = range(1, _YOUNG // SETTLED_FROM)
         parts = [held.hardest, *(held.hardest & (held.ages // SETTLED_FROM == n) for n in stages)]
     else:
-        # New data may resemble any one fold, so with few of them the worst sets the factor.
         parts = [held.fold == fold for fold in np.unique(held.fold)]
     subsets = [rows for rows in (inside, *(inside & p for p in parts)) if _count(held, rows) >= 5]
     quantiles = [
@@ -236,6 +240,9 @@ def _factors(held: _Errors, scores: Array, regime: int) -> Array:
         for rows in subsets or [known]
         if rows.any()
     ]
+    if not regime and len(quantiles) > 2:
+        # The geometric mean of the folds, since one of them may have had to extrapolate.
+        return _MARGIN * np.exp(np.mean(quantiles[1:], axis=0))
     # With no held-out label at all, the band is as wide as the state's own spread.
     return np.exp(np.max(quantiles, axis=0)) if quantiles else np.full(len(LEVELS), 100.0)
 
