@@ -56,10 +56,8 @@ def player(
     program = Interpreter(ops.finish(wanted=ops.concat(values)))
 
     def play(runs: Runs) -> list[Array]:
-        y, u_prev = (
-            np.vstack([run[0] for run in runs]),
-            np.vstack([delayed(run[1]) for run in runs]),
-        )
+        y = np.vstack([run[0] for run in runs])
+        u_prev = np.vstack([delayed(run[1]) for run in runs])
         table = program.run(y, u_prev, np.cumsum([0, *(len(run[0]) for run in runs)]))
         return np.hsplit(table, np.cumsum([value.width for value in values])[:-1])
 
@@ -270,11 +268,8 @@ def joint_limits(statistics: Array, rate: float, examples: float) -> Array:
 
 def _habits(signals: Signals, runs: Runs, patience: Array) -> dict[str, Array]:
     """Return the limits on each signal's gaps, moves and stops, and the least `stuck_after`."""
-    owners, sensors = (
-        np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs]),
-        len(signals.y.names),
-    )
-    found = []
+    owners = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
+    sensors, found = len(signals.y.names), []
     for side, group in enumerate(signals[:2]):
         for j, span in enumerate(group.span):
             column = np.concatenate([run[side][:, j] for run in runs]) / span

@@ -148,12 +148,8 @@ class Check:
     """One step of a monitor, as it is recorded. Calibration reads its statistics."""
 
     def __init__(self, ops: Recorder, inner: Block, limits: Monitor) -> None:
-        self._ops, self._limits, self._signals, self._flags = (
-            ops,
-            limits,
-            inner.signals,
-            list[Flag](),
-        )
+        self._ops, self._limits, self._signals = ops, limits, inner.signals
+        self._flags: list[Flag] = []
         self.found = self._screen(inner)
         young = [flag.raised for flag in self.found.flags if flag.bit == Status.WARMING_UP]
         self.settled = 1 - ops.any(ops.concat(young))
@@ -200,9 +196,8 @@ class Check:
         rejected = raised(ops, found.flags, Status.MEASUREMENT_REJECTED, raw.width)
         self._used = ops.flag(self._due - missing - withheld - rejected)
         none = ops.widen(0.0, sensors)
-        predicted, deviation, self.weight = found.innovation or Innovation(
-            none + y.mean, none, none
-        )
+        unpredicted = Innovation(none + y.mean, none, none)
+        predicted, deviation, self.weight = found.innovation or unpredicted
         predicted = in_ranges(ops, predicted, y)
         self.expected = ops.minimum(deviation * (1 / y.span), NEVER)
         ops.store(leeway, ops.minimum(self.expected * (6 * limits.deviation[2]), NEVER))
@@ -210,10 +205,8 @@ class Check:
         self.error = self._wrapped(self._values[:sensors] - predicted)
 
         before = ops.previous(ops.concat([ops.widen(1.0, 1), self._used[:sensors]]))
-        self._started, steps = (
-            before[:1],
-            (ops.store(believed, self._values) - believed) * before[:1],
-        )
+        self._started = before[:1]
+        steps = (ops.store(believed, self._values) - believed) * self._started
         self._step, self._input_step = self._wrapped(steps[:sensors]), steps[sensors:]
         # A leap that was rejected is no move: a true step to a constant must get through.
         move = ops.abs(self._step) * before[1:] * self._used[:sensors]
@@ -272,19 +265,16 @@ class Check:
     def _stuck(self) -> Value:
         """Count each sensor's repeats. Those that may be healthy count only while signals move."""
         ops, limits = self._ops, self._limits
-        recent, rate = (
-            ops.memory(self._values.width, 2 * NEVER),
-            1 - self._started * (1 - _MOTION_RATE),
-        )
+        recent = ops.memory(self._values.width, 2 * NEVER)
+        rate = 1 - self._started * (1 - _MOTION_RATE)
         recent = ops.store(recent, advance(recent, rate, self._values))
         moving = ops.any(ops.less(limits.still, ops.abs(self._values - recent)))
         counted = ops.minimum(moving + self._dead + self._same * (1 - limits.rests), self._given)
         repeats = ops.memory(counted.width, limits.stuck_after + 2)
         more = ops.minimum(repeats + counted, limits.stuck_after + 1)
         self.repeats = ops.store(repeats, ops.maximum(self._same, self._flat * self._given) * more)
-        self._flags.append(
-            Flag(Status.SENSOR_STUCK, stuck := ops.less(limits.stuck_after + 0.5, self.repeats), 0)
-        )
+        stuck = ops.less(limits.stuck_after + 0.5, self.repeats)
+        self._flags.append(Flag(Status.SENSOR_STUCK, stuck, 0))
         return stuck
 
     def _weigh(self, departure: Value) -> Estimate:
@@ -300,10 +290,8 @@ class Check:
         departure = ops.maximum(beyond, ops.concat([departure, in_hole * (4 * limits.holes[1])]))
 
         rates = np.repeat(limits.rates, departure.width)
-        lags, drive = (
-            ops.memory(len(rates), 2.0),
-            ops.concat([departure + _TINY] * len(limits.rates)),
-        )
+        lags = ops.memory(len(rates), 2.0)
+        drive = ops.concat([departure + _TINY] * len(limits.rates))
         lags = ops.store(lags, ops.minimum(advance(lags, rates, drive), 1.0))
         effect, blame = ops.split(lags @ self._gains(), [estimate.width, departure.width])
         effect = ops.minimum(effect, 1.0) * x.span

@@ -82,7 +82,7 @@ _EXPRESSIONS = {
     "sub": "({0} - {1})",
     "mul": "({0} * {1})",
     "div": "({0} / {1})",
-    "less": "(({name}_real)({0} < {1}))",
+    "less": "({0} < {1} ? one : 0)",
     "select": "({0} != 0 ? {1} : {2})",
     "min": "{name}_min({0}, {1})",
     "max": "{name}_max({0}, {1})",
@@ -140,7 +140,7 @@ def literal(value: float, *, double: bool) -> str:
     with np.errstate(over="ignore"):
         number = np.float64(value) if double else np.float32(value)
     if np.isnan(number):
-        return "NAN"
+        return "(double)NAN" if double else "NAN"
     if np.isinf(number):
         return ("-" if number < 0 else "") + ("HUGE_VAL" if double else "INFINITY")
     return str(number) + ("" if double else "f")
@@ -207,7 +207,8 @@ class _Writer:
         if (missing := np.isnan(values)).any():
             # NAN is no constant expression in some C libraries, so it cannot stand in a table.
             mask, rest = self._constant(1.0 * missing), self._constant(np.where(missing, 0, values))
-            return lambda i: f"({mask(i)} != 0 ? NAN : {rest(i)})"
+            nan = literal(np.nan, double=self._double)
+            return lambda i: f"({mask(i)} != 0 ? {nan} : {rest(i)})"
         return _Stored(self._table(values))
 
     def _matmul(self, node: Node) -> _Row:

@@ -44,10 +44,6 @@ class _Rewriter:
             return self._concat(node.args)
         if node.op == "matmul" and (shorter := self._without_zeros(node)) is not None:
             return shorter
-        if node.op == "max" and all(operand.op == "less" for operand in operands):
-            # As a condition in C, the greater of two comparisons can crash GCC 12.
-            zero = self._shared(Node("const", node.width, data=np.zeros(node.width)))
-            return self.add(Node("less", node.width, (zero, self.add(replace(node, op="add")))))
         if node.op in _COMMUTATIVE:
             order = sorted(node.args, key=lambda a: (self.nodes[a].op == "const", a))
             node = replace(node, args=tuple(order))

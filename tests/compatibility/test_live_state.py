@@ -57,7 +57,7 @@ def test_each_kind_of_estimator_goes_on(name, nlox, tmp_path):
         )
     np.testing.assert_allclose(written[list(estimator.x_names)], x_hat[rest], 1e-8, 1e-8)
     # A count of repeats starts afresh, but a fault that may still show is not forgotten.
-    kept = recorded.KEPT_BITS & ~nc.Status.SENSOR_STUCK
+    kept = int(recorded.KEPT_BITS & ~nc.Status.SENSOR_STUCK)
     np.testing.assert_array_equal(written["status"] & kept, flags[rest].astype(int) & kept)
     if name == "format_2/hybrid":
         assert int(flags[rest][0]) & written["status"][0] & nc.Status.RECOVERING

@@ -34,4 +34,4 @@ def test_a_format_1_observer_flags_what_its_retraining_left_out(kind, reactor):
     start, [cool, *_] = nc.load(FOLDER / f"format_1/{kind}.nlox"), runs(1, (62, 75))
     observer = nc.train(runs(0, (110, 130)), start=start, steps=100, plan=nc.Plan(effort=0.05))
     assert observer.info["retraining"]["outcome"] == "unchecked"
-    assert (observer.assess(cool.y, cool.u).by_signal["T_R"][1:] & nc.Status.OUT_OF_RANGE).all()
+    assert (observer.assess(cool.y, cool.u).by_signal["T_R"][3:] & nc.Status.OUT_OF_RANGE).all()

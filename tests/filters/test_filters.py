@@ -176,10 +176,9 @@ def test_divergence_is_announced_and_recovered_from(kind):
     u = run.u.copy()
     u[20:30] = 1e6
     # Its bounds say that such an input is possible.
-    [force] = duffing.plant.inputs
-    plant = dataclasses.replace(
-        duffing.plant, inputs=[dataclasses.replace(force, bounds=(-1e6, 1e6))]
-    )
+    parts = {key: getattr(duffing.plant, key) for key in ("states", "parameters", "dt")}
+    force = nc.Input("force", (-1e6, 1e6))
+    plant = nc.Plant(inputs=[force], outputs=["position"], dynamics=duffing.dynamics, **parts)
     settings = {"process_noise": 0.003, "measurement_noise": 0.003}
     with pytest.warns(nc.NloxWarning, match="diverged"):
         estimates = kind(plant, **settings).run(run.y, u)

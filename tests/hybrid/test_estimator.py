@@ -109,10 +109,8 @@ def test_a_frozen_sensor_and_a_sentinel_count_as_gaps_and_are_flagged(hybrid):
 def test_the_band_holds_the_truth_when_the_filter_is_sure_and_wrong(hybrid):
     sure = nc.EKF(rotor(damping=0.8), process_noise=1e-6, parameter_noise=0)
     alone, together = (e.assess(RUN.y, RUN.u) for e in (sure, rebuilt(hybrid, sure, 1)))
-    covers = [
-        np.mean((r.lower <= RUN.x) & (r.upper >= RUN.x), axis=0)[1] for r in (alone, together)
-    ]
-    assert covers[0] < 0.2 < 0.8 < covers[1]
+    assert np.mean(alone.status & nc.Status.PLANT_CHANGED > 0) > 0.5
+    assert np.mean((together.lower <= RUN.x) & (together.upper >= RUN.x), axis=0)[1] > 0.8
 
 
 @pytest.mark.parametrize("place", [3, -8])

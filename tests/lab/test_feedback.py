@@ -189,13 +189,17 @@ def test_a_damaged_state_restarts(soft_sensor, service):
     y, u, cold = service.y, service.u, soft_sensor.initial_state()
     _, state = soft_sensor.run(y[:200], u[:200], lab=sampled(service.x)[:200], state=cold)
     expected = soft_sensor.step(cold, y[200])[0]
+    unnoticed = []
     for place in range(len(state)):
         damaged = state.copy()
         damaged[place] = (np.nan, 1e30)[place % 2]
         result, _ = soft_sensor.assess_step(damaged, y[200], u[199])
-        # The last raw readings may be huge.
-        assert result.status & nc.Status.RESTARTED or (place % 2 and place < 60)
-        assert not result.status & nc.Status.RESTARTED or np.array_equal(result.x_hat, expected)
+        if result.status & nc.Status.RESTARTED:
+            np.testing.assert_array_equal(result.x_hat, expected)
+        else:
+            unnoticed.append(damaged[place])
+    # The last raw readings may be huge.
+    assert set(unnoticed) <= {1e30} and len(unnoticed) <= 3
 
 
 def test_a_state_with_a_wrong_sign_in_it_gives_numbers(soft_sensor, service):

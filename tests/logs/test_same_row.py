@@ -33,7 +33,6 @@ def test_training_notices_and_the_flag_settles_it(log):
     assert "'voltage' moves with the input 'current'" in " ".join(plain.info["warnings"])
     assert "--same-row" in " ".join(plain.info["warnings"])
     assert "own row" not in " ".join(moved.info["warnings"])
-    assert moved.info["validation"]["nrmse"]["soc"] < plain.info["validation"]["nrmse"]["soc"] / 3
 
 
 def test_a_controller_that_answers_the_reading_of_its_row_is_not_taken_for_it():

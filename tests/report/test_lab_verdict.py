@@ -17,5 +17,5 @@ def test_the_error_with_lab_results_is_that_of_a_run_in_service(soft_sensor):  #
     assert after < 0.7 * before
     reason = verdict_of(soft_sensor, [], [test], None, {}, None).reason
     assert f"{DELAY} samples late" in reason
-    assert f"purity goes from {before:.3g} to {after:.3g}" in reason
-    assert "goes from" not in verdict_of(soft_sensor, [test], [], None, {}, None).reason
+    assert f"purity would go from {after:.3g} to {before:.3g}" in reason
+    assert "would go from" not in verdict_of(soft_sensor, [test], [], None, {}, None).reason

@@ -118,7 +118,8 @@ def test_forgetting_is_told_flagged_and_fails_the_report(first, monkeypatch, tmp
     monkeypatch.setattr("nlox_ctrl.training.retraining.route.balanced", lambda old, new: new)
     observer, *said = retrained(NEW, first)
     assert error(observer, TESTS["old"]) > 2 * error(first, TESTS["old"])
-    assert said == ["forgot", True] and out_of_range(observer, TESTS["old"]) > 0.95
+    assert said == ["forgot", True]
+    assert observer.assess(TESTS["old"].y, TESTS["old"].u).by_signal["T"][50:].all()
     verdict = nc.write_report(tmp_path / "r.html", observer=observer, runs=NEW[0][:300])
     assert verdict.outcome == "fail" and "Retraining" in verdict.reason
     assert "Before and after retraining" in (tmp_path / "r.html").read_text()

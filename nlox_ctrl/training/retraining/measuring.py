@@ -149,6 +149,12 @@ def outside(observer: Observer, run: Trajectory) -> Mask:
     return np.asarray((np.maximum(low - values, values - high) > RANGE_MARGIN * span).any(axis=1))
 
 
+def exceeded(observer: Observer, runs: Sequence[Trajectory]) -> Mask:
+    """Tell for each of y and u whether the runs leave its training range."""
+    (low, high, span), (least, most) = trained_range(observer), limits(list(map(read_by, runs)))
+    return np.maximum(low - least, most - high) > RANGE_MARGIN * span
+
+
 def uncovered(observer: Observer, runs: Sequence[Trajectory]) -> Mask:
     """Tell for each of y and u whether the runs leave out a part of its training range."""
     (low, high, span), (least, most) = trained_range(observer), limits(list(map(read_by, runs)))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.blocks.monitor import LAGS
 from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.core.files import json_number
 from nlox_ctrl.core.metrics import limits
@@ -72,7 +73,8 @@ def review_retraining(job: Job) -> None:
         return _Part(data, bool(held), measuring.rmse(start, runs), measuring.rmse(new, runs))
 
     def alarmed_beyond(model: Model, runs: list[Trajectory]) -> Model:
-        return with_monitor(model, as_records(job.declared.inner(runs)), false_alarms, job.context)
+        records = as_records(job.declared.inner(runs))
+        return with_monitor(model, records, false_alarms, job.context) if runs else model
 
     given = [] if start.is_latent else [compared(*entry) for entry in _given_parts(route)]
     unseen = [] if route.replayed or route.old_is_given else route.old
@@ -80,11 +82,13 @@ def review_retraining(job: Job) -> None:
     outcome, sentence = _finding(route, old, given) if given else ("unchecked", _UNCHECKED)
     if outcome == "unchanged" and _unlearned(start, given[-1]).any():
         model = with_range(model, *measuring.trained_range(start)[:2])
-        model = alarmed_beyond(model, route.old) if route.old else model
+        model = _heeding(alarmed_beyond(model, route.old), measuring.exceeded(start, route.given))
         sentence += " What lies outside the old range is still flagged."
     elif outcome not in ("kept", "unchanged") and not route.old_is_given:
         model, ranges = narrowed(model, start, route.given)
-        model = alarmed_beyond(model, route.given)
+        model = _heeding(
+            alarmed_beyond(model, route.given), measuring.uncovered(start, route.given)
+        )
         sentence += " Its status now flags what the new data does not cover"
         sentence += f", such as {ranges}." if ranges else "."
         sentence += _REMEDIES.get(outcome, "")
@@ -97,6 +101,13 @@ def review_retraining(job: Job) -> None:
         "errors": [part.plain(start.x_names) for part in old + given],
     }
     job.warn([sentence] * (outcome != "kept"))
+
+
+def _heeding(model: Model, chosen: Mask) -> Model:
+    """Give these signals a gain of at least 1: they matter, though the estimate may ignore them."""
+    assert model.monitor is not None
+    gains = np.maximum(model.monitor.gains, chosen[:, None] / LAGS)
+    return replace(model, monitor=replace(model.monitor, gains=gains))
 
 
 def _given_parts(route: Route) -> list[tuple[str, list[Trajectory], list[Trajectory]]]:

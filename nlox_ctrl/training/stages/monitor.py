@@ -39,10 +39,7 @@ def with_monitor(
 ) -> Model:
     """Return the model with a monitor for these healthy runs."""
     x, runs = model.signals.x, _as_runs(model, records)
-    monitor, trial_rows = (
-        learned_monitor(model),
-        context.rows(_TRIAL_ROWS),
-    )
+    monitor, trial_rows = learned_monitor(model), context.rows(_TRIAL_ROWS)
     labels = np.vstack([_outer(record.x, x) for record in records])
     for j, column in enumerate(in_ranges(ARRAYS, labels, x).T if model.parts else []):
         monitor.holes[:, j] = _hole(column[~np.isnan(column)], false_alarms / 4)
@@ -71,10 +68,8 @@ def _hole(labels: Array, rate: float) -> tuple[float, float]:
     """
     if len(labels) < 100:
         return 0.0, 0.0
-    values, inside = (
-        np.sort(labels)[len(labels) // 20 : -len(labels) // 20],
-        int(rate * len(labels)) + 1,
-    )
+    values = np.sort(labels)[len(labels) // 20 : -len(labels) // 20]
+    inside = int(rate * len(labels)) + 1
     at = np.argmax(values[inside:] - values[:-inside])
     low, high = values[at], values[at + inside]
     around = all(part.min() <= low < high <= part.max() for part in np.array_split(labels, 4))
