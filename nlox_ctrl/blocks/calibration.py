@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -266,7 +267,7 @@ def joint_limits(statistics: Array, rate: float, examples: float) -> Array:
     return scale * margin * (tail if rate < 0.01 else wanted)
 
 
-def _habits(signals: Signals, runs: Runs, patience: Array) -> dict[str, Array]:
+def _habits(signals: Signals, runs: Runs, patience: Array) -> dict[str, Any]:
     """Return the limits on each signal's gaps, moves and stops, and the least `stuck_after`."""
     owners = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
     sensors, found = len(signals.y.names), []
@@ -282,7 +283,7 @@ def _habits(signals: Signals, runs: Runs, patience: Array) -> dict[str, Array]:
     return habits | {"patience": np.maximum(habits["patience"], patience)}
 
 
-def _habits_of(column: Array, owners: Array, is_input: bool) -> dict[str, float]:
+def _habits_of(column: Array, owners: Any, is_input: bool) -> dict[str, float]:
     """`owners` has the run of each row."""
     present = np.flatnonzero(np.isfinite(column))
     values, inside = column[present], np.diff(owners[present]) == 0

@@ -108,9 +108,8 @@ class Reader:
         from nlox_ctrl.logs.runs import load_runs
 
         first, choice = data.runs[0], self.choice.for_other_logs()
-        options = Options(
-            **{"same_row": first._same_row} | self.reading, usual_time=data.time_column
-        )
+        reading: dict[str, Any] = {"same_row": first._same_row} | self.reading
+        options = Options(**reading, usual_time=data.time_column)
         names = first.u_names, first.y_names, first.x_names
         loaded = load_runs(
             logs, options, *names, observer_dt=first.dt, choice=choice, **self.sampling

@@ -176,15 +176,13 @@ class Filter(Settings, PredictorCorrector):
 def monitor_from_model(settings: Settings) -> Monitor:
     """Return the monitor of a filter that has seen no data. An EKF stands in for it in trials."""
     shared = {field.name: getattr(settings, field.name) for field in fields(Settings)}
-    ekf, y = Filter(**shared | {"lab_delay": None}), settings.signals.y
+    shared["lab_delay"] = None
+    ekf, y = Filter(**shared), settings.signals.y
     # The model holds wherever the plant goes, and the covariance allows for missing readings.
     monitor, sensors = Monitor.of(ekf.signals, _REACH, (0, 1, 0)), slice(len(y.names))
     noise = np.fmin(ekf._kalman.measurement_noise / y.span, HARMLESS)
-    monitor.deviation[0], monitor.misfit_limit[:], monitor.jump_limit[:] = (
-        LEAST_NOISE,
-        _MISFIT,
-        LEAST_JUMP,
-    )
+    monitor.deviation[0] = LEAST_NOISE
+    monitor.misfit_limit[:], monitor.jump_limit[:] = _MISFIT, LEAST_JUMP
     monitor.stuck_after[:], monitor.flat[:], monitor.rests[:] = _REPEATS, 0.03 * noise, 1
     monitor.still[sensors] = np.fmax(monitor.still[sensors], 5 * noise)
     # A plant from a file no longer describes its sensors.
@@ -202,10 +200,10 @@ def monitor_from_model(settings: Settings) -> Monitor:
     runs = list(zip(*probe(ekf._sampled.data, exact, 2, samples, faults=False), strict=True))
     # A sensor may be as coarse as its noise allows: rounding gives a step divided by √12.
     coarse = np.round(np.vstack([run[0] for run in runs]) / (12**0.5 * noise * y.span))
-    for j in np.flatnonzero(monitor.rests):
+    for j in np.flatnonzero(monitor.rests).tolist():
         longest = np.diff(np.flatnonzero(np.r_[1, np.diff(coarse[:, j]), 1])).max()
         monitor.stuck_after[j] = max(3 * longest, _REPEATS)
-    return with_gains(ekf, monitor, runs, rows)  # type: ignore[arg-type]
+    return with_gains(ekf, monitor, runs, rows)
 
 
 class Recursion:

@@ -196,7 +196,7 @@ class ParticleFilter(Recursive):
             expected = sampler.expected(cloud)
         used = present & (lost | ~far)
         corrected = sampler.correct(cloud, expected, y, used, rng)
-        flags = lost.any() or moved is None or corrected is None, damaged
+        flags: Any = lost.any() or moved is None or corrected is None, damaged
         cloud = corrected or self._first()
         x_hat = cloud.mean[: len(self.x_names)]
         parts: Any = [samples + 1], rejections, cloud.weights, cloud.z.ravel(), x_hat

@@ -172,13 +172,15 @@ def test_estimates_stay_within_bounds(kind):
 
 
 def test_divergence_is_announced_and_recovered_from(kind):
-    run = nc.simulate(duffing.plant, 1, 120)[0]
+    def dynamics(x, u, _):
+        return [x.velocity, u.force**21 - 0.3 * x.velocity - x.position - x.position**3]
+
+    parts = {key: getattr(duffing.plant, key) for key in ("states", "inputs", "dt")}
+    plant = nc.Plant(outputs=["position"], dynamics=dynamics, **parts)
+    run = nc.simulate(plant, 1, 120)[0]
+    # This input is possible, and its effect is huge.
     u = run.u.copy()
-    u[20:30] = 1e6
-    # Its bounds say that such an input is possible.
-    parts = {key: getattr(duffing.plant, key) for key in ("states", "parameters", "dt")}
-    force = nc.Input("force", (-1e6, 1e6))
-    plant = nc.Plant(inputs=[force], outputs=["position"], dynamics=duffing.dynamics, **parts)
+    u[20:30] = 2
     settings = {"process_noise": 0.003, "measurement_noise": 0.003}
     with pytest.warns(nc.NloxWarning, match="diverged"):
         estimates = kind(plant, **settings).run(run.y, u)
