@@ -140,7 +140,10 @@ class ParticleFilter(Recursive):
 
     @cached_property
     def _monitor(self) -> Monitor:
-        return monitor_from_model(self._settings)
+        monitor = monitor_from_model(self._settings)
+        # Particles that have lost the state follow the readings at once, as an EKF would in time.
+        monitor.gains[0] = monitor.gains.sum(axis=0)
+        return monitor
 
     def _first(self) -> Cloud:
         settings, guess = self._settings, None
