@@ -2,18 +2,19 @@
 
     h     = tanh(W f)                                    f: the features, and earlier stages' z
     rate  = RATE_FLOOR + (1 - RATE_FLOOR) sigmoid(G [f; h])
-    z'    = z + rate * (D [f; h] - z)                    the rate is 1 at a cold start
+    z'    = (1 - rate) Rot z + rate D [f; h]             the rate is 1 at a cold start
     out   = R [f; z'; decoder(f, z')]
 
-A stage's own `z` feeds neither its rate nor its drive. So two copies converge whatever the weights
-are, `z` is bounded, and training is a linear scan between large matrix products. `ops` records a
-tape, or runs in PyTorch, or bounds the values by intervals.
+`Rot` turns some pairs of filters by constant angles, which gives complex poles and changes no
+length. A stage's own `z` feeds neither its rate nor its drive. So two copies converge whatever the
+weights are, `z` is bounded, and training is a linear scan between large matrix products. `ops`
+records a tape, or runs in PyTorch, or bounds the values by intervals.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,7 @@ class Stage:
     hidden: Dense
     gate: Dense
     drive: Dense
+    angles: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def size(self) -> int:
@@ -80,7 +82,7 @@ class Network:
     def filtered(self, ops: Any, features: Any, first: Any) -> Any:
         """Return the features, followed by each stage's z."""
         for stage in self.stages:
-            z = ops.filters(stage.size)(*stage.rate_and_drive(ops, features, first))
+            z = ops.filters(stage.size, stage.angles)(*stage.rate_and_drive(ops, features, first))
             features = ops.concat([features, z])
         return features
 
@@ -105,11 +107,19 @@ class NetworkBounds:
         """Return the least rate of any filter, and the boxes of z and of the output.
 
         z starts on its drive and each step moves it part of the way to the next, so it never
-        leaves the box of the drives.
+        leaves the box of the drives. A pair's squared length gains at most that of its drive a
+        step, and loses a share of at least its least rate.
         """
         least, given = 1.0, len(features.low)
         for stage in self._network.stages:
             rate, drive = stage.rate_and_drive(BOXES, features, 0.0)
+            if n := len(stage.angles):
+                squares = np.maximum(-drive.low, drive.high)[: 2 * n].reshape(2, n) ** 2
+                slowest = rate.low[: 2 * n].reshape(2, n).min(axis=0)
+                radii = np.tile(np.sqrt(squares.sum(axis=0) / slowest), 2)
+                drive = BOXES.concat(
+                    [Box(-radii, radii), Box(drive.low[2 * n :], drive.high[2 * n :])]
+                )
             least, features = min(least, float(rate.low.min())), BOXES.concat([features, drive])
         z = Box(features.low[given:], features.high[given:])
         return least, z, self._network.decode(BOXES, features) * self._weight

@@ -156,10 +156,19 @@ class Recorder:
         """1 in a step whose state was damaged. `finish_restarting` supplies it."""
         return self.input(_RESTARTED)
 
-    def filters(self, size: int) -> Callable[[Operand, Value], Value]:
-        """Claim first-order filters. Return the function that gives z from a rate and a drive."""
-        z = self.memory(size)
-        return lambda rate, drive: self.store(z, advance(z, rate, drive))
+    def filters(self, size: int, angles: Sequence[float] | Array = ()) -> Callable[..., Value]:
+        """Claim first-order filters. Return the function that gives z from a rate and a drive.
+
+        With n `angles`, entries j and n + j are a pair, which turns by angle j before each step.
+        """
+        cell, n = self.memory(size), len(angles)
+        z, cos, sin = cell, np.cos(angles), np.sin(angles)
+        if n:
+            pairs = (
+                z[: 2 * n] * np.r_[cos, cos] + self.concat([z[n : 2 * n], z[:n]]) * np.r_[-sin, sin]
+            )
+            z = self.concat([pairs, z[2 * n :]])
+        return lambda rate, drive: self.store(cell, advance(z, rate, drive))
 
     def recur(self, size: int, step: Callable[..., Value], *signals: Value) -> Value:
         """Return z = step(previous z, *signals)."""

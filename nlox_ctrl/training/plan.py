@@ -141,6 +141,7 @@ class Plan:
     Attributes:
         stages: Banks of filters in series.
         filters: Filters in each stage.
+        pairs: Pairs of those that rotate, which gives complex poles.
         hidden: Tanh units that set a stage's rates and drives.
         depth: Tanh layers in the decoder.
         width: Units in each of those.
@@ -170,6 +171,7 @@ class Plan:
 
     stages: int = _setting(1, 8)
     filters: int = _setting(1, 512)
+    pairs: int = _setting(0, 256)
     hidden: int = _setting(1, 512)
     depth: int = _setting(1, 8)
     width: int = _setting(1, 1024)
@@ -203,6 +205,8 @@ class Plan:
         for name in ("refit", "stationary", "relabel"):
             if not isinstance(getattr(self, name), bool | None):
                 raise NloxError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+        if self.pairs and self.filters and 2 * self.pairs > self.filters:
+            raise NloxError(f"{self.pairs} pairs need filters={2 * self.pairs} or more.")
         if self.engine is not None and self.engine not in ENGINES:
             raise unknown_name("engine", self.engine, ENGINES)
         if self.batch is not None and self.batch % 2:
@@ -284,6 +288,7 @@ def resolve(
         if name in ("filters", "width"):
             value = grown(value, profile.states if name == "width" else features)
         fill(name, value)
+    fill("pairs", 0)
     fill("memory", int(np.clip(_TO_FORGET * time_scale, 100, 2000 if ample else 300)))
     # The few labels that fall just after a cold start would otherwise be overfitted.
     fill("balance", 1.0 if rare and ample else 0.5)

@@ -19,7 +19,7 @@ from nlox_ctrl.training.stages import bands, linear
 
 
 def random_problem(stages, depth=3):
-    rng, shape = np.random.default_rng(0), Architecture(5, 3, stages, 6, 7, depth, 9)
+    rng, shape = np.random.default_rng(0), Architecture(5, 3, stages, 6, 7, depth, 9, stages - 1)
     weights = shape.initial(rng, 30)
     weights += rng.normal(0, 0.2, weights.size).astype(np.float32)
     features, targets = (rng.normal(size=(700, n)).astype(np.float32) for n in (5, 3))
@@ -48,7 +48,7 @@ def test_the_adjoint_matches_autograd_over_carried_windows(stages, depth, stride
         torch.testing.assert_close(*outputs, atol=2e-5, rtol=0)
         for ours, theirs in zip(*(unflatten(g, shape.shapes) for g in gradients), strict=True):
             for got, wanted in ((ours.weight, theirs.weight), (ours.bias, theirs.bias)):
-                assert (got - wanted).abs().max() < 5e-5 * wanted.abs().max()
+                assert not len(got) or (got - wanted).abs().max() < 5e-5 * wanted.abs().max()
 
 
 def test_both_engines_compute_what_the_observer_runs():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,8 @@ from nlox_ctrl.core.arrays import Floats
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.plan import Plan
 
-SIZES = ("stages", "filters", "hidden", "depth", "width")
+Q = float(os.environ.get("Q", 1))
+SIZES = ("stages", "filters", "hidden", "depth", "width", "pairs")
 
 
 def unflatten(flat: Any, shapes: Sequence[tuple[int, int]]) -> list[Dense]:
@@ -37,7 +39,9 @@ def random_layer(rng: np.random.Generator, shape: tuple[int, int], gain: float) 
 
 def layers_of(network: Network) -> list[Dense]:
     filters = [layer for s in network.stages for layer in (s.hidden, s.gate, s.drive)]
-    return [*filters, *network.decoder, network.readout]
+    angles = np.concatenate([stage.angles for stage in network.stages])
+    turns = [Dense(np.empty((0, len(angles))), angles)] * bool(len(angles))
+    return [*filters, *network.decoder, network.readout, *turns]
 
 
 def idle_features(features: Floats) -> list[int]:
@@ -47,7 +51,10 @@ def idle_features(features: Floats) -> list[int]:
 
 @dataclass(frozen=True)
 class Architecture:
-    """`stages` stages of `filters` filters and `hidden` tanh units, then `depth` tanh layers."""
+    """`stages` stages of `filters` filters and `hidden` tanh units, then `depth` tanh layers.
+
+    In each stage, so many `pairs` of filters rotate. Their angles are the last weights.
+    """
 
     features: int
     outputs: int
@@ -56,12 +63,11 @@ class Architecture:
     hidden: int
     depth: int
     width: int
+    pairs: int = 0
 
     @classmethod
     def planned(cls, plan: Plan, features: int, outputs: int) -> Architecture:
-        return cls(
-            features, outputs, plan.stages, plan.filters, plan.hidden, plan.depth, plan.width
-        )
+        return cls(features, outputs, *(getattr(plan, name) for name in SIZES))
 
     @classmethod
     def of(cls, network: Network) -> Architecture:
@@ -74,6 +80,7 @@ class Architecture:
             hidden=len(stages[0].hidden.bias),
             depth=len(decoder),
             width=len(decoder[0].bias),
+            pairs=len(stages[0].angles),
         )
 
     @property
@@ -83,26 +90,33 @@ class Architecture:
             shapes += [(known, self.hidden), *[(known + self.hidden, self.filters)] * 2]
             known += self.filters
         shapes += [(known, self.width), *[(1 + self.width, self.width)] * (self.depth - 1)]
-        return [*shapes, (known + self.width, self.outputs)]
+        turns = [(1, self.stages * self.pairs)] * bool(self.pairs)
+        return [*shapes, (known + self.width, self.outputs), *turns]
 
     def network(self, flat: Any) -> Network:
         """Return the network whose weights are views of `flat`, an array or a tensor."""
         layers = unflatten(flat, self.shapes)
-        stages = tuple(Stage(*layers[3 * s : 3 * s + 3]) for s in range(self.stages))
+        angles = (layers.pop().bias if self.pairs else np.zeros(0)).reshape(self.stages, self.pairs)
+        stages = tuple(Stage(*layers[3 * s : 3 * s + 3], turn) for s, turn in enumerate(angles))
         return Network(stages, tuple(layers[3 * self.stages : -1]), layers[-1])
 
     def finished(self, flat: Floats, idle: list[int]) -> Network:
         """Return the network in float64, blind to the `idle` features."""
         network = self.network(flat.astype(np.float64))
         layers = layers_of(network)
-        for layer in (*layers[: 3 * self.stages + 1], layers[-1]):
+        for layer in (*layers[: 3 * self.stages + 1], network.readout):
             layer.weight[idle] = 0
         return network
 
-    def initial(self, rng: np.random.Generator, memory: float) -> Floats:
-        """Return random weights, with time constants spread from one sample to `memory`."""
+    def initial(self, rng: np.random.Generator, memory: float, angle: float = 1.0) -> Floats:
+        """Return random weights, with time constants spread from one sample to `memory`.
+
+        The angles spread over the decade below `angle`. A pair forgets while it turns by a radian.
+        """
         gains = [0.7, 0.1, 0.7] * self.stages + [0.7] * self.depth + [0.0]
-        layers = [random_layer(rng, *entry) for entry in zip(self.shapes, gains, strict=True)]
+        layers = [random_layer(rng, *entry) for entry in zip(self.shapes, gains, strict=False)]
+        angles = np.geomspace(angle, angle / 10, self.pairs)
+        real = np.geomspace(0.5, memory, self.filters - 2 * self.pairs)
         for gate in layers[1 : 3 * self.stages : 3]:
-            gate.bias[:] = -np.log(np.geomspace(0.5, memory, self.filters))
-        return flatten(layers)
+            gate.bias[:] = -np.log(np.r_[Q / angles, Q / angles, real])
+        return np.r_[flatten(layers), np.tile(angles, self.stages).astype(f32)]

@@ -96,16 +96,38 @@ class SeriesOps:
     def column(self, values: Series, index: int) -> Series:
         return values[index : index + 1]
 
-    def filters(self, size: int) -> Callable[[Series, Series], Series]:
-        def scan(rate: Series, drive: Series) -> Series:
-            # z[k] = kept z[k - span] + added. Doubling the span takes log2(samples) rounds.
-            kept, added, span = 1 - rate.tensor, rate.tensor * drive.tensor, 1
+    def filters(self, size: int, angles: Any = ()) -> Callable[[Any, Series], Series]:
+        n = len(angles)
+        partner = np.r_[n : 2 * n, :n, 2 * n : size]
+
+        def times(step: list[torch.Tensor], z: torch.Tensor) -> torch.Tensor:
+            """A step is its weights on each entry itself, and on that entry's partner."""
+            return step[0] * z + step[1] * z[..., partner] if n else step[0] * z
+
+        def scan(rate: Any, drive: Series) -> Series:
+            added, span = (drive * rate).tensor, 1
+            kept = (Series(torch.ones_like(added)) - rate).tensor
+            turn = torch.as_tensor(angles).to(added)
+            turn = torch.cat([-turn, turn, added.new_zeros(size - 2 * n)])
+            step = [kept * turn.cos(), kept * turn.sin()] if n else [kept]
+            # z[k] = step z[k - span] + added. Doubling the span takes log2(samples) rounds.
             while span < added.shape[1]:
-                added = added + kept * _shifted(added, span, 0.0)
-                kept, span = kept * _shifted(kept, span, 1.0), 2 * span
+                added = added + times(step, _shifted(added, span, 0.0))
+                earlier = [_shifted(part, span, 1.0 - i) for i, part in enumerate(step)]
+                own = [step[0] * part for part in earlier]
+                if n:
+                    own = [
+                        a + step[1] * b[..., partner]
+                        for a, b in zip(own, earlier[::-1], strict=True)
+                    ]
                 # Subnormal numbers are very slow.
-                kept = torch.nn.functional.threshold(kept, 1e-15, 0.0) if span > 8 else kept
-            return self._finish(added + kept * self._start(added, size)[:, None])
+                step = (
+                    [torch.nn.functional.hardshrink(part, 1e-15) for part in own]
+                    if span > 4
+                    else own
+                )
+                span *= 2
+            return self._finish(added + times(step, self._start(added, size)[:, None]))
 
         return scan
 

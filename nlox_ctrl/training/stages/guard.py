@@ -23,6 +23,7 @@ from nlox_ctrl.training.regression import Objective, Regression
 
 _PLAN = Plan(
     stages=1,
+    pairs=0,
     hidden=32,
     depth=2,
     batch=8,

@@ -80,7 +80,7 @@ class Fitting:
             self._shape = Architecture.planned(
                 plan, tables[0].features.shape[1], len(model.x.names)
             )
-            start = self._shape.initial(context.rng, plan.memory)
+            start = self._shape.initial(context.rng, plan.memory, _fastest_angle(tables[0]))
             _solve_readout(self._shape, start, tables[0], context)
         else:
             self._shape, start = Architecture.of(trained), flatten(layers_of(trained))
@@ -98,6 +98,14 @@ class Fitting:
 
     def network(self, weights: Floats) -> Network:
         return self._shape.finished(weights, self._idle)
+
+
+def _fastest_angle(table: Table) -> float:
+    """A sinusoid of unit variance that turns by a small angle has steps of that RMS size."""
+    labelled = np.flatnonzero(table.labelled & (table.first == 0))[:_FIRST_LABELS]
+    steps = table.targets[labelled] - table.targets[labelled - 1]
+    known = steps[~np.isnan(steps)]
+    return float(np.clip(2 * np.sqrt(np.mean(known**2)), 0.01, 2.5)) if len(known) else 0.3
 
 
 def _solve_readout(shape: Architecture, weights: Floats, table: Table, context: Context) -> None:

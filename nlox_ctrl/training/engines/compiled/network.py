@@ -88,6 +88,7 @@ class Workspace(NamedTuple):
 
     layout: Integers
     carried: Floats
+    turns: Floats
     first: Floats
     chosen: Integers
     known: Floats
@@ -110,6 +111,7 @@ def workspace(shape: Architecture, batch: int, length: int) -> Workspace:
     return Workspace(
         layout=np.column_stack([shapes, sizes.cumsum() - sizes]),
         carried=aligned(shape.stages, batch, shape.filters),
+        turns=aligned(shape.stages, 2, shape.pairs),
         first=aligned(rows),
         chosen=np.zeros(rows, np.int64),
         known=np.ones((rows, columns), f32),
@@ -133,6 +135,12 @@ def _matrix(flat: Floats, layout: Integers, index: int) -> Floats:
 
 
 @inner_kernel
+def _angles(flat: Floats, work: Workspace, stage: int) -> Floats:
+    stages, _, pairs = work.turns.shape
+    return flat[len(flat) - (stages - stage) * pairs :][:pairs]
+
+
+@inner_kernel
 def _activate(block: Floats) -> None:
     values = block.reshape(block.size)
     for i in range(values.size):
@@ -147,18 +155,26 @@ def _through_tanh(delta: Floats, activation: Floats) -> None:
 
 
 @inner_kernel
-def _scan(
-    gate: Floats, drive: Floats, first: Floats, carried: Floats, known: Floats, at: int
-) -> None:
-    """Run the filters into `known`. Leaves the sigmoids in `gate`, and drive - z in `drive`."""
+def _scan(work: Workspace, stage: int, at: int) -> None:
+    """Run the filters into `known`. Leaves the sigmoids in `gate`, and drive - Rot z in `drive`."""
+    gate, drive, carried = work.gates[stage], work.drives[stage], work.carried[stage]
+    first, known, turns = work.first, work.known, work.turns[stage]
     opened = gate.reshape(gate.size)
     for i in range(opened.size):
         opened[i] = sigmoid(opened[i])
-    length, size = len(gate) // len(carried), gate.shape[1]
+    length, size, pairs = len(gate) // len(carried), gate.shape[1], turns.shape[1]
     for row in range(len(gate)):
         stream = row // length
         floor = f32(1) if first[row] else f32(RATE_FLOOR)
         out = known[row, at:]
+        for j in range(pairs):
+            a, b, cos, sin = (
+                carried[stream, j],
+                carried[stream, pairs + j],
+                turns[0, j],
+                turns[1, j],
+            )
+            carried[stream, j], carried[stream, pairs + j] = cos * a - sin * b, sin * a + cos * b
         for j in range(size):
             gap = drive[row, j] - carried[stream, j]
             z = carried[stream, j] + (floor + (f32(1) - floor) * gate[row, j]) * gap
@@ -166,23 +182,34 @@ def _scan(
 
 
 @inner_kernel
-def _scan_adjoint(
-    gate: Floats, drive: Floats, first: Floats, batch: int, known_gradient: Floats, at: int
-) -> None:
+def _scan_adjoint(work: Workspace, stage: int, at: int, by_angle: Floats) -> None:
     """Replace what `_scan` left by the deltas of the gate's and the drive's affine layers."""
-    length, size = len(gate) // batch, gate.shape[1]
-    later = np.zeros((batch, size), f32)
+    gate, drive, batch = work.gates[stage], work.drives[stage], work.carried.shape[1]
+    first, known, known_gradient, turns = (
+        work.first,
+        work.known,
+        work.known_gradient,
+        work.turns[stage],
+    )
+    length, size, pairs = len(gate) // batch, gate.shape[1], turns.shape[1]
+    later, turned = np.zeros((batch, size), f32), np.empty(size, f32)
+    by_angle[:] = 0
     for row in range(len(gate) - 1, -1, -1):
         stream = row // length
         floor = f32(1) if first[row] else f32(RATE_FLOOR)
-        direct = known_gradient[row, at:]
+        direct, z = known_gradient[row, at:], known[row, at:]
         for j in range(size):
             delta, opened = later[stream, j] + direct[j], gate[row, j]
             rate = floor + (f32(1) - floor) * opened
+            turned[j] = z[j] - rate * drive[row, j]
             gate[row, j] = delta * drive[row, j] * (f32(1) - floor) * opened * (f32(1) - opened)
             drive[row, j] = delta * rate
             # The small term keeps a fading delta out of the slow subnormal numbers.
             later[stream, j] = delta * (f32(1) - rate) + f32(1e-18)
+        for j in range(pairs):
+            a, b, cos, sin = later[stream, j], later[stream, pairs + j], turns[0, j], turns[1, j]
+            by_angle[j] += b * turned[j] - a * turned[pairs + j]
+            later[stream, j], later[stream, pairs + j] = cos * a + sin * b, cos * b - sin * a
 
 
 @kernel
@@ -204,7 +231,9 @@ def forward(
             matrix, out = _matrix(weights, layout, 3 * stage + head), gate if head == 1 else drive
             gemm(known[:, :width], False, matrix[:width], False, out, 0.0)
             gemm(hidden, False, matrix[width:], False, out, 1.0)
-        _scan(gate, drive, work.first, work.carried[stage], known, width)
+        for j, angle in enumerate(_angles(weights, work, stage)):
+            work.turns[stage, 0, j], work.turns[stage, 1, j] = np.cos(angle), np.sin(angle)
+        _scan(work, stage, width)
 
     picked, width = work.picked[:count], known.shape[1]
     for i in range(count):
@@ -221,7 +250,7 @@ def forward(
                     layer[i, j] = matrix[0, j]
             gemm(work.layers[depth - 1, :count], False, matrix[1:], False, layer, 1.0)
         _activate(layer)
-    readout = _matrix(weights, layout, len(layout) - 1)
+    readout = _matrix(weights, layout, 3 * stages + len(work.layers))
     gemm(picked, False, readout[:width], False, work.out[:count], 0.0)
     gemm(work.layers[-1, :count], False, readout[width:], False, work.out[:count], 1.0)
 
@@ -235,7 +264,7 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Workspace) -> 
         work.picked_gradient[:count],
         work.out[:count],
     )
-    width, last = known.shape[1], len(layout) - 1
+    width, last = known.shape[1], 3 * stages + len(work.layers)
     matrix, target = _matrix(weights, layout, last), _matrix(gradient, layout, last)
     delta, spare = work.layer_gradients[0, :count], work.layer_gradients[1, :count]
     gemm(picked, True, out, False, target[:width], 0.0)
@@ -272,7 +301,7 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Workspace) -> 
     for stage in range(stages - 1, -1, -1):
         width, hidden = layout[3 * stage, 0], work.hidden[stage]
         gate, drive = work.gates[stage], work.drives[stage]
-        _scan_adjoint(gate, drive, work.first, work.carried.shape[1], known_gradient, width)
+        _scan_adjoint(work, stage, width, _angles(gradient, work, stage))
         for head in range(2, -1, -1):
             index = 3 * stage + head
             matrix, target = _matrix(weights, layout, index), _matrix(gradient, layout, index)
