@@ -140,7 +140,7 @@ def status(ops: Recorder, flags: Sequence[Flag]) -> Value:
 
 def alarmed(ops: Recorder, flags: Iterable[Flag], routine: Status = ROUTINE) -> Value:
     """1 if any bit is raised that is not routine."""
-    return ops.flag(ops.any(ops.concat([f.raised for f in flags if f.bit not in routine])))
+    return ops.any(ops.concat([f.raised for f in flags if f.bit not in routine]))
 
 
 def raised(ops: Recorder, flags: Iterable[Flag], bits: Status, count: int) -> Value:

@@ -28,7 +28,7 @@ from nlox_ctrl.blocks.block import (
 from nlox_ctrl.blocks.excerpt import Excerpt
 from nlox_ctrl.blocks.guard import Checked, Guard
 from nlox_ctrl.blocks.latent import Latent
-from nlox_ctrl.blocks.monitor import Monitor, Monitored
+from nlox_ctrl.blocks.monitor import Monitor, Monitored, Screened
 from nlox_ctrl.blocks.network import Network
 from nlox_ctrl.blocks.sample import (
     CLOCK_RATES,
@@ -47,6 +47,7 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import whole
 from nlox_ctrl.core.signals import CLIP_RANGES, Channels, Signals, Status
 from nlox_ctrl.core.trajectory import MAX_CHANNELS
+from nlox_ctrl.tape.nodes import Facts
 from nlox_ctrl.tape.recorder import Recorder, Tape, Value, advance
 
 # How fast the bands forget a gap or a move of an input.
@@ -186,11 +187,13 @@ class Model:
         started = 1 - cold[:1]
         (y, present), (u, given) = _admitted(ops, self.y, ops.y), _admitted(ops, self.u, ops.u_prev)
         held = ops.memory(u.width)
-        u = ops.store(held, ops.select(given, u, held) * started)
+        u = ops.store(held, ops.select(given * started, u, held))
         checked, gap, in_gap = None, ops.widen(0.0, y.width), ops.widen(0.0, 1)
         if self.guard is not None:
             checked = self.guard.check(ops, y, present, u, cold)
             y, gap = checked.y, 1 - checked.accepted + checked.stale
+        else:
+            y = y * present
         if self.gap_mix is not None:
             # It is 1 while a sensor is missing, and falls to 0 within 20 samples.
             recent = ops.memory(1)
@@ -285,7 +288,11 @@ class Model:
 
 
 def _admitted(ops: Recorder, group: Channels, raw: Value) -> tuple[Value, Value]:
-    """Return the signals, clipped and standardised (0 where missing), and which are present."""
-    present = ops.finite(raw)
-    known = ops.select(present, raw, group.mean)
-    return group.standardise(ops.clip(known, *group.widened(CLIP_RANGES))), present
+    """Return the signals, clipped, standardised and finite, and which of them are present."""
+    if isinstance(raw, Screened):
+        centred, present = raw.centred + (raw.mean - group.mean), raw.present
+    else:
+        present = ops.finite(raw)
+        centred = ops.select(present, raw - group.mean, 0.0)
+    limits = (group.standardise(limit) for limit in group.widened(CLIP_RANGES))
+    return ops.promise(ops.clip(centred * (1 / group.scale), *limits), Facts.MODERATE), present

@@ -24,11 +24,14 @@ from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import whole
 from nlox_ctrl.core.signals import RANGE_MARGIN, Channels, Signals, Status
+from nlox_ctrl.tape.nodes import Facts
 from nlox_ctrl.tape.recorder import Recorder, Value, advance
 
 HARMLESS = 0.05
-# Signals are clipped so many ranges out, so a limit of this size is never reached.
-NEVER = 1e6
+# A limit of this size is never reached. Half precision holds ten times as much.
+NEVER = 6e3
+# Signals are clipped `NEVER` ranges out. Angles, and a filter's readings, may creep this far.
+_FURTHEST = 1e6
 # These keep a simulation with no noise from setting hair triggers.
 LEAST_DEVIATION, LEAST_MOTION = 0.001, 0.005
 # The gains are measured with steps of this size, and of a whole range.
@@ -90,7 +93,7 @@ class Monitor:
         usual = np.hstack([in_ranges(ARRAYS, np.array([g.low, g.high]), g) for g in signals])
         is_angle = np.concatenate([group.periods for group in signals]) > 0
         return cls(
-            usual=np.where(is_angle, [[-NEVER], [NEVER]], usual),
+            usual=np.where(is_angle, [[-_FURTHEST], [_FURTHEST]], usual),
             learned=np.repeat(learned, sizes).astype(float),
             holes=np.zeros((2, states)),
             horizon=0,
@@ -119,10 +122,27 @@ class Monitor:
             raise ValueError("a limit of its monitor is not positive, or a rate is more than 1")
 
 
-def in_ranges(ops: Any, values: Any, *groups: Channels) -> Any:
+def _weighted(outside: Value) -> Value:
+    """A network extrapolates a little way well. Past the trial step, it can upset its memory."""
+    return outside * (0.25 + outside * outside * TRIAL_STEP**-2)
+
+
+def in_ranges(ops: Any, values: Any, *groups: Channels, furthest: Any = _FURTHEST) -> Any:
     """Return finite signals as ranges from their mean."""
     mean, span = (np.concatenate([getattr(g, key) for g in groups]) for key in ("mean", "span"))
-    return (ops.clip(values, mean - NEVER * span, mean + NEVER * span) - mean) * (1 / span)
+    return ops.clip((values - mean) * (1 / span), -furthest, furthest)
+
+
+@dataclass(frozen=True, eq=False)
+class Screened(Value):
+    """Signals that have been checked, so that a block need not check them again.
+
+    `centred` is each less its `mean`. It is finite even where the signal is not `present`.
+    """
+
+    centred: Value
+    mean: Array
+    present: Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,10 +175,8 @@ class Check:
         self.settled = 1 - ops.any(ops.concat(young))
         unfit, jumps = self._test_innovations(), self._jumps()
         # A signal that is unseen, or that does not fit, may be off by its usual spread.
-        unknown = ops.maximum(
-            self._gaps() * limits.learned[: self._used.width],
-            self._padded(ops.maximum(self._stuck(), unfit)),
-        )
+        unknown = self._gaps() * limits.learned[: self._used.width]
+        unknown = ops.maximum(unknown, self._padded(ops.maximum(self._stuck(), unfit)))
         spread = np.concatenate([group.relative_scale for group in inner.signals[:2]])
         self.estimate = self._weigh(ops.maximum(unknown * spread, self._padded(jumps)))
 
@@ -166,22 +184,39 @@ class Check:
         """Record the estimator on the signals that are possible."""
         ops, limits, (y, u, _) = self._ops, self._limits, self._signals
         raw, sensors = ops.concat([ops.y, ops.u_prev]), len(y.names)
-        believed, leeway = ops.memory(raw.width, 2 * NEVER), ops.memory(sensors, 2 * NEVER)
+        free = (limits.learned == 0) | (limits.usual[1] >= NEVER)
+        self._furthest = furthest = np.where(free[: raw.width], _FURTHEST, NEVER)
+        believed, leeway = ops.memory(raw.width, 2 * furthest), ops.memory(sensors, 2 * NEVER)
         last, dead = ops.memory(sensors, np.inf), ops.memory(sensors, 1.5)
         given = ops.finite(raw)
-        values = in_ranges(ops, ops.select(given, raw, np.r_[y.mean, u.mean]), y, u)
+        values = in_ranges(
+            ops, ops.select(given, raw, np.r_[y.mean, u.mean]), y, u, furthest=furthest
+        )
+        values = ops.promise(values, Facts.MODERATE)
         # Raw values are compared: scaling in float32 could merge two that differ.
         self._same = ops.flag(
             ops.equal(ops.store(last, ops.select(given[:sensors], ops.y, last)), last)
         )
-        self._flat = ops.less(ops.abs(values[:sensors] - in_ranges(ops, last, y)), limits.flat)
-        # A signal may creep anywhere. It cannot leap far out of range, or stop dead in a move.
+        former = in_ranges(ops, last, y, furthest=furthest[:sensors])
+        former = ops.promise(former, Facts.MODERATE)
+        self._flat = ops.less(ops.abs(values[:sensors] - former), limits.flat)
+        # A signal may creep anywhere. It cannot both leap and be far out, or stop dead in a move.
         leap = ops.abs(values - believed) - padded(ops, leeway, raw.width)
-        far = ops.less(limits.reach, self._excess(values)) * ops.less(limits.reach / 2, leap)
+        far = ops.less(limits.reach, self._excess(values)) + ops.less(limits.reach / 2, leap)
         self._given, self._dead = given[:sensors], self._same * ops.flag(dead)
-        withheld = ops.flag(given * ops.maximum(far, self._padded(self._dead)))
-        passed = ops.select(ops.flag(given - withheld), raw, np.nan)
-        found = inner.trace(ops.reading(passed[:sensors], passed[sensors:]))
+        withheld = ops.less(4.5, far + self._padded(self._dead) * 2 + given * 3)
+        present = ops.flag(given - withheld)
+        passed = ops.select(present, raw, np.nan)
+        readings = (
+            Screened(
+                **vars(passed[at]),
+                centred=values[at] * group.span,
+                mean=group.mean,
+                present=present[at],
+            )
+            for at, group in ((slice(sensors), y), (slice(sensors, None), u))
+        )
+        found = inner.trace(ops.reading(*readings))
         ops.place_last(believed, leeway, last, dead)
 
         # A cold start has no input yet.
@@ -198,7 +233,7 @@ class Check:
         none = ops.widen(0.0, sensors)
         unpredicted = Innovation(none + y.mean, none, none)
         predicted, deviation, self.weight = found.innovation or unpredicted
-        predicted = in_ranges(ops, predicted, y)
+        predicted = in_ranges(ops, predicted, y, furthest=furthest[:sensors])
         self.expected = ops.minimum(deviation * (1 / y.span), NEVER)
         ops.store(leeway, ops.minimum(self.expected * (6 * limits.deviation[2]), NEVER))
         self._values = ops.select(self._used, values, ops.concat([predicted, believed[sensors:]]))
@@ -214,15 +249,18 @@ class Check:
         return found
 
     def _test_innovations(self) -> Value:
-        """Return from 0 to 1 how badly each sensor fits its prediction."""
+        """Return from 0 to 1 how badly each sensor has fitted its prediction, up to now."""
         ops, limits, weight = self._ops, self._limits, self.weight
-        before, move, bias, size, unfit = (ops.memory(weight.width, 10 * NEVER) for _ in range(5))
+        limit = 10 * self._furthest[: weight.width]
+        before, move, bias, size, unfit = (ops.memory(weight.width, limit) for _ in range(5))
         self._change = ops.store(before, self.error * weight) - before
         self.move = ops.abs(self._step - self._change) + _TINY
         self.move = ops.store(move, advance(move, _BIAS_RATE, self.move))
+        share = ops.minimum(size * (0.5 / limits.misfit_limit), 1.0)
+        badly = unfit * (share * share)
         # Each move of an input may surprise, so a livelier duty than usual raises the limits.
         busy, moves = ops.memory(1), ops.abs(self._input_step) @ limits.activity[:, None]
-        busy = ops.store(busy, advance(busy, _SIZE_RATE, ops.clip(moves, _TINY, 1e4)))
+        busy = ops.store(busy, advance(busy, _SIZE_RATE, ops.minimum(moves + _TINY, NEVER)))
         self._busy = ops.maximum(busy, 1.0)
         self._deviation = self.expected * limits.deviation[2] + limits.deviation[0]
         # A learned prediction is poor outside the usual range, too.
@@ -238,21 +276,22 @@ class Check:
         limit = (1 - 0.6 * unfit) * limits.misfit_limit
         unfit = ops.store(unfit, ops.less(limit, self.misfit) * self.settled)
         self._flags.append(Flag(Status.PLANT_CHANGED, unfit, 0))
-        share = ops.minimum(size * (1 / limits.misfit_limit), 1.0)
-        return unfit * share * share
+        return badly
 
     def _jumps(self) -> Value:
         """Return the sum of each sensor's recent jumps, which may be an offset."""
         ops, limits, sensors = self._ops, self._limits, self.weight.width
         # A jump may be the answer to an input that was not seen.
         weight = self.weight * (1 - ops.any(1 - self._used[sensors:]))
-        surprise = ops.clip(self._step, 0 - ops.abs(self._change), ops.abs(self._change))
-        self.jump = ops.abs(surprise) * weight / self._deviation
-        jumped = surprise * ops.less(limits.jump_limit * self._busy, self.jump)
+        size = ops.minimum(ops.abs(self._step), ops.abs(self._change))
+        self.jump = size * weight / self._deviation
+        jumped = ops.less(self._deviation * (limits.jump_limit * self._busy), size * weight)
+        jump = ops.clip(self._step, 0 - size, size) * jumped
         left = (net := ops.memory(sensors, 2 * NEVER)) * (1 - _JUMP_RATE)
         # A jump back is a repair, even if most of the first one is forgotten.
-        total = ops.select(ops.less((10 * left + jumped) * jumped, 0.0), 0.0, left + jumped)
-        return ops.abs(ops.store(net, ops.clip(total + _TINY, -NEVER, NEVER)))
+        total = ops.select(ops.less((10 * left + jump) * jump, 0.0), 0.0, left + jump)
+        ops.store(net, ops.clip(total + _TINY, -NEVER, NEVER))
+        return ops.abs(left) + size * jumped
 
     def _gaps(self) -> Value:
         """Return 1 for each signal that has gone unused for longer than is routine."""
@@ -265,11 +304,12 @@ class Check:
     def _stuck(self) -> Value:
         """Count each sensor's repeats. Those that may be healthy count only while signals move."""
         ops, limits = self._ops, self._limits
-        recent = ops.memory(self._values.width, 2 * NEVER)
+        recent = ops.memory(self._values.width, 2 * self._furthest)
         rate = 1 - self._started * (1 - _MOTION_RATE)
         recent = ops.store(recent, advance(recent, rate, self._values))
         moving = ops.any(ops.less(limits.still, ops.abs(self._values - recent)))
-        counted = ops.minimum(moving + self._dead + self._same * (1 - limits.rests), self._given)
+        counted = moving + self._dead + self._same * (1 - limits.rests)
+        counted = ops.minimum(counted, self._given * (limits.stuck_after < NEVER))
         repeats = ops.memory(counted.width, limits.stuck_after + 2)
         more = ops.minimum(repeats + counted, limits.stuck_after + 1)
         self.repeats = ops.store(repeats, ops.maximum(self._same, self._flat * self._given) * more)
@@ -280,28 +320,34 @@ class Check:
     def _weigh(self, departure: Value) -> Estimate:
         """Add what lies outside the training data, and turn all departures into their effect."""
         ops, limits, found, x = self._ops, self._limits, self.found, self._signals.x
-        estimate, read = in_ranges(ops, found.x_hat, x), departure.width
-        outside = self._excess(ops.concat([self._values, estimate])) - RANGE_MARGIN
-        counted = ops.concat([self._used, ops.widen(self.settled, estimate.width)]) * limits.learned
-        outside = ops.clip(outside, 0.0, 2.0) * counted
+        estimate, read = (found.x_hat - x.mean) * (1 / x.span), departure.width
+        outside = self._excess(self._values) - RANGE_MARGIN
+        outside = ops.clip(outside, 0.0, 2.0) * (self._used * limits.learned[:read])
+        strayed = self._excess(estimate, read) - RANGE_MARGIN
+        strayed = ops.clip(strayed, 0.0, 2.0) * (self.settled * limits.learned[read:])
         in_hole = ops.less(ops.abs(estimate - limits.holes[0]), limits.holes[1]) * self.settled
-        # A network extrapolates a little way well. Past the trial step, it can upset its memory.
-        beyond = outside * (0.25 + outside * outside * TRIAL_STEP**-2)
-        departure = ops.maximum(beyond, ops.concat([departure, in_hole * (4 * limits.holes[1])]))
-
-        rates = np.repeat(limits.rates, departure.width)
-        lags = ops.memory(len(rates), 2.0)
-        drive = ops.concat([departure + _TINY] * len(limits.rates))
-        lags = ops.store(lags, ops.minimum(advance(lags, rates, drive), 1.0))
-        effect, blame = ops.split(lags @ self._gains(), [estimate.width, departure.width])
+        # An estimate that is unusual by some amount may be wrong by as much, from the next step on.
+        former, _ = self._lags(_weighted(strayed) + in_hole * (4 * limits.holes[1]))
+        unusual = sum(ops.split(former, [estimate.width] * len(limits.rates))) * (
+            1 / len(limits.rates)
+        )
+        _, lags = self._lags(ops.maximum(_weighted(outside), departure))
+        # The second block of columns is each signal's part in the effect.
+        parts = limits.gains.max(axis=2, keepdims=True) * np.eye(read)
+        both = lags @ np.dstack([limits.gains, parts]).reshape(lags.width, -1)
+        effect, parts = (
+            both[: estimate.width] + unusual,
+            ops.concat([both[estimate.width :], unusual]),
+        )
+        blame = ops.less(parts @ np.full((parts.width, 1), 0.5 / parts.width), parts)
         effect = ops.minimum(effect, 1.0) * x.span
         own = found.half_width(ops, DEFAULT_LEVEL) * limits.band_factor if found.margins else 0.0
         matters = ops.any(ops.less(ops.maximum(own, HARMLESS * x.span), effect))
-        blamed, age = ops.flag(matters * ops.less(0.0, blame)), ops.memory(1, limits.horizon + 1.0)
+        blamed, age = matters * blame, ops.memory(1, limits.horizon + 1.0)
         ops.store(age, ops.minimum(age + 1, limits.horizon))
         self._flags += [
             Flag(Status.RECOVERING, blamed, 0),
-            Flag(Status.OUT_OF_RANGE, blamed * ops.less(0.0, outside), 0),
+            Flag(Status.OUT_OF_RANGE, blamed * ops.less(0.0, ops.concat([outside, strayed])), 0),
             Flag(Status.NEW_GROUND, blamed[read:] * in_hole, read),
             Flag(Status.NEW_GROUND, ops.less(limits.horizon - 0.5, age)[: bool(limits.horizon)]),
         ]
@@ -315,18 +361,17 @@ class Check:
 
         return replace(found, margins=found.margins and margins, flags=(*found.flags, *self._flags))
 
-    def _gains(self) -> Array:
-        """From the lags to the effects, and to each signal's part in them less half the mean."""
-        lags, _, states = self._limits.gains.shape
-        # An estimate that is unusual by some amount may be wrong by as much.
-        gains = np.hstack([self._limits.gains, np.tile(np.eye(states) / lags, (lags, 1, 1))])
-        count = gains.shape[1]
-        parts = gains.max(axis=2, keepdims=True) * (np.eye(count) - 0.5 / count)
-        return np.dstack([gains, parts]).reshape(lags * count, -1)
+    def _lags(self, departure: Value) -> tuple[Value, Value]:
+        """Return the lags of a departure, [rate][signal], before this step and after it."""
+        ops, rates = self._ops, self._limits.rates
+        lags = ops.memory(len(rates) * departure.width, 2.0)
+        drive = ops.concat([departure + _TINY] * len(rates))
+        moved = advance(lags, np.repeat(rates, departure.width), drive)
+        return lags, ops.store(lags, ops.minimum(moved, 1.0))
 
-    def _excess(self, values: Value) -> Value:
-        """Return how far the first signals lie outside their usual range."""
-        low, high = self._limits.usual[:, : values.width]
+    def _excess(self, values: Value, start: int = 0) -> Value:
+        """Return how far the signals from `start` on lie outside their usual range."""
+        low, high = self._limits.usual[:, start : start + values.width]
         return self._ops.abs(values - (low + high) / 2) - (high - low) / 2
 
     def _wrapped(self, difference: Value) -> Value:

@@ -148,6 +148,6 @@ class Part(Protocol):
 def tick(ops: Recorder) -> Value:
     """Return the start-up clock, and advance it."""
     elapsed = ops.memory(len(CLOCK_RATES), 1.5)
-    cold = 1 - ops.concat([ops.flag(elapsed[:1]), elapsed[1:]])
+    cold = ops.concat([ops.flag(1 - elapsed[:1]), 1 - elapsed[1:]])
     ops.store(elapsed, elapsed + cold * CLOCK_RATES)
     return cold

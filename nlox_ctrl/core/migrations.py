@@ -123,12 +123,9 @@ def _observer_state(
     # Then came each signal's novelty, its gap, and the time for which a fault would still show.
     end = own + 3 * read + len(model.x.names) * bool(model.parts)
     state = np.pad(state, (0, max(end - len(state), 0)))
-    faulty = np.zeros(len(model.signals.names))
     outer_y, outer_u = (len(group.names) for group in model.signals[:2])
-    faulty[: outer_y + outer_u] = (
-        state[end - read + np.r_[:outer_y, sensors : sensors + outer_u]] > 0
-    )
-    # The monitor's memory ends with its lags and the age, up to which the observer itself counted.
+    faulty = state[end - read + np.r_[:outer_y, sensors : sensors + outer_u]] > 0
+    # The monitor's memory ends with the lags of y and u, and the age that the observer counted.
     age = state[own - 1]
     memory = np.r_[
         np.tile(0.25 * faulty, len(model.monitor.rates)), min(age, model.monitor.horizon)

@@ -82,7 +82,7 @@ class Channels:
         """Return the half-widths of bands, of which an angle's covers at most the whole circle."""
         if not self.periods.any():
             return half_widths
-        return ops.minimum(half_widths, np.where(self.periods > 0, self.periods / 2, 1e30))
+        return ops.minimum(half_widths, np.where(self.periods > 0, self.periods / 2, np.inf))
 
     def bounded(self, ops: Any, values: Any) -> Any:
         """Return the values, kept within the physical limits."""

@@ -27,7 +27,7 @@ from nlox_ctrl.export.check import (
     verified,
 )
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.export.layers import schedule
+from nlox_ctrl.export.merging import merged
 from nlox_ctrl.tape.recorder import Tape
 from nlox_ctrl.tape.simplify import simplified
 
@@ -35,9 +35,7 @@ VARIANTS = ("step", "trajectory", "plain")
 METADATA_VERSION = 1
 # Past this many numbers a step, as with lab feedback, the layers' matrices cost about as much time
 # as the nodes that they save, and take seconds to find.
-_MOST_LAYERED = 16_000
-# Layers make the file larger and round more coarsely, so they must save this share of the time.
-_LEAST_SAVING = 0.2
+_MOST_MERGED = 16_000
 
 
 def to_onnx(
@@ -74,7 +72,8 @@ def to_onnx(
     check_size(observer, tape, "ONNX")
 
     def build(mixed: bool) -> tuple[bytes, float]:
-        for model in _models(tape, variant, double, _metadata(observer, tape, level), mixed):
+        for form in _tapes(tape, variant):
+            model = _model(form, variant, double, _metadata(observer, tape, level), mixed=mixed)
             content = model.SerializeToString()
             export = OnnxEstimator(open_session(content))
             error = difference("ONNX graph", observer, tape, export, double=double)
@@ -87,19 +86,12 @@ def to_onnx(
     return Path(path)
 
 
-def _models(
-    tape: Tape, variant: str, double: bool, metadata: dict[str, Any], mixed: bool
-) -> list[Any]:
-    """Return the layered model if it is clearly quicker, and then that with a node an operation."""
-    direct = _model(tape, variant, double, metadata, mixed=mixed)
+def _tapes(tape: Tape, variant: str) -> list[Tape]:
+    """Return the tape in layers, where they are quicker, and then with its own operations."""
     size = sum(node.width for node in tape.nodes if node.op not in ("const", "slice"))
-    if variant == "plain" or tape.routines or size > _MOST_LAYERED:
-        return [direct]
-    layered = _model(tape, variant, double, metadata, layered=True)
-    quicker = schedule.of_graph(layered.graph) < (1 - _LEAST_SAVING) * schedule.of_graph(
-        direct.graph
-    )
-    return [layered, direct] if quicker else [direct]
+    if variant == "plain" or tape.routines or size > _MOST_MERGED:
+        return [simplified(tape)]
+    return [merged(tape), simplified(tape)]
 
 
 def _model(
@@ -109,18 +101,14 @@ def _model(
     metadata: dict[str, Any],
     *,
     mixed: bool = False,
-    layered: bool = False,
 ) -> Any:
     onnx = require("onnx", "Exporting to ONNX", "onnx")
     from nlox_ctrl.export import onnx_graph
 
-    tape = tape if layered else simplified(tape)
     if variant == "trajectory":
-        graph = onnx_graph.trajectory_graph(tape, double=double, mixed=mixed, layered=layered)
+        graph = onnx_graph.trajectory_graph(tape, double=double, mixed=mixed)
     else:
-        graph = onnx_graph.step_graph(
-            tape, double=double, plain=variant == "plain", mixed=mixed, layered=layered
-        )
+        graph = onnx_graph.step_graph(tape, double=double, plain=variant == "plain", mixed=mixed)
     model = onnx.helper.make_model(
         graph,
         ir_version=onnx_graph.IR_VERSION,

@@ -10,7 +10,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.export import onnx_math
-from nlox_ctrl.export.layers.schedule import add_layers
+from nlox_ctrl.export.merging import is_selection
 from nlox_ctrl.tape.nodes import Node, Tape
 
 # What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
@@ -40,8 +40,9 @@ class _Builder:
         self._results: set[str] = set()
         self._renamed: dict[str, str] = {}
         self._conditions: dict[str, str] = {}
+        self._factors: dict[str, tuple[str, str]] = {}
 
-    def graph(self, inputs: list[str], outputs: list[str], layered: bool) -> Any:
+    def graph(self, inputs: list[str], outputs: list[str]) -> Any:
         """Return the graph of one step, with these of the tape's inputs and outputs."""
         operations: dict[str, Any] = {op.lower(): partial(self._direct, op) for op in _DIRECT}
         operations |= {
@@ -61,10 +62,10 @@ class _Builder:
             # Small importers have Relu, but no Min or Max. An infinite limit `b` does no harm.
             operations["max"] = lambda _, a, b: self.add("Add", a, self._excess(b, a))
             operations["min"] = lambda _, a, b: self.add("Sub", a, self._excess(a, b))
-        if layered:
-            values = add_layers(self, self._tape, operations, self._inputs)
-        else:
-            values = self._tape.evaluate(operations, self._inputs)
+        elif not self.double:
+            # In double, onnxruntime 1.15 would fuse a Gemm into an operator that it lacks.
+            operations |= {"add": self._sum, "max": self._max, "matmul": self._product}
+        values = self._tape.evaluate(operations, self._inputs)
         for name in outputs:
             self._name_output(name, self.with_batch(values[name]))
         nodes, used = [], {self._prefix + name for name in outputs}
@@ -169,7 +170,28 @@ class _Builder:
     def _direct(self, op: str, _: Node, *operands: str) -> str:
         return self.add(op, *operands)
 
-    def _less(self, _: Node, a: str, b: str) -> str:
+    def _is_zero(self, at: int) -> bool:
+        return self._tape.nodes[at].op == "const" and not self._tape.nodes[at].data.any()
+
+    def _product(self, node: Node, a: str) -> str:
+        if is_selection(node.data):
+            return self.add("Gather", a, self.constant(node.data.argmax(axis=0), np.int64), axis=1)
+        factors = a, self.constant(node.data)
+        self._factors[product := self.add("Gemm", *factors)] = factors
+        return product
+
+    def _sum(self, node: Node, a: str, b: str) -> str:
+        if a in self._factors and self._tape.nodes[node.args[1]].op == "const":
+            return self.add("Gemm", *self._factors[a], b)
+        return self.add("Add", a, b)
+
+    def _max(self, node: Node, a: str, b: str) -> str:
+        return self.add("Relu", a) if self._is_zero(node.args[1]) else self.add("Max", a, b)
+
+    def _less(self, node: Node, a: str, b: str) -> str:
+        right = self._tape.nodes[node.args[1]]
+        if self._is_zero(node.args[0]) and right.op == "max" and self._is_zero(right.args[1]):
+            return self.add("Sign", b)
         condition = self.add("Less", a, b)
         number = self.add("Cast", condition, to=self._real)
         self._conditions[number] = condition
@@ -191,18 +213,12 @@ class _Builder:
         return self.add("Concat", *map(self.with_batch, parts), axis=1)
 
 
-def step_graph(
-    tape: Tape, *, double: bool, plain: bool, mixed: bool = False, layered: bool = False
-) -> Any:
+def step_graph(tape: Tape, *, double: bool, plain: bool, mixed: bool = False) -> Any:
     """Return the graph of one step. A `plain` one has no Slice."""
-    return _Builder(tape, double, plain, mixed).graph(
-        list(tape.inputs), list(tape.outputs), layered
-    )
+    return _Builder(tape, double, plain, mixed).graph(list(tape.inputs), list(tape.outputs))
 
 
-def trajectory_graph(
-    tape: Tape, *, double: bool, mixed: bool = False, layered: bool = False
-) -> Any:
+def trajectory_graph(tape: Tape, *, double: bool, mixed: bool = False) -> Any:
     """Return a graph that scans the step over signals of shape (batch, samples, width)."""
     builder = _Builder(tape, double, plain=False, mixed=mixed, prefix="step_")
     read = [name for name in tape.inputs[1:] if tape.width(name)]
@@ -211,7 +227,7 @@ def trajectory_graph(
         "Scan",
         ["state", *read],
         ["next_state", *written],
-        body=builder.graph(["state", *read], ["next_state", *written], layered),
+        body=builder.graph(["state", *read], ["next_state", *written]),
         num_scan_inputs=len(read),
         scan_input_axes=[1] * len(read),
         scan_output_axes=[1] * len(written),

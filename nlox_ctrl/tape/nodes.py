@@ -16,17 +16,18 @@ so a backend never broadcasts.
 | `select` | `b` where `a` is not 0, else `c`; NaN in the other branch must not leak |
 | `least` | the least entry of `a`, which must hold no NaN |
 | `call` | `data`, a `Routine` or a `PythonRoutine`, of `a` |
-| `slice` | `a[start : start + width]`; `data` may promise a `Range` for each entry |
+| `slice` | `a[start : start + width]`; `data` may promise `Facts` about it |
 | `concat` | all operands, side by side |
 """
 
 from __future__ import annotations
 
+import enum
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -37,12 +38,12 @@ from nlox_ctrl.tape.buffers import bound
 INPUTS = ("state", "y", "u_prev")
 
 
-class Range(NamedTuple):
-    """Bounds on a finite number, and whether it is a whole one."""
+class Facts(enum.Flag):
+    """What is known of every entry of a row. A `MODERATE` one can overflow no sum."""
 
-    low: float
-    high: float
-    whole: bool = False
+    NUMBER, BOUNDED_BELOW, BOUNDED_ABOVE, _BINARY = 1, 2, 4, 8
+    MODERATE = NUMBER | BOUNDED_BELOW | BOUNDED_ABOVE
+    FLAG = MODERATE | _BINARY
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,11 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.signals import Channels
-from nlox_ctrl.tape.nodes import Node, Port, PythonRoutine, Range, Routine, Tape
+from nlox_ctrl.tape.nodes import Facts, Node, Port, PythonRoutine, Routine, Tape
 
 __all__ = ["Operand", "Port", "PythonRoutine", "Recorder", "Routine", "Tape", "Value"]
 # Standardised signals are clipped below a thousand, so no valid memory of them comes near this.
-_HUGE = 1e5
+_HUGE = 6e4
 _RESTARTED = Port("restarted", Channels.between(["restarted"], 0, 1), "The state was damaged", 0.0)
 
 
@@ -213,7 +213,7 @@ class Recorder:
         state = ops.memory(tape.width("state"), None)
         unchecked, checked = state[: -len(limits)], state[-len(limits) :]
         valid = ops.least(ops.less(ops.abs(checked), limits))
-        kept = ops.concat([unchecked, ops.below(ops.select(valid, checked, 0.0), limits)])
+        kept = ops.concat([unchecked, ops.promise(ops.select(valid, checked, 0.0), Facts.MODERATE)])
         results = ops.inline(tape, state=kept, **{_RESTARTED.name: 1 - valid})
         ops.store(state, results.pop("next_state"))
         return ops.finish(**results)
@@ -259,23 +259,22 @@ class Recorder:
 
     def any(self, flags: Value) -> Value:
         """1 if any of these zeros and ones is 1."""
-        return self.minimum(flags @ np.ones((flags.width, 1)), 1.0)
+        return self.flag(self.minimum(flags @ np.ones((flags.width, 1)), 1.0))
 
     def least(self, a: Value) -> Value:
         return self.add(Node("least", 1, (a.index,)))
 
-    def below(self, a: Value, limits: Array) -> Value:
-        """Return `a`, with the promise that it is finite and no larger than its limits in size."""
-        ranges = tuple(Range(-limit, limit) for limit in limits.tolist())
-        return self.add(Node("slice", a.width, (a.index,), ranges))
+    def promise(self, a: Value, facts: Facts) -> Value:
+        """Return `a`, with facts about it that make ONNX quicker."""
+        return self.add(Node("slice", a.width, (a.index,), facts))
 
     def equal(self, a: Value, b: Value) -> Value:
         """1 where two numbers are the same. An export keeps ties of given values alone."""
         return 1 - self.less(a, b) - self.less(b, a)
 
     def flag(self, a: Value) -> Value:
-        """Return `a`, with the promise that each entry is 0 or 1. That makes ONNX quicker."""
-        return self.add(Node("slice", a.width, (a.index,), (Range(0.0, 1.0, True),) * a.width))
+        """Return `a`, with the promise that each entry is 0 or 1."""
+        return self.promise(a, Facts.FLAG)
 
     def tanh(self, a: Value) -> Value:
         return self.apply("tanh", a)

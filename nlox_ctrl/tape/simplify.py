@@ -18,7 +18,7 @@ _COMMUTATIVE = ("add", "mul")
 def simplified(tape: Tape) -> Tape:
     """Fold constants, compute equal nodes once, see through slices, and drop what is unused."""
     count = len(tape.inputs)
-    rewriter = _Rewriter(list(tape.nodes[:count]))
+    rewriter = Rewriter(list(tape.nodes[:count]))
     moved = list(range(count))
     for node in tape.nodes[count:]:
         moved.append(rewriter.add(replace(node, args=tuple(moved[a] for a in node.args))))
@@ -26,7 +26,9 @@ def simplified(tape: Tape) -> Tape:
     return Tape(tuple(rewriter.nodes), outputs, tape.described).keeping(*outputs)
 
 
-class _Rewriter:
+class Rewriter:
+    """Appends to `nodes`."""
+
     def __init__(self, nodes: list[Node]) -> None:
         self.nodes = nodes
         self._known: dict[Hashable, int] = {}

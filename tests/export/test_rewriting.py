@@ -2,12 +2,13 @@
 
 import numpy as np
 import onnx
+import onnx.reference
 import pytest
 
 import nlox_ctrl as nc
-from nlox_ctrl.export import onnx_file
+from nlox_ctrl.export import onnx_file, rules
 from nlox_ctrl.export.estimators import OnnxEstimator, open_session
-from nlox_ctrl.export.layers import lowering
+from nlox_ctrl.export.merging import merged
 from nlox_ctrl.tape.program import evaluate
 from nlox_ctrl.tape.recorder import Recorder
 from nlox_ctrl.tape.simplify import simplified
@@ -76,7 +77,7 @@ def test_random_steps_keep_their_results(seed):
     tape, signals = random_step(seed)
     expected, shorter = evaluate(tape, *signals), simplified(tape)
     assert len(shorter.nodes) < len(tape.nodes)
-    model = onnx_file._model(tape, "step", True, {}, layered=True)
+    model = onnx_file._model(merged(tape), "step", True, {})
     layered = OnnxEstimator(open_session(model.SerializeToString())).advance(*signals)
     for name, values in evaluate(shorter, *signals).items():
         np.testing.assert_array_equal(values, expected[name])
@@ -88,11 +89,43 @@ def test_an_observer_needs_under_half_the_nodes(shaped, shape, tmp_path):
     observer, _ = shaped(shape)
     direct = onnx_file._model(observer.record(), "step", False, {}).graph.node
     written = onnx.load(nc.to_onnx(observer, tmp_path / "o.onnx")).graph.node
-    # onnxruntime fuses each HardSigmoid with the Gemm before it.
-    assert sum(node.op_type != "HardSigmoid" for node in written) < 0.5 * len(direct)
+    assert len(written) < 0.5 * len(direct)
 
 
 def test_layers_that_fail_the_check_are_not_used(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(lowering.Ramps, "size", lambda _, a: a)
+    monkeypatch.setitem(rules.RULES, "abs", lambda _, a: a)
     graph = onnx.load(nc.to_onnx(small, tmp_path / "o.onnx")).graph
-    assert "HardSigmoid" not in {node.op_type for node in graph.node}
+    assert "Sign" not in {node.op_type for node in graph.node}
+
+
+def in_openvino(path, monkeypatch):
+    monkeypatch.setenv("OPENVINO_TELEMETRY_OPTOUT", "1")
+    core = pytest.importorskip("openvino").Core()
+    compiled = core.compile_model(path, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
+    return lambda feed: compiled(feed).to_tuple()
+
+
+def in_the_reference_evaluator(path, _):
+    evaluator = onnx.reference.ReferenceEvaluator(str(path))
+    return np.errstate(all="ignore")(lambda feed: evaluator.run(None, feed))
+
+
+@pytest.mark.parametrize("runtime", [in_openvino, in_the_reference_evaluator])
+def test_other_runtimes_agree(reactor_observer, reactor_tests, runtime, tmp_path, monkeypatch):
+    step = runtime(nc.to_onnx(reactor_observer, tmp_path / "o.onnx"), monkeypatch)
+    y, u = (table[:60].astype(np.float32) for table in (reactor_tests[0].y, reactor_tests[0].u))
+    y[20:25, 0], y[30, 1], u[40] = np.nan, -9999, np.inf
+    expected, state = reactor_observer.assess(y, u), reactor_observer.initial_state()[None]
+    for k in range(len(y)):
+        feed = {"state": state.astype(np.float32), "y": y[k, None], "u_prev": u[k - 1, None]}
+        x_hat, state, lower, upper, status = step(feed)
+        assert status == expected.status[k]
+        wanted = expected.x_hat[k], expected.lower[k], expected.upper[k]
+        errors = np.vstack([x_hat, lower, upper]) - wanted
+        assert np.abs(errors / reactor_observer.signals.x.span).max() < 1e-4
+
+
+def test_half_precision_holds_every_constant(reactor_observer, tmp_path):
+    graph = onnx.load(nc.to_onnx(reactor_observer, tmp_path / "o.onnx")).graph
+    values = np.concatenate([onnx.numpy_helper.to_array(t).ravel() for t in graph.initializer])
+    assert np.abs(values[np.isfinite(values)]).max() <= np.finfo(np.float16).max
