@@ -1,4 +1,4 @@
-"""The linear observer: a ridge read-out of a fixed bank of first-order filters."""
+"""The linear observer: a ridge read-out of any rotating filters, and of first-order ones."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def _signals(ops: Any, sample: Sample) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """Filter rates and their read-out."""
+    """The rates of the first-order filters, and the read-out."""
 
     rates: Array
     readout: Dense
@@ -43,7 +43,7 @@ class Linear:
             raise ValueError("a filter's rate is not between 0 and 1")
 
     def estimate(self, ops: Recorder, sample: Sample) -> Value:
-        return self.readout(filter_bank(ops, sample, self.rates))
+        return self.readout(ops.concat([sample.rotating, filter_bank(ops, sample, self.rates)]))
 
     def bounds(self, weight: Array) -> LinearBounds:
         return LinearBounds(self, weight)

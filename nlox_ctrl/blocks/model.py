@@ -30,6 +30,7 @@ from nlox_ctrl.blocks.guard import Checked, Guard
 from nlox_ctrl.blocks.latent import Latent
 from nlox_ctrl.blocks.monitor import Monitor, Monitored, Screened
 from nlox_ctrl.blocks.network import Network
+from nlox_ctrl.blocks.rotating import Frame, Resonators
 from nlox_ctrl.blocks.sample import (
     CLOCK_RATES,
     MAX_LAG,
@@ -95,6 +96,7 @@ class Model:
     angles: Angles | None = None
     monitor: Monitor | None = None
     excerpt: Excerpt | None = None
+    rotating: tuple[Resonators | Frame, ...] = ()
 
     @property
     def signals(self) -> Signals:
@@ -104,7 +106,7 @@ class Model:
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        return self.signals, self.parts, self.guard, self.latent
+        return self.signals, self.parts, self.guard, self.latent, self.rotating
 
     @property
     def lag(self) -> int:
@@ -151,7 +153,7 @@ class Model:
             assert self.bands is not None and conditions is not None
             own = self.bands.half_width(ops, *conditions, level, age)
             inner = self._with_disagreement(ops, own, by_part, level) * self.x.scale
-            return half_width(ops, self.x.restore(estimate), inner, self.signals.x.periods)
+            return half_width(ops, self.x.restore(estimate), inner, self.signals.x)
 
         return Estimate(
             x_hat=self.output(ops, estimate),
@@ -241,7 +243,8 @@ class Model:
         """Return what the parts read, from standardised signals that are complete."""
         change = (y - ops.previous(y)) * (1 - cold[:1])
         delayed = ops.concat([y[:0], *(delay.read(ops, y, u, cold) for delay in self.delays)])
-        sample = Sample(y, change, u, cold, delayed, gap if self.reads_gaps else gap[:0])
+        rotating = ops.concat([y[:0], *(each.read(ops, y, change, u) for each in self.rotating)])
+        sample = Sample(y, change, u, cold, delayed, gap if self.reads_gaps else gap[:0], rotating)
         if self.latent is None:
             return sample
         return replace(sample, latent=self.latent.encoder.estimate(ops, sample))
@@ -263,7 +266,7 @@ class Model:
     def validate(self) -> None:
         """Raise ValueError unless its parts fit together. Recording it checks their shapes."""
         for inner, outer in zip((self.y, self.u, self.x), self.signals, strict=True):
-            if inner.names != inner_names(outer.names, outer.periods):
+            if inner.names != inner_names(outer.names, outer.periods, outer.vectors):
                 raise ValueError("its angles do not match its signals")
         whole("the number of delays", len(self.delays), 0, MAX_CHANNELS)
         for delay in self.delays:

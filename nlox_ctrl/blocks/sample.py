@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from nlox_ctrl.blocks import sphere
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.circle import Vectors
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.tape.recorder import Recorder, Value
 
@@ -23,17 +25,18 @@ _LEAST_SQUARE = 1e-16
 
 @dataclass(frozen=True, eq=False)
 class Angles:
-    """The signals as the user has them, of which some have a period."""
+    """The signals as the user has them, of which some have a period or a unit length."""
 
     y: Channels
     u: Channels
     x: Channels
 
 
-def inner_names(names: tuple[str, ...], periods: Array) -> tuple[str, ...]:
+def inner_names(names: tuple[str, ...], periods: Array, vectors: Vectors = ()) -> tuple[str, ...]:
     pairs = list(zip(names, periods, strict=True))
     first = [f"cos({name})" if period else name for name, period in pairs]
-    return (*first, *(f"sin({name})" for name, period in pairs if period))
+    sines = [f"sin({name})" for name, period in pairs if period]
+    return (*first, *sines, *sphere.matrix_names(names, vectors))
 
 
 def embed(ops: Any, values: Any, periods: Array) -> Any:
@@ -48,6 +51,7 @@ def embed(ops: Any, values: Any, periods: Array) -> Any:
 
 def recover(ops: Any, inner: Any, group: Channels) -> Any:
     """Return the user's signals from finite inner ones, each angle within its own period."""
+    inner = sphere.recovered(ops, inner, group.vectors, _with_sines(group))
     if not group.periods.any():
         return inner
     others, cosines, sines, place = _matrices(group.periods)
@@ -56,19 +60,24 @@ def recover(ops: Any, inner: Any, group: Channels) -> Any:
     return inner @ others + ((turns - ops.floor(turns)) * period + start) @ place
 
 
-def half_width(ops: Any, inner: Any, half: Any, periods: Array) -> Any:
+def half_width(ops: Any, inner: Any, half: Any, group: Channels) -> Any:
     """Return the user's half-widths from those of the inner estimate.
 
     An error moves the point along the circle, so its length is shared between the cosine and the
     sine. An uncertain angle has both near 0, and its band is then the whole circle.
     """
-    if not periods.any():
+    half = sphere.half_widths(ops, half, group.vectors, size := _with_sines(group))
+    if not (periods := group.periods).any():
         return half
-    others, cosines, sines, place = _matrices(periods)
+    inner, (others, cosines, sines, place) = inner[:size], _matrices(periods)
     squares, halves = (inner * inner) @ (cosines + sines), (half * half) @ (cosines + sines)
     radians = ops.sqrt((halves + np.pi**2 * _LEAST_SQUARE) / (squares + _LEAST_SQUARE))
     turns = ops.minimum(radians, np.pi) * (0.5 / np.pi)
     return half @ others + (turns * (place @ periods)) @ place
+
+
+def _with_sines(group: Channels) -> int:
+    return len(group.names) + int(np.count_nonzero(group.periods))
 
 
 def _matrices(periods: Array) -> tuple[Array, Array, Array, Array]:
@@ -82,7 +91,7 @@ def _matrices(periods: Array) -> tuple[Array, Array, Array, Array]:
 # start and fall later, as a Kalman filter's do.
 CLOCK_RATES = np.array([1.0, 0.3, 0.07])
 # What a network reads, in order. Stored weights rest on this, so new features go at the end.
-FEATURES = ("y", "y_change", "u", "cold", "delayed", "gap")
+FEATURES = ("y", "y_change", "u", "cold", "delayed", "gap", "rotating")
 MAX_LAG = 2000
 
 
@@ -96,6 +105,7 @@ class Sample:
         delayed: Signals of some samples ago, one for each of the model's `delays`.
         gap: For each sensor 0 if it was measured, else from 1 towards 2 as the gap grows. It is
             empty in a model that does not read gaps.
+        rotating: The outputs of the model's rotating filters.
         latent: The latent state, where the observer has a latent model.
     """
 
@@ -105,6 +115,7 @@ class Sample:
     cold: Value
     delayed: Value
     gap: Value
+    rotating: Value
     latent: Value | None = None
 
     @property

@@ -1,13 +1,16 @@
-"""Angles and other periodic signals. The last axis holds the signals; a period of 0 means none."""
+"""Angles and unit vectors. The last axis holds the signals; a period of 0 means none."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.core.arrays import Array
+
+Vectors = Sequence[Sequence[int]]
 
 
 def wrap(values: ArrayLike, periods: ArrayLike, starts: ArrayLike) -> Array:
@@ -20,9 +23,26 @@ def wrap(values: ArrayLike, periods: ArrayLike, starts: ArrayLike) -> Array:
         return np.where(period > 0, given - period * turns, given)
 
 
-def difference(a: ArrayLike, b: ArrayLike, periods: ArrayLike) -> Array:
-    """Return `a - b`, the shorter way round where there is a period."""
-    return wrap(np.subtract(a, b, dtype=float), periods, np.multiply(periods, -0.5))
+def difference(a: ArrayLike, b: ArrayLike, periods: ArrayLike, vectors: Vectors = ()) -> Array:
+    """Return `a - b`, the shorter way round where there is a period.
+
+    Each entry of one of the unit `vectors` gets the whole distance, with its own sign. While it is
+    small, that is the angle between two directions, or half of that between two rotations.
+    """
+    found = np.subtract(a, facing(b, a, vectors), dtype=float)
+    for at in map(list, vectors):
+        distance = np.linalg.norm(found[..., at], axis=-1, keepdims=True)
+        found[..., at] = np.copysign(distance, found[..., at])
+    return wrap(found, periods, np.multiply(periods, -0.5))
+
+
+def facing(values: Any, others: Any, vectors: Vectors) -> Any:
+    """Return the values with each quaternion as q or -q, whichever is nearer to the other's."""
+    for at in (list(vector) for vector in vectors if len(vector) == 4):
+        values, others = map(np.array, np.broadcast_arrays(values, others))
+        opposed = (values[..., at] * others[..., at]).sum(axis=-1, keepdims=True) < 0
+        values[..., at] *= np.where(opposed, -1, 1)
+    return values
 
 
 def wrap_on(ops: Any, values: Any, periods: Array, starts: Array) -> Any:

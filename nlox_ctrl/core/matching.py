@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array, same_dt
+from nlox_ctrl.core.circle import Vectors
 from nlox_ctrl.core.errors import NloxError, NloxWarning, unknown_name
 from nlox_ctrl.core.metrics import Score, score, state_periods, state_ranges
 from nlox_ctrl.core.trajectory import Trajectory
@@ -93,6 +94,14 @@ def known_periods(estimators: Iterable[Any], runs: Sequence[Trajectory]) -> Arra
                 if place is not None and not periods[column]:
                     periods[column] = own[place]
     return periods
+
+
+def known_vectors(estimators: Iterable[Any], run: Trajectory, names: Sequence[str]) -> Vectors:
+    """Return the unit vectors among the states `names` that the run or an estimator knows of."""
+    groups = {*run.directions, *run.rotations}
+    for x in (each.signals.x for each in estimators if hasattr(each, "signals")):
+        groups |= {tuple(x.names[at] for at in vector) for vector in getattr(x, "vectors", ())}
+    return list({tuple(sorted(map(names.index, g))) for g in groups if {*g} <= {*names}})
 
 
 def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[Any], Score]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array, Mask, column_blocks
-from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.circle import Vectors, difference
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import json_number
 from nlox_ctrl.core.trajectory import Trajectory
@@ -70,7 +70,11 @@ def state_ranges(runs: Sequence[Trajectory]) -> Array:
 
 
 def score(
-    estimates: Sequence[Array], truths: Sequence[Array], ranges: Array, periods: Array | None = None
+    estimates: Sequence[Array],
+    truths: Sequence[Array],
+    ranges: Array,
+    periods: Array | None = None,
+    vectors: Vectors = (),
 ) -> Score:
     """Score estimates against labelled states, run by run. An estimate of NaN scores infinity.
 
@@ -79,7 +83,9 @@ def score(
     turns = np.zeros(len(ranges)) if periods is None else periods
     truth = np.concatenate(truths)
     with np.errstate(invalid="ignore"):
-        errors = misses(difference(np.concatenate(estimates), truth, turns), ~np.isnan(truth))
+        errors = misses(
+            difference(np.concatenate(estimates), truth, turns, vectors), ~np.isnan(truth)
+        )
     ages = np.concatenate([np.arange(len(run)) for run in truths])
     rmse, settled = rms(errors), rms(errors[ages >= SETTLED_FROM])
     whole_n, settled_n = rmse / ranges, settled / ranges

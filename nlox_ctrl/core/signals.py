@@ -28,7 +28,8 @@ class Channels:
     """A group of signals, with their statistics in the training data.
 
     `periods` is 0 for all but angles, which lie from `low` to one period above it. `bounds` holds
-    the physical limits, as [lower, upper][signal].
+    the physical limits, as [lower, upper][signal]. Each of `vectors` lists states of unit length:
+    the three of a direction, or the four of a rotation's quaternion.
     """
 
     names: tuple[str, ...]
@@ -39,6 +40,7 @@ class Channels:
     scale: Array
     periods: Array = _NONE
     bounds: Array = _NONE
+    vectors: tuple[tuple[int, ...], ...] = ()
 
     def __post_init__(self) -> None:
         size = len(self.names)
@@ -71,8 +73,8 @@ class Channels:
         return self.low - ranges * self.span, self.high + ranges * self.span
 
     def difference(self, a: Array, b: Array) -> Array:
-        """Return `a - b`, the short way round for an angle."""
-        return circle.difference(a, b, self.periods)
+        """Return `a - b`, the short way round for an angle, and as a distance for a vector."""
+        return circle.difference(a, b, self.periods, self.vectors)
 
     def wrapped(self, ops: Any, values: Any) -> Any:
         """Return the values, with each angle moved into its period."""
@@ -106,6 +108,9 @@ class Channels:
             raise ValueError("its scaling does not match its signals")
         if (self.periods < 0).any() or (self.bounds[0] > self.bounds[1]).any():
             raise ValueError("a period is negative, or a lower bound is above the upper one")
+        entries = [whole("a vector's entry", at, 0, size - 1) for v in self.vectors for at in v]
+        if len(set(entries)) < len(entries) or {*map(len, self.vectors)} - {3, 4}:
+            raise ValueError("its directions or rotations do not match its states")
         if len(self.units) != size:
             raise ValueError("its units do not match its signals")
 

@@ -26,7 +26,8 @@ class Trajectory:
     from sample `k` to sample `k + 1`. A group that is left out has zero columns. Names default to
     a DataFrame's columns, or else to `y1, y2, ...`. `units` maps a signal's name to its unit,
     `periods` an angle's name to its period, and `bounds` a state's name to its physical limits
-    (low, high). `run[a:b]` gives a part of the run.
+    (low, high). `directions` lists the three states of each unit vector, and `rotations` the four
+    of each quaternion. `run[a:b]` gives a part of the run.
     """
 
     y: Array
@@ -39,6 +40,8 @@ class Trajectory:
     units: Mapping[str, str]
     periods: Mapping[str, float]
     bounds: Mapping[str, tuple[float, float]]
+    directions: tuple[tuple[str, ...], ...] = ()
+    rotations: tuple[tuple[str, ...], ...] = ()
     # Whether its log had each input in the row of its effect.
     _same_row = False
 
@@ -55,6 +58,8 @@ class Trajectory:
         units: Mapping[str, str] | None = None,
         periods: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
+        directions: Sequence[Sequence[str]] = (),
+        rotations: Sequence[Sequence[str]] = (),
     ) -> None:
         named = {"y": y_names, "u": u_names, "x": x_names}
         given = {"y": y, "u": u, "x": x}
@@ -90,6 +95,7 @@ class Trajectory:
         signals = self.x_names + self.y_names + self.u_names
         object.__setattr__(self, "periods", checked_periods(periods, signals))
         object.__setattr__(self, "bounds", checked_bounds(bounds, self.x_names))
+        vars(self).update(checked_vectors(self.x_names, directions, rotations))
 
     @property
     def t(self) -> Array:
@@ -160,6 +166,23 @@ def checked_bounds(bounds: Any, states: Sequence[str]) -> dict[str, tuple[float,
                 f"{value!r}. Use None or math.inf for a side that has no limit."
             )
         checked[name] = (float(ends[0]), float(ends[1]))
+    return checked
+
+
+def checked_vectors(states: Sequence[str], directions: Any, rotations: Any) -> dict[str, Any]:
+    """Return both as tuples, refusing anything but groups of three and of four distinct states."""
+    checked = {}
+    for key, given, size in (("directions", directions, 3), ("rotations", rotations, 4)):
+        listed = isinstance(given, list | tuple)
+        if not (listed and all(isinstance(g, list | tuple) and len(g) == size for g in given)):
+            example = [tuple("wxyz"[-size:])]
+            raise NloxError(f"{key} lists {size} states for each, as in {example}; got {given!r}.")
+        checked[key] = tuple(map(tuple, given))
+    names = [name for groups in checked.values() for group in groups for name in group]
+    for name in names:
+        if name not in states:
+            raise unknown_name("state in a direction or a rotation:", name, states)
+    check_names("the directions and rotations", names)
     return checked
 
 

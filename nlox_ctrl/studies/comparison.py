@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array, as_floats, delayed
-from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.circle import Vectors, difference
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.files import json_number
-from nlox_ctrl.core.matching import check_labelled, columns, known_periods, readings
+from nlox_ctrl.core.matching import check_labelled, columns, known_periods, known_vectors, readings
 from nlox_ctrl.core.metrics import Score, score, state_ranges
 from nlox_ctrl.core.text import aligned
 from nlox_ctrl.core.trajectory import Trajectory, as_runs, check_names
@@ -131,12 +131,12 @@ def compare(
     truth = [run.x[:, scored] for run in tests]
     periods = known_periods(ready.values(), tests)[scored]
     ranges = np.where(periods > 0, periods, _ranges(ready.values(), tests, training)[scored])
-    results = {}
+    vectors, results = known_vectors(ready.values(), tests[0], x_names), {}
     for name, estimator in ready.items():
         width = len(getattr(estimator, "x_names", tests[0].x_names))
         estimates = [_run(name, estimator, y, u, width)[:, where[name]] for y, u in signals[name]]
         seconds = _step_seconds(estimator, *signals[name][0])
-        results[name] = _result(estimates, truth, ranges, periods, seconds)
+        results[name] = _result(estimates, truth, ranges, periods, vectors, seconds)
     units = {name: tests[0].units[name] for name in x_names if name in tests[0].units}
     return Comparison(results, truth, ranges, x_names, units, tests[0].dt)
 
@@ -217,19 +217,24 @@ def _step_seconds(estimator: Estimator, y: Array, u: Array) -> float:
 
 
 def _result(
-    estimates: list[Array], truth: list[Array], ranges: Array, periods: Array, seconds: float
+    estimates: list[Array],
+    truth: list[Array],
+    ranges: Array,
+    periods: Array,
+    vectors: Vectors,
+    seconds: float,
 ) -> Result:
     pairs = list(zip(estimates, truth, strict=True))
-    by_run = [score([x_hat], [x], ranges, periods) for x_hat, x in pairs]
+    by_run = [score([x_hat], [x], ranges, periods, vectors) for x_hat, x in pairs]
     squares, counts = np.zeros((2, max(map(len, truth)), len(ranges)))
     with np.errstate(invalid="ignore", over="ignore"):
         for x_hat, x in pairs:
-            errors = difference(x_hat, x, periods) / ranges
+            errors = difference(x_hat, x, periods, vectors) / ranges
             squares[: len(x)] += np.where(np.isnan(x), 0.0, errors**2)
             counts[: len(x)] += ~np.isnan(x)
         by_sample = np.sqrt((squares / np.maximum(counts, 1)).sum(axis=1))
     return Result(
-        score(estimates, truth, ranges, periods),
+        score(estimates, truth, ranges, periods, vectors),
         np.array([entry.rsse for entry in by_run]),
         np.array([entry.rsse_settled for entry in by_run]),
         np.where(counts.any(axis=1), by_sample, np.nan),

@@ -92,7 +92,9 @@ def measure_importance(observer: Observer, runs: Sequence[Trajectory]) -> Import
     def squared_error(held: Sequence[bool]) -> Array:
         tables = (np.hsplit(np.where(held, means, table), [len(y.names)]) for table in filled)
         estimates, labels = [bare.run(*table) for table in tables], [p.x for p in replays]
-        found = score(estimates, labels, observer.signals.x.span, replays[0].periods)
+        found = score(
+            estimates, labels, observer.signals.x.span, replays[0].periods, replays[0].vectors
+        )
         return np.where(np.isnan(found.rmse_settled), found.rmse, found.rmse_settled) ** 2
 
     whole = squared_error([False] * len(names))

@@ -46,6 +46,9 @@ class Value:
     def __truediv__(self, other: Operand) -> Value:
         return self.recorder.apply("div", self, other)
 
+    def __rtruediv__(self, other: Operand) -> Value:
+        return self.recorder.apply("div", other, self)
+
     def __matmul__(self, matrix: Array) -> Value:
         return self.recorder.matmul(self, matrix)
 

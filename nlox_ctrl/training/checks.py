@@ -16,6 +16,7 @@ from nlox_ctrl.core.matching import check_units
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.paper.training import PaperDesign
+from nlox_ctrl.training.data.declared import Declared
 from nlox_ctrl.training.engines.architecture import SIZES, Architecture
 from nlox_ctrl.training.job import Request
 from nlox_ctrl.training.plan import Plan, given
@@ -35,7 +36,7 @@ def check_request(runs: Sequence[Trajectory], request: Request) -> None:
     if start is not None:
         check_start(start, first)
     check_runs(runs, tuning=start is not None and not start.is_latent)
-    check_weights(request.weights, first.x_names, np.zeros(len(first.x_names)))
+    check_weights(request.weights, first.x_names, Declared({}, {}))
     whole("seed", request.seed, 0)
     if request.seconds is not None:
         positive("seconds", request.seconds)
@@ -176,7 +177,7 @@ def check_plan(request: Request, run: Trajectory, validated: bool) -> Plan:
     return replace(plan, **(values | {name: value for name, (value, _) in settled.items()}))
 
 
-def check_weights(weights: Any, names: Sequence[str], periods: Array) -> Array:
+def check_weights(weights: Any, names: Sequence[str], declared: Declared) -> Array:
     """Return the weight of each inner state. An angle's cosine and sine both get its own."""
     if not isinstance(weights, Mapping | None):
         raise NloxError(f"weights must be a dict from a state's name to a number; got {weights!r}.")
@@ -185,7 +186,8 @@ def check_weights(weights: Any, names: Sequence[str], periods: Array) -> Array:
         if name not in names:
             raise unknown_name("state in weights:", name, names)
         values[names.index(name)] = positive(f"The weight of {name!r}", weight)
-    return np.concatenate([values, values[periods > 0]])
+    matrices = [values[list(v)].mean() for v in declared.vectors if len(v) == 4 for _ in range(5)]
+    return np.r_[values, values[declared.periods_of(names) > 0], matrices]
 
 
 _CHECKED_ROWS = 400

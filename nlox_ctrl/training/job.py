@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -48,6 +48,8 @@ class Request:
     penalty: Callable[[Any, Any, Any], Any] | None = None
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None
     periods: Mapping[str, float] | None = None
+    directions: Sequence[Sequence[str]] | None = None
+    rotations: Sequence[Sequence[str]] | None = None
     false_alarms: float = DEFAULT_FALSE_ALARMS
     lab_delay: int | None = None
     draft: bool = False

@@ -185,7 +185,7 @@ class ObserverModule(nn.Module):
 def _front(model: Model) -> tuple[Interpreter, list[int]]:
     """Return what comes before the parts, and the widths of its outputs."""
     ops = model.embedded(recorder(model.signals))
-    front = dataclasses.replace(model, latent=None, delays=()).front(ops)
+    front = dataclasses.replace(model, latent=None, delays=(), rotating=()).front(ops)
     values = front.sample.y, front.sample.u, front.sample.cold, front.gap, front.in_gap
     return Interpreter(ops.finish(front=ops.concat(values))), [value.width for value in values]
 

@@ -12,9 +12,9 @@ from nlox_ctrl.training.retraining.review import review_retraining
 from nlox_ctrl.training.retraining.route import choose_replay, keep_excerpt
 from nlox_ctrl.training.stages.bands import fit_bands, fit_lab_feedback
 from nlox_ctrl.training.stages.blend import blend
-from nlox_ctrl.training.stages.delays import add_delay_lines
 from nlox_ctrl.training.stages.guard import fit_guard
 from nlox_ctrl.training.stages.linear import fit_linear, read_out_latent
+from nlox_ctrl.training.stages.memory import add_memory
 from nlox_ctrl.training.stages.monitor import set_monitor
 from nlox_ctrl.training.stages.networks import fit_networks
 from nlox_ctrl.training.stages.prepare import (
@@ -38,7 +38,7 @@ def _fit_latent_model(job: Job) -> None:
 
 PREPARE: list[Stage] = [check_request, choose_replay, start_budget, make_plan, scale_signals]
 GUARD: list[Stage] = [fit_guard, cut_segments]
-SOLVE: list[Stage] = [join_folds, add_delay_lines, fit_linear]
+SOLVE: list[Stage] = [join_folds, add_memory, fit_linear]
 CALIBRATE: list[Stage] = [score_model, fit_bands, fit_lab_feedback]
 CLOSE: list[Stage] = [set_monitor, review_retraining, keep_excerpt, describe]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from nlox_ctrl.core.files import PathLike
@@ -35,6 +35,8 @@ def train(
     penalty: Callable[[Any, Any, Any], Any] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     periods: Mapping[str, float] | None = None,
+    directions: Sequence[Sequence[str]] | None = None,
+    rotations: Sequence[Sequence[str]] | None = None,
     false_alarms: float = DEFAULT_FALSE_ALARMS,
     lab_delay: int | None = None,
     plant: Plant | None = None,
@@ -67,6 +69,9 @@ def train(
         bounds: Each state's physical (low, high), by name. Estimates and bands stay inside.
             Simulated runs bring their plant's own.
         periods: The period of each signal that is an angle, by name. Simulated runs bring theirs.
+        directions: The three states of each unit vector, as in `[("ux", "uy", "uz")]`. By default
+            as in the runs, or else neighbouring states whose length is always 1; `[]` for none.
+        rotations: The same for the four states of each quaternion. Then q and -q are one.
         false_alarms: The share of healthy samples that may raise an alarm, over all signals
             together. A smaller one finds faults later.
         lab_delay: Labels will keep arriving in service, about this many samples after they are
@@ -91,6 +96,8 @@ def train(
         penalty=penalty,
         bounds=bounds,
         periods=periods,
+        directions=directions,
+        rotations=rotations,
         false_alarms=false_alarms,
         lab_delay=lab_delay,
     )

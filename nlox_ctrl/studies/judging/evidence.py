@@ -161,7 +161,9 @@ def measure_cold_start(observer: Observer, replays: Sequence[Replay]) -> ColdSta
     for played, start in spread_out(starts, RESTARTS):
         rows = slice(start, start + window)
         restarted = observer.run(played.y[rows], played.u[rows])
-        gaps.append(difference(restarted, played.estimate.x_hat[rows], played.periods))
+        gaps.append(
+            difference(restarted, played.estimate.x_hat[rows], played.periods, played.vectors)
+        )
     gap = _worst_rms(np.array(gaps) / ranges)
     errors = [played.errors[:window] for played in long]
 
@@ -254,7 +256,7 @@ def _against_last_label(replays: Sequence[Replay], state: int) -> tuple[float, f
         return 0, np.nan, np.nan
     pairs = []
     for played, rows in zip(replays, labelled, strict=True):
-        held = difference(played.x[rows[:-1]], played.x[rows[1:]], played.periods)
+        held = difference(played.x[rows[:-1]], played.x[rows[1:]], played.periods, played.vectors)
         both = np.column_stack([played.errors[rows[1:], state], held[:, state]])
         pairs.append(both[rows[1:] >= SETTLED_FROM])
     errors = np.concatenate(pairs)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nlox_ctrl.assessment import Assessment
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.core.circle import difference
+from nlox_ctrl.core.circle import Vectors, difference, facing
 from nlox_ctrl.core.matching import columns, readings
 from nlox_ctrl.core.metrics import Score, score
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
@@ -38,16 +38,18 @@ class Replay:
     number: int
     start: int
     periods: Array
+    vectors: Vectors = ()
 
     @property
     def errors(self) -> Array:
         """The estimates less the labels; for an angle, the shorter way round."""
-        return difference(self.estimate.x_hat, self.x, self.periods)
+        return difference(self.estimate.x_hat, self.x, self.periods, self.vectors)
 
     @property
     def nearest_labels(self) -> Array:
         """The labels, with each angle on the same turn as its estimate and its band."""
-        return np.where(self.periods > 0, self.estimate.x_hat - self.errors, self.x)
+        x_hat = self.estimate.x_hat
+        return np.where(self.periods > 0, x_hat - self.errors, facing(self.x, x_hat, self.vectors))
 
 
 def matching_runs(
@@ -101,7 +103,7 @@ def score_replays(observer: Observer, replays: Sequence[Replay]) -> Score:
     """Score the estimates against the labels, over the observer's training ranges."""
     estimates = [played.estimate.x_hat for played in replays]
     labels = [played.x for played in replays]
-    return score(estimates, labels, observer.signals.x.span, replays[0].periods)
+    return score(estimates, labels, observer.signals.x.span, replays[0].periods, replays[0].vectors)
 
 
 def spread_out(items: Sequence[Item], most: int) -> list[Item]:
@@ -119,7 +121,16 @@ def _periods(observer: Observer, run: Trajectory) -> Array:
 def _play(observer: Observer, number: int, start: int, run: Trajectory) -> Replay:
     [(y, u)] = readings("The observer", observer, [run])
     x = np.column_stack([signal(run, "x", observer.x_names, name) for name in observer.x_names])
-    return Replay(y, u, x, observer.assess(y, u), number, start, _periods(observer, run))
+    return Replay(
+        y,
+        u,
+        x,
+        observer.assess(y, u),
+        number,
+        start,
+        _periods(observer, run),
+        observer.signals.x.vectors,
+    )
 
 
 def with_lab_feedback(observer: Observer, played: Replay) -> Replay:

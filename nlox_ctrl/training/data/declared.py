@@ -1,4 +1,4 @@
-"""Runs with angles and bounds: what the user declared, and the inner signals that are learned."""
+"""Angles, unit vectors and bounds as declared, and the inner signals that are learned."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.blocks import sphere
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.sample import Angles, embed, inner_names
@@ -23,10 +24,16 @@ _CHECKED_ROWS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Declared:
-    """The `periods` of signals and the `bounds` of states, by name."""
+    """The `periods` of signals and the `bounds` of states, by name, and the unit `vectors`."""
 
     periods: Mapping[str, float]
     bounds: Mapping[str, tuple[float, float]]
+    vectors: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the inner signals are the user's own."""
+        return not (any(self.periods.values()) or self.vectors)
 
     @classmethod
     def of(cls, run: Trajectory, periods: Any, bounds: Any, start: Model | None) -> Declared:
@@ -47,14 +54,14 @@ class Declared:
                 if key == "x":
                     limit = (group.low[j], group.high[j]) if period else group.bounds[:, j]
                     bounds.setdefault(name, tuple(limit))
-        return cls(periods, bounds)
+        return cls(periods, bounds, start.signals.x.vectors)
 
     def periods_of(self, names: Sequence[str]) -> Array:
         return np.array([self.periods.get(name, 0.0) for name in names])
 
     def inner(self, runs: list[Trajectory]) -> list[Trajectory]:
-        """Return the runs with a cosine and a sine for each angle."""
-        if not any(self.periods.values()):
+        """Return the runs with a cosine and a sine for each angle, and matrices for rotations."""
+        if self.is_plain:
             return runs
         changed = []
         for run in runs:
@@ -63,20 +70,23 @@ class Declared:
                 names = getattr(run, f"{key}_names")
                 given[key] = embed(ARRAYS, getattr(run, key), self.periods_of(names))
                 given[f"{key}_names"] = inner_names(names, self.periods_of(names))
+            given["x"] = sphere.with_matrices(given["x"], self.vectors)
+            given["x_names"] += sphere.matrix_names(run.x_names, self.vectors)
             changed.append(Trajectory(**given))
         return changed
 
     def attach(self, model: Model, runs: Sequence[Trajectory], start: Model | None) -> Model:
         """Return a model of the inner signals with its bounds, and its angles if it has any."""
         first = runs[0]
-        if not any(self.periods.values()):
+        if self.is_plain:
             return (
                 replace(model, x=self._bounded(model.x, first.x_names)) if first.x_names else model
             )
         groups = {}
         for key in "yux":
             names, inner = getattr(first, f"{key}_names"), getattr(model, key)
-            if not (periods := self.periods_of(names)).any():
+            periods, vectors = self.periods_of(names), self.vectors * (key == "x")
+            if not (periods.any() or vectors):
                 groups[key] = inner
                 continue
             group = describe(names, dict(first.units), [getattr(run, key) for run in runs])
@@ -87,7 +97,9 @@ class Declared:
             )
             low = np.where(periods > 0, low, inner.low[: len(names)])
             high = np.where(periods > 0, low + periods, inner.high[: len(names)])
-            groups[key] = replace(group, low=low, high=high, periods=periods)
+            for at in map(list, vectors):
+                low[at], high[at] = -1, 1
+            groups[key] = replace(group, low=low, high=high, periods=periods, vectors=vectors)
         if first.x_names:
             groups["x"] = self._bounded(groups["x"], first.x_names)
         return replace(model, angles=Angles(**groups))
@@ -105,6 +117,7 @@ class Declared:
     def warnings(self, runs: Sequence[Trajectory]) -> list[str]:
         """Warn of signals that wrap with no period, and of labels far outside their bounds."""
         first, found = runs[0], []
+        entries = [first.x_names[at] for vector in self.vectors for at in vector]
         count = 1 + int(np.searchsorted(np.cumsum([len(run) for run in runs]), _CHECKED_ROWS))
         signals = {
             name: [getattr(run, key)[:_CHECKED_ROWS, j] for run in runs[:count]]
@@ -112,7 +125,11 @@ class Declared:
             for j, name in enumerate(getattr(first, f"{key}_names"))
         }
         for name, columns in signals.items():
-            if not self.periods.get(name) and (period := _apparent_period(columns)):
+            if (
+                not self.periods.get(name)
+                and name not in entries
+                and (period := _apparent_period(columns))
+            ):
                 found.append(
                     f"{name!r} jumps from one end of its range to the other, as an angle does "
                     f"where it wraps, and an estimate is then wrong near each jump. If it is one, "

@@ -71,6 +71,7 @@ class Series:
     __mul__ = __rmul__ = _method(operator.mul)
     __sub__, __rsub__ = _method(operator.sub), _method(operator.sub, reflected=True)
     __truediv__, __matmul__ = _method(operator.truediv), _method(operator.matmul)
+    __rtruediv__ = _method(operator.truediv, reflected=True)
 
 
 def _function(function: Callable[..., torch.Tensor]) -> Any:
@@ -81,7 +82,8 @@ class SeriesOps:
     """Each memory starts at zero, or at the next of `carried`. `ends` gathers where they end."""
 
     tanh, sigmoid, floor = map(_function, (torch.tanh, torch.sigmoid, torch.floor))
-    sin, cos, atan2 = map(_function, (torch.sin, torch.cos, torch.atan2))
+    sin, cos, atan2, sqrt = map(_function, (torch.sin, torch.cos, torch.atan2, torch.sqrt))
+    clip = _function(torch.clamp)
     minimum, maximum = map(_function, (torch.clamp_max, torch.clamp_min))
     less = _function(lambda a, b: (a < b).to(torch.result_type(a, b)))
     select = _function(lambda condition, a, b: torch.where(condition != 0, a, b))

@@ -65,6 +65,8 @@ _FULL_STEPS, _FULL_SECONDS, _LEAST_EFFORT = 8000, 120.0, 0.05
 _REFUSED = {
     "bounds": "the plant has its own. Give them there, as nc.State(..., bounds=)",
     "periods": "the plant has its own. Give them there, as nc.State(..., period=)",
+    "directions": "a plant's states are not held to a unit length. Leave it out",
+    "rotations": "a plant's states are not held to a unit length. Leave it out",
     "design": "it belongs to the paper's structure. Leave it out",
     "checkpoint": "it belongs to the paper's structure. Leave it out",
 }
@@ -127,7 +129,7 @@ class GreyBox(Work):
             start = getattr(start, "observer", start)
             start = Observer(start.model, start.dt, start.info)
         request = replace(self.request, start=start, lab_delay=None, draft=True)
-        return learn(runs, [], replace(request, **changes))
+        return learn(runs, [], replace(request, directions=(), rotations=(), **changes))
 
     def result(self) -> Observer:
         if isinstance(self.block, Model):

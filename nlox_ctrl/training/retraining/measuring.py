@@ -116,7 +116,7 @@ def rmse(observer: Observer, runs: Sequence[Trajectory]) -> Array:
     """Return each state's error once settled, or whole in short runs; NaN with no labels."""
     x = observer.signals.x
     estimates = [observer.run(run.y, run.u) for run in runs]
-    return score(estimates, [run.x for run in runs], x.span, x.periods).usual_rmse
+    return score(estimates, [run.x for run in runs], x.span, x.periods, x.vectors).usual_rmse
 
 
 def count_labels(runs: Sequence[Trajectory]) -> int:

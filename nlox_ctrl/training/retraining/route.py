@@ -190,7 +190,7 @@ def _can_start_afresh(
 
 def _rescaled(model: Model, runs: list[Trajectory]) -> Model:
     """Widen the scale of each signal that now goes far beyond it, where tanh units saturate."""
-    if model.latent is not None:
+    if model.latent is not None or model.rotating:
         return model
     for key in "yu":
         inner, outer = getattr(model, key), getattr(model.signals, key)

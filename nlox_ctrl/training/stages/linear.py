@@ -167,9 +167,10 @@ def fit_linear(job: Job) -> None:
     count = min(octaves + 1, max(_MOST_FILTERS // signals, 2))
     # Many signals get few filters each, and those must not lie too far apart.
     rates = np.geomspace(1, 2.0 ** -min(octaves, 3 * (count - 1)), count)
-    sizes = [signals * count for count in range(len(rates), 0, -1 if signals < 10 else -3)]
-    ridge = _Ridge(job, lambda ops, sample: filter_bank(ops, sample, rates), sizes)
-    used = rates[: ridge.choice.size // signals]
+    rotating = sum(each.size for each in model.rotating)
+    sizes = [rotating + signals * n for n in range(len(rates), 0, -1 if signals < 10 else -3)]
+    ridge = _Ridge(job, lambda ops, s: ops.concat([s.rotating, filter_bank(ops, s, rates)]), sizes)
+    used = rates[: (ridge.choice.size - rotating) // signals]
     job.candidates += (ridge.candidate("linear", lambda readout: Linear(used, readout)),)
 
 

@@ -43,6 +43,8 @@ def with_monitor(
     labels = np.vstack([_outer(record.x, x) for record in records])
     for j, column in enumerate(in_ranges(ARRAYS, labels, x).T if model.parts else []):
         monitor.holes[:, j] = _hole(column[~np.isnan(column)], false_alarms / 4)
+    # A rotating filter follows a vector to where no label was.
+    monitor.holes[:, [at for vector in x.vectors for at in vector]] = 0
     monitor = with_limits(
         model, monitor, runs, false_alarms, context.rows(_ROWS), _as_runs(model, unseen)
     )

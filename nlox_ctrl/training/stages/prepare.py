@@ -34,6 +34,7 @@ from nlox_ctrl.training.data.records import (
     thinned,
 )
 from nlox_ctrl.training.data.segments import Table
+from nlox_ctrl.training.data.vectors import unit_vectors
 from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.compiled import fastmath
@@ -51,7 +52,9 @@ def check_request(job: Job) -> None:
     checks.check_request(job.runs, request)
     job.old = None if start is None else start.model
     job.plan = checks.check_plan(request, first, validated=bool(job.held))
-    job.declared = Declared.of(first, request.periods, request.bounds, job.old)
+    declared = Declared.of(first, request.periods, request.bounds, job.old)
+    vectors = unit_vectors(job.runs, request, declared.periods_of(first.x_names))
+    job.declared = replace(declared, vectors=vectors)
     job.warn(job.declared.warnings(job.runs) + checks.copied_labels(job.runs))
     job.warn(checks.inputs_in_the_row_of_their_effect(job.runs))
 
@@ -65,7 +68,7 @@ def start_budget(job: Job) -> None:
     # The kernels keep two cores busy themselves; threads inside their small products only wait.
     enter(threadpool_limits(1, "blas"))
     pool = enter(ThreadPoolExecutor(1)) if thread_count() > 1 else None
-    weights = checks.check_weights(request.weights, names, job.declared.periods_of(names))
+    weights = checks.check_weights(request.weights, names, job.declared)
     rng = np.random.default_rng(request.seed)
     job.context = Context(job.plan, rng, budget, request.device, pool, weights, request.penalty)
 

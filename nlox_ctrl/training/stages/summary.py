@@ -13,7 +13,9 @@ from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Dense
 from nlox_ctrl.blocks.sample import recover
+from nlox_ctrl.core.archive import SCHEMA
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.files import json_number
 from nlox_ctrl.core.metrics import figures, score
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.core.text import listing
@@ -35,14 +37,20 @@ _NO_BETTER, _FLAT = 0.92, 0.05
 def score_errors(errors: Array, rows: Rows, model: Model) -> dict[str, Any]:
     """Score standardised errors as the user's states, on the segments that are whole runs."""
     x, wrong = model.signals.x, errors * model.x.scale
-    if x.periods.any():
+    if model.angles:
         truth = np.nan_to_num(np.concatenate([segment.x for segment in rows.segments]))
         pair = (recover(ARRAYS, inner, x) for inner in (truth + np.nan_to_num(wrong), truth))
         wrong = np.where(np.isnan(wrong[:, : len(x.names)]), np.nan, x.difference(*pair))
     pieces = zip(np.split(wrong, rows.starts[1:-1]), rows.segments, strict=True)
     kept = [piece for piece, segment in pieces if segment.from_start] or [wrong]
     found = score([np.zeros_like(piece) for piece in kept], kept, x.span)
-    return figures([found.nrmse, found.nrmse_settled], x.names)
+    summary = figures([found.nrmse, found.nrmse_settled], x.names)
+    for at in x.vectors:
+        # A chord of the unit sphere spans this angle. A rotation's is twice its quaternion's.
+        angle = 2 * (len(at) - 2) * np.arcsin(min(found.usual_rmse[at[0]] / 2, 1))
+        name = ", ".join(x.names[j] for j in at)
+        summary.setdefault("degrees", {})[name] = json_number(np.degrees(angle))
+    return summary
 
 
 def warm_up(errors: Array, rows: Rows, channels: Channels) -> int:
@@ -142,6 +150,7 @@ def describe(job: Job) -> None:
         "training_samples": sum(int(record.scored.sum()) for record in job.splits[0].training),
         "validation_samples": sum(int(record.scored.sum()) for record in held),
         "delays": [{"signal": names[d.signal], "samples": d.lag} for d in model.delays],
+        "rotating": [SCHEMA.kind_of(each) for each in model.rotating],
         "slow_sensors": _slow_sensors(job.runs),
         "curve": budget.curve,
         "plan": given(job.plan),

@@ -14,6 +14,7 @@ from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 
 from nlox_ctrl.blocks.network import RATE_FLOOR
+from nlox_ctrl.blocks.rotating import BIAS_FLOOR, BUSIEST, REST_RATE
 from nlox_ctrl.core.arrays import Floats
 
 f32 = np.float32
@@ -22,7 +23,9 @@ f32 = np.float32
 def _digest() -> str:
     """Return a hash of all that the kernels are compiled from."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(sources + repr(RATE_FLOOR).encode()).hexdigest()[:12]
+    return hashlib.sha256(
+        sources + repr((RATE_FLOOR, BIAS_FLOOR, BUSIEST, REST_RATE)).encode()
+    ).hexdigest()[:12]
 
 
 _DIGEST = _digest()
