@@ -131,3 +131,12 @@ def emulate(source, tables, results, *, double=False, level="-O2"):
         out = np.fromfile(Path(folder, "out"), real).reshape(len(rows) + 1, -1).astype(float)
     self_test, stack, state = out[-1, :3].astype(int).tolist()
     return Emulated(out[:-1, :-2], out[:-1, -2], out[:-1, -1], self_test, flash, stack, state)
+
+
+def flash_bytes(source, level="-O2"):
+    """Return the flash of the export alone: its functions, its tables, and what it links."""
+    with tempfile.TemporaryDirectory() as folder:
+        linking = ["-nostartfiles", f"-Wl,-e,{source.stem}_step", "-lm", "-o", f"{folder}/image"]
+        subprocess.run([TOOLS[0], *TARGET, level, source, *linking], check=True)
+        sizes = subprocess.check_output(["arm-none-eabi-size", f"{folder}/image"], text=True)
+    return sum(map(int, sizes.split()[6:8]))

@@ -63,7 +63,7 @@ class LatentReadout:
     def estimate(self, ops: Recorder, sample: Sample) -> Value:
         return perceptron(ops, self.layers, sample.latent)
 
-    def bounds(self, weight: Array) -> ReadoutBounds:
+    def bounds(self, weight: Array, rotating: int = 0) -> ReadoutBounds:
         return ReadoutBounds(self.layers, weight)
 
 

@@ -45,15 +45,16 @@ class Linear:
     def estimate(self, ops: Recorder, sample: Sample) -> Value:
         return self.readout(ops.concat([sample.rotating, filter_bank(ops, sample, self.rates)]))
 
-    def bounds(self, weight: Array) -> LinearBounds:
-        return LinearBounds(self, weight)
+    def bounds(self, weight: Array, rotating: int = 0) -> LinearBounds:
+        return LinearBounds(self, weight, rotating)
 
 
 class LinearBounds:
     name, flags = "linear", 1
 
-    def __init__(self, linear: Linear, weight: Array) -> None:
-        self.size, self._linear, self._weight = len(linear.readout.weight), linear, weight
+    def __init__(self, linear: Linear, weight: Array, rotating: int) -> None:
+        self.size = len(linear.readout.weight) - rotating
+        self._linear, self._weight = linear, weight
 
     def prove(self, sample: Any) -> Proof:
         rates = self._linear.rates
@@ -62,7 +63,8 @@ class LinearBounds:
         )
 
     def decode(self, features: Array, z: Array) -> Array:
-        return self._linear.readout(z) * self._weight
+        read = np.hstack([features, z])[:, -len(self._linear.readout.weight) :]
+        return self._linear.readout(read) * self._weight
 
     def lipschitz(self) -> float:
         return norm(self._linear.readout.weight * self._weight)

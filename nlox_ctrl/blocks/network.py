@@ -92,16 +92,16 @@ class Network:
     def estimate(self, ops: Recorder, sample: Sample) -> Value:
         return self.step(ops, sample.features(ops), sample.first)
 
-    def bounds(self, weight: Array) -> NetworkBounds:
-        return NetworkBounds(self, weight)
+    def bounds(self, weight: Array, rotating: int = 0) -> NetworkBounds:
+        return NetworkBounds(self, weight, rotating)
 
 
 class NetworkBounds:
     name, flags = "network", 0
 
-    def __init__(self, network: Network, weight: Array) -> None:
+    def __init__(self, network: Network, weight: Array, rotating: int) -> None:
         self.size = sum(stage.size for stage in network.stages)
-        self._network, self._weight = network, weight
+        self._network, self._weight, self._rotating = network, weight, rotating
 
     def boxes(self, features: Box) -> tuple[float, Box, Box]:
         """Return the least rate of any filter, and the boxes of z and of the output.
@@ -134,6 +134,6 @@ class NetworkBounds:
     def lipschitz(self) -> float:
         first, *others = self._network.decoder
         given, readout = len(first.weight), self._network.readout.weight * self._weight
-        rows = slice(given - self.size, given)
+        rows = slice(given - self.size - self._rotating, given)
         hidden = norm(first.weight[rows]) * math.prod(norm(layer.weight) for layer in others)
         return norm(readout[rows]) + hidden * norm(readout[given:])

@@ -18,7 +18,7 @@ import numpy as np
 from nlox_ctrl.blocks.bounds import Box, Proof
 from nlox_ctrl.blocks.network import RATE_FLOOR, Dense
 from nlox_ctrl.blocks.sphere import cross, dot, normalised
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.tape.recorder import Value, advance
 
 STAGES = 3
@@ -39,6 +39,11 @@ class Resonators:
     @property
     def size(self) -> int:
         return 2 * self.gains.size
+
+    @property
+    def is_z(self) -> Mask:
+        """Which entries of its memory are filters."""
+        return np.ones(self.size, bool)
 
     def validate(self) -> None:
         if not ((self.rates >= RATE_FLOOR) & (self.rates <= 1)).all():
@@ -114,6 +119,10 @@ class Frame:
     def size(self) -> int:
         """The number of its outputs."""
         return 3 if len(self.trackers) == 1 else 9
+
+    @property
+    def is_z(self) -> Mask:
+        return np.tile(np.arange(5 + 3 * STAGES) >= 5, len(self.trackers))
 
     def read(self, ops: Any, y: Value, y_change: Value, u: Value) -> Value:
         first, *others = (each.read(ops, ops.concat([y, u, y_change])) for each in self.trackers)

@@ -152,8 +152,11 @@ class Part(Protocol):
 
     def estimate(self, ops: Recorder, sample: Sample) -> Value: ...
 
-    def bounds(self, weight: Array) -> PartBounds:
-        """Return what the diagnostics can prove of it, with its estimates times `weight`."""
+    def bounds(self, weight: Array, rotating: int = 0) -> PartBounds:
+        """Return what the diagnostics can prove of it, with its estimates times `weight`.
+
+        So many of the last features come from `rotating` filters.
+        """
 
 
 def tick(ops: Recorder) -> Value:

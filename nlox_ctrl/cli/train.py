@@ -164,6 +164,9 @@ def print_training(observer: Observer, runs: list[Trajectory], out: Path, excerp
         shown = "no held-out values" if error is None else f"{error:.2%}"
         basis = " (in simulation: it rests on the model)" * (name in simulated)
         typer.echo(f"  {printable(name)}: {shown}{basis}")
+    for names, angle in info.get("validation", {}).get("degrees", {}).items():
+        shown = "" if angle is None else f" Its held-out error is {angle:.3g}°."
+        typer.echo(f"The vector ({printable(names)}) keeps a length of 1.{shown}")
     if hasattr(observer, "filter"):
         typer.echo(f"A filter ({info['hybrid']['method']}) runs beside the learned observer.")
     if observer.lab_delay is not None:
@@ -282,6 +285,18 @@ def command(
     period: Annotated[
         list[str] | None, typer.Option(metavar="SIGNAL=PERIOD", help="The period of an angle.")
     ] = None,
+    direction: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y,Z", help="Three states of unit length.")
+    ] = None,
+    rotation: Annotated[
+        list[str] | None, typer.Option(metavar="W,X,Y,Z", help="The four states of a quaternion.")
+    ] = None,
+    flash: Annotated[
+        int | None,
+        typer.Option(
+            metavar="BYTES", min=1, help="The most flash for the C export, on a Cortex-M4."
+        ),
+    ] = None,
     weight: Annotated[
         list[str] | None,
         typer.Option(metavar="STATE=WEIGHT", help="How much a state's squared error counts."),
@@ -327,6 +342,7 @@ def command(
         "weights": assignments("--weight", "STATE=WEIGHT, above zero", weight, above_zero),
     }
     settings = assignments("--plan", "SETTING=VALUE", plan, setting)
+    settings |= {"flash": flash} if flash else {}
     first = None if start is None else load_estimator(start)
     if first is not None and not isinstance(first, Observer):
         raise NloxError(
@@ -359,6 +375,9 @@ def command(
         key: by_signal(values, named.x_names + (named.y_names + named.u_names) * (key == "periods"))
         for key, values in declared.items()
     }
+    for key, groups in (("directions", direction), ("rotations", rotation)):
+        names = (dict.fromkeys(map(str.strip, group.split(","))) for group in groups or ())
+        declared[key] = [[*by_signal(group, named.x_names)] for group in names] or None
     log_options.check_output(out, data.files)
     page = out.with_suffix(".report.html" if out.suffix == ".html" else ".html")
     for path in filter(None, [page if report else None, checkpoint]):

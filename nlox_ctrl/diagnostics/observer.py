@@ -45,7 +45,8 @@ def forgetting(filters: Filters, rollouts: Rollouts) -> Finding:
             verdict += _speed(in_range)
             verdict += " while the filters' signals stay in the training range. Outside it, "
             verdict += f"at least {_speed(always)}." if always < 1 else "nothing is proved."
-        if any(isinstance(part, NetworkBounds) for part in filters.parts) or filters.model.latent:
+        in_series = filters.model.latent or filters.rotating
+        if in_series or any(isinstance(part, NetworkBounds) for part in filters.parts):
             verdict += " A stage that reads an earlier one lags behind it, at the same final rate."
     verdict += f"\nMeasured {rollouts.source}, the slowest gap " + (
         f"shrank {_speed(measured)}." if measured < 1 else "did not shrink."
@@ -126,7 +127,8 @@ def z_bound(filters: Filters, rollouts: Rollouts) -> Finding:
 
 def decoder_lipschitz(filters: Filters, rollouts: Rollouts) -> Finding:
     features, z = rollouts.points("features", "z")
-    proved, sampled = filters.lipschitz(), largest_gain(lambda z: filters.decode(features, z), z)
+    sampled = largest_gain(lambda z: filters.decode(features, z), filters.decoded(features, z))
+    proved = filters.lipschitz()
     verdict = (
         f"A change of 1 in ‖z‖ moves the estimates by at most {proved:.4g}, in shares of each "
         f"state's range. The steepest slope found {rollouts.source} was {sampled:.4g}; the true "
@@ -201,7 +203,9 @@ def diagnose_observer(
         euler,
         generalisation(observer, filters, rollouts, euler, tests, training, plant),
     ]
-    sizes = ", ".join(f"{part.name} ({part.size})" for part in filters.parts)
+    counts = [(type(each).__name__.lower(), each.is_z.sum()) for each in observer.model.rotating]
+    counts += [(part.name, part.size) for part in filters.parts]
+    sizes = ", ".join(f"{name} ({size})" for name, size in counts)
     if whole is observer:
         return Diagnosis(f"Observer with the filter states z: {sizes}", findings)
     subject = f"Hybrid, whose learned observer has the filter states z: {sizes}"

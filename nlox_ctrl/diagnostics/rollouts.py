@@ -30,13 +30,15 @@ class Filters:
 
     Attributes:
         columns: Where z lies in the state, counted from the end of the last part's.
+        rotating: How many outputs the rotating filters have. They are the last features.
         paper: The paper's filter, where the observer is that alone.
     """
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, self.rotating = model, sum(each.size for each in model.rotating)
         self.parts = _bounds(model, model.mix)
-        is_z = np.concatenate([np.arange(p.size + p.flags) < p.size for p in self.parts])
+        own = [np.arange(part.size + part.flags) < part.size for part in self.parts]
+        is_z = np.concatenate([*(each.is_z for each in model.rotating), *own])
         self.columns = np.flatnonzero(is_z) - len(is_z)
         only = self.parts[0] if len(self.parts) == 1 else None
         self.paper = only if isinstance(only, PaperBounds) else None
@@ -52,16 +54,28 @@ class Filters:
             y = y.hull(predictor.bounds(np.ones(len(y.low))).boxes(features)[2])
         signals, at = BOXES.concat([y, u]), [delay.signal for delay in model.delays]
         gap = Box.between(0, 0 if in_range else 2, len(y.low) * model.reads_gaps)
+        rotating = [each.prove(signals, y + y * -1) for each in model.rotating]
+        outputs = BOXES.concat([Box.between(0, 0, 0), *(box for _, box in rotating)])
         boxes: list[Any] = [y, y + y * -1, u, cold, Box(signals.low[at], signals.high[at]), gap]
-        return [part.prove(Sample(*boxes)) for part in self.parts]
+        proofs = [part.prove(Sample(*boxes, outputs)) for part in self.parts]
+        return [*(proof for proof, _ in rotating), *proofs]
 
     def lipschitz(self) -> float:
         """Bound the decoder's gain from z to the estimates, in shares of each state's range."""
         mix, gap_mix = self.model.mix, self.model.gap_mix
         parts = self.parts if gap_mix is None else _bounds(self.model, np.maximum(mix, gap_mix))
-        return math.hypot(*(part.lipschitz() for part in parts))
+        gains = [part.lipschitz() for part in parts]
+        # Every part reads the rotating filters.
+        return sum(gains) if self.rotating else math.hypot(*gains)
 
-    def decode(self, features: Array, z: Array) -> Array:
+    def decoded(self, features: Array, z: Array) -> Array:
+        """Return z as the decoder reads it: with the outputs of rotating filters in their place."""
+        own = sum(part.size for part in self.parts)
+        return np.hstack([features[:, features.shape[1] - self.rotating :], z[:, -own:]])
+
+    def decode(self, features: Array, decoded: Array) -> Array:
+        outputs, z = np.hsplit(decoded, [self.rotating])
+        features = np.hstack([features[:, : features.shape[1] - self.rotating], outputs])
         pieces = np.split(z, np.cumsum([part.size for part in self.parts])[:-1], axis=1)
         total: Any = 0.0
         for part, piece in zip(self.parts, pieces, strict=True):
@@ -71,7 +85,8 @@ class Filters:
 
 def _bounds(model: Model, mix: Array) -> list[PartBounds]:
     shares = zip(model.parts, mix, strict=True)
-    found = [part.bounds(share * model.x.relative_scale) for part, share in shares]
+    rotating = sum(each.size for each in model.rotating)
+    found = [part.bounds(share * model.x.relative_scale, rotating) for part, share in shares]
     filters = [part for part in found if part.size]
     if model.latent is None:
         return filters

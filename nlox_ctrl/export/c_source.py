@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,9 @@ from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.core.signals import Status
 from nlox_ctrl.core.text import printable
 from nlox_ctrl.core.version import VERSION
-from nlox_ctrl.export.c_statements import PACK_BYTES, Statements, literal, statements
+from nlox_ctrl.export import c_table
+from nlox_ctrl.export.c_size import SELF_TEST_SAMPLES, Routines, needs
+from nlox_ctrl.export.c_statements import PACK_BYTES, literal, statements
 from nlox_ctrl.export.check import (
     Exportable,
     check_size,
@@ -47,17 +49,6 @@ _LOCALS = re.compile(r"^  casadi_real (a\d[^;]*);", re.MULTILINE)
 _BYTES_A_STATEMENT, _LIBM_BYTES, _ROUTINE_FRAME_BYTES = (10, 28), 12_000, 1024
 # An optimiser keeps more values on the stack than CasADi's variables hold at once.
 _STATEMENTS_A_SPILL = 5
-
-
-@dataclass(frozen=True)
-class Routines:
-    """The code, the sizes of each routine's work arrays, and what they need on a small target."""
-
-    text: str = ""
-    work: tuple[dict[str, int], ...] = ()
-    constant_bytes: int = 0
-    code_bytes: int = 0
-    stack_bytes: int = 0
 
 
 def c_routines(routines: Sequence[Routine], name: str, *, double: bool) -> Routines:
@@ -138,11 +129,8 @@ _TAKEN = """
     alloca assert complex ctype endian errno features fenv inttypes limits locale math setjmp signal
     stdarg stdbool stddef stdint stdio stdlib string strings time unistd wchar
 """
-_SELF_TEST_SAMPLES = 24
 # Stands for NaN in the self-test's table: NAN is no constant expression in some C libraries.
 _MISSING = 3e38
-# Generous figures for a Cortex-M4, where double precision is done in software.
-_CODE_BYTES, _CODE_BYTES_A_STATEMENT, _FRAME_BYTES = 5000, 100, 512
 
 
 def _is_c_name(name: object) -> bool:
@@ -183,8 +171,12 @@ def c_sources(
     recorded = _self_test(observer, tape, double)
     port, double = "double" if double else "float", double or mixed
     tape = simplified(tape)
-    step = statements(tape, name, double=double)
     routines = c_routines(tape.routines, name, double=double)
+    # An observer that was trained to fit a size of flash gets the smaller form if it needs that.
+    budget = None if double else (getattr(observer, "info", {}).get("plan") or {}).get("flash")
+    step = statements(tape, name, double=double)
+    if budget and needs(step, tape, routines).flash_bytes > budget:
+        step = c_table.table(tape, name) or step
     described = ports(observer, tape, level)
     values: dict[str, Any] = {
         "name": name,
@@ -207,13 +199,16 @@ def c_sources(
         "by_signal": signals_in_state(observer)
         and tape.width("state") - signals_in_state(observer),
         "step": step,
-        "calls": set(re.findall(rf"\b{name}_(\w+)\(", " ".join(step.core + step.extras))),
+        "calls": step.played
+        or set(re.findall(rf"\b{name}_(\w+)\(", " ".join(step.core + step.extras))),
+        "table": c_table,
         "recorded": recorded,
         "missing": literal(_MISSING / 2, double=port == "double"),
         "pack_bytes": PACK_BYTES,
         "initialiser": lambda table, real: _initialiser(table, real == "double"),
         "literal": lambda value: literal(value, double=double),
-        **_needs(step, routines, recorded, 8 if double else 4),
+        "real_bytes": 8 if double else 4,
+        **needs(step, tape, routines, double)._asdict(),
     }
     values["stack_bytes"] += 8 * sum(further.width for further in tape.further)
     if mixed:
@@ -223,7 +218,8 @@ def c_sources(
 
 
 def _initialiser(table: Array, double: bool) -> str:
-    text = ", ".join(literal(value, double=double) for value in table.ravel())
+    written = partial(literal, double=double) if table.dtype.kind == "f" else str
+    text = ", ".join(map(written, table.ravel()))
     indent = " " * 4
     return textwrap.fill(
         text, 100, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
@@ -233,7 +229,7 @@ def _initialiser(table: Array, double: bool) -> str:
 def _self_test(observer: Exportable, tape: Tape, double: bool) -> dict[str, Array]:
     """Return the rows that the self-test plays and expects, and how far it lets an output stray."""
     real = np.float64 if double else np.float32
-    exact = probe(observer, 1, _SELF_TEST_SAMPLES, *tape.further)
+    exact = probe(observer, 1, SELF_TEST_SAMPLES, *tape.further)
     given = [table.astype(real).astype(float) for table in exact]
     expected, main = reference(tape, *given), tape.results[0]
     result, channels = expected[main][0], ports(observer, tape)[main].channels
@@ -245,20 +241,4 @@ def _self_test(observer: Exportable, tape: Tape, double: bool) -> dict[str, Arra
     return ({"periods": channels.periods} if channels.periods.any() else {}) | {
         "samples": np.where(np.isnan(samples), _MISSING, samples),
         "tolerances": promised + 10 * rounding.max(axis=0),
-    }
-
-
-def _needs(
-    step: Statements, routines: Routines, recorded: dict[str, Array], real_bytes: int
-) -> dict[str, int]:
-    tables = [*step.tables.values(), *recorded.values()]
-    constants = real_bytes * sum(table.size for table in tables) + routines.constant_bytes
-    code = _CODE_BYTES + _CODE_BYTES_A_STATEMENT * (len(step.core) + len(step.extras))
-    # A longer step also spills more registers.
-    values = sum(step.arrays.values()) + len(step.core) // 4
-    return {
-        "real_bytes": real_bytes,
-        "constant_bytes": constants,
-        "flash_bytes": constants + code + routines.code_bytes,
-        "stack_bytes": real_bytes * values + _FRAME_BYTES + routines.stack_bytes,
     }

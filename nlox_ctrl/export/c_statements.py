@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,6 @@ _TEMPORARY = re.compile(r"@\d+")
 _PLACE = re.compile(r"(@\d+)(\[| \+ |)(\d*)")
 # A temporary this long lies in the one array `work`. Shorter ones may stay in registers.
 _LONG = 128
-_ALIGNED = 8
 # The first and the last line that mention a temporary.
 _Life = tuple[int, int]
 
@@ -34,7 +34,7 @@ def share_arrays(lines: list[str], sizes: dict[str, int]) -> tuple[list[str], di
             lives[name] = lives.get(name, (number,))[0], number
     short = {name: life for name, life in lives.items() if sizes[name] < _LONG}
     names, arrays = _own_arrays(short, sizes)
-    starts = _starts({name: life for name, life in lives.items() if name not in short}, sizes)
+    starts = packed({name: life for name, life in lives.items() if name not in short}, sizes)
     if starts:
         arrays["work"] = max(start + sizes[name] for name, start in starts.items())
 
@@ -62,7 +62,7 @@ def _own_arrays(
     return names, arrays
 
 
-def _starts(lives: dict[str, _Life], sizes: dict[str, int]) -> dict[str, int]:
+def packed(lives: dict[Any, _Life], sizes: dict[Any, int], aligned: int = 8) -> dict[Any, int]:
     """Put each temporary, the longest first, in the lowest gap that is free all its life."""
     starts: dict[str, int] = {}
     for name in sorted(lives, key=sizes.__getitem__, reverse=True):
@@ -70,7 +70,7 @@ def _starts(lives: dict[str, _Life], sizes: dict[str, int]) -> dict[str, int]:
         met = [other for other in starts if lives[other][0] <= last and first <= lives[other][1]]
         for other in sorted(met, key=starts.__getitem__):
             if start + sizes[name] > starts[other]:
-                start = max(start, starts[other] + sizes[other] + -sizes[other] % _ALIGNED)
+                start = max(start, starts[other] + sizes[other] + -sizes[other] % aligned)
         starts[name] = start
     return starts
 
@@ -104,14 +104,18 @@ _SUMMED = 48
 
 @dataclass(frozen=True)
 class Statements:
-    """The body of a step: `core` always runs, `extras` on request, and `results` last."""
+    """The body of a step: `core` always runs, `extras` on request, and `results` last.
 
-    tables: dict[str, Array]
+    `played` has the operations in its table of instructions, if it has one.
+    """
+
+    tables: dict[str, Any]
     arrays: dict[str, int]
     core: list[str]
     extras: list[str]
     results: list[str]
     status: str
+    played: Set[str] = frozenset()
 
 
 @dataclass(frozen=True)

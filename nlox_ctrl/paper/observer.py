@@ -62,7 +62,7 @@ class PaperObserver:
         z = ops.recur(len(self.a), step, *signals, sample.first)
         return self.decode(ops, z) * self.x_gain + self.x_offset
 
-    def bounds(self, weight: Array) -> PaperBounds:
+    def bounds(self, weight: Array, rotating: int = 0) -> PaperBounds:
         return PaperBounds(self, weight)
 
 

@@ -174,6 +174,19 @@ def check_plan(request: Request, run: Trajectory, validated: bool) -> Plan:
     ):
         raise NloxError("The paper's structure takes its sizes from design=nc.PaperDesign(...).")
     values: dict[str, Any] = {"engine": plan.engine or "compiled"}
+    # An observer that was made to fit a size of flash goes on fitting it.
+    if (former := request.start and request.start.info.get("plan")) and former.get("flash"):
+        values |= {k: former[k] for k in ("flash", "spread") if getattr(plan, k) is None}
+    if values.get("flash", plan.flash) and (
+        structure == "paper"
+        or request.draft
+        or not run.x_names
+        or request.service_lab_delay is not None
+    ):
+        raise NloxError(
+            "A limit on flash is for an observer that is learned from labelled runs alone. It does "
+            "not go with plant=, lab_delay= or the paper's structure. Leave one of them out."
+        )
     return replace(plan, **(values | {name: value for name, (value, _) in settled.items()}))
 
 

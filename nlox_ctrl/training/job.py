@@ -88,6 +88,7 @@ class Job(Work):
     """The training of an observer. Its attributes are listed in the order that stages set them.
 
     Attributes:
+        settled: The settings of the plan that the user gave, or that other arguments fix.
         old: The weights to go on from, if any.
         route: What a retraining replays, or None if there is nothing to forget.
         records: The runs that the budget can use, as inner signals; `unused` are the others.
@@ -98,6 +99,7 @@ class Job(Work):
     """
 
     plan: Plan
+    settled: set[str]
     declared: Declared
     old: Model | None = None
     route: Any = None

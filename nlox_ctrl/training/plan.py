@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -119,7 +119,7 @@ ENGINES = ("compiled", "torch")
 # From this much evidence on, a large network does not overfit, and one fold can judge it.
 AMPLE = 2000
 _RARE_LABELS = 0.2
-_ROWS_AN_UPDATE = 512
+_ROWS_AN_UPDATE, _GUARD = 512, 32
 _TUNING = {"rate": 1e-3, "boost": 0.0, "decay": 0.0, "dead_time": 0}
 # A latent model is one network, and each label that is scored starts a prediction.
 _LATENT = {"folds": 1, "members": 1, "batch": 32, "window": 32, "stride": 6, "rate": 8e-3}
@@ -145,6 +145,10 @@ class Plan:
         hidden: Tanh units that set a stage's rates and drives.
         depth: Tanh layers in the decoder.
         width: Units in each of those.
+        guard: Tanh units in each layer of the guard, which has half as many filters.
+        spread: Tanh units that give the width of the bands.
+        flash: The most bytes for the whole C export on a Cortex-M4; 0 for no limit. The sizes
+            that you leave out shrink to fit.
         memory: The longest time constant that the filters start with, in samples.
         dead_time: The longest dead time to look for, in samples; 0 for none.
         folds: Splits into training and validation rows. A network is tried on each.
@@ -175,6 +179,9 @@ class Plan:
     hidden: int = _setting(1, 512)
     depth: int = _setting(1, 8)
     width: int = _setting(1, 1024)
+    guard: int = _setting(2, 256)
+    spread: int = _setting(1, 256)
+    flash: int = _setting(0, 10**9)
     memory: int = _setting(1, 10_000)
     dead_time: int = _setting(0, MAX_LAG)
     folds: int = _setting(1, 10)
@@ -288,7 +295,8 @@ def resolve(
         if name in ("filters", "width"):
             value = grown(value, profile.states if name == "width" else features)
         fill(name, value)
-    fill("pairs", 0)
+    for name, value in (("pairs", 0), ("guard", _GUARD), ("spread", 16), ("flash", 0)):
+        fill(name, value)
     fill("memory", int(np.clip(_TO_FORGET * time_scale, 100, 2000 if ample else 300)))
     # The few labels that fall just after a cold start would otherwise be overfitted.
     fill("balance", 1.0 if rare and ample else 0.5)
@@ -331,6 +339,40 @@ def _small(profile: Profile) -> dict[str, Any]:
         "decay": 0.05,
         "segment": int(np.clip(profile.time_scale / 4, 100, 300)),
     }
+
+
+def small_plan(plan: Plan, states: int) -> Plan:
+    """Return the plan with a network that takes about a quarter of the usual one's time."""
+    sizes: dict[str, Any] = {"stages": 2, "filters": plan.filters // 2, "hidden": 16}
+    sizes = {name: max(min(size, getattr(plan, name)), 1) for name, size in sizes.items()}
+    return replace(plan, **sizes, pairs=plan.pairs // 2, width=min(grown(24, states), plan.width))
+
+
+def smaller_plans(plan: Plan, settled: Set[str]) -> list[Plan]:
+    """Return the plan and ever smaller ones, which keep the `settled` settings.
+
+    Members go first. The guard and the bands shrink faster than the network, as they matter less.
+    """
+    changes: list[dict[str, Any]] = [{"members": n} for n in range(plan.members, 0, -1)]
+    for share in 0.95 ** np.arange(1, 40) if plan.flash else ():
+        sizes = {key: getattr(plan, key) * share for key in ("filters", "hidden", "width")}
+        sizes |= {key: getattr(plan, key) * share**2 for key in ("guard", "spread")}
+        stages = min(plan.stages, math.ceil(3.2 * share))
+        changes.append(
+            {k: max(round(v), 2) for k, v in sizes.items()} | {"members": 1, "stages": stages}
+        )
+    plans = [replace(plan, pairs=0, **{k: c[k] for k in c.keys() - settled}) for c in changes]
+    pairs = [plan.pairs if "pairs" in settled else each.filters // 4 for each in plans]
+    return [replace(p, pairs=n) for p, n in zip(plans, pairs, strict=True) if 2 * n <= p.filters]
+
+
+def guard_plan(plan: Plan, sensors: int) -> Plan:
+    """Return the plan of the guard's predictor. At its usual size, it grows with the sensors."""
+    most, units = 8 * round(8 * plan.effort) * (plan.guard >= _GUARD), plan.guard
+    filters, width = grown(units // 2, 3 * sensors, most), grown(units, 2 * sensors, most)
+    sizes = Plan(stages=1, filters=filters, pairs=0, hidden=units, depth=2, width=width)
+    descent = Plan(batch=8, window=64, stride=2, rate=2e-3, boost=0.15, decay=0.03, balance=0.5)
+    return replace(plan, **given(sizes), **given(descent))
 
 
 def grown(size: int, at_least: float, most: int = 256) -> int:

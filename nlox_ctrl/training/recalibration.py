@@ -51,7 +51,8 @@ def recalibrated(
 def _calibrate_guard(job: Job) -> None:
     """All the runs are new to the weights, so all are held out."""
     # With few errors to learn from, the spread must not read the signals.
-    job.plan = Plan(folds=1, effort=1.0, refit=Profile.of(job.records).evidence < AMPLE)
+    scarce, former = Profile.of(job.records).evidence < AMPLE, job.info.get("plan") or {}
+    job.plan = Plan(folds=1, effort=1.0, refit=scarce, spread=former.get("spread", 16))
     job.context = Context(job.plan, np.random.default_rng(0), Budget())
     job.splits = [Split(job.records, job.records)]
     cut_segments(job)

@@ -26,6 +26,7 @@ from nlox_ctrl.training.stages.prepare import (
     split_runs,
     start_budget,
 )
+from nlox_ctrl.training.stages.sizing import shorten_weights, size_guard
 from nlox_ctrl.training.stages.summary import describe, score_model
 
 
@@ -37,9 +38,9 @@ def _fit_latent_model(job: Job) -> None:
 
 
 PREPARE: list[Stage] = [check_request, choose_replay, start_budget, make_plan, scale_signals]
-GUARD: list[Stage] = [fit_guard, cut_segments]
+GUARD: list[Stage] = [size_guard, fit_guard, cut_segments]
 SOLVE: list[Stage] = [join_folds, add_memory, fit_linear]
-CALIBRATE: list[Stage] = [score_model, fit_bands, fit_lab_feedback]
+CALIBRATE: list[Stage] = [shorten_weights, score_model, fit_bands, fit_lab_feedback]
 CLOSE: list[Stage] = [set_monitor, review_retraining, keep_excerpt, describe]
 
 DEFAULT: list[Stage] = [

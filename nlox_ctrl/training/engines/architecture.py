@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,6 @@ from nlox_ctrl.core.arrays import Floats
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.plan import Plan
 
-Q = float(os.environ.get("Q", 1))
 SIZES = ("stages", "filters", "hidden", "depth", "width", "pairs")
 
 
@@ -118,5 +116,5 @@ class Architecture:
         angles = np.geomspace(angle, angle / 10, self.pairs)
         real = np.geomspace(0.5, memory, self.filters - 2 * self.pairs)
         for gate in layers[1 : 3 * self.stages : 3]:
-            gate.bias[:] = -np.log(np.r_[Q / angles, Q / angles, real])
+            gate.bias[:] = -np.log(np.r_[1 / angles, 1 / angles, real])
         return np.r_[flatten(layers), np.tile(angles, self.stages).astype(f32)]

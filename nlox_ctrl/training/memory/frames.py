@@ -4,21 +4,24 @@
 2. With w known, regression through the turning filters gives their drive.
 3. Nonlinear least squares refines both, and the filters' rates and weights.
 
-A rotation matrix holds three such directions. Of their mixtures, the two that the signals tell best
-are followed.
+A rotation matrix holds three such directions. Two mixtures of them are followed, such as gravity
+and the magnetic field. The more accurate one comes first.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
+from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import RATE_FLOOR, Dense
 from nlox_ctrl.blocks.rotating import STAGES, Frame, Tracker
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.blocks.sphere import normalised
+from nlox_ctrl.core.arrays import Array, Integers, Mask
 from nlox_ctrl.tape.recorder import Recorder, Value
 from nlox_ctrl.training.candidates import play
 from nlox_ctrl.training.context import Context
@@ -26,7 +29,7 @@ from nlox_ctrl.training.data.segments import Rows
 from nlox_ctrl.training.engines.compiled.tracking import track
 from nlox_ctrl.training.memory.search import LABELS_A_FILTER, solve, with_bias
 
-_ROWS, _MOST_LABELS, _MOST_VALUES, _EVALUATIONS = 300_000, 20_000, 1_000_000, 10
+_ROWS, _MOST_LABELS, _MOST_VALUES, _EVALUATIONS = 300_000, 10_000, 500_000, 10
 # A signal that explains less than this share of a regression's targets is left out of it.
 _LEAST_SHARE = 0.001
 # First guesses: the filters' rates, the turn at rest as a share of its RMS, and the bias's rate.
@@ -47,12 +50,8 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
     # The signal of each column. A reading and its change are kept or left out together.
     count = len(model.y.names + model.u.names)
     owners = np.r_[-1, :count, : len(model.y.names)]
-    pairs, scored = (
-        _spread(
-            np.flatnonzero(mask), min(_MOST_LABELS, _MOST_VALUES // (3 * len(at) * len(owners)))
-        )
-        for mask in (labelled & np.roll(labelled, 1) & ~first, labelled)
-    )
+    most = min(_MOST_LABELS, _MOST_VALUES // (3 * len(owners)))
+    pairs = _spread(labelled & np.roll(labelled, 1) & ~first, most)
     if len(pairs) < LABELS_A_FILTER * len(owners):
         return None
     # The rows of a matrix turn with the body, or else its columns do.
@@ -61,32 +60,34 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
     turn, _, vectors = min(turns, key=lambda found: found[1])
     if not turn[1:].any():
         return None
-    rest = _REST * float(np.sqrt(np.mean((signals[pairs] @ turn) ** 2) * 3))
-    weights, still = np.eye(STAGES)[1], Dense(0 * turn[1:], 0 * turn[0])
-    guesses = [
-        Tracker(Dense(turn[1:], turn[0]), still, np.full(STAGES, r), weights, rest, _BIAS_RATE)
-        for r in _RATES
-    ]
-    fit = _Fit(signals, first, _spread(np.flatnonzero(labelled), _MOST_LABELS))
-    targets = vectors[scored].transpose(0, 2, 1).reshape(3 * len(scored), -1)
-    designs = [_Fit(signals, first, scored).responses(guess, count) for guess in guesses]
-    residuals = [design @ solve(design, targets) - targets for design in designs]
-    best = int(np.argmin([np.linalg.eigvalsh(r.T @ r)[0] for r in residuals]))
-    trackers = []
-    for mixture in np.linalg.eigh(residuals[best].T @ residuals[best])[1].T[:2]:
-        mixture = mixture * np.sign(mixture[np.abs(mixture).argmax()])
-        drive = np.zeros_like(turn)
-        drive[: 1 + count] = _pruned(designs[best], targets @ mixture, owners[: 1 + count])[0]
-        start = replace(guesses[best], drive=Dense(drive[1:], drive[0]))
-        trackers.append(fit.refined(start, mixture @ vectors[fit.scored]))
-    return Frame(tuple(trackers))
+    scored = _spread(labelled, most)
+    fit = _Fit(signals, first, scored, vectors[scored].astype(np.float64))
+    rest = _REST * float(np.linalg.norm(signals[pairs] @ turn) / np.sqrt(len(pairs)))
+    guess = Tracker(
+        _layer(turn), _layer(0 * turn), np.ones(STAGES), np.eye(STAGES)[1], rest, _BIAS_RATE
+    )
+    driving = owners[: 1 + count]
+    _, start, mixture = fit.started(guess, driving)
+    fits = [fit.refined(start, mixture)]
+    if len(at) == 9:
+        # The second is normal to the first, or else has signals of its own.
+        normal = replace(fit, vectors=null_space(mixture[None]).T @ fit.vectors)
+        unused = np.setdiff1d(driving, np.flatnonzero(start.drive.weight.any(axis=1)))
+        options = [(*normal.started(guess, driving), normal), (*fit.started(guess, unused), fit)]
+        _, start, mixture, chosen = min(options, key=lambda option: option[0])
+        fits.append(chosen.refined(start, mixture))
+    return Frame(tuple(tracker for tracker, _ in sorted(fits, key=lambda found: found[1])))
 
 
-def _spread(rows: Array, most: int) -> Array:
-    return rows[:: 1 + len(rows) // max(most, 1)]
+def _layer(matrix: Array) -> Dense:
+    return Dense(matrix[1:], matrix[0])
 
 
-def _turn(vectors: Array, signals: Array, pairs: Array, owners: Array) -> tuple[Array, float]:
+def _spread(rows: Mask, most: int) -> Integers:
+    return np.flatnonzero(rows)[:: 1 + rows.sum() // most]
+
+
+def _turn(vectors: Array, signals: Array, pairs: Integers, owners: Integers) -> tuple[Array, float]:
     """Return the weights that give the turn from the signals, and the share that they miss."""
     now, before = (vectors[rows].astype(np.float64) for rows in (pairs, pairs - 1))
     by_axis = np.stack([np.cross(axis, (now + before) / 2) for axis in np.eye(3)], axis=-1)
@@ -94,7 +95,7 @@ def _turn(vectors: Array, signals: Array, pairs: Array, owners: Array) -> tuple[
     return _pruned(design.reshape(now.size, -1), (now - before).ravel(), owners)
 
 
-def _pruned(design: Array, targets: Array, owners: Array) -> tuple[Array, float]:
+def _pruned(design: Array, targets: Array, owners: Integers) -> tuple[Array, float]:
     """Return least squares as [column][axis] by backward elimination, and the share it misses."""
     gram, moments, total = design.T @ design, design.T @ targets, targets @ targets + 1e-300
     gram += 1e-9 * np.diag(gram.diagonal() + gram.diagonal().mean())
@@ -113,65 +114,77 @@ def _pruned(design: Array, targets: Array, owners: Array) -> tuple[Array, float]
         kept = kept[~weakest]
 
 
+@dataclass(frozen=True, eq=False)
 class _Fit:
-    """Plays trackers on the signals, and gives their directions at the `scored` rows."""
+    """The signals at every row, and the `vectors` [row][vector][axis] at the `scored` ones.
 
-    def __init__(self, signals: Array, first: Array, scored: Array) -> None:
-        self._signals, self._first, self.scored = signals, first, scored
+    A tracker follows a mixture of the vectors.
+    """
 
-    def responses(self, tracker: Tracker, count: int) -> Array:
-        """Return what each weight of the drive adds, for the bias and the first `count` signals."""
-        columns = []
-        for unit in np.eye(3 * (1 + count), 3 * self._signals.shape[1]).reshape(
-            3 * (1 + count), -1, 3
-        ):
-            columns.append(self._played(replace(tracker, drive=Dense(unit[1:], unit[0]))).ravel())
-        return np.transpose(columns)
+    signals: Array
+    first: Mask
+    scored: Integers
+    vectors: Array
 
-    def refined(self, start: Tracker, labels: Array) -> Tracker:
-        """The turn's offset stays: fitted to the bias of these runs, it would mislead on others."""
+    def started(self, guess: Tracker, owners: Integers) -> tuple[float, Tracker, Array]:
+        """Return the least error of a regression on these signals, its tracker and its mixture."""
+        targets = self.vectors.transpose(0, 2, 1).reshape(3 * len(self.scored), -1)
+        units = np.eye(3 * self.signals.shape[1]).reshape(-1, 3, self.signals.shape[1], 3)
+        drives, found = np.concatenate(units[owners + 1]), []
+        for tracker in (replace(guess, rates=np.full(STAGES, rate)) for rate in _RATES):
+            design = np.transpose(
+                [self._played(replace(tracker, drive=_layer(d))).ravel() for d in drives]
+            )
+            residuals = design @ solve(design, targets) - targets
+            errors, axes = np.linalg.eigh(residuals.T @ residuals)
+            found.append((errors[0], tracker, design, axes[:, 0]))
+        error, tracker, design, mixture = min(found, key=lambda entry: entry[0])
+        drive = np.zeros(drives.shape[1:])
+        drive[owners + 1] = _pruned(design, targets @ mixture, owners)[0]
+        return error, replace(tracker, drive=_layer(drive)), mixture
+
+    def refined(self, start: Tracker, mixture: Array) -> tuple[Tracker, float]:
+        """Return the best tracker nearby, and its median error.
+
+        The turn's offset stays: fitted to the bias of these runs, it would mislead on others.
+        """
         turns, drives = start.turn.weight.any(axis=1), start.drive.weight.any(axis=1)
+        layers = start.turn.weight[turns], start.drive.weight[drives], start.drive.bias
         logs = np.log([*start.rates, start.bias_rate, start.rest])
-        parts = (
-            start.turn.weight[turns],
-            start.drive.weight[drives],
-            start.drive.bias,
-            start.weights,
-            logs,
-        )
-        units = [np.abs(part).max(initial=1e-9) for part in parts[:2]]
-        units += [units[1], 1.0, 1.0]
+        parts = *layers, start.weights, logs, mixture
+        units = [np.abs(layers[k]).max(initial=1e-9) for k in (0, 1, 1)] + [1.0] * 3
 
-        def tracker(moves: Array) -> Tracker:
+        def moved(moves: Array) -> tuple[Tracker, Array]:
             pieces = np.split(moves, np.cumsum([part.size for part in parts])[:-1])
-            moved = [
-                p + unit * m.reshape(p.shape)
-                for p, unit, m in zip(parts, units, pieces, strict=True)
-            ]
             turn, drive = np.zeros((2, len(turns), 3))
-            turn[turns], drive[drives], offset, weights, logs = moved
+            turn[turns], drive[drives], offset, weights, logs, mixture = (
+                part + unit * piece.reshape(part.shape)
+                for part, unit, piece in zip(parts, units, pieces, strict=True)
+            )
             *rates, bias_rate = np.exp(logs[:-1]).clip(RATE_FLOOR, 1).tolist()
-            layers = Dense(turn, start.turn.bias), Dense(drive, offset)
-            return Tracker(*layers, np.array(rates), weights, float(np.exp(logs[-1])), bias_rate)
+            settings = np.array(rates), weights, float(np.exp(logs[-1])), bias_rate
+            tracker = Tracker(Dense(turn, start.turn.bias), Dense(drive, offset), *settings)
+            return tracker, mixture / np.linalg.norm(mixture)
 
-        def residuals(moves: Array) -> Array:
-            found = self._played(tracker(moves))
-            errors = found / (np.linalg.norm(found, axis=1, keepdims=True) + 1e-12) - labels
-            # The small pull fixes the lengths of the drive and the weights, which change nothing.
-            return np.r_[errors.ravel(), usual * moves]
+        def errors(moves: Array) -> Array:
+            tracker, mixture = moved(moves)
+            return (normalised(ARRAYS, self._played(tracker)) - mixture @ self.vectors).ravel()
 
-        zeros, usual = np.zeros(sum(part.size for part in parts)), 1.0
-        usual = float(np.median(np.abs(residuals(zeros)))) + 1e-9
-        # The errors just after a cold start are large whatever the weights are.
-        options = {
-            "loss": "soft_l1",
-            "f_scale": 2 * usual,
-            "x_scale": "jac",
-            "max_nfev": _EVALUATIONS,
-        }
-        return tracker(least_squares(residuals, zeros, **options).x)
+        zeros = np.zeros(sum(part.size for part in parts))
+        usual = float(np.median(np.abs(errors(zeros)))) + 1e-9
+        # The loss is robust, since errors just after a cold start are large whatever the weights
+        # are. The small pull fixes the lengths of the drive and the weights, which change nothing.
+        found = least_squares(
+            lambda moves: np.r_[errors(moves), usual * moves],
+            zeros,
+            loss="soft_l1",
+            f_scale=2 * usual,
+            x_scale="jac",
+            max_nfev=_EVALUATIONS,
+        )
+        return moved(found.x)[0], float(np.median(np.abs(errors(found.x))))
 
     def _played(self, tracker: Tracker) -> Array:
         layers = np.hstack([np.vstack([d.bias, d.weight]) for d in (tracker.turn, tracker.drive)])
         settings = tracker.rates, tracker.weights, tracker.rest, tracker.bias_rate
-        return track(self._signals, layers, self._first, self.scored, *settings)
+        return track(self.signals, layers, self.first, self.scored, *settings)

@@ -17,6 +17,7 @@ from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer, usual_error
 from nlox_ctrl.training.data.records import as_records
+from nlox_ctrl.training.flash import rounded
 from nlox_ctrl.training.job import Job
 from nlox_ctrl.training.retraining import measuring
 from nlox_ctrl.training.retraining.measuring import stretches
@@ -106,7 +107,7 @@ def review_retraining(job: Job) -> None:
 def _heeding(model: Model, chosen: Mask) -> Model:
     """Give these signals a gain of at least 1: they matter, though the estimate may ignore them."""
     assert model.monitor is not None
-    gains = np.maximum(model.monitor.gains, chosen[:, None] / LAGS)
+    gains = rounded(np.maximum(model.monitor.gains, chosen[:, None] / LAGS))
     return replace(model, monitor=replace(model.monitor, gains=gains))
 
 

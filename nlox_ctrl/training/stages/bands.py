@@ -22,6 +22,7 @@ from nlox_ctrl.blocks.network import Dense, perceptron
 from nlox_ctrl.blocks.sample import recover
 from nlox_ctrl.core.arrays import Array, Floats
 from nlox_ctrl.core.metrics import SETTLED_FROM
+from nlox_ctrl.training import flash
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, LEAD_IN, Record
 from nlox_ctrl.training.data.segments import Rows, with_gaps
@@ -32,7 +33,7 @@ from nlox_ctrl.training.job import Job
 
 LEVELS = np.array([0.5, 0.6, 0.68, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99])
 _ROWS, _MOST_ROWS = 20_000, 400_000
-_HIDDEN, _STEPS, _BATCH = 16, 300, 512
+_STEPS, _BATCH = 300, 512
 _YOUNG, _YOUNG_COPIES = 200, 40
 _STARTS, _START_LENGTH, _FIRST_RUNS = 60, 400, 300
 _SMALLEST_ERROR = 1e-6
@@ -129,7 +130,8 @@ def fit_bands(job: Job) -> None:
         whole = (s for s in dict.fromkeys(folds[0].training.segments) if s.from_start)
         starts = [s.cut(0, AGES[0]) for s in itertools.islice(whole, context.rows(_FIRST_RUNS))]
         seen = _Errors.of([(model, Rows([*rows.segments, *starts]))], context)
-    hidden, last = _fit_spread(seen, min(max(context.rows(5 * _STEPS), 100), _STEPS), rng)
+    steps = min(max(context.rows(5 * _STEPS), 100), _STEPS)
+    hidden, last = _fit_spread(seen, context.plan.spread, steps, rng)
     if seen is held:
         last = Dense(_SHRINKAGE * last.weight, last.bias)
     spread = perceptron(ARRAYS, (hidden, last), held.conditions)
@@ -145,7 +147,7 @@ def fit_bands(job: Job) -> None:
     unsupported = np.maximum(1 - folds[0].labels / _ENOUGH_LABELS, 0.0)
     floor = unsupported if unsupported.any() else None
     bands = Bands((hidden, last), LEVELS, np.array(factors), transient, limits, floor)
-    job.model = replace(job.model, bands=bands)
+    job.model = replace(job.model, bands=flash.shortened(bands) if job.plan.flash else bands)
 
 
 def fit_lab_feedback(job: Job) -> None:
@@ -194,12 +196,14 @@ def _by_age(held: _Errors, scores: Array) -> Array:
     return np.nan_to_num(-np.diff(np.fmax.accumulate(heights[::-1])[::-1]))
 
 
-def _fit_spread(errors: _Errors, steps: int, rng: np.random.Generator) -> tuple[Dense, Dense]:
+def _fit_spread(
+    errors: _Errors, units: int, steps: int, rng: np.random.Generator
+) -> tuple[Dense, Dense]:
     """Fit the default level's quantile of the log errors, with the pinball loss."""
     inputs = errors.conditions
     mean, gain = inputs.mean(axis=0), 1 / np.maximum(inputs.std(axis=0), 0.1)
     inputs = (inputs - mean) * gain
-    shapes = [(1 + len(mean), _HIDDEN), (1 + _HIDDEN, errors.logs.shape[1])]
+    shapes = [(1 + len(mean), units), (1 + units, errors.logs.shape[1])]
     weights = flatten([random_layer(rng, shapes[0], 0.3), random_layer(rng, shapes[1], 0.0)])
     hidden, last = unflatten(weights, shapes)
     last.bias[:] = np.nan_to_num(np.nanmedian(np.vstack([errors.logs, last.bias - 5]), axis=0)) + 1

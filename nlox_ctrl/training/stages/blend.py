@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.training import flash
 from nlox_ctrl.training.candidates import Candidate, Term, errors, settled_weights, with_terms
 from nlox_ctrl.training.data.records import constant
 from nlox_ctrl.training.data.segments import Rows
@@ -55,6 +56,10 @@ def blend(job: Job) -> None:
     job.info["shares"] = {c.name: row.tolist() for c, row in zip(candidates, shares, strict=True)}
     job.held_out = {c.name: error for c, error in zip(candidates, together, strict=True)}
     job.held_out["blend"] = np.einsum("arx,ax->rx", together, shares)
+    if len(kept) > 1 and not flash.fits(job.model, job.plan):
+        best = min(kept, key=lambda i: products[..., i, i].sum())
+        job.candidates = tuple(replace(c, eligible=i == best) for i, c in enumerate(candidates))
+        blend(job)
 
 
 def _errors(model: Model, candidates: Sequence[Candidate], rows: Sequence[Rows]) -> list[Array]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,22 +17,9 @@ from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.job import Job
-from nlox_ctrl.training.plan import Plan, given, grown, guard_steps
+from nlox_ctrl.training.plan import guard_plan, guard_steps
 from nlox_ctrl.training.regression import Objective, Regression
 
-_PLAN = Plan(
-    stages=1,
-    pairs=0,
-    hidden=32,
-    depth=2,
-    batch=8,
-    window=64,
-    stride=2,
-    rate=2e-3,
-    boost=0.15,
-    decay=0.03,
-    balance=0.5,
-)
 _SHARE_OF_TIME = 0.15
 _SETTLED_AGE = 15
 _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
@@ -60,18 +46,13 @@ def fit_guard(job: Job) -> None:
 def _trained(model: Model, split: Split, context: Context) -> Guard:
     """Return a guard for `model`. If that has one already, training goes on from it."""
     rng, sensors = context.rng, len(model.y.names)
-    most = 8 * round(8 * context.plan.effort)
-    sizes: dict[str, Any] = {
-        "filters": grown(16, 3 * sensors, most),
-        "width": grown(32, 2 * sensors, most),
-    }
-    context = replace(context, plan=replace(context.plan, **given(_PLAN), **sizes))
+    context = replace(context, plan=guard_plan(context.plan, sensors))
     most = np.clip(_ROWS_A_STEP * context.budget.expected_steps, _CHECKED_ROWS, _MOST_ROWS)
     most, checked = context.rows(most), context.rows(_CHECKED_ROWS)
     training = draw_segments(_unlabelled(split.training), rng, min(_LEAST_ROWS, most), most)
     held = draw_segments(_unlabelled(split.validation), rng, most=checked) or training[:5]
     training, watched = training or held, Rows(held).within(checked // 2).segments
-    tables, rate = (_table(model, training, rng), _table(model, watched, rng)), _PLAN.rate
+    tables, rate = (_table(model, training, rng), _table(model, watched, rng)), context.plan.rate
     if model.guard is None:
         shape = Architecture.planned(context.plan, tables[0].features.shape[1], sensors)
         weights = shape.initial(rng, context.plan.memory)

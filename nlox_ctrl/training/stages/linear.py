@@ -14,6 +14,7 @@ from nlox_ctrl.blocks.network import Dense
 from nlox_ctrl.blocks.sample import Part, Sample
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.training import flash
 from nlox_ctrl.training.candidates import Candidate, play, settled_weights, with_terms
 from nlox_ctrl.training.data.records import FEW_LABELS
 from nlox_ctrl.training.data.segments import Rows
@@ -167,6 +168,10 @@ def fit_linear(job: Job) -> None:
     count = min(octaves + 1, max(_MOST_FILTERS // signals, 2))
     # Many signals get few filters each, and those must not lie too far apart.
     rates = np.geomspace(1, 2.0 ** -min(octaves, 3 * (count - 1)), count)
+    counts = range(count, 0, -1)
+    rates = rates[
+        : flash.first(counts, lambda n: flash.fits(flash.with_any_linear(model, n), job.plan)) or 1
+    ]
     rotating = sum(each.size for each in model.rotating)
     sizes = [rotating + signals * n for n in range(len(rates), 0, -1 if signals < 10 else -3)]
     ridge = _Ridge(job, lambda ops, s: ops.concat([s.rotating, filter_bank(ops, s, rates)]), sizes)

@@ -8,6 +8,7 @@ import numpy as np
 
 from nlox_ctrl.blocks import sphere
 from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.training import flash
 from nlox_ctrl.training.job import Job
 from nlox_ctrl.training.memory.delays import find_delays
 from nlox_ctrl.training.memory.frames import fit_frame
@@ -27,7 +28,16 @@ def add_memory(job: Job) -> None:
         # Delay lines may have stood in for them.
         model = replace(model, rotating=(*model.rotating, resonators))
         delays = find_delays(Search(model, job.rows), job.plan.dead_time)
-    job.model = replace(model, delays=delays, reads_gaps=job.plan.gaps > 0)
+    # Under a limit on flash, the least useful goes first.
+    models = [replace(model, delays=delays[:n]) for n in range(len(delays), -1, -1)]
+    models += [
+        replace(model, rotating=model.rotating[:n]) for n in range(len(model.rotating))[::-1]
+    ]
+    models = [replace(each, reads_gaps=job.plan.gaps > 0) for each in models]
+    job.model = (
+        flash.first(models, lambda m: flash.fits(flash.with_any_linear(m, 1), job.plan))
+        or job.model
+    )
 
 
 def _with_frames(job: Job) -> Model:

@@ -17,6 +17,7 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.signals import RANGE_MARGIN, Channels
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.records import Record
+from nlox_ctrl.training.flash import rounded
 from nlox_ctrl.training.job import Job
 
 _ROWS, _TRIAL_ROWS = 40_000, 60_000
@@ -49,6 +50,7 @@ def with_monitor(
         model, monitor, runs, false_alarms, context.rows(_ROWS), _as_runs(model, unseen)
     )
     monitor = with_gains(model, monitor, runs, trial_rows)
+    monitor = replace(monitor, gains=rounded(monitor.gains))
     return replace(model, monitor=replace(monitor, horizon=_horizon(model, runs, trial_rows)))
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Network
 from nlox_ctrl.core.arrays import Floats
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.training import flash
 from nlox_ctrl.training.candidates import Candidate, Fold, Term, play
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.data.segments import (
@@ -26,9 +29,16 @@ from nlox_ctrl.training.data.segments import (
     with_transients,
 )
 from nlox_ctrl.training.descent import checkpoints, descend, validated
-from nlox_ctrl.training.engines.architecture import Architecture, flatten, idle_features, layers_of
+from nlox_ctrl.training.engines.architecture import (
+    SIZES,
+    Architecture,
+    flatten,
+    idle_features,
+    layers_of,
+)
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.job import Job
+from nlox_ctrl.training.plan import Plan, small_plan, smaller_plans
 from nlox_ctrl.training.regression import Objective, Player, Regression
 from nlox_ctrl.training.stages.linear import PENALTIES, Sums
 
@@ -127,6 +137,10 @@ def _solve_readout(shape: Architecture, weights: Floats, table: Table, context: 
 _LATE = 0.75
 # Blending and calibration take about this long after the last update.
 _CLOSING_SECONDS = 0.6
+# From so many updates on, small networks are tried, each for this share of them.
+_WORTH_TRIALS, _TRIAL = 10_000, 0.1
+# After this share, an error has stopped falling if the second half of it gained less than that.
+_REVIEWED, _STALLED = 0.25, 0.02
 
 
 class _Point(NamedTuple):
@@ -146,8 +160,77 @@ def fit_networks(job: Job) -> None:
     others = [replace(c, eligible=context.penalty is None) for c in job.candidates]
     closing = min(0.25, _CLOSING_SECONDS / job.plan.effort / (context.budget.seconds or np.inf))
     phase = context.phase(1.0, until=1 - closing)
-    trained = _tuned(model, folds, phase) if model.networks else _new(model, folds, job.rows, phase)
-    job.candidates = *others, trained
+    if model.networks:
+        others.append(_tuned(model, folds, phase))
+    elif (plan := _largest(job)) is not None:
+        plan, trained = _chosen(job, replace(phase, plan=plan))
+        job.use(plan)
+        others.append(trained)
+    job.candidates = tuple(others)
+
+
+def _largest(job: Job) -> Plan | None:
+    """Return the largest plan whose networks fit its flash, beside the guard that was trained."""
+    plans = smaller_plans(job.plan, job.settled | {"guard", "spread"})
+    found = flash.first(
+        plans, lambda plan: flash.fits(flash.with_any_networks(job.model, plan), plan)
+    )
+    if found is None and job.context.penalty is not None:
+        raise NloxError("A penalty needs a network, and none fits the flash. Allow more.")
+    return found and replace(found, pairs=job.plan.pairs)
+
+
+def _chosen(job: Job, context: Context) -> tuple[Plan, Candidate]:
+    """Train networks. Where one fold can judge, small ones first tell whether rotation helps."""
+    model, plan, fold = job.model, context.plan, job.folds[0]
+    if plan.refit or len(job.folds) > 1 or context.budget.expected_steps < _WORTH_TRIALS:
+        return plan, _new(model, job.folds, job.rows, context)
+
+    def trial(plan: Plan, share: float) -> _Point:
+        """It comes on top of the updates, and leaves the random numbers as they were."""
+        phase = replace(
+            context.phase(share / 2, recording=False), plan=plan, rng=copy.deepcopy(context.rng)
+        )
+        phase.budget.steps = round(share * min(context.budget.expected_steps, plan.updates))
+        return min(_path(model, fold, phase), key=_error)
+
+    small = small_plan(plan, job.profile.states)
+    if "pairs" not in job.settled:
+        real, turning = (trial(replace(small, pairs=n), _TRIAL) for n in (0, small.filters // 4))
+        if turning.error < real.error:
+            plan, small = (replace(each, pairs=each.filters // 4) for each in (plan, small))
+    context = replace(context, plan=plan)
+    if plan.members > 1 or job.settled & {*SIZES} or small.width >= plan.width:
+        return plan, _new(model, job.folds, job.rows, context)
+
+    # An error that has stopped falling is the data's own, which a small network may reach too.
+    path, points = _path(model, fold, _limited(context, 1.0)), list[_Point]()
+    for point in path:
+        points.append(point)
+        if point.spent >= _REVIEWED:
+            break
+    best, before = (
+        min((p for p in points if p.spent <= share), key=_error, default=points[0])
+        for share in (1, _REVIEWED / 2)
+    )
+    if (
+        before.error < (1 + _STALLED) * best.error
+        and (rival := trial(small, 2 * _REVIEWED)).error <= (1 + _STALLED / 2) * best.error
+    ):
+        plan, best = small, rival
+    else:
+        best = min([best, *path], key=_error)
+    return plan, Candidate("network", [_mean(model, [best.network])], _mean(model, [best.network]))
+
+
+def _error(point: _Point) -> float:
+    return float(np.nan_to_num(point.error, nan=np.inf))
+
+
+def _path(model: Model, fold: Fold, context: Context) -> Iterator[_Point]:
+    fitting = Fitting(model, fold, context)
+    for point in validated(fitting.problem, context.plan.rate, context.budget):
+        yield _Point(point.spent, point.error, fitting.network(point.weights))
 
 
 def _tuned(model: Model, folds: Sequence[Fold], context: Context) -> Candidate:
@@ -210,10 +293,7 @@ def _try(
     """
     paths: list[list[_Point]] = []
     for fold in folds:
-        phase = _limited(context, each)
-        fitting = Fitting(model, fold, phase)
-        points = validated(fitting.problem, context.plan.rate, phase.budget)
-        path = [_Point(p.spent, p.error, fitting.network(p.weights)) for p in points]
+        path = list(_path(model, fold, _limited(context, each)))
         if context.budget.interrupted:
             # Its shares say nothing, so it counts only if it is the first.
             paths = paths or [path]

@@ -39,7 +39,7 @@ from nlox_ctrl.training.descent import descend
 from nlox_ctrl.training.engines.architecture import Architecture
 from nlox_ctrl.training.engines.compiled import fastmath
 from nlox_ctrl.training.job import Job
-from nlox_ctrl.training.plan import Plan, Profile, default_steps, resolve, updates_a_second
+from nlox_ctrl.training.plan import Plan, Profile, default_steps, given, resolve, updates_a_second
 from nlox_ctrl.training.regression import Objective, Regression
 
 # A single fold holds out one part in this many. Several folds have at least the second number.
@@ -75,6 +75,7 @@ def start_budget(job: Job) -> None:
 
 def make_plan(job: Job) -> None:
     """Choose the runs that the budget can use, and fill in the plan from them."""
+    job.settled = {*given(job.plan)}
     budget, is_default = job.context.budget, job.request.structure == "default"
     job.records, job.unused = as_records(job.declared.inner(job.runs)), []
     job.profile = profile = Profile.of(job.records)
