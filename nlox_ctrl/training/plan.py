@@ -348,6 +348,13 @@ def small_plan(plan: Plan, states: int) -> Plan:
     return replace(plan, **sizes, pairs=plan.pairs // 2, width=min(grown(24, states), plan.width))
 
 
+def with_pairs(plan: Plan, settled: Set[str]) -> Plan:
+    """Return the plan with half its filters in pairs. They remember long, so windows are longer."""
+    if not settled & {"batch", "window"}:
+        plan = replace(plan, batch=2 * math.ceil(plan.batch / 4), window=2 * plan.window)
+    return replace(plan, pairs=plan.filters // 4)
+
+
 def smaller_plans(plan: Plan, settled: Set[str]) -> list[Plan]:
     """Return the plan and ever smaller ones, which keep the `settled` settings.
 

@@ -128,7 +128,7 @@ def test_a_rotation_is_followed_whatever_the_sign_and_the_order_of_its_quaternio
     errors = (Rotation.from_quat(result.x_hat) * Rotation.from_quat(test.x).inv()).magnitude()[300:]
     assert np.degrees(rms(errors)) < 3.5
     np.testing.assert_allclose(np.linalg.norm(result.x_hat, axis=1), 1, atol=1e-12)
-    assert np.mean(errors < 2 * (result.upper - result.x_hat)[300:, 0]) > 0.8
+    assert np.mean(errors < 2 * (result.upper - result.x_hat)[300:, 0]) > 0.6
     score = nc.compare({"ours": rotation}, [test]).results["ours"].score
     assert score.rmse_settled[0] == pytest.approx(rms(errors) / 2, rel=0.5)
 

@@ -38,7 +38,7 @@ from nlox_ctrl.training.engines.architecture import (
 )
 from nlox_ctrl.training.engines.compiled.fastmath import f32
 from nlox_ctrl.training.job import Job
-from nlox_ctrl.training.plan import Plan, small_plan, smaller_plans
+from nlox_ctrl.training.plan import Plan, small_plan, smaller_plans, with_pairs
 from nlox_ctrl.training.regression import Objective, Player, Regression
 from nlox_ctrl.training.stages.linear import PENALTIES, Sums
 
@@ -198,7 +198,7 @@ def _chosen(job: Job, context: Context) -> tuple[Plan, Candidate]:
     if "pairs" not in job.settled:
         real, turning = (trial(replace(small, pairs=n), _TRIAL) for n in (0, small.filters // 4))
         if turning.error < real.error:
-            plan, small = (replace(each, pairs=each.filters // 4) for each in (plan, small))
+            plan, small = (with_pairs(each, job.settled) for each in (plan, small))
     context = replace(context, plan=plan)
     if plan.members > 1 or job.settled & {*SIZES} or small.width >= plan.width:
         return plan, _new(model, job.folds, job.rows, context)
