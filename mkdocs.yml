@@ -32,6 +32,7 @@ nav:
       - plants.md
       - identify.md
       - logs.md
+      - rotation.md
       - service.md
       - live.md
       - torch.md

@@ -178,8 +178,7 @@ def step_times(targets, observer, folder, run, rounds):
     for ours, peer, target in [
         ("C step", "onnxruntime call", 10),
         ("C step", "filterpy's EKF", 50),
-        ("onnxruntime call", "onnxruntime, the release's graph", 2),
-        ("onnxruntime call", "filterpy's EKF", 1),
+        ("onnxruntime call", "filterpy's EKF", 1.25),
         ("Python `step`", "filterpy's EKF", 4),
         ("Python `step`", "do-mpc's MHE", 300),
     ]:

@@ -131,12 +131,16 @@ def measure(name, options):
     training = case.simulate(case.training_runs // share, 0)
     tests, validation = case.simulate(max(case.test_runs // share, 1), 1), case.simulate(20, 2)
     y, u, _ = cases.stacked(tests)
-    estimators = {"ours": nc.train(training, steps=200 if options.quick else None)}
+    ours = [nc.train(training, seed=s, steps=200 if options.quick else None) for s in options.seeds]
+    estimators = {"ours": ours[0]}
     for kind in ("ekf", "ukf"):
         trials = (40 if case.likelihood else 20) // share
         sizes = {"trials": trials, "samples": 4000 if case.likelihood else 800}
         estimators[kind] = nc.tune(kind, case.plant, validation, **sizes)
     found = {key: errors(estimator.run(y, u), tests) for key, estimator in estimators.items()}
+
+    by_seed = [errors(observer.run(y, u), tests) for observer in ours]
+    found["ours"] = {key: float(np.mean([each[key] for each in by_seed])) for key in by_seed[0]}
 
     rungs = ladder(name, tests, found["ours"], options) if case.likelihood else []
     few = slice(PYTHON_SAMPLES // case.samples if rungs else None)
@@ -189,6 +193,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=CASES, default=list(CASES))
     parser.add_argument("--quick", action="store_true", help="a smoke run; it means nothing")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--cache", type=Path, default=Path("results/particles"))
     parser.add_argument("--json", type=Path, default=Path("results/hard_cases.json"))
     options = parser.parse_args()

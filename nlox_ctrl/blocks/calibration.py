@@ -332,7 +332,7 @@ def check_healthy(signals: Signals, monitor: Monitor, runs: Runs) -> None:
     for table in (np.hstack(run[:2]) for run in runs):
         for j, column in enumerate(in_ranges(ARRAYS, table, *signals[:2]).T):
             values = column[rows := np.flatnonzero(np.isfinite(table[:, j]))]
-            # A filter's reading may creep anywhere, and an angle may turn any number of times.
+            # A filter's reading may drift anywhere, and an angle may turn any number of times.
             off = np.abs(values if monitor.learned[j] else np.diff(values, prepend=values[:1]))
             if (off > CLIP_RANGES).any() and monitor.usual[1, j] < NEVER:
                 raise NloxError(

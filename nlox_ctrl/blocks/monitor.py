@@ -30,7 +30,7 @@ from nlox_ctrl.tape.recorder import Recorder, Value, advance
 HARMLESS = 0.05
 # A limit of this size is never reached. Half precision holds ten times as much.
 NEVER = 6e3
-# Signals are clipped `NEVER` ranges out. Angles, and a filter's readings, may creep this far.
+# Signals are clipped `NEVER` ranges out. Angles, and a filter's readings, may drift this far.
 _FURTHEST = 1e6
 # These keep a simulation with no noise from setting hair triggers.
 LEAST_DEVIATION, LEAST_MOTION = 0.001, 0.005
@@ -200,7 +200,7 @@ class Check:
         former = in_ranges(ops, last, y, furthest=furthest[:sensors])
         former = ops.promise(former, Facts.MODERATE)
         self._flat = ops.less(ops.abs(values[:sensors] - former), limits.flat)
-        # A signal may creep anywhere. It cannot both leap and be far out, or stop dead in a move.
+        # A signal may drift anywhere. It cannot both leap and be far out, or stop dead in a move.
         leap = ops.abs(values - believed) - padded(ops, leeway, raw.width)
         far = ops.less(limits.reach, self._excess(values)) + ops.less(limits.reach / 2, leap)
         self._given, self._dead = given[:sensors], self._same * ops.flag(dead)

@@ -165,3 +165,28 @@ def test_the_plan_does_not_depend_on_how_the_rows_are_cut_into_runs():
         nc.Trajectory(y=x, u=part, x=x) for x, part in zip(rested, np.split(u, 40), strict=True)
     ]
     assert not planned(runs, 8000)["stationary"]
+
+
+def ample(label, **settings):
+    """Train with trials of small networks, on so much data that one fold can judge."""
+    runs = [run(seed, 200) for seed in range(60)]
+    for each in runs:
+        each.x[:] = label(each)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("nlox_ctrl.training.stages.networks._WORTH_TRIALS", 1000)
+        patch.setattr("nlox_ctrl.training.stages.memory.find_resonators", lambda _: None)
+        return nc.train(runs, steps=3000, plan=nc.Plan(effort=0.2, **settings)).info["plan"]
+
+
+def test_an_error_that_is_all_noise_gets_a_small_network_unless_its_size_is_given():
+    def noisy(each):
+        return each.y + np.random.default_rng(int(abs(each.y[0, 0]) * 1e9)).normal(size=(200, 1))
+
+    assert ample(noisy)["width"] < ample(noisy, stages=2)["width"] == 48
+
+
+def test_labels_that_ring_get_pairs():
+    def ringing(each):
+        return lfilter([0, 1], [1, -0.95 * np.exp(0.4j)], each.y**2, axis=0).imag
+
+    assert ample(ringing)["pairs"] > 0

@@ -188,11 +188,9 @@ def _chosen(job: Job, context: Context) -> tuple[Plan, Candidate]:
 
     def trial(plan: Plan, share: float) -> _Point:
         """It comes on top of the updates, and leaves the random numbers as they were."""
-        phase = replace(
-            context.phase(share / 2, recording=False), plan=plan, rng=copy.deepcopy(context.rng)
-        )
+        phase, rng = context.phase(share / 2, recording=False), copy.deepcopy(context.rng)
         phase.budget.steps = round(share * min(context.budget.expected_steps, plan.updates))
-        return min(_path(model, fold, phase), key=_error)
+        return min(_path(model, fold, replace(phase, plan=plan, rng=rng)), key=_error)
 
     small = small_plan(plan, job.profile.states)
     if "pairs" not in job.settled:
@@ -209,18 +207,15 @@ def _chosen(job: Job, context: Context) -> tuple[Plan, Candidate]:
         points.append(point)
         if point.spent >= _REVIEWED:
             break
-    best, before = (
-        min((p for p in points if p.spent <= share), key=_error, default=points[0])
-        for share in (1, _REVIEWED / 2)
-    )
-    if (
-        before.error < (1 + _STALLED) * best.error
-        and (rival := trial(small, 2 * _REVIEWED)).error <= (1 + _STALLED / 2) * best.error
-    ):
+    best = min(points, key=_error)
+    halfway = min((_error(p) for p in points if p.spent <= _REVIEWED / 2), default=np.inf)
+    rival = trial(small, 2 * _REVIEWED) if halfway < (1 + _STALLED) * best.error else None
+    if rival and rival.error <= (1 + _STALLED / 2) * best.error:
         plan, best = small, rival
     else:
         best = min([best, *path], key=_error)
-    return plan, Candidate("network", [_mean(model, [best.network])], _mean(model, [best.network]))
+    terms = _mean(model, [best.network])
+    return plan, Candidate("network", [terms], terms)
 
 
 def _error(point: _Point) -> float:
