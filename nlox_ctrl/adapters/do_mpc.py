@@ -109,7 +109,7 @@ def from_do_mpc(
     groups = ([*states, *algebraic], inputs, parameters)
     x, u, p = (signals.column(_names(group)) for group in groups)
     y = ca.vertcat(ca.SX(0, 1), *(signals.measurements[sensor.name] for sensor in sensors))
-    return Plant(
+    plant = Plant(
         name=name,
         states=states,
         inputs=inputs,
@@ -122,6 +122,8 @@ def from_do_mpc(
         discrete=model.model_type == "discrete",
         dt=dt,
     )
+    plant._integer_inputs = frozenset(_scalar_names({key: model.u[key] for key in model.integer}))
+    return plant
 
 
 def _names(variables: Sequence[Any]) -> list[str]:

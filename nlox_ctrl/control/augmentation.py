@@ -62,7 +62,7 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
         drawn = [rng.uniform(*np.broadcast_to(state.initial, 2)) for state in extra]
         return np.r_[plant.draw_initial_state(rng), drawn]
 
-    return Plant(
+    augmented = Plant(
         name=plant.name,
         states=[*plant.states, *extra],
         inputs=plant.inputs,
@@ -76,3 +76,5 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
         dt=plant.dt,
         discrete=plant.discrete,
     )
+    augmented._integer_inputs = plant._integer_inputs
+    return augmented

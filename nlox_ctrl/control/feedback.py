@@ -12,7 +12,7 @@ import numpy as np
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL, check_level
 from nlox_ctrl.control.mpc import MPC
 from nlox_ctrl.control.step import Outcome, last_input
-from nlox_ctrl.control.wiring import check_dt
+from nlox_ctrl.control.wiring import check_dt, check_units
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.matching import places
 from nlox_ctrl.core.signals import ROUTINE, Channels, Status
@@ -52,6 +52,8 @@ class Feedback:
         self.on_tape = isinstance(self.estimator, BlockEstimator)
         self.plant, self.mpc, model = plant, mpc, mpc.plant
         check_dt("estimator", getattr(self.estimator, "dt", None), plant)
+        check_units("estimator", self.estimator, model, "the MPC's model")
+        check_units("estimator", self.estimator, plant, "the plant")
         expected = {"y": plant.y_names, "u": plant.u_names, "x": model.x_names}
         y_names, u_names, self.x_names = (_names(self.estimator, *e) for e in expected.items())
         self.y = places(y_names, plant.y_names, "The estimator reads", "output of the plant")
@@ -176,7 +178,8 @@ def _decision(mpc: MPC, feedback: Feedback, hold_on: Status) -> Routine:
         # A spike must not get into the correction of a steady offset.
         ca.if_else(_any_of(_BAD_READING, flags), np.nan, y) if y.numel() else y,
     )
-    doubtful = (outcome == int(Outcome.SOLVED)) * _any_of(~ROUTINE, flags)
+    solved = (outcome == int(Outcome.SOLVED)) + (outcome == int(Outcome.LIMIT_PASSED))
+    doubtful = solved * _any_of(~ROUTINE, flags)
     results = [u, following, ca.if_else(doubtful, int(Outcome.ESTIMATOR_ALARM), outcome), plan]
     # Its size has its own limits, in `check_embeddable`.
     return Routine.of("controller", arguments, results, 0)

@@ -20,7 +20,8 @@ from nlox_ctrl.plants.plant import Plant
 class Actuators:
     """For each input: its limits, its largest move in a sample, and its value before the start.
 
-    `manipulated` and `known` list the inputs by index. A known input has no limits.
+    `manipulated` and `known` list the inputs by index. A known input has no limits. `reach` is
+    [low, high][input]: where an input can be after an override, and need time to come back from.
     """
 
     low: Array
@@ -29,6 +30,7 @@ class Actuators:
     initial: Array
     manipulated: list[int]
     known: list[int]
+    reach: Array
 
     @classmethod
     def of(cls, plant: Plant, task: Task) -> Actuators:
@@ -72,9 +74,9 @@ class Actuators:
             rows.append((low, high, task.rate_limits.get(entry.name, np.inf), initial))
         lows, highs, rates, initials = np.array(rows).T
         ours = [i for i, name in enumerate(plant.u_names) if name not in known]
-        return cls(
-            lows, highs, rates, initials, ours, [plant.u_names.index(name) for name in known]
-        )
+        bounds = np.transpose([entry.bounds for entry in plant.inputs])
+        reach = np.where(np.isfinite(rates), bounds, [lows, highs])
+        return cls(lows, highs, rates, initials, ours, [*map(plant.u_names.index, known)], reach)
 
     def joined(self, manipulated: Any, known: Any) -> Any:
         """Return the rows of both kinds of input, in the plant's order."""
@@ -84,12 +86,23 @@ class Actuators:
         return ca.vertcat(manipulated, known)[order, :]
 
     def clip(self, u: Any) -> Any:
-        """Return the CasADi vector `u`, moved inside the limits."""
-        return ca.fmin(ca.fmax(u, self.low), self.high)
+        """Return the CasADi vector `u`, moved inside its reach."""
+        return ca.fmin(ca.fmax(u, self.reach[0]), self.reach[1])
+
+    def limits_after(self, u_prev: Any, samples: float) -> tuple[Any, Any]:
+        """Return the manipulated inputs' limits, eased where the rates cannot reach them by then.
+
+        A little is left to spare, since a solver needs room between its constraints.
+        """
+        ours, way = self.manipulated, 0.99 * samples * self.rate[self.manipulated]
+        return ca.fmin(self.low[ours], u_prev[ours] + way), ca.fmax(
+            self.high[ours], u_prev[ours] - way
+        )
 
     def follow(self, u: Any, u_prev: Any) -> Any:
-        """Return the input nearest to `u` that the limits allow after `u_prev`."""
-        return self.clip(ca.fmin(ca.fmax(u, u_prev - self.rate), u_prev + self.rate))
+        """Return the input nearest to `u` that can follow `u_prev`. The rate limit comes first."""
+        inside = ca.fmin(ca.fmax(u, self.low), self.high)
+        return ca.fmin(ca.fmax(inside, u_prev - self.rate), u_prev + self.rate)
 
 
 # Which input acts on the plant when, over an MPC's horizon.

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.control.inputs import Actuators
-from nlox_ctrl.control.problem import MPCSettings, Problem
+from nlox_ctrl.control.problem import MPCSettings, Problem, error_scales
 from nlox_ctrl.control.step import Outcome, step_functions
-from nlox_ctrl.control.task import Task, error_scale, known_names
+from nlox_ctrl.control.task import Task, known_names
 from nlox_ctrl.control.wiring import Wiring
 from nlox_ctrl.core.arrays import Array, as_floats, as_sample
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, unknown_name
@@ -59,7 +59,8 @@ class MPC:
     """A controller for `task` that predicts with `plant` at its nominal parameters.
 
     When the estimate is not finite or a solve fails, it says so and goes on with its last good
-    plan, whose last input it then holds. Every input that it returns obeys the hard limits.
+    plan, whose last input it then holds. Every input that it returns obeys the hard limits. From
+    an input outside the task's limits, it comes back as fast as the rate limit allows.
 
     Attributes:
         function: `step` as a `casadi.Function` of column vectors, from (state, x_hat, u_prev,
@@ -80,6 +81,11 @@ class MPC:
                 )
         if not plant.inputs:
             raise NloxError(f"{plant.name!r} has no inputs, so there is nothing to control with.")
+        if whole := sorted(plant._integer_inputs - {*known_names(plant, task)}):
+            raise NloxError(
+                f"{whole} are integer inputs, and this MPC cannot choose whole numbers. Use "
+                "do-mpc's own MPC, or make each a share of the time, such as a duty cycle."
+            )
         self.plant, self.task, self.settings = plant, task, settings
         problem = Problem(plant, task, settings)
         self.function, self.preview_function = step_functions(problem)
@@ -245,7 +251,7 @@ class MPCPolicy:
         self._truth, self._outputs = wiring.truth(), len(plant.outputs)
         count, self._setpoints = len(drawn) // _HOLD_SAMPLES[0] + 1, {}
         for name, levels in mpc.task.setpoints.items():
-            reach = _BEYOND_LEVELS * (np.ptp(levels) or error_scale(mpc.task, name))
+            reach = _BEYOND_LEVELS * (np.ptp(levels) or error_scales(mpc.plant, mpc.task)[name])
             steps = rng.uniform(np.min(levels) - reach, np.max(levels) + reach, count)
             self._setpoints[name] = np.repeat(steps, rng.integers(*_HOLD_SAMPLES, count))
         self._u = self._actuators.initial.copy()

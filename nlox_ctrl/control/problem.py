@@ -9,13 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from nlox_ctrl.control.inputs import Actuators, Timeline
-from nlox_ctrl.control.task import Task, error_scale, known_names
+from nlox_ctrl.control.task import Task, error_scale, known_names, schedule
+from nlox_ctrl.control.terminal import Regulation, riccati_weights
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.plants import angles
@@ -24,6 +26,13 @@ from nlox_ctrl.plants.roots import with_finite_jacobian
 from nlox_ctrl.plants.survey import survey, typical_sizes
 from nlox_ctrl.plants.tracing import trace
 from nlox_ctrl.plants.variables import Limits
+
+# A range counts as no less than this share of a signal's size.
+_LEAST_RANGE = 1e-7
+# Soft limits are checked at up to so many times in an interval of several samples.
+_CHECKS = 4
+# Riccati's equation is solved for up to so many of a task's levels.
+_MOST_LEVELS = 8
 
 
 def signal_names(plant: Plant) -> tuple[str, ...]:
@@ -82,14 +91,33 @@ def user_cost(plant: Plant, what: str, equations: Any) -> ca.Function:
     return ca.Function(what, [values, u], [cost(reported, u)])
 
 
-def tracking_cost(plant: Plant, task: Task) -> ca.Function:
-    """Return the function (signals, setpoints) -> the cost of missing the set-points."""
+def signal_ranges(plant: Plant) -> Array:
+    """Return how far each signal moves in a few short runs."""
+    seen = survey(plant)
+    values = signals(plant, for_solver=True)(seen.x_next, seen.u, plant.nominal_parameters).full()
+    states = typical_sizes(np.hstack([seen.x, seen.x_next]), _LEAST_RANGE)
+    others = typical_sizes(values[len(states) :], _LEAST_RANGE)
+    return np.r_[np.where(seen.periods > 0, seen.periods, states), others]
+
+
+def error_scales(plant: Plant, task: Task) -> dict[str, float]:
+    """Return the error in each set-point that costs 1."""
+    ranges = zip(
+        task.setpoints, signal_ranges(plant)[places_of(plant, task.setpoints)], strict=True
+    )
+    return {
+        name: error_scale(task, name, plant.periods.get(name, 0.0), size) for name, size in ranges
+    }
+
+
+def tracking_errors(plant: Plant, task: Task) -> ca.Function:
+    """Return the function (signals, setpoints) -> the errors, each in its scale."""
     values = ca.MX.sym("signals", len(signal_names(plant)))
     setpoints = ca.MX.sym("setpoints", len(task.setpoints))
     periods = np.array([plant.periods.get(name, 0.0) for name in task.setpoints])
-    scales = [error_scale(task, *entry) for entry in zip(task.setpoints, periods, strict=True)]
+    scales = ca.DM(list(error_scales(plant, task).values()))
     errors = angles.difference(values[places_of(plant, task.setpoints), 0], setpoints, periods)
-    return ca.Function("tracking", [values, setpoints], [ca.sumsqr(errors / ca.DM(scales))])
+    return ca.Function("tracking", [values, setpoints], [errors / scales])
 
 
 def stage_cost(plant: Plant, task: Task) -> ca.Function:
@@ -101,7 +129,7 @@ def stage_cost(plant: Plant, task: Task) -> ca.Function:
     values, u, move, setpoints = (ca.MX.sym("v", len(group)) for group in groups)
     ours = [i for i, name in enumerate(plant.u_names) if name not in known_names(plant, task)]
     cost = (
-        tracking_cost(plant, task)(values, setpoints)
+        ca.sumsqr(tracking_errors(plant, task)(values, setpoints))
         + task.move_weight * ca.sumsqr((move / ca.DM(input_ranges(plant)))[ours, 0])
         + user_cost(plant, "economic_cost", task.economic_cost)(values, u)
     )
@@ -120,10 +148,12 @@ class MPCSettings:
         stride: The samples in an interval. Raise it for a plant that is slow against its `dt`.
         degree: The collocation points in an interval of a continuous plant. Raise it for one
             that is fast against an interval.
-        limit_weight: The cost of passing a soft limit by the signal's typical range.
+        limit_weight: The cost of passing a soft limit by the signal's usual range. The width of
+            its limits, or ten times its set-point's scale, stands for that range if it is less.
         max_iterations: A solve by IPOPT that needs more has failed.
         terminal_weight: The set-point errors at the end of the horizon count this many times more,
-            for the time beyond it. A task's `terminal_cost` is the general form.
+            for the time beyond it. A task's `terminal_cost` is the general form. With neither, a
+            horizon that is too short for the plant gets the cost from Riccati's equation.
         offset_gain: From 0 to 1: the share of its latest error by which the model is corrected in
             each sample, which removes a steady offset. The default is 0, and 0.1 for a model
             that was learned from logs.
@@ -189,7 +219,9 @@ class Problem:
         nlp: As `casadi.nlpsol` takes it. Its parameters are the first state, the previous input,
             each interval's set-points, the margins of the soft limits, the past inputs, the
             forecast, and the model's drift and bias.
-        bounds: `lbx`, `ubx`, `lbg` and `ubg`.
+        bounds: `lbg` and `ubg`.
+        widths: How far each manipulated input's limits are apart, scaled.
+        checks: How often in an interval the soft limits are checked.
         scalar: Whether scalar operations suit the plant. They suit all but dense networks.
     """
 
@@ -203,7 +235,9 @@ class Problem:
         self.scalar = plant.f.is_a("SXFunction") and plant.output.is_a("SXFunction")
         self._p = ca.DM(plant.nominal_parameters)
         self._typical = seen = survey(plant)
-        self._x_centre, self._x_scale = seen.x.mean(axis=1), seen.sizes
+        self._scales = error_scales(plant, task)
+        self._ranges, self.checks = signal_ranges(plant), min(settings.stride, _CHECKS)
+        self._x_centre, self._x_scale = seen.x.mean(axis=1), self._ranges[: len(plant.states)]
         # On a physical bound, such as an empty tank, derivatives are often infinite.
         lowest, highest, *_ = Limits.of(plant.states)
         gap = 1e-3 * np.minimum(self._x_scale, highest - lowest)
@@ -229,19 +263,43 @@ class Problem:
         self._parameters = parameters = [ca.MX.sym("v", *shape) for shape in shapes]
         cost, constraints, low, high = self._horizon(unknowns)
         self.nlp = {"x": ca.vec(unknowns), "p": ca.veccat(*parameters), "f": cost, "g": constraints}
-        free = np.full(nx * self._points, np.inf)
-        widths = (actuators.high[ours] - self._u_low) / self._u_scale
-        columns = {
-            "lbx": np.r_[np.zeros(len(ours)), -free, np.zeros(nl)],
-            "ubx": np.r_[widths, free, np.full(nl, np.inf)],
-            "lbg": low,
-            "ubg": high,
-        }
-        self.bounds = {key: np.tile(column, count) for key, column in columns.items()}
+        self.widths = (actuators.high[ours] - self._u_low) / self._u_scale
+        self.bounds = {"lbg": np.tile(low, count), "ubg": np.tile(high, count)}
         # Later intervals are `stride` samples apart, but the first move has one sample.
         rated = np.isfinite(actuators.rate).sum()
         for key in ("lbg", "ubg"):
             self.bounds[key][:rated] /= settings.stride
+
+    def input_bounds(self, interval: int) -> tuple[Any, Any]:
+        """Return the scaled limits of an interval's inputs, as expressions of the parameters."""
+        limits = self.actuators.limits_after(
+            self._parameters[1], 1 + interval * self.settings.stride
+        )
+        low, high = ((side - self._u_low) / self._u_scale for side in limits)
+        return low, high
+
+    def unknowns_bounds(self) -> ca.Function:
+        """Return the function from the parameters to `lbx` and `ubx`."""
+        free, slacks = (
+            np.full(len(self._x_scale) * self._points, np.inf),
+            np.ones(len(self.task.limits)),
+        )
+        lows, highs = zip(*map(self.input_bounds, range(self.timeline.intervals)), strict=True)
+        sides = (lows, np.r_[-free, 0 * slacks]), (highs, np.r_[free, np.inf * slacks])
+        columns = [
+            ca.vertcat(*(ca.vertcat(u, ca.DM(rest)) for u in inputs)) for inputs, rest in sides
+        ]
+        return ca.Function("bounds", [self.nlp["p"]], columns)
+
+    def worst_excess(self) -> ca.Function:
+        """Return (unknowns, parameters) -> how far the plan passes a soft limit, by its range."""
+        given = self.by_interval(ca.reshape(self.nlp["x"], -1, self.timeline.intervals))
+        at = Interval(*(ca.MX.sym("v", value.size1()) for value in given))
+        excesses = self.equations(at._replace(slacks=0 * at.slacks, margins=0 * at.margins))[3]
+        each = ca.Function("excess", list(at), [ca.mmax(ca.vertcat(0, excesses))])
+        each = each.expand() if self.scalar else each
+        worst = ca.mmax(each.map(self.timeline.intervals)(*given))
+        return ca.Function("worst_excess", [self.nlp["x"], self.nlp["p"]], [worst])
 
     def inputs(self, unknowns: Any) -> Any:
         """Return the manipulated inputs of each interval, as columns."""
@@ -291,9 +349,10 @@ class Problem:
         """Return one interval's defects, last state, last signals and excesses over the limits."""
         points = _unscaled(ca.reshape(at.points, -1, self._points), self._x_centre, self._x_scale)
         acting = ca.reshape(at.acting, at.u.numel(), -1)
-        defects = self._defects(at.start, points, acting, at.drift)
+        defects, path = self._defects(at.start, points, acting, at.drift)
         values = self._values(points[:, -1], acting[:, -1], at.bias)
-        excesses = ca.vertcat(ca.MX(0, 1), *self._excesses(values, at.margins, at.slacks))
+        checked = ca.horzcat(*(self._values(*each, at.bias) for each in path), values)
+        excesses = ca.veccat(ca.MX(0, 1), *self._excesses(checked, at.margins, at.slacks))
         return ca.vec(ca.diag(ca.DM(1 / self._x_scale)) @ defects), points[:, -1], values, excesses
 
     def stage_cost(self, values: Any, u: Any, change: Any, setpoints: Any) -> Any:
@@ -303,16 +362,71 @@ class Problem:
         cost = stage_cost(self.plant, self.task)(values, u, move, setpoints)
         return cost / self._cost_size()
 
-    def terminal_cost(self, values: Any, u: Any, setpoints: Any) -> Any:
-        """Return the cost of all the time after the horizon."""
-        task = self.task
+    def terminal_cost(self, values: Any, at: Interval) -> Any:
+        """Return the cost of all the time after the horizon, from its last interval."""
+        task, u, setpoints = self.task, at.u, at.setpoints
         if task.terminal_cost is None and not self.settings.terminal_weight:
-            return 0
+            return self._riccati_cost(values, at) if self._riccati else 0
         own = user_cost(self.plant, "terminal_cost", task.terminal_cost)
-        missed = tracking_cost(self.plant, task)(values, setpoints)
+        missed = ca.sumsqr(self._errors(values, setpoints))
         # The stage cost is that of one sample in each interval, so this is scaled alike.
         terminal = own(values, u) / self.settings.stride
         return (terminal + self.settings.terminal_weight * missed) / self._cost_size()
+
+    @cached_property
+    def _errors(self) -> ca.Function:
+        return tracking_errors(self.plant, self.task)
+
+    def _residuals(self, values: Any, u: Any, setpoints: Any, drift: Any) -> Any:
+        """Return what is 0 in a steady state at the set-points: scaled rates, and the errors."""
+        plant, x = self.plant, values[: len(self._x_scale)]
+        rates = with_finite_jacobian(plant)[0](x, u, self._p) + (drift if drift.numel() else 0)
+        change = (
+            angles.difference(rates, x, Limits.of(plant.states).periods)
+            if plant.discrete
+            else plant.dt * rates
+        )
+        return ca.vertcat(
+            self.settings.stride * change / self._x_scale, self._errors(values, setpoints)
+        )
+
+    @cached_property
+    def _riccati(self) -> list[tuple[Array, Array]]:
+        """The task's levels, each with its weights. It is empty if the horizon needs none."""
+        task, settings, actuators = self.task, self.settings, self.actuators
+        if task.economic_cost is not None or not task.setpoints:
+            return []
+        nx, ours = len(self._x_scale), actuators.manipulated
+        both, setpoints = ca.MX.sym("v", nx + len(ours)), ca.MX.sym("v", len(task.setpoints))
+        x = _unscaled(both[:nx], self._x_centre, self._x_scale)
+        u = actuators.joined(self.inputs(both[nx:]), ca.DM(actuators.initial[actuators.known]))
+        residuals = self._residuals(self._signals(x, u, self._p), u, setpoints, ca.MX(0, 1))
+        function = ca.Function("residuals", [both, setpoints], [residuals])
+        sizes = settings.stride, settings.horizon, task.move_weight / settings.stride**2
+        regulation = Regulation(function, nx, self.plant.discrete, *sizes)
+        first = np.array([np.mean(state.initial) for state in self.plant.states])
+        start = np.r_[
+            (first - self._x_centre) / self._x_scale,
+            (actuators.initial[ours] - self._u_low) / self._u_scale,
+        ]
+        widths = (actuators.high[ours] - self._u_low) / self._u_scale
+        levels = np.unique(schedule(task.setpoints, task.samples).T, axis=0)
+        levels = levels[:: -(-len(levels) // _MOST_LEVELS)]
+        found = [(level, riccati_weights(regulation, level, start, widths)) for level in levels]
+        if all(weights is None for _, weights in found):
+            return []
+        none = np.zeros((residuals.numel(),) * 2)
+        return [(level, none if weights is None else weights) for level, weights in found]
+
+    def _riccati_cost(self, values: Any, at: Interval) -> Any:
+        """The levels count by their nearness to the present set-points."""
+        residuals = self._residuals(values, at.acting[-at.u.numel() :], at.setpoints, at.drift)
+        scales = ca.DM(list(self._scales.values()))
+        nearness = [
+            1 / (1e-6 + ca.sumsqr((at.setpoints - level) / scales)) for level, _ in self._riccati
+        ]
+        weights = sum(near * ca.DM(w) for near, (_, w) in zip(nearness, self._riccati, strict=True))
+        return ca.bilin(weights / sum(nearness), residuals, residuals)
 
     def _horizon(self, unknowns: Any) -> tuple[Any, Any, Any, Any]:
         """Return the cost, the constraints, and the bounds of one interval's constraints."""
@@ -332,7 +446,7 @@ class Problem:
         last = self._values(
             self.states(unknowns)[:, -1], given.acting[-len(rate) :, -1], given.bias
         )
-        terminal = self.terminal_cost(last, given.u[:, -1], given.setpoints[:, -1])
+        terminal = self.terminal_cost(last, Interval(*(part[:, -1] for part in given)))
         return ca.sum2(costs) + terminal, ca.vec(constraints), low, high
 
     def _values(self, x: Any, acting: Any, bias: Any) -> Any:
@@ -344,38 +458,48 @@ class Problem:
 
     def _excesses(self, values: Any, margins: Any, slacks: Any) -> list[Any]:
         """Return by how much each side of a soft limit is passed, beyond its slack."""
-        excesses, limits = [], self.task.limits
+        excesses, limits, scales = [], self.task.limits, self._scales
         for i, place in enumerate(places_of(self.plant, limits)):
-            name, value = list(limits)[i], values[place]
+            name, value = list(limits)[i], values[place, :].T
             low, high = limits[name]
-            size = typical_sizes(self._typical_signals[[place]])[0]
+            # A plant that integrates has a range far wider than anything that the task is about.
+            size = min(self._ranges[place], high - low or np.inf, 10 * scales.get(name, np.inf))
             if period := self.plant.periods.get(name):
                 if not high - low < period:
                     raise NloxError(
                         f"{name!r} is an angle, so its limits must be an arc (low, high) of less "
                         f"than its period {period:g}; got {limits[name]}."
                     )
-                value = angles.wrap(value, np.array([period]), np.array([low + high - period]) / 2)
+                turns = np.ones(value.numel())
+                value = angles.wrap(value, turns * period, turns * (low + high - period) / 2)
             for excess, limit in ((value - high, high), (low - value, low)):
                 if np.isfinite(limit):
                     excesses.append((excess + margins[i]) / size - slacks[i])
         return excesses
 
-    def _defects(self, start: Any, points: Any, acting: Any, drift: Any) -> Any:
+    def _defects(self, start: Any, points: Any, acting: Any, drift: Any) -> tuple[Any, list[Any]]:
+        """Return the defects, and the state and the inputs at each check before the last."""
+        times = self.settings.stride * np.arange(1, self.checks) / self.checks
         plant, f = self.plant, with_finite_jacobian(self.plant)[0]
         drift = drift if drift.numel() else 0
         if plant.discrete:
+            path = []
             for u in ca.horzsplit(acting):
-                start = f(start, u, self._p) + drift
-            return points - start
-        degree, defects = self.settings.degree, []
-        derivative, _, _ = ca.collocation_coeff(ca.collocation_points(degree, "radau"))
+                path.append((start := f(start, u, self._p) + drift, u))
+            return points - start, [path[round(time) - 1] for time in times]
+        degree, defects, path = self.settings.degree, [], []
+        nodes = ca.collocation_points(degree, "radau")
+        derivative, _, _ = ca.collocation_coeff(nodes)
+        interpolation = np.linalg.inv(np.vander([0, *nodes])).T
         pieces = zip(self.timeline.pieces, ca.horzsplit(points, degree), strict=True)
         for j, ((begin, end), inner) in enumerate(pieces):
             rates = f(inner, acting[:, j], self._p) + drift
             defects.append(ca.horzcat(start, inner) @ derivative - (end - begin) * plant.dt * rates)
+            for share in (times[(begin < times) & (times <= end)] - begin) / (end - begin):
+                weights = interpolation @ share ** np.arange(degree, -1, -1)
+                path.append((ca.horzcat(start, inner) @ weights, acting[:, j]))
             start = inner[:, -1]
-        return ca.horzcat(*defects)
+        return ca.horzcat(*defects), path
 
     def _cost_size(self) -> float:
         """Return how much the economic cost varies, so that limits hold in any currency."""

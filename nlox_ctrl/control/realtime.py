@@ -19,7 +19,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.filters.recursive import finite
 from nlox_ctrl.plants.rewriting import factorise
 
-_LEAST_PIVOT = 1e-6
+_LEAST_PIVOT, _PUSH = 1e-6, 0.05
 
 
 def solved(matrix: Any, right: Any) -> Any:
@@ -34,8 +34,8 @@ def solved(matrix: Any, right: Any) -> Any:
     return ca.Function("solved", [square, sides], [found])(matrix, right)
 
 
-def convexified(hessian: Any) -> Any:
-    """Return the matrix with enough added to its diagonal to be positive definite.
+def convexifying(hessian: Any) -> Any:
+    """Return what to add to the diagonal of a matrix, to make it positive definite.
 
     This is Gill and Murray's modified Cholesky factorisation. It adds nothing where none is needed.
     """
@@ -50,7 +50,7 @@ def convexified(hessian: Any) -> Any:
         pivot = ca.fmax(ca.fabs(own), least)
         added.append(pivot - own)
         rest = rest[1:, 1:] - ca.tril(below @ (below.T * (1 / pivot)))
-    return hessian + ca.diag(ca.Function("added", [given], [ca.vertcat(*added)])(hessian))
+    return ca.Function("added", [given], [ca.vertcat(*added)])(hessian)
 
 
 class Condensed(NamedTuple):
@@ -81,8 +81,12 @@ def condense(problem: Problem, guess: Any, ramps: Array, multipliers: Any) -> Co
         total, state_map, *maps = forwards(total, state_map, *interval)
         points.append(maps[0])
         excesses.append(maps[1])
-    hessian = convexified(ca.tril2symm(total[:-1, :]))
-    return Condensed(hessian, total[-1, :].T, ca.vertcat(*excesses), points)
+    hessian, gradient = ca.tril2symm(total[:-1, :]), total[-1, :].T
+    added = convexifying(hessian)
+    # At a saddle there is no slope to follow, so the step gets a push where the cost curves down.
+    push = _PUSH * added * np.cos(np.arange(size) ** 0.5)
+    gradient -= ca.if_else(ca.norm_inf(gradient) < 0.01 * ca.norm_inf(push), push, 0)
+    return Condensed(hessian + ca.diag(added), gradient, ca.vertcat(*excesses), points)
 
 
 def _input_maps(problem: Problem, ramps: Array) -> list[Array]:
@@ -107,7 +111,7 @@ class _Stage:
         at, last = Interval(*(ca.MX.sym("v", size) for size in sizes)), ca.MX.sym("last")
         defects, end, values, excesses = problem.equations(at)
         cost = problem.stage_cost(values, at.u, at.u - at.u_prev, at.setpoints)
-        cost += ca.if_else(last, problem.terminal_cost(values, at.u, at.setpoints), 0)
+        cost += ca.if_else(last, problem.terminal_cost(values, at), 0)
         equations = ca.Function("equations", [*at, last], [defects, end, excesses, cost])
 
         self._kind, self._unknowns = ca.SX if problem.scalar else ca.MX, unknowns
@@ -238,8 +242,8 @@ class _Iteration:
         self._nu, self._nl = len(ours), len(problem.task.limits)
         self._ranges = input_ranges(problem.plant)[ours]
         self._rates = problem.actuators.rate[ours] / self._ranges
-        self._widths = problem.bounds["ubx"][: self._nu]
-        self._sides = np.isfinite(np.reshape(list(problem.task.limits.values()), (-1, 2))).sum(1)
+        limits = np.reshape(list(problem.task.limits.values()), (-1, 2))
+        self._sides = problem.checks * np.isfinite(limits).sum(axis=1)
 
     def function(self) -> ca.Function:
         """Return (guess, multipliers, parameters) -> the next two, solved, whether to go on."""
@@ -302,7 +306,7 @@ class _Iteration:
         """Return the inputs' steps from knot to knot that a rate limit can bind, and the limits."""
         steps = np.kron(np.diff(np.eye(len(self._knots)), axis=0), np.eye(self._nu))
         most = np.outer(np.diff(self._knots) * self._problem.settings.stride, self._rates)
-        binding = (most < self._widths).ravel()
+        binding = (most < self._problem.widths).ravel()
         return ca.sparsify(ca.DM(steps))[np.flatnonzero(binding).tolist(), :], most.ravel()[binding]
 
     def _allowed(self, columns: Any) -> tuple[Any, Any, Any]:
@@ -310,14 +314,15 @@ class _Iteration:
 
         The first move has one sample, which narrows its bounds. A step of zero is then feasible.
         """
-        actuators, widths = self._problem.actuators, ca.DM(self._widths)
+        actuators = self._problem.actuators
         before = self._problem.by_interval(columns).u_prev[:, 0] - actuators.low
         inputs, bounds = [before[actuators.manipulated] / self._ranges], []
         samples = [1, *np.diff(self._knots) * self._problem.settings.stride]
         for knot, gap in zip(self._knots, samples, strict=True):
-            low = ca.fmax(inputs[-1] - gap * self._rates, 0)
-            high = ca.fmin(inputs[-1] + gap * self._rates, widths)
+            lowest, highest = self._problem.input_bounds(knot)
+            low = ca.fmax(inputs[-1] - gap * self._rates, lowest)
+            high = ca.fmin(inputs[-1] + gap * self._rates, highest)
             inputs.append(ca.fmin(ca.fmax(columns[: self._nu, knot], low), high))
-            bounds.append((0 * widths, widths) if knot else (low, high))
+            bounds.append((lowest, highest) if knot else (low, high))
         lows, highs = zip(*bounds, strict=True)
         return ca.horzcat(*inputs[1:]), ca.horzcat(*lows), ca.horzcat(*highs)

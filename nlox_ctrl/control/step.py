@@ -42,6 +42,10 @@ _IPOPT = {
 }
 _FEASIBLE = 1e-4
 _STATIONARY = 1e-3
+# Shares of an input's range.
+_STILL, _PUSH = 1e-6, 0.05
+# A plan passes a limit if it goes beyond by this share of the signal's usual range.
+_PASSED = 0.02
 
 
 def ipopt_solver(problem: Problem) -> ca.Function:
@@ -57,7 +61,16 @@ def ipopt_solver(problem: Problem) -> ca.Function:
     nlp, bounds = problem.nlp, problem.bounds
     ipopt = ca.nlpsol("ipopt", "ipopt", nlp, options)
     guess, lam_x, lam_g, p = (ca.MX.sym("v", nlp[key].numel()) for key in "xxgp")
-    found = ipopt(x0=guess, lam_x0=lam_x, lam_g0=lam_g, p=p, **bounds)
+    # A plan that stands still may be at a saddle, where IPOPT would stop at once.
+    columns, count = ca.reshape(guess, -1, problem.timeline.intervals), len(problem.widths)
+    still = (
+        ca.norm_inf(ca.vec(columns[:count, :] - ca.repmat(columns[:count, 0], 1, columns.size2())))
+        < _STILL
+    )
+    push = np.zeros(columns.shape)
+    push[:count] = _PUSH * np.cos(np.arange(push[:count].size) ** 0.5).reshape(-1, count).T
+    first, (lbx, ubx) = guess + still * ca.vec(ca.DM(push)), problem.unknowns_bounds()(p)
+    found = ipopt(x0=first, lam_x0=lam_x, lam_g0=lam_g, p=p, lbx=lbx, ubx=ubx, **bounds)
     results = [found[key] for key in ("x", "lam_x", "lam_g")]
 
     # A graph cannot read the solver's own status, so it checks the optimality conditions.
@@ -121,12 +134,14 @@ class Outcome(enum.IntEnum):
     """Where an input came from. NO_ESTIMATE and SOLVER_FAILED give the fallback.
 
     ESTIMATOR_ALARM is a controller's: the problem was solved, but for an estimate with an alarm.
+    With LIMIT_PASSED it was solved, but even the best plan passes a soft limit.
     """
 
     SOLVED = 0
     NO_ESTIMATE = 1
     SOLVER_FAILED = 2
     ESTIMATOR_ALARM = 3
+    LIMIT_PASSED = 4
 
 
 def step_functions(problem: Problem) -> tuple[ca.Function, ca.Function]:
@@ -212,7 +227,11 @@ class _Step:
         flags = ca.vertcat(solved, ca.fmax(solved, has_plan))
         following = ca.vertcat(flags, ca.vec(plan - initial), kept, memory, errors)
         failure = ca.if_else(known, int(Outcome.SOLVER_FAILED), int(Outcome.NO_ESTIMATE))
-        return [ca.densify(result) for result in (u, following, (1 - solved) * failure, plan)]
+        passed = (
+            problem.worst_excess()(found[0], ca.veccat(*given)) > _PASSED if margins.numel() else 0
+        )
+        status = ca.if_else(solved, passed * int(Outcome.LIMIT_PASSED), failure)
+        return [ca.densify(result) for result in (u, following, status, plan)]
 
     def _inputs(self, u_prev: Any, last: Any, has_plan: Any, forecast: Any) -> tuple[Any, Any]:
         """Return the applied inputs and the forecast, with what was not given filled in."""

@@ -102,7 +102,7 @@ class Task:
             equally.
         samples: The length of a closed-loop run.
         scales: The error that costs 1. The default is the spread of the set-point's levels; for
-            a single level, a tenth of it (1 for zero).
+            a single level, a tenth of it or of the signal's usual range if less (1 for zero).
         move_weight: The cost of moving an input over its whole range in one sample.
         economic_cost: A further cost, `(x, u) -> expression`. `x` holds states and outputs.
         limits: Soft limits (low, high) on states or outputs. A side may be infinite.
@@ -217,11 +217,12 @@ def schedule(levels: Mapping[str, Levels], samples: int) -> Array:
     return np.reshape(rows, (len(rows), samples))
 
 
-def error_scale(task: Task, name: str, period: float = 0.0) -> float:
+def error_scale(task: Task, name: str, period: float, usual_range: float) -> float:
     """Return the error in the set-point `name` that costs 1."""
     levels = np.atleast_1d(task.setpoints[name])
     spread = np.ptp(difference(levels, levels[0], period) if period else levels)
-    return float(task.scales.get(name) or spread or 0.1 * abs(levels[0]) or 1.0)
+    # A level that is far from zero says nothing of how closely to hold it.
+    return float(task.scales.get(name) or spread or 0.1 * min(abs(levels[0]), usual_range) or 1.0)
 
 
 def _limit(what: str, value: Any) -> Interval:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from nlox_ctrl.control.augmentation import offset_name
@@ -10,6 +12,7 @@ from nlox_ctrl.control.task import Task
 from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.matching import places
+from nlox_ctrl.core.units import check_unit
 from nlox_ctrl.plants.plant import Plant
 
 
@@ -18,6 +21,7 @@ class Wiring:
 
     def __init__(self, plant: Plant, model: Plant, task: Task) -> None:
         check_dt("controller's model", model.dt, plant)
+        check_units("controller's model", model, plant, "the plant")
         self._plant, self._model, self.actuators = plant, model, Actuators.of(model, task)
         ours, theirs = model.u_names, plant.u_names
         self.to_model = places(ours, theirs, "The controller sets", "input of the plant")
@@ -47,6 +51,12 @@ class Wiring:
                     "so there is no true state to give it. Pass an estimator to nc.closed_loop."
                 )
         return [known.index(name) for name in self._model.x_names]
+
+
+def check_units(part: str, source: Any, plant: Plant, where: str) -> None:
+    """Refuse a part of the loop that has a signal of the plant's in another unit."""
+    for name, unit in (getattr(source, "units", None) or {}).items():
+        check_unit(name, plant.units.get(name, ""), where, unit, f"the {part}")
 
 
 def check_dt(part: str, dt: float | None, plant: Plant) -> None:

@@ -46,6 +46,8 @@ class PlantModel:
     _drawn_together: tuple[Parameter, ...] = ()
     # A model that was learned from logs is never exact, so MPC corrects it by default.
     _learned = False
+    # Inputs that take whole numbers alone, as do-mpc can declare them.
+    _integer_inputs: frozenset[str] = frozenset()
     # A plant from a file keeps the survey that its solver was scaled by.
     _stored_survey: Any = None
 

@@ -38,9 +38,9 @@ class Survey:
         return np.where(self.periods > 0, self.periods, sizes)
 
 
-def typical_sizes(columns: Array) -> Array:
-    """Return each row's range; a row that hardly moves counts a share of its size, or else 1."""
-    sizes = np.fmax(np.ptp(columns, axis=1), 1e-3 * np.abs(columns).max(axis=1))
+def typical_sizes(columns: Array, least: float = 1e-3) -> Array:
+    """Return each row's range; one that hardly moves counts the `least` share of its size, or 1."""
+    sizes = np.fmax(np.ptp(columns, axis=1), least * np.abs(columns).max(axis=1))
     return np.where(sizes > 0, sizes, 1.0)
 
 
