@@ -14,6 +14,7 @@ from nlox_ctrl.blocks.sample import MAX_LAG
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.training.data.records import INDEPENDENT_AFTER, MANY_RUNS, Record, count_labels
+from nlox_ctrl.training.data.repeats import period_of
 
 # A signal has forgotten its past after this many of its time scales.
 _TO_FORGET = 5
@@ -27,6 +28,7 @@ class Profile:
 
     Attributes:
         time_scale: How many samples the targets take to change.
+        period: The rows after which the experiment repeats itself, or 0.
         special_starts: Whether the runs' first rows are unlike their other rows.
     """
 
@@ -36,6 +38,7 @@ class Profile:
     rows: int
     labels: int
     time_scale: float
+    period: int
     run_length: float
     sensors: int
     inputs: int
@@ -52,7 +55,8 @@ class Profile:
             special_starts=_special_starts(records),
             rows=int(lengths.sum()),
             labels=count_labels(records),
-            time_scale=float(np.median(scales)),
+            time_scale=(time_scale := float(np.median(scales))),
+            period=period_of(records, time_scale),
             run_length=float(lengths @ lengths / lengths.sum()),
             sensors=first.y.shape[1],
             inputs=first.u.shape[1],
@@ -70,8 +74,8 @@ class Profile:
         Rows count by how fast the targets move, however they are cut into runs. A run with its
         own start, parameters and drifts counts as a hundred, and so does such a stretch of one.
         """
-        by_rows = self.rows / min(self.time_scale, INDEPENDENT_AFTER)
-        return min(max(by_rows, 100 * self.stretches), 2 * self.labels)
+        by_rows = (self.period or self.rows) / min(self.time_scale, INDEPENDENT_AFTER)
+        return min(max(by_rows, 100 * self.stretches * (not self.period)), 2 * self.labels)
 
 
 def _stretches(records: Sequence[Record]) -> float:

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 import nlox_ctrl as nc
 from nlox_ctrl.tape import program
 from nlox_ctrl.training.data.records import as_records
+from nlox_ctrl.training.data.repeats import split_by_phase
 from nlox_ctrl.training.plan import Profile, given, resolve
 from tests.training.linear_plant import kalman_error, run, settled_error
 
@@ -190,3 +191,22 @@ def test_labels_that_ring_get_pairs():
         return lfilter([0, 1], [1, -0.95 * np.exp(0.4j)], each.y**2, axis=0).imag
 
     assert ample(ringing)["pairs"] > 0
+
+
+def test_a_waveform_that_repeats_is_counted_once_and_never_validates_itself():
+    rng = np.random.default_rng(0)
+    waveform, phases = rng.normal(size=1000), [(np.arange(4000) + k) % 1000 for k in (0, 337)]
+    runs = [
+        nc.Trajectory(u=(1 + n) * waveform[at], x=1.0 * at % 2 + 1e-4 * at)
+        for n, at in enumerate(phases)
+    ]
+    records = as_records(runs)
+    assert Profile.of(records).period == Profile.of(records).evidence == 1000
+    for split in split_by_phase(records, 1000, 4, 2):
+        trained, held = (
+            {v for r in side for v in r.x[r.scored, 0]}
+            for side in (split.training, split.validation)
+        )
+        assert len(held) == 200 and len(trained) > 700 and not trained & held
+    cycle = np.sin(np.arange(8000) * 0.1)
+    assert Profile.of(as_records([nc.Trajectory(u=cycle, x=rng.normal(size=8000))])).period == 0

@@ -144,10 +144,10 @@ class Split:
 def split(records: list[Record], parts: int, folds: int = 1, repeats: int = 0) -> list[Split]:
     """Return the records as `held_out` divides them."""
     found = held_out([record.labelled for record in records], parts, folds, repeats)
-    return [_divided(records, *masks) for masks in found]
+    return [divided(records, *masks) for masks in found]
 
 
-def _divided(records: list[Record], held: list[Mask], allowed: list[Mask]) -> Split:
+def divided(records: list[Record], held: list[Mask], allowed: list[Mask]) -> Split:
     """Validate on the `held` rows. Train on the `allowed` ones, less a gap beside each block."""
     training, validation = [], []
     for record, mask, kept in zip(records, held, allowed, strict=True):

@@ -33,6 +33,7 @@ from nlox_ctrl.training.data.records import (
     split,
     thinned,
 )
+from nlox_ctrl.training.data.repeats import split_by_phase
 from nlox_ctrl.training.data.segments import Table
 from nlox_ctrl.training.data.vectors import unit_vectors
 from nlox_ctrl.training.descent import descend
@@ -108,8 +109,13 @@ def split_runs(job: Job, divide: Callable[[Job], list[Split]] | None = None) -> 
 
 
 def _into_folds(job: Job) -> list[Split]:
-    folds = job.plan.folds
-    found = split(job.records, _ONE_IN if folds == 1 else max(folds, _FEWEST_PARTS), folds)
+    folds, period = job.plan.folds, job.profile.period
+    parts = _ONE_IN if folds == 1 else max(folds, _FEWEST_PARTS)
+    found = (
+        split_by_phase(job.records, period, parts, folds)
+        if period
+        else split(job.records, parts, folds)
+    )
     # Labels that lie close together can all fall into the gap beside a held-out block.
     usable = [each for each in found if count_labels(each.training)]
     return usable or [Split(job.records, found[0].validation)]
