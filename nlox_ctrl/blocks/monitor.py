@@ -189,33 +189,29 @@ class Check:
         believed, leeway = ops.memory(raw.width, 2 * furthest), ops.memory(sensors, 2 * NEVER)
         last, dead = ops.memory(sensors, np.inf), ops.memory(sensors, 1.5)
         given = ops.finite(raw)
-        values = in_ranges(
-            ops, ops.select(given, raw, np.r_[y.mean, u.mean]), y, u, furthest=furthest
-        )
-        values = ops.promise(values, Facts.MODERATE)
+        known = ops.select(given, raw, np.r_[y.mean, u.mean])
+        values = ops.promise(in_ranges(ops, known, y, u, furthest=furthest), Facts.MODERATE)
+        former = ops.promise(in_ranges(ops, last, y, furthest=furthest[:sensors]), Facts.MODERATE)
         # Raw values are compared: scaling in float32 could merge two that differ.
-        self._same = ops.flag(
-            ops.equal(ops.store(last, ops.select(given[:sensors], ops.y, last)), last)
-        )
-        former = in_ranges(ops, last, y, furthest=furthest[:sensors])
-        former = ops.promise(former, Facts.MODERATE)
+        latest = ops.store(last, ops.select(given[:sensors], ops.y, last))
+        self._same = ops.flag(ops.equal(latest, last))
         self._flat = ops.less(ops.abs(values[:sensors] - former), limits.flat)
         # A signal may drift anywhere. It cannot both leap and be far out, or stop dead in a move.
         leap = ops.abs(values - believed) - padded(ops, leeway, raw.width)
         far = ops.less(limits.reach, self._excess(values)) + ops.less(limits.reach / 2, leap)
         self._given, self._dead = given[:sensors], self._same * ops.flag(dead)
+        # It is given, and dead or far in both ways. As one sum, that is one layer in ONNX.
         withheld = ops.less(4.5, far + self._padded(self._dead) * 2 + given * 3)
         present = ops.flag(given - withheld)
         passed = ops.select(present, raw, np.nan)
-        readings = (
-            Screened(
-                **vars(passed[at]),
-                centred=values[at] * group.span,
-                mean=group.mean,
-                present=present[at],
+
+        def screened(at: slice, group: Channels) -> Screened:
+            row = passed[at]
+            return Screened(
+                ops, row.index, row.width, values[at] * group.span, group.mean, present[at]
             )
-            for at, group in ((slice(sensors), y), (slice(sensors, None), u))
-        )
+
+        readings = screened(slice(sensors), y), screened(slice(sensors, None), u)
         found = inner.trace(ops.reading(*readings))
         ops.place_last(believed, leeway, last, dead)
 
@@ -251,8 +247,8 @@ class Check:
     def _test_innovations(self) -> Value:
         """Return from 0 to 1 how badly each sensor has fitted its prediction, up to now."""
         ops, limits, weight = self._ops, self._limits, self.weight
-        limit = 10 * self._furthest[: weight.width]
-        before, move, bias, size, unfit = (ops.memory(weight.width, limit) for _ in range(5))
+        largest = 10 * self._furthest[: weight.width]
+        before, move, bias, size, unfit = (ops.memory(weight.width, largest) for _ in range(5))
         self._change = ops.store(before, self.error * weight) - before
         self.move = ops.abs(self._step - self._change) + _TINY
         self.move = ops.store(move, advance(move, _BIAS_RATE, self.move))
@@ -309,7 +305,7 @@ class Check:
         recent = ops.store(recent, advance(recent, rate, self._values))
         moving = ops.any(ops.less(limits.still, ops.abs(self._values - recent)))
         counted = moving + self._dead + self._same * (1 - limits.rests)
-        counted = ops.minimum(counted, self._given * (limits.stuck_after < NEVER))
+        counted = ops.minimum(counted, self._given * (1.0 * (limits.stuck_after < NEVER)))
         repeats = ops.memory(counted.width, limits.stuck_after + 2)
         more = ops.minimum(repeats + counted, limits.stuck_after + 1)
         self.repeats = ops.store(repeats, ops.maximum(self._same, self._flat * self._given) * more)
@@ -328,17 +324,14 @@ class Check:
         in_hole = ops.less(ops.abs(estimate - limits.holes[0]), limits.holes[1]) * self.settled
         # An estimate that is unusual by some amount may be wrong by as much, from the next step on.
         former, _ = self._lags(_weighted(strayed) + in_hole * (4 * limits.holes[1]))
-        unusual = sum(ops.split(former, [estimate.width] * len(limits.rates))) * (
-            1 / len(limits.rates)
-        )
+        first, *others = ops.split(former, [estimate.width] * len(limits.rates))
+        unusual = sum(others, first) * (1 / len(limits.rates))
         _, lags = self._lags(ops.maximum(_weighted(outside), departure))
         # The second block of columns is each signal's part in the effect.
-        parts = limits.gains.max(axis=2, keepdims=True) * np.eye(read)
-        both = lags @ np.dstack([limits.gains, parts]).reshape(lags.width, -1)
-        effect, parts = (
-            both[: estimate.width] + unusual,
-            ops.concat([both[estimate.width :], unusual]),
-        )
+        largest = limits.gains.max(axis=2, keepdims=True) * np.eye(read)
+        both = lags @ np.dstack([limits.gains, largest]).reshape(lags.width, -1)
+        effect, parts = ops.split(both, [estimate.width, read])
+        effect, parts = effect + unusual, ops.concat([parts, unusual])
         blame = ops.less(parts @ np.full((parts.width, 1), 0.5 / parts.width), parts)
         effect = ops.minimum(effect, 1.0) * x.span
         own = found.half_width(ops, DEFAULT_LEVEL) * limits.band_factor if found.margins else 0.0

@@ -95,9 +95,8 @@ class Actuators:
         A little is left to spare, since a solver needs room between its constraints.
         """
         ours, way = self.manipulated, 0.99 * samples * self.rate[self.manipulated]
-        return ca.fmin(self.low[ours], u_prev[ours] + way), ca.fmax(
-            self.high[ours], u_prev[ours] - way
-        )
+        lowest, highest = u_prev[ours] - way, u_prev[ours] + way
+        return ca.fmin(self.low[ours], highest), ca.fmax(self.high[ours], lowest)
 
     def follow(self, u: Any, u_prev: Any) -> Any:
         """Return the input nearest to `u` that can follow `u_prev`. The rate limit comes first."""

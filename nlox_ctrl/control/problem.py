@@ -102,12 +102,9 @@ def signal_ranges(plant: Plant) -> Array:
 
 def error_scales(plant: Plant, task: Task) -> dict[str, float]:
     """Return the error in each set-point that costs 1."""
-    ranges = zip(
-        task.setpoints, signal_ranges(plant)[places_of(plant, task.setpoints)], strict=True
-    )
-    return {
-        name: error_scale(task, name, plant.periods.get(name, 0.0), size) for name, size in ranges
-    }
+    ranges = signal_ranges(plant)[places_of(plant, task.setpoints)]
+    pairs = zip(task.setpoints, ranges, strict=True)
+    return {name: error_scale(task, name, plant.periods.get(name, 0), size) for name, size in pairs}
 
 
 def tracking_errors(plant: Plant, task: Task) -> ca.Function:
@@ -244,6 +241,7 @@ class Problem:
         self._inside = np.array([lowest + gap, highest - gap])
         ours = actuators.manipulated
         self._u_low, self._u_scale = actuators.low[ours], input_ranges(plant)[ours]
+        self.widths = (actuators.high[ours] - self._u_low) / self._u_scale
         self._signals = signals(plant, for_solver=True)
         self._typical_signals = self._signals(seen.x_next, seen.u, self._p).full()
 
@@ -263,33 +261,26 @@ class Problem:
         self._parameters = parameters = [ca.MX.sym("v", *shape) for shape in shapes]
         cost, constraints, low, high = self._horizon(unknowns)
         self.nlp = {"x": ca.vec(unknowns), "p": ca.veccat(*parameters), "f": cost, "g": constraints}
-        self.widths = (actuators.high[ours] - self._u_low) / self._u_scale
         self.bounds = {"lbg": np.tile(low, count), "ubg": np.tile(high, count)}
         # Later intervals are `stride` samples apart, but the first move has one sample.
         rated = np.isfinite(actuators.rate).sum()
         for key in ("lbg", "ubg"):
             self.bounds[key][:rated] /= settings.stride
 
-    def input_bounds(self, interval: int) -> tuple[Any, Any]:
+    def input_bounds(self, interval: int) -> list[Any]:
         """Return the scaled limits of an interval's inputs, as expressions of the parameters."""
-        limits = self.actuators.limits_after(
-            self._parameters[1], 1 + interval * self.settings.stride
-        )
-        low, high = ((side - self._u_low) / self._u_scale for side in limits)
-        return low, high
+        u_prev, samples = self._parameters[1], 1 + interval * self.settings.stride
+        limits = self.actuators.limits_after(u_prev, samples)
+        return [(side - self._u_low) / self._u_scale for side in limits]
 
     def unknowns_bounds(self) -> ca.Function:
         """Return the function from the parameters to `lbx` and `ubx`."""
-        free, slacks = (
-            np.full(len(self._x_scale) * self._points, np.inf),
-            np.ones(len(self.task.limits)),
-        )
-        lows, highs = zip(*map(self.input_bounds, range(self.timeline.intervals)), strict=True)
-        sides = (lows, np.r_[-free, 0 * slacks]), (highs, np.r_[free, np.inf * slacks])
-        columns = [
-            ca.vertcat(*(ca.vertcat(u, ca.DM(rest)) for u in inputs)) for inputs, rest in sides
-        ]
-        return ca.Function("bounds", [self.nlp["p"]], columns)
+        counts = [len(self._x_scale) * self._points, len(self.task.limits)]
+        least, most = (ca.DM(np.repeat(ends, counts)) for ends in ([-np.inf, 0], [np.inf] * 2))
+        inputs = [self.input_bounds(k) for k in range(self.timeline.intervals)]
+        lbx = ca.vertcat(*(ca.vertcat(low, least) for low, _ in inputs))
+        ubx = ca.vertcat(*(ca.vertcat(high, most) for _, high in inputs))
+        return ca.Function("bounds", [self.nlp["p"]], [lbx, ubx])
 
     def worst_excess(self) -> ca.Function:
         """Return (unknowns, parameters) -> how far the plan passes a soft limit, by its range."""
@@ -351,7 +342,7 @@ class Problem:
         acting = ca.reshape(at.acting, at.u.numel(), -1)
         defects, path = self._defects(at.start, points, acting, at.drift)
         values = self._values(points[:, -1], acting[:, -1], at.bias)
-        checked = ca.horzcat(*(self._values(*each, at.bias) for each in path), values)
+        checked = ca.horzcat(*(self._values(x, u, at.bias) for x, u in path), values)
         excesses = ca.veccat(ca.MX(0, 1), *self._excesses(checked, at.margins, at.slacks))
         return ca.vec(ca.diag(ca.DM(1 / self._x_scale)) @ defects), points[:, -1], values, excesses
 
@@ -381,14 +372,10 @@ class Problem:
         """Return what is 0 in a steady state at the set-points: scaled rates, and the errors."""
         plant, x = self.plant, values[: len(self._x_scale)]
         rates = with_finite_jacobian(plant)[0](x, u, self._p) + (drift if drift.numel() else 0)
-        change = (
-            angles.difference(rates, x, Limits.of(plant.states).periods)
-            if plant.discrete
-            else plant.dt * rates
-        )
-        return ca.vertcat(
-            self.settings.stride * change / self._x_scale, self._errors(values, setpoints)
-        )
+        periods = Limits.of(plant.states).periods
+        change = angles.difference(rates, x, periods) if plant.discrete else plant.dt * rates
+        scaled = self.settings.stride * change / self._x_scale
+        return ca.vertcat(scaled, self._errors(values, setpoints))
 
     @cached_property
     def _riccati(self) -> list[tuple[Array, Array]]:
@@ -405,14 +392,13 @@ class Problem:
         sizes = settings.stride, settings.horizon, task.move_weight / settings.stride**2
         regulation = Regulation(function, nx, self.plant.discrete, *sizes)
         first = np.array([np.mean(state.initial) for state in self.plant.states])
-        start = np.r_[
-            (first - self._x_centre) / self._x_scale,
-            (actuators.initial[ours] - self._u_low) / self._u_scale,
-        ]
-        widths = (actuators.high[ours] - self._u_low) / self._u_scale
+        start = self.resting(ca.DM(first), ca.DM(actuators.initial)).full().ravel()
+        start = np.r_[start[len(ours) :][:nx], start[: len(ours)]]
         levels = np.unique(schedule(task.setpoints, task.samples).T, axis=0)
         levels = levels[:: -(-len(levels) // _MOST_LEVELS)]
-        found = [(level, riccati_weights(regulation, level, start, widths)) for level in levels]
+        found = [
+            (level, riccati_weights(regulation, level, start, self.widths)) for level in levels
+        ]
         if all(weights is None for _, weights in found):
             return []
         none = np.zeros((residuals.numel(),) * 2)

@@ -63,10 +63,7 @@ def ipopt_solver(problem: Problem) -> ca.Function:
     guess, lam_x, lam_g, p = (ca.MX.sym("v", nlp[key].numel()) for key in "xxgp")
     # A plan that stands still may be at a saddle, where IPOPT would stop at once.
     columns, count = ca.reshape(guess, -1, problem.timeline.intervals), len(problem.widths)
-    still = (
-        ca.norm_inf(ca.vec(columns[:count, :] - ca.repmat(columns[:count, 0], 1, columns.size2())))
-        < _STILL
-    )
+    still = ca.mmax(ca.fabs(columns[:count, :] - columns[:count, 0])) < _STILL
     push = np.zeros(columns.shape)
     push[:count] = _PUSH * np.cos(np.arange(push[:count].size) ** 0.5).reshape(-1, count).T
     first, (lbx, ubx) = guess + still * ca.vec(ca.DM(push)), problem.unknowns_bounds()(p)
@@ -227,10 +224,8 @@ class _Step:
         flags = ca.vertcat(solved, ca.fmax(solved, has_plan))
         following = ca.vertcat(flags, ca.vec(plan - initial), kept, memory, errors)
         failure = ca.if_else(known, int(Outcome.SOLVER_FAILED), int(Outcome.NO_ESTIMATE))
-        passed = (
-            problem.worst_excess()(found[0], ca.veccat(*given)) > _PASSED if margins.numel() else 0
-        )
-        status = ca.if_else(solved, passed * int(Outcome.LIMIT_PASSED), failure)
+        excess = problem.worst_excess()(found[0], ca.veccat(*given)) if margins.numel() else 0
+        status = ca.if_else(solved, (excess > _PASSED) * int(Outcome.LIMIT_PASSED), failure)
         return [ca.densify(result) for result in (u, following, status, plan)]
 
     def _inputs(self, u_prev: Any, last: Any, has_plan: Any, forecast: Any) -> tuple[Any, Any]:

@@ -68,7 +68,7 @@ def riccati_weights(
         reach = moves.T @ (stage + later)
         return np.linalg.lstsq(effort + reach @ moves, reach @ step, rcond=None)[0]
 
-    best, gains, traces = np.zeros((size, size)), [], [0.0]
+    best, gains, traces = np.zeros((size, size)), list[Array](), [0.0]
     while len(gains) < _FOREVER and traces[-1] < 1e30:
         gains.append(best_gain(best))
         traces.append((best := cost_under(gains[-1], best)).trace())

@@ -57,7 +57,7 @@ class Filters:
         rotating = [each.prove(signals, y + y * -1) for each in model.rotating]
         outputs = BOXES.concat([Box.between(0, 0, 0), *(box for _, box in rotating)])
         boxes: list[Any] = [y, y + y * -1, u, cold, Box(signals.low[at], signals.high[at]), gap]
-        proofs = [part.prove(Sample(*boxes, outputs)) for part in self.parts]
+        proofs = [part.prove(Sample(*[*boxes, outputs])) for part in self.parts]
         return [*(proof for proof, _ in rotating), *proofs]
 
     def lipschitz(self) -> float:

@@ -8,6 +8,7 @@ operands. A product adds its number of rows, or else the places of the ones in i
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,10 +47,10 @@ def table(tape: Tape, name: str) -> Statements | None:
     ports = {port: writer.whole(at) for port, at in tape.outputs.items()}
     ports |= {port: writer.places[at] for at, port in enumerate(tape.inputs) if tape.width(port)}
     lives: dict[int, tuple[int, int]] = {}
-    given, results = (
-        [p for k, p in ports.items() if k in keys] for keys in (tape.inputs, tape.outputs)
-    )
-    for time, words in enumerate([given, *writer.code, results]):
+    given = [ports[port] for port in tape.inputs if port in ports]
+    results = [ports[port] for port in tape.outputs]
+    accesses: list[Sequence[_Place | int]] = [given, *writer.code, results]
+    for time, words in enumerate(accesses):
         for owner in (w.owner for w in words if isinstance(w, _Place) and w.owner is not None):
             lives[owner] = lives.get(owner, (time,))[0], time
     starts = packed(lives, writer.sizes, aligned=1)

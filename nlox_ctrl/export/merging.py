@@ -138,9 +138,8 @@ def _picks(row: _Sum) -> bool:
 
 def is_selection(matrix: Array) -> bool:
     """Tell whether each column of a product is just one entry of the row."""
-    return bool(
-        ((matrix == 1).sum(axis=0) == 1).all() and np.count_nonzero(matrix) == matrix.shape[1]
-    )
+    ones = matrix == 1
+    return bool((ones.sum(axis=0) == 1).all() and np.array_equal(ones, matrix))
 
 
 class _Writer:
@@ -177,11 +176,9 @@ class _Writer:
             source, start = self.places[at]
             blocks[source][start : start + len(row[at])] += row[at]
         weights = np.vstack(list(blocks.values()))
-        joined, start = (
-            add(Node("concat", len(weights), tuple(sources))),
-            int(weights[:, 0].argmax()),
-        )
-        if np.array_equal(weights, np.eye(*weights.shape, -start)) and is_selection(weights):
+        joined = add(Node("concat", len(weights), tuple(sources)))
+        start = int(weights[:, 0].argmax())
+        if is_selection(weights) and weights.diagonal(-start).sum() == len(offset):
             product = add(Node("slice", len(offset), (joined,), start=start))
         else:
             product = add(Node("matmul", len(offset), (joined,), weights))

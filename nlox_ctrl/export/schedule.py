@@ -42,9 +42,8 @@ def layers(tasks: list[Task], outputs: Iterable[int]) -> list[list[int]]:
         reads[at, [source for side in tasks[at].sources for source in side]] = needed[at]
         needed |= reads[at]
     given = np.array([not task.sources for task in tasks])
-    schedule = _Schedule(
-        tasks, reads, [*np.diag(given)[given], *_fewest(tasks, reads, needed & ~given)]
-    )
+    first = [*np.diag(given)[given], *_fewest(tasks, reads, needed & ~given)]
+    schedule = _Schedule(tasks, reads, first)
     for _ in range(_ROUNDS):
         for at in np.flatnonzero(needed & ~given)[::-1].tolist():
             schedule.improve(at)
@@ -75,9 +74,8 @@ class _Schedule:
 
     def __init__(self, tasks: list[Task], reads: Mask, first: list[Mask]) -> None:
         self._tasks = tasks
-        self._sources, self._readers = (
-            [np.flatnonzero(r).tolist() for r in m] for m in (reads, reads.T)
-        )
+        self._sources = [np.flatnonzero(row).tolist() for row in reads]
+        self._readers = [np.flatnonzero(column).tolist() for column in reads.T]
         self._times: dict[int, float] = {}
         self.layers: dict[float, list[int]] = defaultdict(list)
         self._widths: dict[float, int] = defaultdict(int)
@@ -91,14 +89,8 @@ class _Schedule:
         kind, old = self._tasks[at].kind, self._times[at]
         after = max((self._times[source] for source in self._sources[at]), default=0)
         before = min((self._times[reader] for reader in self._readers[at]), default=np.inf)
-        options = [
-            time
-            for time, layer in self.layers.items()
-            if layer
-            and after < time < before
-            and time != old
-            and self._tasks[layer[0]].kind == kind
-        ]
+        between = (t for t, layer in self.layers.items() if layer and after < t < before)
+        options = [t for t in between if t != old and self._tasks[self.layers[t][0]].kind == kind]
         if len(self.layers[old]) > 1:
             options.append((old + min((t for t in self.layers if t > old), default=old + 1)) / 2)
         for time in options:
@@ -128,9 +120,8 @@ class _Schedule:
         columns, joins = self._widths[time], set()
         for side in range(len(layer[0].sources)):
             sources = (source for task in layer for source in task.sources[side])
-            joins.add(
-                read := frozenset((self._times[at], self._tasks[at].signed) for at in sources)
-            )
+            read = frozenset((self._times[at], self._tasks[at].signed) for at in sources)
+            joins.add(read)
             rows = sum([self._widths[source] for source, _ in read])
             if not all(task.picks[side] for task in layer):
                 total += _GEMM + _ROW * rows * -(-columns // 16)

@@ -177,12 +177,8 @@ def check_plan(request: Request, run: Trajectory, validated: bool) -> Plan:
     # An observer that was made to fit a size of flash goes on fitting it.
     if (former := request.start and request.start.info.get("plan")) and former.get("flash"):
         values |= {k: former[k] for k in ("flash", "spread") if getattr(plan, k) is None}
-    if values.get("flash", plan.flash) and (
-        structure == "paper"
-        or request.draft
-        or not run.x_names
-        or request.service_lab_delay is not None
-    ):
+    more = request.draft or request.service_lab_delay is not None
+    if values.get("flash", plan.flash) and (more or structure == "paper" or not run.x_names):
         raise NloxError(
             "A limit on flash is for an observer that is learned from labelled runs alone. It does "
             "not go with plant=, lab_delay= or the paper's structure. Leave one of them out."

@@ -95,7 +95,7 @@ class Architecture:
         """Return the network whose weights are views of `flat`, an array or a tensor."""
         layers = unflatten(flat, self.shapes)
         angles = (layers.pop().bias if self.pairs else np.zeros(0)).reshape(self.stages, self.pairs)
-        stages = tuple(Stage(*layers[3 * s : 3 * s + 3], turn) for s, turn in enumerate(angles))
+        stages = tuple(map(Stage, layers[::3], layers[1::3], layers[2::3], angles))
         return Network(stages, tuple(layers[3 * self.stages : -1]), layers[-1])
 
     def finished(self, flat: Floats, idle: list[int]) -> Network:

@@ -116,18 +116,11 @@ class SeriesOps:
             while span < added.shape[1]:
                 added = added + times(step, _shifted(added, span, 0.0))
                 earlier = [_shifted(part, span, 1.0 - i) for i, part in enumerate(step)]
-                own = [step[0] * part for part in earlier]
-                if n:
-                    own = [
-                        a + step[1] * b[..., partner]
-                        for a, b in zip(own, earlier[::-1], strict=True)
-                    ]
+                both = [step[0] * part for part in earlier]
+                for k in range(2 if n else 0):
+                    both[k] = both[k] + step[1] * earlier[1 - k][..., partner]
                 # Subnormal numbers are very slow.
-                step = (
-                    [torch.nn.functional.hardshrink(part, 1e-15) for part in own]
-                    if span > 4
-                    else own
-                )
+                step = [part.hardshrink(1e-15) for part in both] if span > 4 else both
                 span *= 2
             return self._finish(added + times(step, self._start(added, size)[:, None]))
 

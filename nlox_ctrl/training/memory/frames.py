@@ -45,8 +45,9 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
 
     rows = rows.within(context.rows(_ROWS))
     signals = with_bias(play(replace(model, latent=None), rows, wanted))
-    labels = rows.targets("x", np.zeros(1), np.ones(1))[:, at].reshape(len(signals), -1, 3)
-    labelled, first = ~np.isnan(labels).any(axis=(1, 2)), rows.age == 0
+    labels: Array = rows.targets("x", np.zeros(1), np.ones(1))[:, at].astype(np.float64)
+    labels = labels.reshape(len(signals), -1, 3)
+    labelled, first = np.isfinite(labels.sum(axis=(1, 2))), rows.age == 0
     # The signal of each column. A reading and its change are kept or left out together.
     count = len(model.y.names + model.u.names)
     owners = np.r_[-1, :count, : len(model.y.names)]
@@ -61,7 +62,7 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
     if not turn[1:].any():
         return None
     scored = _spread(labelled, most)
-    fit = _Fit(signals, first, scored, vectors[scored].astype(np.float64))
+    fit = _Fit(signals, first, scored, vectors[scored])
     rest = _REST * float(np.linalg.norm(signals[pairs] @ turn) / np.sqrt(len(pairs)))
     guess = Tracker(
         _layer(turn), _layer(0 * turn), np.ones(STAGES), np.eye(STAGES)[1], rest, _BIAS_RATE
@@ -89,7 +90,7 @@ def _spread(rows: Mask, most: int) -> Integers:
 
 def _turn(vectors: Array, signals: Array, pairs: Integers, owners: Integers) -> tuple[Array, float]:
     """Return the weights that give the turn from the signals, and the share that they miss."""
-    now, before = (vectors[rows].astype(np.float64) for rows in (pairs, pairs - 1))
+    now, before = vectors[pairs], vectors[pairs - 1]
     by_axis = np.stack([np.cross(axis, (now + before) / 2) for axis in np.eye(3)], axis=-1)
     design = by_axis[..., None, :] * signals[pairs, None, None, :, None]
     return _pruned(design.reshape(now.size, -1), (now - before).ravel(), owners)
@@ -110,7 +111,7 @@ def _pruned(design: Array, targets: Array, owners: Integers) -> tuple[Array, flo
         if loss > _LEAST_SHARE * total:
             whole = np.zeros(len(gram))
             whole[kept] = weights
-            return whole.reshape(-1, 3), 1 - weights @ moments[kept] / total
+            return whole.reshape(-1, 3), float(1 - weights @ moments[kept] / total)
         kept = kept[~weakest]
 
 

@@ -36,14 +36,14 @@ def find_resonators(search: Search) -> Resonators | None:
         return np.array([z.real, z.imag])
 
     def features(poles: Array) -> Array:
-        found = np.hstack([np.hstack(ringing(*pole)) for pole in np.exp(poles).reshape(2, -1).T])
+        found = np.hstack([z for pole in np.exp(poles).reshape(2, -1).T for z in ringing(*pole)])
         return found / np.maximum(found.std(axis=0), 1e-9)
 
     def refined(poles: Array, fitted: slice) -> Array:
         known, targets = with_bias(search.features[fitted]), search.targets[fitted]
         basis = np.linalg.qr(known)[0]
         # A state with few labels cannot be fitted on the rows of the others.
-        targets = np.nan_to_num(targets[:, np.isnan(targets).mean(axis=0) < 0.2])
+        targets = np.nan_to_num(targets * (np.isnan(targets).mean(axis=0) < 0.2))
         targets = targets - basis @ (basis.T @ targets)
 
         def residuals(poles: Array) -> Array:
@@ -52,11 +52,7 @@ def find_resonators(search: Search) -> Resonators | None:
             return (design @ solve(design, targets) - targets).ravel()
 
         bounds = np.log(RATE_FLOOR), np.repeat(np.log([1, np.pi]), count)
-        return (
-            least_squares(residuals, poles, bounds=bounds, max_nfev=_EVALUATIONS).x
-            if targets.size
-            else poles
-        )
+        return least_squares(residuals, poles, bounds=bounds, max_nfev=_EVALUATIONS).x
 
     poles = _from_spectrum(search, count)
     # Refining takes long, so the start must show some gain already.
@@ -66,7 +62,7 @@ def find_resonators(search: Search) -> Resonators | None:
         return None
     rates, angles = np.exp(refined(poles, slice(None))).reshape(2, -1)
     sizes = [ringing(*pole).var(axis=1).mean(axis=0) for pole in zip(rates, angles, strict=True)]
-    return Resonators(rates.clip(RATE_FLOOR, 1), angles, 1 / np.maximum(np.sqrt(sizes), 1e-3))
+    return Resonators(rates.clip(RATE_FLOOR, 1), angles, 1 / np.maximum(np.sqrt(sizes), 1e-2))
 
 
 def _from_spectrum(search: Search, count: int) -> Array:
@@ -75,6 +71,5 @@ def _from_spectrum(search: Search, count: int) -> Array:
     cycles, power = welch(np.nan_to_num(search.labels), nperseg=length, axis=0)
     total = power.sum(axis=1).cumsum()
     angles = 2 * np.pi * np.interp((np.arange(count) + 0.5) / count * total[-1], total, cycles)
-    return np.log(
-        np.r_[np.gradient(angles) / 2, angles].clip(1 / length, 0.99 * np.repeat([1, np.pi], count))
-    )
+    poles = np.r_[np.gradient(angles) / 2, angles]
+    return np.log(poles.clip(1 / length, 0.99 * np.repeat([1, np.pi], count)))

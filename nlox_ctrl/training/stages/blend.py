@@ -57,8 +57,8 @@ def blend(job: Job) -> None:
     job.held_out = {c.name: error for c, error in zip(candidates, together, strict=True)}
     job.held_out["blend"] = np.einsum("arx,ax->rx", together, shares)
     if len(kept) > 1 and not flash.fits(job.model, job.plan):
-        best = min(kept, key=lambda i: products[..., i, i].sum())
-        job.candidates = tuple(replace(c, eligible=i == best) for i, c in enumerate(candidates))
+        alone = min(kept, key=lambda i: products[..., i, i].sum())
+        job.candidates = tuple(replace(c, eligible=i == alone) for i, c in enumerate(candidates))
         blend(job)
 
 

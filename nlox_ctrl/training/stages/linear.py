@@ -169,9 +169,8 @@ def fit_linear(job: Job) -> None:
     # Many signals get few filters each, and those must not lie too far apart.
     rates = np.geomspace(1, 2.0 ** -min(octaves, 3 * (count - 1)), count)
     counts = range(count, 0, -1)
-    rates = rates[
-        : flash.first(counts, lambda n: flash.fits(flash.with_any_linear(model, n), job.plan)) or 1
-    ]
+    fitting = flash.first(counts, lambda n: flash.fits(flash.with_any_linear(model, n), job.plan))
+    rates = rates[: fitting or 1]
     rotating = sum(each.size for each in model.rotating)
     sizes = [rotating + signals * n for n in range(len(rates), 0, -1 if signals < 10 else -3)]
     ridge = _Ridge(job, lambda ops, s: ops.concat([s.rotating, filter_bank(ops, s, rates)]), sizes)

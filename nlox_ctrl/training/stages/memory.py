@@ -14,6 +14,7 @@ from nlox_ctrl.training.memory.delays import find_delays
 from nlox_ctrl.training.memory.frames import fit_frame
 from nlox_ctrl.training.memory.resonators import find_resonators
 from nlox_ctrl.training.memory.search import WORTHWHILE, Search
+from nlox_ctrl.training.plan import Plan
 
 
 def add_memory(job: Job) -> None:
@@ -28,16 +29,16 @@ def add_memory(job: Job) -> None:
         # Delay lines may have stood in for them.
         model = replace(model, rotating=(*model.rotating, resonators))
         delays = find_delays(Search(model, job.rows), job.plan.dead_time)
-    # Under a limit on flash, the least useful goes first.
-    models = [replace(model, delays=delays[:n]) for n in range(len(delays), -1, -1)]
-    models += [
-        replace(model, rotating=model.rotating[:n]) for n in range(len(model.rotating))[::-1]
-    ]
-    models = [replace(each, reads_gaps=job.plan.gaps > 0) for each in models]
-    job.model = (
-        flash.first(models, lambda m: flash.fits(flash.with_any_linear(m, 1), job.plan))
-        or job.model
-    )
+    job.model = _within_flash(replace(model, delays=delays, reads_gaps=job.plan.gaps > 0), job.plan)
+
+
+def _within_flash(model: Model, plan: Plan) -> Model:
+    """Drop memory, the least useful first, until a linear observer of it fits."""
+    choices = [replace(model, delays=model.delays[:n]) for n in range(len(model.delays), -1, -1)]
+    for count in reversed(range(len(model.rotating))):
+        choices.append(replace(model, delays=(), rotating=model.rotating[:count]))
+    found = flash.first(choices, lambda each: flash.fits(flash.with_any_linear(each, 1), plan))
+    return found or replace(choices[-1], reads_gaps=False)
 
 
 def _with_frames(job: Job) -> Model:

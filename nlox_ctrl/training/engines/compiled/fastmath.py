@@ -23,9 +23,8 @@ f32 = np.float32
 def _digest() -> str:
     """Return a hash of all that the kernels are compiled from."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(
-        sources + repr((RATE_FLOOR, BIAS_FLOOR, BUSIEST, REST_RATE)).encode()
-    ).hexdigest()[:12]
+    constants = repr((RATE_FLOOR, BIAS_FLOOR, BUSIEST, REST_RATE)).encode()
+    return hashlib.sha256(sources + constants).hexdigest()[:12]
 
 
 _DIGEST = _digest()

@@ -168,12 +168,8 @@ def _scan(work: Workspace, stage: int, at: int) -> None:
         floor = f32(1) if first[row] else f32(RATE_FLOOR)
         out = known[row, at:]
         for j in range(pairs):
-            a, b, cos, sin = (
-                carried[stream, j],
-                carried[stream, pairs + j],
-                turns[0, j],
-                turns[1, j],
-            )
+            a, b = carried[stream, j], carried[stream, pairs + j]
+            cos, sin = turns[0, j], turns[1, j]
             carried[stream, j], carried[stream, pairs + j] = cos * a - sin * b, sin * a + cos * b
         for j in range(size):
             gap = drive[row, j] - carried[stream, j]
@@ -185,12 +181,8 @@ def _scan(work: Workspace, stage: int, at: int) -> None:
 def _scan_adjoint(work: Workspace, stage: int, at: int, by_angle: Floats) -> None:
     """Replace what `_scan` left by the deltas of the gate's and the drive's affine layers."""
     gate, drive, batch = work.gates[stage], work.drives[stage], work.carried.shape[1]
-    first, known, known_gradient, turns = (
-        work.first,
-        work.known,
-        work.known_gradient,
-        work.turns[stage],
-    )
+    first, known, known_gradient = work.first, work.known, work.known_gradient
+    turns = work.turns[stage]
     length, size, pairs = len(gate) // batch, gate.shape[1], turns.shape[1]
     later, turned = np.zeros((batch, size), f32), np.empty(size, f32)
     by_angle[:] = 0
