@@ -12,8 +12,8 @@ import numpy as np
 import nlox_ctrl as nc
 from benchmarks import cortex_m4
 from benchmarks.table import Targets
+from nlox_ctrl.control.law import Move
 from nlox_ctrl.control.loop import Loop
-from nlox_ctrl.control.mpc import Move
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.plants.sampled import sampled
 from nlox_ctrl.tape.buffers import Buffered

@@ -40,7 +40,7 @@ _HOMES = {
     "diagnostics": "diagnose",
     "studies.comparison": "compare",
     "studies.importance": "importance prune",
-    "studies.closed_loop": "closed_loop",
+    "control.closed_loop": "closed_loop",
     "studies.sweeps.engine": "sweep",
     "adapters": "from_do_mpc to_control to_do_mpc",
     "adapters.scikit_learn": "Regressor",

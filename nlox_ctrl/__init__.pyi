@@ -10,6 +10,7 @@ from nlox_ctrl.control import Controller as Controller
 from nlox_ctrl.control import MPCSettings as MPCSettings
 from nlox_ctrl.control import Task as Task
 from nlox_ctrl.control import augment as augment
+from nlox_ctrl.control.closed_loop import closed_loop as closed_loop
 from nlox_ctrl.core.errors import NloxError as NloxError
 from nlox_ctrl.core.errors import NloxWarning as NloxWarning
 from nlox_ctrl.core.signals import Status as Status
@@ -45,7 +46,6 @@ from nlox_ctrl.plants.variables import Parameter as Parameter
 from nlox_ctrl.plants.variables import State as State
 from nlox_ctrl.report import plots as plots
 from nlox_ctrl.report import write_report as write_report
-from nlox_ctrl.studies.closed_loop import closed_loop as closed_loop
 from nlox_ctrl.studies.comparison import compare as compare
 from nlox_ctrl.studies.importance import importance as importance
 from nlox_ctrl.studies.importance import prune as prune

@@ -36,7 +36,7 @@ def load(path: PathLike) -> Any:
         model, lab = stored.decode(), stored.decode("lab")
         if stored.old_limits is not None:
             model = _with_monitor(model, stored.old_limits)
-        if stored.kind == "controller":
+        if stored.kind.endswith("controller"):
             return model.restore(restore(model.estimator, stored.dt, stored.info, lab))
         estimator = restore(model, stored.dt, stored.info, lab)
     if isinstance(estimator, Observer):

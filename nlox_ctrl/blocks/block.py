@@ -97,8 +97,13 @@ def record(block: Block, level: float) -> Tape:
 
     Its state ends with the block's checksum and each signal's status. The step reads neither.
     """
-    ops, x, count = recorder(block.signals), block.signals.x, len(block.signals.names)
-    found = block.trace(ops)
+    ops = recorder(block.signals)
+    return ops.finish_restarting(**assessed(ops, block, block.trace(ops), level))
+
+
+def assessed(ops: Recorder, block: Block, found: Estimate, level: float) -> dict[str, Value]:
+    """Return the outputs of `record`, and claim the end of the state."""
+    x, count = block.signals.x, len(block.signals.names)
     outputs = {"x_hat": found.x_hat}
     if found.margins is not None:
         below, above = found.margins(level)
@@ -107,7 +112,7 @@ def record(block: Block, level: float) -> Tape:
     outputs["status"] = status(ops, [*found.flags, Flag(Status.RESTARTED, ops.restarted)])
     ops.store(ops.memory(1), ops.widen(checksum(block), 1))
     outputs["by_signal"] = ops.store(ops.memory(count), by_signal(ops, found.flags, count))
-    return ops.finish_restarting(**outputs)
+    return outputs
 
 
 def symmetric(half_width: Callable[[float], Value]) -> Margins:

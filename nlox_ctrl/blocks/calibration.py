@@ -151,7 +151,8 @@ def with_limits(
     signals, some, blank = block.signals, sample(runs, rows), Monitor.of(block.signals)
     habits = _habits(signals, runs, blank.patience)
     fewest, monitor = habits.pop("stuck_after"), replace(monitor, **habits)
-    unlimited = replace(blank, **habits)
+    # At NEVER, repeats would not even be counted.
+    unlimited = replace(blank, **habits, stuck_after=blank.stuck_after - 1)
 
     x_hat, weight, error, move, own = _observed(
         block, unlimited, some, "weight error move expected"

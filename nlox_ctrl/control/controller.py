@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from nlox_ctrl.assessment import Assessment
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.blocks.bounds import ARRAYS
+from nlox_ctrl.control.costs import traced_cost
 from nlox_ctrl.control.feedback import ASSESSED, Feedback, check_embeddable
+from nlox_ctrl.control.law import ControlLaw, Move, Outcome
 from nlox_ctrl.control.loop import LoopCheck
-from nlox_ctrl.control.mpc import MPC, Move, deferred_interrupt
-from nlox_ctrl.control.problem import MPCSettings, traced_cost
-from nlox_ctrl.control.step import Outcome
+from nlox_ctrl.control.mpc import MPC, deferred_interrupt
+from nlox_ctrl.control.problem import MPCSettings
 from nlox_ctrl.control.task import Task
 from nlox_ctrl.core import archive
 from nlox_ctrl.core.arrays import Array, as_floats, as_sample
@@ -46,6 +47,8 @@ class AssessedMove(Move):
 class Controller(Driver):
     """The whole loop but the plant. It exports with `to_c`, `to_fmu` and `to_casadi`.
 
+    `train_controller` gives one that has no solver, and exports to ONNX too.
+
     Args:
         estimator: Whatever `closed_loop` takes. Only a built-in one can be saved or exported.
         mpc: Unless its settings name a solver, the embedded one is used, as in the exports.
@@ -53,11 +56,13 @@ class Controller(Driver):
         hold_on: Bits of `Status`. While the estimator raises one, the fallback gives the input.
 
     Attributes:
-        mpc: The MPC that it steps.
+        mpc: The MPC that it steps; None in a learned controller.
         y_names: With `u_names`, the signals of the MPC's plant, in the order that `step` takes.
     """
 
     statuses = Outcome
+    mpc: MPC
+    _law: ControlLaw
 
     def __init__(
         self, estimator: Any, mpc: MPC, *, back_off: float | None = None, hold_on: int = 0
@@ -89,7 +94,9 @@ class Controller(Driver):
             raise NloxError(
                 "hold_on needs an estimator that has a status: an observer or a filter."
             )
-        self.mpc, self.dt = mpc, mpc.plant.dt
+        self.mpc = self._law = mpc
+        self.dt, self._model_states = mpc.plant.dt, self._feedback.x
+        self._sensors = [plant.y_names[i] for i in self._feedback.y]
         self.y_names, self.u_names = plant.y_names, mpc.plant.u_names
         self._tape, self._planned = self._feedback.record(self.hold_on), len(mpc.initial_state())
 
@@ -107,6 +114,7 @@ class Controller(Driver):
         setpoints: Mapping[str, ArrayLike] | None = None,
         *,
         forecast: Mapping[str, ArrayLike] | None = None,
+        tuning: Mapping[str, Any] | None = None,
         lab: Any = None,
         lab_age: Any = None,
     ) -> tuple[AssessedMove, Any]:
@@ -114,12 +122,15 @@ class Controller(Driver):
 
         `u_prev` is the input that was really applied. The move starts from it, so a loop that
         was run by hand is taken over with no bump. Where it is None or NaN, the last move counts.
-        `setpoints` and `forecast` are those of `MPC.step`, and `lab` and `lab_age` the estimator's.
+        `setpoints`, `forecast` and `tuning` are those of `MPC.step`, and `lab` and `lab_age` the
+        estimator's.
         """
         state, seen = self._parts(state)
         readings = as_sample("y", y, self.y_names, self._signal_units, self.u_names)
         applied = self.mpc._applied(u_prev)
-        further = self._ahead(setpoints, forecast, applied, cold=not state[: self._planned].any())
+        further = self._ahead(
+            setpoints, forecast, applied, not state[: self._planned].any(), tuning
+        )
         if self._feedback.on_tape:
             found, further = None, further | self.estimator._lab_inputs(lab, lab_age)
         else:
@@ -135,25 +146,17 @@ class Controller(Driver):
 
     def save(self, path: PathLike) -> None:
         """Write a `.nlox` file, atomically. Equations and costs are stored as plain data."""
-        estimator, mpc = self._built_in("saved"), self.mpc
+        estimator, law = self._built_in("saved"), self._law
         try:
-            plant = StoredPlant.of(mpc.plant)
-            costs: dict[str, Any] = {key: _cost_table(mpc, key) for key in _COSTS}
+            plant = StoredPlant.of(law.plant)
+            costs: dict[str, Any] = {key: _cost_table(law, key) for key in _COSTS}
         except Unsupported as operation:
             raise NloxError(
                 f"This controller cannot be saved: its equations or costs hold {operation}, and a "
                 ".nlox file holds plain arithmetic alone. Write that part with CasADi's own "
                 "operations."
             ) from None
-        task = replace(mpc.task, **costs)
-        stored = StoredController(
-            estimator._stored(),
-            plant,
-            task,
-            mpc.settings,
-            self.back_off,
-            int(self.hold_on),
-        )
+        stored = self._stored(estimator._stored(), plant, replace(law.task, **costs))
         archive.write(path, stored, estimator.dt, estimator.info, estimator._lab)
 
     def __repr__(self) -> str:
@@ -182,7 +185,7 @@ class Controller(Driver):
     def check_embeddable(self) -> None:
         check_embeddable(self.mpc, self._tape)
 
-    def _policy_maker(self, plant: Any) -> NoReturn:
+    def _policy_maker(self, plant: Any) -> Any:
         raise NloxError(
             "nc.simulate takes feedback from the true state, so pass this controller's `mpc`. For "
             "runs through its estimator, use nc.closed_loop(plant, controller).run."
@@ -208,7 +211,8 @@ class Controller(Driver):
 
     @cached_property
     def _program(self) -> Program:
-        return Interpreter(self._tape.keeping("u", "next_state", "status", "plan", "estimate"))
+        outputs = "u", "next_state", "status", "plan", "estimate"
+        return Interpreter(self._tape.keeping(*filter(self._tape.outputs.__contains__, outputs)))
 
     @property
     def _names(self) -> tuple[Sequence[str], ...]:
@@ -217,6 +221,10 @@ class Controller(Driver):
     @cached_property
     def _signal_units(self) -> dict[str, str]:
         return self._feedback.plant.units
+
+    def _stored(self, estimator: Any, plant: StoredPlant, task: Task) -> Any:
+        settings = self.mpc.settings
+        return StoredController(estimator, plant, task, settings, self.back_off, int(self.hold_on))
 
     def _built_in(self, purpose: str) -> BlockEstimator:
         if not self._feedback.on_tape:
@@ -227,12 +235,15 @@ class Controller(Driver):
             )
         return self.estimator
 
-    def _ahead(self, setpoints: Any, forecast: Any, applied: Array, cold: bool) -> dict[str, Array]:
-        """Return the set-points, their preview and the forecast, as the tape takes them."""
+    def _ahead(
+        self, setpoints: Any, forecast: Any, applied: Array, cold: bool, tuning: Any = None
+    ) -> dict[str, Array]:
+        """Return the set-points, their preview, the forecast and any tuning, as the tape takes them."""
         mpc = self.mpc
         series = mpc._padded(mpc._setpoints(setpoints)).T
         coming = mpc._padded(mpc._forecast(forecast, applied, cold)).T
-        return {"setpoints": series[0], "preview": series[1:].ravel(), "forecast": coming.ravel()}
+        rows = {"setpoints": series[0], "preview": series[1:].ravel(), "forecast": coming.ravel()}
+        return rows | ({"tuning": tuned} if len(tuned := mpc._tuning.vector(tuning)) else {})
 
     def _parts(self, state: Any) -> tuple[Array, Any]:
         """Return the tape's state, and that of an estimator which is not on it."""
@@ -274,12 +285,17 @@ class StoredController:
 
     def restore(self, estimator: BlockEstimator) -> Controller:
         """Damage can raise any error."""
-        tables = {key: getattr(self.task, key) for key in _COSTS}
-        costs = {key: table.function(key) for key, table in tables.items() if table is not None}
-        mpc = MPC(self.plant.restore(estimator.dt), replace(self.task, **costs), self.settings)
+        mpc = MPC(self.plant.restore(estimator.dt), restored(self.task), self.settings)
         return Controller(estimator, mpc, back_off=self.back_off, hold_on=self.hold_on)
 
 
-def _cost_table(mpc: MPC, key: str) -> Equations | None:
-    cost = getattr(mpc.task, key)
-    return None if cost is None else tabulate(with_plain_tables(traced_cost(mpc.plant, key, cost)))
+def restored(task: Task) -> Task:
+    """Return a stored task, with its costs as functions."""
+    tables: dict[str, Any] = {key: getattr(task, key) for key in _COSTS}
+    return replace(task, **{k: t.function(k) for k, t in tables.items() if t is not None})
+
+
+def _cost_table(law: ControlLaw, key: str) -> Equations | None:
+    if getattr(law.task, key) is None:
+        return None
+    return tabulate(with_plain_tables(traced_cost(law.plant, law.task, key)))

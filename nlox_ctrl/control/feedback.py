@@ -10,8 +10,9 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL, check_level
+from nlox_ctrl.control.law import Outcome
 from nlox_ctrl.control.mpc import MPC
-from nlox_ctrl.control.step import Outcome, last_input
+from nlox_ctrl.control.step import last_input
 from nlox_ctrl.control.wiring import check_dt, check_units
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.matching import places
@@ -155,13 +156,14 @@ def _decision(mpc: MPC, feedback: Feedback, hold_on: Status) -> Routine:
 
     It takes the MPC's state; the estimator's x_hat, lower, upper and status; and y, u_prev,
     setpoints, preview and forecast. The last two list all their signals for each sample in turn.
+    A tunable MPC's `tuning` follows them.
     """
     plant, samples = mpc.plant, mpc._samples
     tracked, known, estimated = len(mpc.task.setpoints), len(mpc._known), len(feedback.x_names)
     sizes = [len(mpc.initial_state()), *[estimated] * 3, 1, len(plant.outputs), len(plant.inputs)]
-    sizes += [tracked, tracked * (samples - 1), known * samples]
+    sizes += [tracked, tracked * (samples - 1), known * samples, len(mpc.tuning_names)]
     arguments = [ca.MX.sym("v", size) for size in sizes]
-    state, x_hat, lower, upper, flags, y, u_prev, setpoints, preview, forecast = arguments
+    state, x_hat, lower, upper, flags, y, u_prev, setpoints, preview, forecast, tuning = arguments
 
     half = ca.fmax(upper - x_hat, x_hat - lower)
     margins = [half[feedback.limited[k]] if k in feedback.limited else 0 for k in mpc.task.limits]
@@ -177,6 +179,7 @@ def _decision(mpc: MPC, feedback: Feedback, hold_on: Status) -> Routine:
         _held(ca.reshape(forecast, known, samples)),
         # A spike must not get into the correction of a steady offset.
         ca.if_else(_any_of(_BAD_READING, flags), np.nan, y) if y.numel() else y,
+        *[tuning] * bool(tuning.numel()),
     )
     solved = (outcome == int(Outcome.SOLVED)) + (outcome == int(Outcome.LIMIT_PASSED))
     doubtful = solved * _any_of(~ROUTINE, flags)
@@ -214,10 +217,15 @@ def _ports(mpc: MPC) -> list[Port]:
 
     steps, holds = [f"+{k}" for k in range(samples)], "NaN holds the value before"
     wanted = "Wanted now; NaN gives the fallback" if tracked else "The task has none"
+    tuned = Channels.between(mpc.tuning_names, *[mpc._tuning.defaults] * 2)
+    tuning = Port(
+        "tuning", tuned, "Weights, limits and parameters; NaN is the task's own", optional=True
+    )
     return [
         Port("setpoints", channels(tracked, [""]), wanted),
         Port("preview", channels(tracked, steps[1:]), f"Later set-points; {holds}", optional=True),
         Port("forecast", channels(known, steps), f"Known inputs; {holds}", optional=True),
+        *[tuning] * bool(tuning.width),
     ]
 
 

@@ -20,8 +20,8 @@ from nlox_ctrl.plants.plant import Plant
 class Actuators:
     """For each input: its limits, its largest move in a sample, and its value before the start.
 
-    `manipulated` and `known` list the inputs by index. A known input has no limits. `reach` is
-    [low, high][input]: where an input can be after an override, and need time to come back from.
+    `manipulated` and `known` list the inputs by index. A known input has no limits. `bounds` is
+    [low, high][input]: the plant's own, within which an override may leave an input.
     """
 
     low: Array
@@ -30,7 +30,7 @@ class Actuators:
     initial: Array
     manipulated: list[int]
     known: list[int]
-    reach: Array
+    bounds: Array
 
     @classmethod
     def of(cls, plant: Plant, task: Task) -> Actuators:
@@ -75,8 +75,8 @@ class Actuators:
         lows, highs, rates, initials = np.array(rows).T
         ours = [i for i, name in enumerate(plant.u_names) if name not in known]
         bounds = np.transpose([entry.bounds for entry in plant.inputs])
-        reach = np.where(np.isfinite(rates), bounds, [lows, highs])
-        return cls(lows, highs, rates, initials, ours, [*map(plant.u_names.index, known)], reach)
+        bounds = np.where(np.isin(plant.u_names, known), [lows, highs], bounds)
+        return cls(lows, highs, rates, initials, ours, [*map(plant.u_names.index, known)], bounds)
 
     def joined(self, manipulated: Any, known: Any) -> Any:
         """Return the rows of both kinds of input, in the plant's order."""
@@ -86,8 +86,8 @@ class Actuators:
         return ca.vertcat(manipulated, known)[order, :]
 
     def clip(self, u: Any) -> Any:
-        """Return the CasADi vector `u`, moved inside its reach."""
-        return ca.fmin(ca.fmax(u, self.reach[0]), self.reach[1])
+        """Return the CasADi vector `u`, moved inside the plant's bounds."""
+        return ca.fmin(ca.fmax(u, self.bounds[0]), self.bounds[1])
 
     def limits_after(self, u_prev: Any, samples: float) -> tuple[Any, Any]:
         """Return the manipulated inputs' limits, eased where the rates cannot reach them by then.

@@ -7,12 +7,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.control.mpc import MPC, Move, deferred_interrupt
-from nlox_ctrl.control.problem import places_of, signal_names, signals, stage_cost
-from nlox_ctrl.control.step import Outcome
+from nlox_ctrl.control.costs import Costs, places_of, signal_names, signals
+from nlox_ctrl.control.law import ControlLaw, Move, Outcome
+from nlox_ctrl.control.mpc import deferred_interrupt
 from nlox_ctrl.control.task import Task, known_names, placement, schedule
 from nlox_ctrl.control.wiring import Wiring
 from nlox_ctrl.core.arrays import Array, as_sample
@@ -30,7 +31,7 @@ Policy = Callable[[int, Array], tuple[Move, Array]]
 
 
 class Loop:
-    """One run. `task` may shorten the MPC's own, or leave out its disturbances.
+    """One run. `task` may shorten the law's own, or leave out its disturbances.
 
     Attributes:
         truth: The plant's run.
@@ -38,11 +39,16 @@ class Loop:
     """
 
     def __init__(
-        self, plant: Plant, mpc: MPC, seed: int, x0: ArrayLike | None, task: Task | None = None
+        self,
+        plant: Plant,
+        law: ControlLaw,
+        seed: int,
+        x0: ArrayLike | None,
+        task: Task | None = None,
     ) -> None:
-        self.plant, self.mpc, self._task = plant, mpc, task or mpc.task
-        model, task, samples = mpc.plant, self._task, self._task.samples
-        self.wiring, self._cost = Wiring(plant, model, task), stage_cost(plant, mpc.task)
+        self.plant, self.law, self._task = plant, law, task or law.task
+        model, task, samples = law.plant, self._task, self._task.samples
+        self.wiring, self._costs = Wiring(plant, model, task), Costs(plant, law.task)
         places_of(plant, task.limits)  # refuses a limit on a signal that the plant lacks
         upsets = task.disturbances
         self._steps = (placement(plant, list(upsets)) @ schedule(upsets, samples)).T
@@ -63,6 +69,8 @@ class Loop:
         for k in range(len(self.status)):
             move, self.x_hat[k] = policy(k, self.truth.read(k))
             self.u[k + 1], self.status[k] = move.u[self.wiring.to_plant], move.status
+            for name, values in self._known.items():
+                self.u[k + 1, self.plant.u_names.index(name)] = values[k]
             with deferred_interrupt(), quietly():
                 valid = self.truth.advance(k, self.u[k + 1])
             if not valid:
@@ -71,7 +79,7 @@ class Loop:
     def told(self, k: int) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """Return what the controller is told at sample `k`: u_prev, set-points and forecast."""
         setpoints, forecast = (
-            _told(self._task, series, k, self.mpc._samples)
+            _told(self._task, series, k, self.law._samples)
             for series in (self.setpoints, self._known)
         )
         return self.u[k, self.wiring.to_model], setpoints, forecast
@@ -85,13 +93,14 @@ class Loop:
             nonlocal state
             u_prev, setpoints, forecast = self.told(k)
             readings = np.append(y, np.nan)[read]
-            move, state = controller.step(state, readings, u_prev, setpoints, forecast=forecast)
-            return move, move.estimate.x_hat[controller._feedback.x]
+            ahead = forecast if controller.mpc else None
+            move, state = controller.step(state, readings, u_prev, setpoints, forecast=ahead)
+            return move, move.estimate.x_hat[controller._model_states]
 
         return policy
 
     def true_state(self, k: int) -> Array:
-        """Return the true values of the states of the MPC's model."""
+        """Return the true values of the states of the law's model."""
         offsets = self._steps[k, : self.u.shape[1]], np.zeros(len(self.plant.outputs))
         return np.concatenate([self.truth.x[k], self.truth.p[k], *offsets])[self.wiring.truth()]
 
@@ -101,7 +110,9 @@ class Loop:
         acting, evaluate = _acting(self._process, u, run.w), signals(self.plant).map(samples)
         after = evaluate(run.states[1:].T, acting[1:].T, run.p.T)
         targets = np.reshape(list(self.setpoints.values()), (-1, samples))
-        costs = self._cost.map(samples)(after, u[1:].T, np.diff(u, axis=0).T, targets)
+        symbols = [ca.MX.sym("v", len(v)) for v in (signal_names(self.plant), u.T, u.T, targets)]
+        cost = ca.Function("cost", symbols, [self._costs.stage(*symbols)])
+        costs = cost.map(samples)(after, u[1:].T, np.diff(u, axis=0).T, targets)
         values = evaluate(run.x.T, acting[:-1].T, run.p.T).full()
         return costs.full().ravel(), dict(zip(signal_names(self.plant), values, strict=True))
 
@@ -166,7 +177,7 @@ class _Score(NamedTuple):
 
 
 class LoopCheck:
-    """A `Controller`'s own loop on the MPC's plant, refused if it is much worse than `optimal`'s.
+    """A `Controller`'s own loop on its own model, refused if it is much worse than `optimal`'s.
 
     The task is run with the embedded solver, with IPOPT, and with the export itself. All three meet
     the same noise and the same gaps.
@@ -176,8 +187,8 @@ class LoopCheck:
     """
 
     def __init__(self, controller: Any, optimal: Any) -> None:
-        self._controller, mpc = controller, controller.mpc
-        self._task = _shortened(mpc.task, mpc.plant)
+        self._controller, law = controller, controller._law
+        self._task = shortened(law.task, law.plant)
         shape = (self._task.samples, len(controller.y_names))
         self._gaps = np.random.default_rng(0).random(shape) < _GAP_SHARE
         if optimal is not None:
@@ -215,7 +226,7 @@ class LoopCheck:
         return float(np.sort(errors)[int(_AGREEING_SHARE * len(errors))])
 
     def _loop(self) -> Loop:
-        return Loop(self._controller.mpc.plant, self._controller.mpc, 0, None, self._task)
+        return Loop(self._controller._law.plant, self._controller._law, 0, None, self._task)
 
     def _ports(self, loop: Loop, k: int, y: Array) -> list[Array]:
         u_prev, setpoints, forecast = loop.told(k)
@@ -251,7 +262,7 @@ class LoopCheck:
         return f"{where}: {text}. {advice}" if worst > _WARNED else None
 
 
-def _shortened(task: Task, plant: Plant) -> Task:
+def shortened(task: Task, plant: Plant) -> Task:
     """Return the task's first samples, with the disturbances that this plant can take."""
     samples = min(task.samples, _MOST_SAMPLES)
 

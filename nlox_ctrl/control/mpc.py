@@ -6,22 +6,21 @@ import contextlib
 import functools
 import signal
 import threading
-import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nlox_ctrl.control.costs import error_scales
 from nlox_ctrl.control.inputs import Actuators
-from nlox_ctrl.control.problem import MPCSettings, Problem, error_scales
-from nlox_ctrl.control.step import Outcome, step_functions
-from nlox_ctrl.control.task import Task, known_names
+from nlox_ctrl.control.law import ControlLaw, Move, Outcome, by_name, finite_series
+from nlox_ctrl.control.problem import MPCSettings, Problem
+from nlox_ctrl.control.step import step_functions
+from nlox_ctrl.control.task import Task, setpoint_ranges, setpoint_steps
 from nlox_ctrl.control.wiring import Wiring
 from nlox_ctrl.core.arrays import Array, as_floats, as_sample
-from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, unknown_name
+from nlox_ctrl.core.errors import NloxError, positive
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import PolicyMaker
 
@@ -43,19 +42,7 @@ def deferred_interrupt() -> Iterator[None]:
             handler(signal.SIGINT, frames[0])
 
 
-@dataclass(frozen=True, eq=False)
-class Move:
-    """The input to apply now, its status (0: solved), and the planned inputs, a row a sample.
-
-    A known input's entries repeat its present value and its forecast.
-    """
-
-    u: Array
-    status: Outcome
-    plan: Array
-
-
-class MPC:
+class MPC(ControlLaw):
     """A controller for `task` that predicts with `plant` at its nominal parameters.
 
     When the estimate is not finite or a solve fails, it says so and goes on with its last good
@@ -69,6 +56,8 @@ class MPC:
             value in `u_prev`.
         preview_function: The same with a column of `setpoints` for each sample of the horizon, and
             two more arguments: the `forecast` in that form, and `y`. NaN in these is "not given".
+        tuning_names: The entries of `tuning`, which is the last argument of both if the MPC is
+            tunable. NaN in it stands for the task's own value.
     """
 
     def __init__(self, plant: Plant, task: Task, settings: MPCSettings | None = None) -> None:
@@ -79,23 +68,11 @@ class MPC:
                     f"MPC(plant, task, settings) got {type(value).__name__} where it needs an "
                     f"nc.{kind.__name__}."
                 )
-        if not plant.inputs:
-            raise NloxError(f"{plant.name!r} has no inputs, so there is nothing to control with.")
-        if whole := sorted(plant._integer_inputs - {*known_names(plant, task)}):
-            raise NloxError(
-                f"{whole} are integer inputs, and this MPC cannot choose whole numbers. Use "
-                "do-mpc's own MPC, or make each a share of the time, such as a duty cycle."
-            )
-        self.plant, self.task, self.settings = plant, task, settings
+        super().__init__(plant, task)
         problem = Problem(plant, task, settings)
+        self.settings, self._tuning = problem.settings, problem.tuning
         self.function, self.preview_function = step_functions(problem)
-        self._samples = problem.timeline.samples
-        self._known, limits = known_names(plant, task), problem.actuators
-        self._actuators = limits
-        self._fixed = {
-            i: limits.low[i] for i in limits.manipulated if limits.low[i] == limits.high[i]
-        }
-        self._levels = {name: np.unique(levels) for name, levels in task.setpoints.items()}
+        self._samples, self.tuning_names = problem.timeline.samples, tuple(problem.tuning.names)
 
     def initial_state(self) -> Array:
         """Return the controller's own state for a cold start: all zeros."""
@@ -111,6 +88,7 @@ class MPC:
         margins: Mapping[str, float] | None = None,
         forecast: Mapping[str, ArrayLike] | None = None,
         y: ArrayLike | None = None,
+        tuning: Mapping[str, Any] | None = None,
     ) -> tuple[Move, Array]:
         """Return the move for the estimate `x_hat` and the next state, and change nothing.
 
@@ -124,6 +102,9 @@ class MPC:
             forecast: The known inputs by name: the present value, or a list as for a set-point.
                 One that is left out stays at its value in `u_prev`.
             y: The readings now. Offset-free control corrects the model's outputs by them.
+            tuning: Other values for this step, if the settings say `tunable`. Its keys are the
+                task's `move_weight`, `scales`, `limits`, `input_limits` and `rate_limits`, and
+                `parameters`, as in `{"limits": {"T": (300, 340)}}`.
         """
         memory = as_floats("state", state).ravel()
         if memory.size != self.function.numel_in("state") or not np.isfinite(memory).all():
@@ -137,21 +118,11 @@ class MPC:
         )
         given = (memory, as_sample("x_hat", x_hat, self.plant.x_names, self._units), applied)
         ahead = self._padded(preview), self._margins(margins), self._padded(coming)
+        tuned = [self._tuning.vector(tuning)] * bool(self.tuning_names)
         with deferred_interrupt():
-            u, following, status, plan = self.preview_function(*given, *ahead, readings)
+            u, following, status, plan = self.preview_function(*given, *ahead, readings, *tuned)
         move = Move(u.full().ravel(), Outcome(int(status)), plan.full().T)
         return move, following.full().ravel()
-
-    def _setpoints(self, given: Mapping[str, ArrayLike] | None) -> list[Array]:
-        named = _by_name("setpoints", given, self._levels)
-        for name, levels in self._levels.items():
-            if name not in named and levels.size != 1:
-                raise NloxError(
-                    f"The set-point of {name!r} must be one finite number now; got {levels}. "
-                    f"Pass setpoints={{{name!r}: value}}."
-                )
-        series = self._levels | {k: _series(f"The set-point of {k!r}", v) for k, v in named.items()}
-        return list(series.values())
 
     def _forecast(self, given: Any, applied: Array, cold: bool) -> list[Array]:
         if isinstance(given, Mapping):
@@ -160,7 +131,7 @@ class MPC:
                     f"{name!r} is a manipulated input, so it has no forecast. If it is not ours to "
                     "set, give its nc.Input manipulated=False."
                 )
-        named = _by_name("forecast", given, dict.fromkeys(self._known))
+        named = by_name("forecast", given, dict.fromkeys(self._known))
         stated = {*named, *self.task.initial_inputs, *self.task.known_inputs}
         for name in self._known if cold else ():
             if name not in stated and not np.isfinite(applied[self.plant.u_names.index(name)]):
@@ -169,7 +140,7 @@ class MPC:
                     f"as forecast={{{name!r}: value}}."
                 )
         return [
-            _series(f"The forecast of {name!r}", named[name])
+            finite_series(f"The forecast of {name!r}", named[name])
             if name in named
             else np.array([np.nan])
             for name in self._known
@@ -180,63 +151,21 @@ class MPC:
         padded = [np.take(row, np.arange(self._samples), mode="clip") for row in rows]
         return np.reshape(padded, (len(rows), self._samples))
 
-    @cached_property
-    def _units(self) -> dict[str, str]:
-        return self.plant.units
-
-    def _applied(self, u_prev: ArrayLike | None) -> Array:
-        names = self.plant.u_names
-        applied = as_sample(
-            "u_prev", [np.nan] * len(names) if u_prev is None else u_prev, names, self._units
-        )
-        for i, level in self._fixed.items():
-            if np.isfinite(applied[i]) and not np.isclose(applied[i], level, rtol=1e-6, atol=0):
-                warnings.warn(
-                    f"The limits of {self.plant.u_names[i]!r} are both {level:g}, so the MPC sets "
-                    "it to that, and does not predict with the other value in u_prev. If it is "
-                    "measured and not ours to set, give its nc.Input manipulated=False, and no "
-                    "input_limits.",
-                    NloxWarning,
-                    stacklevel=3,
-                )
-        return applied
-
     def _policy_maker(self, plant: Plant) -> PolicyMaker:
         """Serve as the controller of `nc.simulate`."""
         return functools.partial(MPCPolicy, self, plant, Wiring(plant, self.plant, self.task))
 
     def _margins(self, given: Mapping[str, float] | None) -> Array:
         limits = self.task.limits
-        margins = dict.fromkeys(limits, 0.0) | _by_name("margins", given, limits)
+        margins = dict.fromkeys(limits, 0.0) | by_name("margins", given, limits)
         return np.array([positive(f"margins[{k!r}]", v, or_zero=True) for k, v in margins.items()])
 
     def __repr__(self) -> str:
         return f"MPC({self.plant.name!r}, setpoints={list(self.task.setpoints)}, {self.settings})"
 
 
-def _by_name(what: str, given: Any, known: Mapping[str, Any]) -> dict[str, Any]:
-    if not isinstance(given, Mapping | None):
-        raise NloxError(f"{what} must be a dict with names from {list(known)}; got {given!r}.")
-    for name in given or {}:
-        if name not in known:
-            raise unknown_name(f"name in {what}", name, known)
-    return dict(given or {})
-
-
-def _series(what: str, given: ArrayLike) -> Array:
-    values = as_floats(what, given)
-    if values.size not in (1, *values.shape) or not values.size or not np.isfinite(values).all():
-        raise NloxError(
-            f"{what} must be a finite number, or a list of them that starts now; got "
-            f"{np.array2string(values, threshold=8)}."
-        )
-    return values.ravel()
-
-
-_HOLD_SAMPLES = (20, 150)
 # Without dither the inputs would be a function of the state, which an observer would learn to read.
 _DITHER = 0.1
-_BEYOND_LEVELS = 0.25
 
 
 class MPCPolicy:
@@ -249,11 +178,8 @@ class MPCPolicy:
         self._actuators: Actuators = wiring.actuators
         self._drawn = drawn[:, wiring.to_model]
         self._truth, self._outputs = wiring.truth(), len(plant.outputs)
-        count, self._setpoints = len(drawn) // _HOLD_SAMPLES[0] + 1, {}
-        for name, levels in mpc.task.setpoints.items():
-            reach = _BEYOND_LEVELS * (np.ptp(levels) or error_scales(mpc.plant, mpc.task)[name])
-            steps = rng.uniform(np.min(levels) - reach, np.max(levels) + reach, count)
-            self._setpoints[name] = np.repeat(steps, rng.integers(*_HOLD_SAMPLES, count))
+        ranges = setpoint_ranges(mpc.task, error_scales(mpc.plant, mpc.task))
+        self._setpoints = {k: setpoint_steps(rng, len(drawn), *v) for k, v in ranges.items()}
         self._u = self._actuators.initial.copy()
         self._u[self._actuators.known] = self._drawn[0, self._actuators.known]
         self.first_inputs = self._u[wiring.to_plant]

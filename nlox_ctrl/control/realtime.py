@@ -1,6 +1,10 @@
 """The embedded solver: a real-time iteration, all of which CasADi can write as C.
 
-Its unknown `d` is the change of the inputs at the knots. Interval by interval, the linearised
+In each sample it solves a bounded number of quadratic programs, from the last sample's solution.
+The inputs and the slacks are chosen at a few intervals, the knots, and joined by ramps. That keeps
+the programs small: the time of CasADi's active-set solver, qrqp, grows with their size cubed.
+
+The unknown `d` is the change of the inputs at the knots. Interval by interval, the linearised
 collocation equations are solved for the change of the states, which is carried as a *map*: a
 matrix M whose product with (d, 1) is that change. The code of an interval exists once, in a loop.
 """
@@ -12,7 +16,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.control.problem import Interval, Problem, input_ranges
+from nlox_ctrl.control.costs import input_ranges
+from nlox_ctrl.control.problem import Interval, Problem
 from nlox_ctrl.control.quadratic import QuadraticProgram, solve
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
@@ -110,7 +115,7 @@ class _Stage:
     def __init__(self, problem: Problem, sizes: list[int], unknowns: int) -> None:
         at, last = Interval(*(ca.MX.sym("v", size) for size in sizes)), ca.MX.sym("last")
         defects, end, values, excesses = problem.equations(at)
-        cost = problem.stage_cost(values, at.u, at.u - at.u_prev, at.setpoints)
+        cost = problem.stage_cost(values, at)
         cost += ca.if_else(last, problem.terminal_cost(values, at), 0)
         equations = ca.Function("equations", [*at, last], [defects, end, excesses, cost])
 
@@ -171,13 +176,6 @@ def _offset(linear: Any, value: Any) -> Any:
     """Return the map of a quantity itself, given that of its change."""
     return ca.horzcat(linear[:, :-1], linear[:, -1] + value)
 
-
-# The embedded solver: a real-time iteration, all of which CasADi can write as C.
-#
-# In each sample it solves a bounded number of quadratic programs, from the last sample's solution.
-# The inputs and the slacks are chosen at a few intervals, the knots, and joined by ramps. That
-# keeps
-# the programs small: the time of CasADi's active-set solver, qrqp, grows with their size cubed.
 
 _SHARED_MOVES = 12
 MAX_UNKNOWNS, MAX_POINTS = 150, 300
@@ -241,7 +239,7 @@ class _Iteration:
         self._ramp = np.transpose([np.interp(intervals, self._knots, unit) for unit in units])
         self._nu, self._nl = len(ours), len(problem.task.limits)
         self._ranges = input_ranges(problem.plant)[ours]
-        self._rates = problem.actuators.rate[ours] / self._ranges
+        self._rates = problem.tuned.actuators.rate[ours] / self._ranges
         limits = np.reshape(list(problem.task.limits.values()), (-1, 2))
         self._sides = problem.checks * np.isfinite(limits).sum(axis=1)
 
@@ -251,7 +249,7 @@ class _Iteration:
         count, moves = self._ramp.shape
         ramp, (steps, most) = ca.sparsify(ca.DM(self._ramp.T)), self._rate_rows()
         guess = ca.MX.sym("guess", problem.nlp["x"].numel())
-        hard, sides = (nu + nl) * moves + len(most), int(self._sides.sum())
+        hard, sides = (nu + nl) * moves + most.numel(), int(self._sides.sum())
         multipliers = ca.MX.sym("multipliers", hard + count * sides)
 
         columns = ca.reshape(guess, -1, count)
@@ -273,7 +271,7 @@ class _Iteration:
             h=ca.diagcat(damped, ca.sparsify(ca.DM(2 * weight * slack_ramps.T @ slack_ramps))),
             g=ca.vertcat(near.gradient, weight * slack_ramps.sum(axis=0)),
             a=ca.vertcat(
-                ca.horzcat(steps, ca.DM(len(most), nl * moves)),
+                ca.horzcat(steps, ca.DM(most.numel(), nl * moves)),
                 ca.horzcat(near.excesses[:, :-1], ca.sparsify(ca.DM(-relaxed))),
             ),
             lower=ca.veccat(
@@ -286,7 +284,7 @@ class _Iteration:
                 ca.fmin(highest - inputs, _TRUSTED), free, most - changes, -near.excesses[:, -1]
             ),
         )
-        kinds = np.repeat(range(4), [nu * moves, len(free), len(most), len(unlimited)])
+        kinds = np.repeat(range(4), [nu * moves, len(free), most.numel(), len(unlimited)])
         is_slack, is_limit = kinds == 1, kinds == 3
         # A cold start has zeros here, and should begin with every slack on its bound.
         cold = -1.0 * is_slack
@@ -302,12 +300,17 @@ class _Iteration:
         arguments = [guess, multipliers, problem.nlp["p"]]
         return ca.Function("iterate", arguments, [ca.densify(result) for result in results])
 
-    def _rate_rows(self) -> tuple[ca.DM, Array]:
+    def _rate_rows(self) -> tuple[ca.DM, Any]:
         """Return the inputs' steps from knot to knot that a rate limit can bind, and the limits."""
         steps = np.kron(np.diff(np.eye(len(self._knots)), axis=0), np.eye(self._nu))
-        most = np.outer(np.diff(self._knots) * self._problem.settings.stride, self._rates)
-        binding = (most < self._problem.widths).ravel()
-        return ca.sparsify(ca.DM(steps))[np.flatnonzero(binding).tolist(), :], most.ravel()[binding]
+        problem, inputs = self._problem, self._problem.actuators
+        gaps = np.diff(self._knots) * problem.settings.stride
+        most = np.outer(gaps, inputs.rate[inputs.manipulated] / self._ranges)
+        binding = np.flatnonzero(
+            most < (np.inf if problem.tuning.names else problem.widths)
+        ).tolist()
+        tuned = ca.vec(self._rates @ ca.DM(gaps).T) if binding else ca.DM(0, 1)
+        return ca.sparsify(ca.DM(steps))[binding, :], tuned[binding, 0]
 
     def _allowed(self, columns: Any) -> tuple[Any, Any, Any]:
         """Return the guess of the inputs at the knots, moved inside the limits, and their bounds.

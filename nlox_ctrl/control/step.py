@@ -7,12 +7,12 @@ model's output. At rest, the corrected model then agrees with the plant exactly.
 
 from __future__ import annotations
 
-import enum
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.control.law import Outcome
 from nlox_ctrl.control.problem import Problem
 from nlox_ctrl.control.realtime import embedded_solver
 from nlox_ctrl.core.arrays import Array
@@ -91,11 +91,11 @@ class Offsets:
         self._sizes = [nx, ny, 1, nx, ny * max(self._ages, default=0)]
         self.size = sum(self._sizes) if gain else 0
 
-    def update(self, memory: Any, x: Any, acted: Any, y: Any) -> tuple[Any, Any, Any]:
+    def update(self, memory: Any, x: Any, acted: Any, y: Any, p: Any) -> tuple[Any, Any, Any]:
         """Return the drift, the bias and the next memory. `acted` drove the plant to `x`."""
         if not self._gain:
             return ca.MX(0, 1), ca.MX(0, 1), memory
-        plant, p = self._plant, self._plant.nominal_parameters
+        plant = self._plant
         edges = np.cumsum([0, *self._sizes]).tolist()
         drift, bias, has_last, last, outputs = ca.vertsplit(memory, edges)
         periods = Limits.of(plant.states).periods
@@ -127,25 +127,12 @@ _RESULTS = ["u", "next_state", "status", "plan"]
 _FLAGS = 2
 
 
-class Outcome(enum.IntEnum):
-    """Where an input came from. NO_ESTIMATE and SOLVER_FAILED give the fallback.
-
-    ESTIMATOR_ALARM is a controller's: the problem was solved, but for an estimate with an alarm.
-    With LIMIT_PASSED it was solved, but even the best plan passes a soft limit.
-    """
-
-    SOLVED = 0
-    NO_ESTIMATE = 1
-    SOLVER_FAILED = 2
-    ESTIMATOR_ALARM = 3
-    LIMIT_PASSED = 4
-
-
 def step_functions(problem: Problem) -> tuple[ca.Function, ca.Function]:
     """Return the step for present values alone, and the one that looks ahead.
 
     The second takes `setpoints` with a column a sample, and two more arguments: a `forecast` of the
-    known inputs in the same form, and the readings `y`. NaN in these two means "not given".
+    known inputs in the same form, and the readings `y`. NaN in these two means "not given". Both
+    functions of a tunable MPC end with the argument `tuning`.
     """
     plant, task, samples = problem.plant, problem.task, problem.timeline.samples
     step = _Step(problem)
@@ -157,9 +144,17 @@ def step_functions(problem: Problem) -> tuple[ca.Function, ca.Function]:
     y = ca.MX.sym("y", len(plant.outputs))
     unknown = (ca.MX(ca.DM.nan(*symbol.shape)) for symbol in (forecast, y))
     more = [state, x_hat, u_prev, preview, margins, forecast, y]
-    ahead = ca.Function("mpc_ahead", more, step(*more), [*_ARGUMENTS, "forecast", "y"], _RESULTS)
-    present = ahead(state, x_hat, u_prev, ca.repmat(setpoints, 1, samples), margins, *unknown)
-    return ca.Function("mpc", arguments, present, _ARGUMENTS, _RESULTS), ahead
+    tuning = ca.MX.sym("tuning", len(problem.tuning.names))
+    tuned = [tuning] * bool(tuning.numel())
+
+    def function(name: str, symbols: list[Any], names: list[str], results: Any) -> ca.Function:
+        names = [*names, *["tuning"] * len(tuned)]
+        return ca.Function(name, symbols + tuned, results, names, _RESULTS)
+
+    ahead = function("mpc_ahead", more, [*_ARGUMENTS, "forecast", "y"], step(*more, tuning))
+    held = ca.repmat(setpoints, 1, samples)
+    present = ahead(state, x_hat, u_prev, held, margins, *unknown, *tuned)
+    return function("mpc", arguments, _ARGUMENTS, present), ahead
 
 
 def last_input(state: Any, initial: Array) -> Any:
@@ -182,13 +177,19 @@ class _Step:
         self.sizes = [1, 1, nu * timeline.samples, *warm_start, past, self._offsets.size]
 
     def __call__(
-        self, state: Any, x_hat: Any, u_prev: Any, preview: Any, margins: Any, forecast: Any, y: Any
+        self,
+        state: Any,
+        x_hat: Any,
+        u_prev: Any,
+        preview: Any,
+        margins: Any,
+        forecast: Any,
+        y: Any,
+        tuning: Any,
     ) -> list[Any]:
-        problem, actuators, timeline = (
-            self._problem,
-            self._problem.actuators,
-            self._problem.timeline,
-        )
+        problem, timeline = self._problem, self._problem.timeline
+        tuning, valid = problem.tuning.checked(tuning)
+        *_, actuators, p = problem.tuning.read(tuning)
         samples, stride = timeline.samples, problem.settings.stride
         parts = ca.vertsplit(state, np.cumsum([0, *self.sizes]).tolist())
         warm, has_plan, stored, guess, *multipliers, memory, errors = parts
@@ -203,13 +204,13 @@ class _Step:
         low, high, *_ = Limits.of(problem.plant.states)
         # NaN makes the solver give up at once; clipping alone would turn it into a bound.
         x0 = ca.if_else(known, ca.fmin(ca.fmax(x_hat, low), high), np.nan)
-        drift, bias, errors = self._offsets.update(errors, x0, timeline.just_acted(past), y)
+        drift, bias, errors = self._offsets.update(errors, x0, timeline.just_acted(past), y, p)
         cold = ca.if_else(known, problem.resting(x0, u_prev), 0)
         guess = ca.if_else(warm, problem.on_the_turn_of(x0, guess), cold)
         setpoints = preview[:, stride - 1 :: stride]
-        given = (x0, u_prev, setpoints, margins, past[:, 1:], forecast, drift, bias)
+        given = (x0, u_prev, setpoints, margins, past[:, 1:], forecast, drift, bias, tuning)
         *found, solved = self._solve(guess, *multipliers, ca.veccat(*given))
-        solved = known * solved
+        solved = known * valid * solved
 
         unknowns = ca.reshape(found[0], -1, timeline.intervals)
         new_plan = timeline.by_sample(problem.inputs(unknowns), forecast)

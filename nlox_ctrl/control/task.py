@@ -70,6 +70,18 @@ def occasional_upsets(plant: Plant, levels: Mapping[str, ArrayLike]) -> Upsets:
     return Upsets(signals, placement(plant, list(levels)))
 
 
+def setpoint_ranges(task: Task, scales: Mapping[str, float]) -> dict[str, Interval]:
+    """Return the set-points to train for: those of the task, and a quarter more on each side."""
+    reach = {name: (np.ptp(v) or scales[name]) / 4 for name, v in task.setpoints.items()}
+    return {k: (np.min(v) - reach[k], np.max(v) + reach[k]) for k, v in task.setpoints.items()}
+
+
+def setpoint_steps(rng: np.random.Generator, samples: int, low: float, high: float) -> Array:
+    """Return a set-point that changes at random times."""
+    levels = rng.uniform(low, high, samples // _HOLD_SAMPLES[0] + 1)
+    return np.repeat(levels, rng.integers(*_HOLD_SAMPLES, len(levels)))[:samples]
+
+
 def placement(plant: Plant, names: list[str]) -> Array:
     """Return the matrix that adds the disturbances `names` to the inputs and the parameters."""
     known = plant.u_names + plant.p_names
@@ -118,13 +130,14 @@ class Task:
             controller, by name; True for all. It always gets their present values.
         terminal_cost: `(x, u) -> expression`: what all the time after the horizon will cost, from
             the last predicted state and input. It guides the MPC, and is no part of a run's cost.
+            Both costs may take the present set-points too: `(x, u, setpoints)`.
     """
 
     setpoints: Mapping[str, Levels] = field(default_factory=dict)
     samples: int = 150
     scales: Mapping[str, float] = field(default_factory=dict)
     move_weight: float = 1.0
-    economic_cost: Callable[[Any, Any], Any] | None = None
+    economic_cost: Callable[..., Any] | None = None
     limits: Mapping[str, Interval] = field(default_factory=dict)
     input_limits: Mapping[str, Interval] = field(default_factory=dict)
     rate_limits: Mapping[str, float] = field(default_factory=dict)
@@ -132,7 +145,7 @@ class Task:
     disturbances: Mapping[str, Levels] = field(default_factory=dict)
     known_inputs: Mapping[str, Levels] = field(default_factory=dict)
     preview: bool | Sequence[str] = False
-    terminal_cost: Callable[[Any, Any], Any] | None = None
+    terminal_cost: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         whole("samples", self.samples, 2, MAX_SAMPLES)

@@ -7,100 +7,138 @@ found from what is 0 at all of them: the states' rates, and the errors from the 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
+from nlox_ctrl.control.costs import Costs, input_ranges, signals
+from nlox_ctrl.control.inputs import Actuators
+from nlox_ctrl.control.task import Task, schedule
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.plants import angles
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.roots import with_finite_jacobian
+from nlox_ctrl.plants.variables import Limits
 
 # The horizon is long enough by itself if its linearised loop costs at most this times the best.
 _AS_GOOD = 1.05
 # So many intervals stand for all time.
 _FOREVER = 2000
 _STEADY = 1e-6
+# Riccati's equation is solved for up to so many of a task's levels.
+_MOST_LEVELS = 8
 
 
-class Regulation(NamedTuple):
-    """A task in scaled states and manipulated inputs.
+class Regulator:
+    """The best linear feedback near one steady state, given the residuals' Jacobian there.
 
     Attributes:
-        residuals: From (states and inputs, set-points) to each state's change in an interval, at
-            its present rate, and then each error in its scale.
-        discrete: Whether that rate is a step. Then an interval is `stride` of them.
-        move_weight: The cost of an input's move of 1 from one interval to the next.
+        weights: W, so that rᵀ W r is the best cost from residuals r on. It is None if an error
+            that no input can remove makes the cost grow without end.
     """
 
-    residuals: ca.Function
-    states: int
-    discrete: bool
-    stride: int
-    horizon: int
-    move_weight: float
+    def __init__(self, jacobian: Array, step: Array, states: int, move_weight: float) -> None:
+        self._step, self._moves, errors = step, step[:, states:], jacobian[states:]
+        self._stage = errors.T @ errors
+        self._effort = max(move_weight, 1e-9) * np.eye(len(step) - states)
+        best, traces, self._gains = np.zeros(step.shape), [0.0], list[Array]()
+        while len(self._gains) < _FOREVER and traces[-1] < 1e30:
+            reach = self._moves.T @ (self._stage + best)
+            gain = np.linalg.lstsq(self._effort + reach @ self._moves, reach @ step, rcond=None)[0]
+            self._gains.append(gain)
+            traces.append((best := self._cost_under(gain, best)).trace())
+            if 0 < traces[-1] < (1 + 1e-9) * traces[(len(traces) - 1) // 2]:
+                break
+        inverse, self._least = np.linalg.pinv(jacobian, rcond=1e-9), traces[-1]
+        settles = traces[-1] < 1.01 * traces[len(traces) // 2]
+        self.weights: Array | None = inverse.T @ best @ inverse if settles else None
+
+    def needs_more_than(self, horizon: int) -> bool:
+        """Tell whether an MPC with this horizon and no terminal cost is clearly worse."""
+        cost, gain = np.zeros(self._step.shape), self._gains[:horizon][-1]
+        for _ in range(_FOREVER * (self.weights is not None)):
+            if (cost := self._cost_under(gain, cost)).trace() > _AS_GOOD * self._least:
+                return True
+        return False
+
+    def _cost_under(self, gain: Array, later: Array) -> Array:
+        loop = self._step - self._moves @ gain
+        return np.asarray(gain.T @ self._effort @ gain + loop.T @ (self._stage + later) @ loop)
 
 
-def riccati_weights(
-    task: Regulation, setpoints: Array, start: Array, widths: Array
-) -> Array | None:
-    """Return W, so that rᵀ W r is the cost after the horizon for the residuals r.
+class Riccati:
+    """The regulators at those levels of a task that can be held. An economic cost is left out."""
 
-    It is None where there is no need of it, and where the set-points cannot be held. The search for
-    a steady state begins at `start`, with each input from 0 to its width.
-    """
-    if (jacobian := _at_steady_state(task, setpoints, start, widths)) is None:
-        return None
-    size, count = jacobian.shape[1], len(widths)
-    rates = np.vstack([jacobian[: task.states], np.zeros((count, size))])
-    if task.discrete:
-        step = np.linalg.matrix_power(np.eye(size) + rates / task.stride, task.stride)
-    else:
-        step = expm(rates)
-    errors, moves = jacobian[task.states :], step[:, task.states :]
-    stage, effort = errors.T @ errors, max(task.move_weight, 1e-9) * np.eye(count)
+    def __init__(self, plant: Plant, task: Task, costs: Costs, stride: int) -> None:
+        self._plant, self._costs, self._stride = plant, costs, stride
+        self._sizes, inputs = costs.ranges[: len(plant.states)], Actuators.of(plant, task)
+        nx, ours, p = len(self._sizes), inputs.manipulated, plant.nominal_parameters
+        # The unknowns are scaled, and are 0 at the middle of the first states and inputs.
+        both, setpoints = ca.MX.sym("v", nx + len(ours)), ca.MX.sym("v", len(task.setpoints))
+        lowest, highest, *_ = Limits.of(plant.states)
+        gap, ranges = 1e-3 * np.minimum(self._sizes, highest - lowest), input_ranges(plant)[ours]
+        first = np.clip([np.mean(s.initial) for s in plant.states], lowest + gap, highest - gap)
+        u = inputs.joined(inputs.initial[ours] + both[nx:] * ranges, inputs.initial[inputs.known])
+        values = signals(plant, for_solver=True)(first + both[:nx] * self._sizes, u, p)
+        residuals = self._residuals(values, u, setpoints, 0, p)
+        value, slope = (
+            ca.Function("f", [both, setpoints], [e])
+            for e in (residuals, ca.jacobian(residuals, both))
+        )
+        ends = (np.array([inputs.low, inputs.high]) - inputs.initial)[:, ours] / ranges
+        ends = np.hstack([np.repeat([[-np.inf], [np.inf]], nx, axis=1), ends + [[-1e-9], [1e-9]]])
+        levels = np.unique(schedule(task.setpoints, task.samples).T, axis=0)
+        self._found: list[tuple[Array, Regulator]] = []
+        for level in levels[:: -(-len(levels) // _MOST_LEVELS)] if task.setpoints else ():
+            if (jacobian := _at_steady_state(value, slope, level, ends)) is not None:
+                rates = np.vstack([jacobian[:nx], np.zeros((len(ours), nx + len(ours)))])
+                step = (
+                    np.linalg.matrix_power(np.eye(len(rates)) + rates / stride, stride)
+                    if plant.discrete
+                    else expm(rates)
+                )
+                self._found.append(
+                    (level, Regulator(jacobian, step, nx, task.move_weight / stride**2))
+                )
 
-    def cost_under(gain: Array, later: Array) -> Array:
-        loop = step - moves @ gain
-        return np.asarray(gain.T @ effort @ gain + loop.T @ (stage + later) @ loop)
+    def needs_more_than(self, horizon: int) -> bool:
+        return any(regulator.needs_more_than(horizon) for _, regulator in self._found)
 
-    def best_gain(later: Array) -> Array:
-        reach = moves.T @ (stage + later)
-        return np.linalg.lstsq(effort + reach @ moves, reach @ step, rcond=None)[0]
+    def cost(self, values: Any, u: Any, setpoints: Any, drift: Any, p: Any) -> Any:
+        """Return the cost from here on. The levels count by their nearness to the set-points."""
+        held = [(level, each.weights) for level, each in self._found if each.weights is not None]
+        if not held:
+            return 0
+        residuals, scales = self._residuals(values, u, setpoints, drift, p), self._costs.scales
+        nearness = [
+            1 / (1e-6 + ca.sumsqr((setpoints - level) / ca.DM([*scales.values()])))
+            for level, _ in held
+        ]
+        weights = sum(near * ca.DM(w) for near, (_, w) in zip(nearness, held, strict=True))
+        return ca.bilin(weights / sum(nearness), residuals, residuals)
 
-    best, gains, traces = np.zeros((size, size)), list[Array](), [0.0]
-    while len(gains) < _FOREVER and traces[-1] < 1e30:
-        gains.append(best_gain(best))
-        traces.append((best := cost_under(gains[-1], best)).trace())
-        if 0 < traces[-1] < (1 + 1e-9) * traces[(len(traces) - 1) // 2]:
-            break
-    # An error that no input can remove makes the cost grow without end.
-    if not traces[-1] < 1.01 * traces[len(traces) // 2]:
-        return None
-    own, own_gain = np.zeros((size, size)), gains[: task.horizon][-1]
-    for _ in range(_FOREVER):
-        if (own := cost_under(own_gain, own)).trace() > _AS_GOOD * traces[-1]:
-            inverse = np.linalg.pinv(jacobian, rcond=1e-9)
-            return np.asarray(inverse.T @ best @ inverse)
-    return None
+    def _residuals(self, values: Any, u: Any, setpoints: Any, drift: Any, p: Any) -> Any:
+        """Return what is 0 in a steady state at the set-points: scaled rates, and the errors."""
+        plant, x = self._plant, values[: len(self._sizes)]
+        rates = with_finite_jacobian(plant)[0](x, u, p) + drift
+        periods = Limits.of(plant.states).periods
+        change = angles.difference(rates, x, periods) if plant.discrete else plant.dt * rates
+        return ca.vertcat(
+            self._stride * change / self._sizes, self._costs.errors(values, setpoints)
+        )
 
 
-def _at_steady_state(
-    task: Regulation, setpoints: Array, start: Array, widths: Array
-) -> Array | None:
+def _at_steady_state(value: ca.Function, slope: ca.Function, level: Array, ends: Array) -> Any:
     """Return the residuals' Jacobian where they are 0, or None if no such place is found."""
-    both = ca.MX.sym("both", len(start))
-    residuals = task.residuals(both, setpoints)
-    value, slope = (
-        ca.Function("f", [both], [e]) for e in (residuals, ca.jacobian(residuals, both))
-    )
-    free = np.full(task.states, np.inf)
     try:
         found = least_squares(
-            lambda at: value(at).full().ravel(),
-            start,
-            lambda at: slope(at).full(),
-            bounds=(np.r_[-free, 0 * widths], np.r_[free, widths + 1e-9]),
+            lambda at: value(at, level).full().ravel(),
+            np.zeros(ends.shape[1]),
+            lambda at: slope(at, level).full(),
+            bounds=ends,
             x_scale="jac",
             gtol=1e-14,
             max_nfev=100,

@@ -20,7 +20,7 @@ Equations = Any
 Arguments = Mapping[str, Sequence[str]]
 
 _USE_CASADI = "Use CasADi's functions (casadi.exp, casadi.sqrt, casadi.if_else) on symbols"
-_LETTERS = {"input": "u", "parameter": "p"}
+_LETTERS = {"input": "u", "parameter": "p", "set-point": "setpoints"}
 
 
 def entries(vector: str, names: Sequence[str]) -> list[str]:

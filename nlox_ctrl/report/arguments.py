@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.control.closed_loop import LoopResult
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name
 from nlox_ctrl.core.trajectory import Trajectory, check_names
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.studies.closed_loop import LoopResult
 from nlox_ctrl.studies.comparison import Comparison
 
 

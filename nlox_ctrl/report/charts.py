@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL
+from nlox_ctrl.control.closed_loop import LoopResult
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.metrics import SETTLED_FROM
@@ -32,7 +33,6 @@ from nlox_ctrl.report.chart import (
     styles_for,
     time_label,
 )
-from nlox_ctrl.studies.closed_loop import LoopResult
 from nlox_ctrl.studies.comparison import Comparison
 from nlox_ctrl.studies.judging.evidence import SETTLED_GAP, ColdStart, Coverage
 from nlox_ctrl.studies.judging.replay import Replay

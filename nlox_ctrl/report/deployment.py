@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nlox_ctrl.control.closed_loop import LoopResult, Loops
 from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.core.files import PathLike, write_file
 from nlox_ctrl.core.metrics import SETTLED_FROM
@@ -17,7 +18,6 @@ from nlox_ctrl.report import arguments, charts, tables
 from nlox_ctrl.report.chart import Chart
 from nlox_ctrl.report.page import render
 from nlox_ctrl.studies import importance
-from nlox_ctrl.studies.closed_loop import LoopResult, Loops
 from nlox_ctrl.studies.comparison import Comparison
 from nlox_ctrl.studies.judging import checks
 from nlox_ctrl.studies.judging.evidence import Evidence, gather

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from matplotlib.figure import Figure
 
+from nlox_ctrl.control.closed_loop import LoopResult
 from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.report import charts
 from nlox_ctrl.report.arguments import checked_comparison, checked_loops, checked_observer
-from nlox_ctrl.studies.closed_loop import LoopResult
 from nlox_ctrl.studies.comparison import Comparison
 from nlox_ctrl.studies.judging.evidence import measure_cold_start, measure_coverage
 from nlox_ctrl.studies.judging.replay import matching_runs, replay, typical

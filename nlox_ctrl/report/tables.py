@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from nlox_ctrl.control.closed_loop import Loops, extra_cost, mean_cost
 from nlox_ctrl.core.text import flag_name, percent
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.studies.closed_loop import Loops, extra_cost, mean_cost
 from nlox_ctrl.studies.comparison import Comparison
 from nlox_ctrl.studies.judging.evidence import Evidence, held_out_rmse
 

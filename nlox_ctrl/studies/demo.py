@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.control import MPC, Controller, Task, augment
+from nlox_ctrl.control.closed_loop import TRUE_STATE, LoopResult, closed_loop, mean_cost
 from nlox_ctrl.control.task import Levels
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.text import listing
@@ -21,7 +22,6 @@ from nlox_ctrl.observer import Observer
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import Controller as Stabiliser
 from nlox_ctrl.plants.simulation import simulate
-from nlox_ctrl.studies.closed_loop import TRUE_STATE, LoopResult, closed_loop, mean_cost
 from nlox_ctrl.studies.comparison import Comparison, compare
 from nlox_ctrl.training.train import train
 

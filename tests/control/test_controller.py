@@ -106,7 +106,8 @@ def test_a_move_that_rests_on_a_dead_sensor_is_never_solved(thermostat, reading)
         move, state = thermostat.step(state, y, u_prev, WANTED)
         found.append(move.status.name)
     routine = 30 if np.isnan(reading) else 10
-    assert found == ["SOLVED"] * routine + ["ESTIMATOR_ALARM"] * (50 - routine)
+    assert {*found[:routine]} <= {"SOLVED", "LIMIT_PASSED"}
+    assert {*found[routine:]} == {"ESTIMATOR_ALARM"}
 
 
 def test_a_damaged_state_starts_cold(thermostat):

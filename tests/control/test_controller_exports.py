@@ -99,7 +99,8 @@ def test_single_precision_solves_at_soft_limits_that_contradict_each_other(tmp_p
     source = nc.to_c(controller, tmp_path, name="loop", compile=False)
     with built({file.name: file.read_text() for file in source.parent.iterdir()}) as (library, _):
         export = CompiledObserver(library, controller.record(), "loop", double=False)
-        assert not export.play(*controller.probe(1, 45, faults=True))["status"].any()
+        status = export.play(*controller.probe(1, 45, faults=True))["status"]
+    assert (status == controller.statuses.LIMIT_PASSED).all()
 
 
 def test_the_saved_casadi_function_takes_previews(thermostat, tmp_path):

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 import nlox_ctrl as nc
 from nlox_ctrl.control import quadratic
-from nlox_ctrl.control.realtime import convexified
+from nlox_ctrl.control.realtime import convexifying
 from plant_models import bioreactor, building, williams_otto
 from tests.control.plants import lags, linear
 
@@ -53,7 +53,7 @@ def test_a_program_with_nan_or_no_feasible_point_is_not_called_solved(slope, lim
 
 def test_a_hessian_is_changed_only_if_it_is_not_positive_definite():
     given = ca.MX.sym("h", 4, 4)
-    mend = ca.Function("f", [given], [convexified(given)])
+    mend = ca.Function("f", [given], [given + ca.diag(convexifying(given))])
     root = np.random.default_rng(0).normal(size=(6, 4))
     np.testing.assert_allclose(mend(root.T @ root), root.T @ root, atol=1e-12)
     for hessian in (root.T @ root - 4 * np.eye(4), np.eye(4)[::-1], np.zeros((4, 4))):

@@ -155,7 +155,7 @@ def test_it_passes_over_a_spike_and_follows_a_lasting_step():
     assert_allclose(found.x_hat[:22], 0.2, atol=0.01)
     assert_allclose(found.x_hat[22:], -0.7, atol=0.01)
     assert_array_equal(np.flatnonzero(found.status == nc.Status.MEASUREMENT_REJECTED), [10, 20, 21])
-    assert_array_equal(np.flatnonzero(found.status == nc.Status.WARMING_UP), [22])
+    assert_array_equal(np.flatnonzero(found.status & nc.Status.WARMING_UP), [22])
 
 
 def test_particles_that_diverge_are_dropped_and_then_it_starts_again():

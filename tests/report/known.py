@@ -12,8 +12,8 @@ from nlox_ctrl.blocks.linear import Linear
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Dense
 from nlox_ctrl.blocks.sample import CLOCK_RATES
+from nlox_ctrl.control.closed_loop import LoopResult
 from nlox_ctrl.core.signals import Channels
-from nlox_ctrl.studies.closed_loop import LoopResult
 
 HALF_WIDTH = 0.7
 

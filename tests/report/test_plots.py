@@ -28,7 +28,7 @@ def test_a_thinned_curve_keeps_its_spikes():
     y[[12_345, 40_001]] = 3, -2
     [estimate] = plots.estimates(follower(), nc.Trajectory(y=y)).axes[0].lines[1:]
     assert len(estimate.get_xdata()) <= MAX_POINTS + 2
-    assert {(12_345, 3), (40_001, -2)} <= set(map(tuple, estimate.get_xydata()))
+    assert {(12_345, 3), (40_001, -2)} <= set(map(tuple, estimate.get_xydata().round(9)))
 
 
 def test_a_perfect_estimator_stays_in_the_picture():

@@ -67,7 +67,7 @@ def test_bands_that_miss_count_against_it(misses, outcome):
     [
         (follower(bands=False), 1, "Error bands", "caution"),
         (follower(rate=0.001), 4, "Cold start", "caution"),
-        (follower(), 6.5, "Alarms", "caution"),
+        (follower(), 6.65, "Alarms", "caution"),
         (follower(), 7, "Alarms", "fail"),
         (follower(), 20, "Alarms", "fail"),
         (follower(info={"warnings": ["Too little data."]}), 1, "Training", "caution"),

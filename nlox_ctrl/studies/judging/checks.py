@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL, normal_quantile
+from nlox_ctrl.control.closed_loop import TRUE_STATE, Loops, extra_cost
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.core.text import flag_name, listing, percent
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.studies.closed_loop import TRUE_STATE, Loops, extra_cost
 from nlox_ctrl.studies.judging.evidence import (
     ALARMS,
     MIN_LABELS,

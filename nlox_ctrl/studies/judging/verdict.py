@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nlox_ctrl.control.closed_loop import Loops, mean_cost
 from nlox_ctrl.core.errors import NloxWarning
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.core.text import listing, printable
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
-from nlox_ctrl.studies.closed_loop import Loops, mean_cost
 from nlox_ctrl.studies.comparison import Comparison
 from nlox_ctrl.studies.judging import checks
 from nlox_ctrl.studies.judging.checks import Check, Outcome

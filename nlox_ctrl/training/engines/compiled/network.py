@@ -84,10 +84,16 @@ def error_gradient(
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays for one thread, and the filters' state between windows."""
+    """Scratch arrays for one thread, and the filters' state between windows.
 
+    In a closed loop, the features' gradient is wanted too, and `later` carries the gradient by the
+    filters' state from one call of `backward` to the next.
+    """
+
+    in_loop: bool
     layout: Integers
     carried: Floats
+    later: Floats
     turns: Floats
     first: Floats
     chosen: Integers
@@ -104,13 +110,15 @@ class Workspace(NamedTuple):
     out: Floats
 
 
-def workspace(shape: Architecture, batch: int, length: int) -> Workspace:
+def workspace(shape: Architecture, batch: int, length: int, in_loop: bool = False) -> Workspace:
     rows, columns = batch * length, 1 + shape.features + shape.stages * shape.filters
     shapes = np.array(shape.shapes)
     sizes = shapes.prod(axis=1)
     return Workspace(
+        in_loop=in_loop,
         layout=np.column_stack([shapes, sizes.cumsum() - sizes]),
         carried=aligned(shape.stages, batch, shape.filters),
+        later=aligned(shape.stages, batch, shape.filters),
         turns=aligned(shape.stages, 2, shape.pairs),
         first=aligned(rows),
         chosen=np.zeros(rows, np.int64),
@@ -184,7 +192,9 @@ def _scan_adjoint(work: Workspace, stage: int, at: int, by_angle: Floats) -> Non
     first, known, known_gradient = work.first, work.known, work.known_gradient
     turns = work.turns[stage]
     length, size, pairs = len(gate) // batch, gate.shape[1], turns.shape[1]
-    later, turned = np.zeros((batch, size), f32), np.empty(size, f32)
+    later, turned = work.later[stage], np.empty(size, f32)
+    if not work.in_loop:
+        later.fill(0)
     by_angle[:] = 0
     for row in range(len(gate) - 1, -1, -1):
         stream = row // length
@@ -280,11 +290,8 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Workspace) -> 
             gemm(delta, False, matrix[1:], True, spare, 0.0)
             delta, spare = spare, delta
 
-    known_gradient, hidden_gradient, filters_at = (
-        work.known_gradient,
-        work.hidden_gradient,
-        layout[0, 0],
-    )
+    known_gradient, hidden_gradient = work.known_gradient, work.hidden_gradient
+    wanted = 1 if work.in_loop else layout[0, 0]
     known_gradient.fill(0)
     for i in range(count):
         row = work.chosen[i]
@@ -308,8 +315,8 @@ def backward(weights: Floats, gradient: Floats, count: int, work: Workspace) -> 
             gemm(
                 delta,
                 False,
-                matrix[filters_at:width],
+                matrix[wanted:width],
                 True,
-                known_gradient[:, filters_at:width],
+                known_gradient[:, wanted:width],
                 1.0,
             )

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nlox_ctrl.control import MPC, Controller
+from nlox_ctrl.control.controller import Controller
+from nlox_ctrl.control.law import Outcome
 from nlox_ctrl.control.loop import Loop, excess
-from nlox_ctrl.control.step import Outcome
+from nlox_ctrl.control.mpc import MPC
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.matching import places
@@ -36,7 +37,7 @@ class LoopResult:
         signals: The true, noise-free value of each state and output, before any sensor's delay.
         setpoints: The set-point of each tracked signal.
         limits: The soft limits (low, high).
-        status: The controller's status: 0 solved, 1 no estimate, 2 solver failed.
+        status: The controller's status: 0 where all is well.
     """
 
     run: Trajectory
@@ -128,9 +129,8 @@ def closed_loop(
                 "An nc.Controller has its own estimator and back_off. Leave them out here, or "
                 "pass an nc.MPC."
             )
-        read = [controller.y_names[i] for i in controller._feedback.y]
-        places(read, plant.y_names, "The estimator reads", "output of the plant")
-        loop = Loop(plant, controller.mpc, seed, x0)
+        places(controller._sensors, plant.y_names, "The estimator reads", "output of the plant")
+        loop = Loop(plant, controller._law, seed, x0)
     else:
         loop = Loop(plant, controller, seed, x0)
         estimator = _TrueState(loop) if estimator is None else estimator
@@ -140,10 +140,10 @@ def closed_loop(
     return LoopResult(
         run=run_of(plant, loop.truth.y, loop.u[1:], loop.truth.x),
         costs=costs,
-        estimates=dict(zip(loop.mpc.plant.x_names, loop.x_hat.T, strict=True)),
+        estimates=dict(zip(loop.law.plant.x_names, loop.x_hat.T, strict=True)),
         signals=signals,
         setpoints=loop.setpoints,
-        limits=loop.mpc.task.limits,
+        limits=loop.law.task.limits,
         status=loop.status,
     )
 

@@ -1,0 +1,274 @@
+"""What a learned controller meets in training: a random table, and one step of the loop through it.
+
+The step is one CasADi function of the loop's state, the network's output and a row of the table. It
+holds all but the network, so CasADi gives its derivatives.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from nlox_ctrl.control.costs import Costs, signals, user_cost
+from nlox_ctrl.control.law import ControlLaw
+from nlox_ctrl.control.policy import Features, move
+from nlox_ctrl.control.problem import MPCSettings
+from nlox_ctrl.control.task import occasional_upsets, setpoint_ranges, setpoint_steps
+from nlox_ctrl.control.terminal import Riccati
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.plants.delays import Delays
+from nlox_ctrl.plants.rewriting import callable_on_scalars
+from nlox_ctrl.plants.roots import with_plain_tables
+from nlox_ctrl.plants.sampled import sampled
+from nlox_ctrl.plants.signals import MixedSteps
+from nlox_ctrl.plants.survey import survey
+from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.tape.symbolic import casadi_function
+
+# A policy must bear larger errors in the model than this share of a range a sample.
+_TOLERANCE = 1e-3
+_FIRST_STATES = 1000
+# The shares of the samples at which these begin, and the most samples that they last.
+_OVERRIDE, _OUTAGE, _DROPOUT = (0.003, 60), (0.001, 20), (0.01, 1)
+# A loop is lost at this many times the largest cost that a first state has.
+_LOST = 4.0
+
+
+class Row(NamedTuple):
+    """What happens from one sample to the next. As a table, each field has a row a sample.
+
+    Attributes:
+        steady: 0 where the set-points change.
+        restart: 1 where the plant starts anew, from `x0` under `u0`. So does a loop that is lost.
+        wake: 1 where the controller alone starts cold.
+        manual: 2 where an operator takes over, and 1 while that lasts.
+        u: The operator's inputs, and the known ones.
+        w: With `gain` and `v`, what joins the inputs, the states and the readings.
+        present: 1 for each sensor that gives a reading.
+    """
+
+    steady: Any
+    restart: Any
+    wake: Any
+    manual: Any
+    x0: Any
+    u0: Any
+    u: Any
+    p: Any
+    w: Any
+    gain: Any
+    v: Any
+    present: Any
+    setpoints: Any
+
+
+class LoopState(NamedTuple):
+    """`s` is the plant's extended state, and `memory` that of the features."""
+
+    s: Any
+    u: Any
+    setpoints: Any
+    manual: Any
+    memory: Any
+    features: Any
+
+
+def features_for(law: ControlLaw) -> Features:
+    """Return the features of a new policy, with rough scales."""
+    plant, model = law.plant, sampled(law.plant, _TOLERANCE)
+    seen, units, periods = survey(plant), plant.units, plant.periods
+    readings = np.nan_to_num(plant.output(seen.x, seen.u, seen.p).full()).reshape(
+        -1, seen.x.shape[1]
+    )
+    middle, wanted = (
+        np.median(readings, axis=1),
+        setpoint_ranges(law.task, Costs(plant, law.task).scales),
+    )
+
+    def channels(names: Sequence[str], low: Any, high: Any) -> Channels:
+        group = Channels.between(names, low, high, [units.get(name, "") for name in names])
+        group.periods[:] = [periods.get(name, 0.0) for name in names]
+        return group
+
+    return Features(
+        channels(plant.y_names, middle - model.output_sizes, middle + model.output_sizes),
+        channels(plant.u_names, *np.transpose([entry.bounds for entry in plant.inputs])),
+        channels(list(wanted), *np.reshape(list(wanted.values()), (-1, 2)).T),
+        tuple(lag.length for lag in Delays.of(plant).inputs),
+    )
+
+
+def overrides(rng: np.random.Generator, samples: int) -> Array:
+    """Return the `manual` of a `Row` at each sample."""
+    during = _events(rng, samples, *_OVERRIDE)
+    return during + np.diff(during, prepend=0).clip(0)
+
+
+def _events(rng: np.random.Generator, samples: int, share: float, longest: int) -> Array:
+    """Return 1 during events whose lengths spread evenly on a log scale, and else 0."""
+    lengths = (longest ** rng.random(samples)).astype(int) * (rng.random(samples) < share)
+    return 1.0 * (np.maximum.accumulate(np.arange(samples) + lengths) > np.arange(samples))
+
+
+class Scenarios:
+    """The plant of a law under its task, with a policy that reads these features."""
+
+    def __init__(self, law: ControlLaw, features: Features) -> None:
+        self.law, self.features, plant, task = law, features, law.plant, law.task
+        self._model, self._costs = sampled(plant, _TOLERANCE), Costs(plant, task)
+        self._signals, self._riccati = (
+            signals(plant, for_solver=True),
+            Riccati(plant, task, self._costs, 1),
+        )
+        sensors = len(plant.outputs)
+        self._read = _function(
+            features.trace, sensors, sensors, len(plant.inputs), len(task.setpoints)
+        )
+        self.feature_count, rng = self._read.numel_out(0), np.random.default_rng(0)
+        self._x0 = np.array([plant.draw_initial_state(rng) for _ in range(_FIRST_STATES)])
+        self._p = np.array([plant.draw_parameters(rng) for _ in range(_FIRST_STATES)])
+
+    def table(self, rng: np.random.Generator, samples: int, run_length: float) -> Row:
+        """Draw runs of about this mean length, laid end to end."""
+        plant, task, inputs, model = self.law.plant, self.law.task, self.law._actuators, self._model
+        restart, manual = rng.random(samples) < 1 / run_length, overrides(rng, samples)
+        # A controller may be switched on at any time, and most likely when an operator lets go.
+        handover = np.diff(manual, append=0) == -1
+        wake = rng.random(samples) < np.where(handover, 0.5, 0.5 / run_length)
+        low, high = np.transpose([entry.bounds for entry in plant.inputs])
+        u = rng.uniform(low, high, (samples, len(low)))[np.cumsum(manual == 2)]
+        run = np.cumsum(restart)
+        for i in inputs.known:
+            u[:, i] = MixedSteps()(rng, samples, plant.inputs[i].bounds)
+            if levels := task.known_inputs.get(plant.u_names[i]):
+                rows = np.arange(samples) % task.samples * len(levels) // task.samples
+                u[:, i] = np.where(run % 2, u[:, i], np.take(levels, rows))
+        u0 = np.where(
+            rng.random((samples, 1)) < 0.5, inputs.initial, rng.uniform(low, high, u.shape)
+        )
+        u0[:, inputs.known] = u[:, inputs.known]
+        upsets = occasional_upsets(plant, task.disturbances)
+        steps = np.reshape([signal(rng, samples) for signal in upsets.signals], (-1, samples))
+        w, shift = np.hsplit(steps.T @ upsets.placement.T, [len(low)])
+        wanted = self._setpoints(rng, samples)
+        present = np.ones((samples, len(plant.outputs)))
+        for j, entry in enumerate(plant.outputs):
+            lost = _events(rng, samples, *_OUTAGE) + _events(rng, samples, *_DROPOUT)
+            present[:, j] = (np.arange(samples) % entry.every == 0) & (lost == 0)
+
+        def normal(deviations: Array) -> Array:
+            return rng.normal(size=(samples, len(deviations))) * deviations
+
+        return Row(
+            *(
+                1.0 * flags[:, None]
+                for flags in (
+                    ~np.diff(wanted, axis=0, prepend=0).any(axis=1),
+                    restart,
+                    wake,
+                    manual,
+                )
+            ),
+            x0=self._x0[rng.integers(_FIRST_STATES, size=samples)],
+            u0=u0,
+            u=u,
+            p=self._p[rng.integers(_FIRST_STATES, size=samples + 1)[run]] + shift,
+            w=w + normal(model.input_noise),
+            gain=normal(model.state_noise[: len(plant.states)]),
+            v=normal(model.output_noise),
+            present=present,
+            setpoints=wanted,
+        )
+
+    def _setpoints(self, rng: np.random.Generator, samples: int) -> Array:
+        group = self.features.setpoints
+        steps = [
+            setpoint_steps(rng, samples, *ends) for ends in zip(group.low, group.high, strict=True)
+        ]
+        return np.reshape(steps, (-1, samples)).T
+
+    @cached_property
+    def danger(self) -> ca.Function:
+        """(x, u, p, set-points) -> what the errors and the excesses cost now and after now.
+
+        It is 1 for the worst first state and set-point.
+        """
+        plant, wanted = (
+            self.law.plant,
+            self._setpoints(np.random.default_rng(0), 50 * _FIRST_STATES)[::50],
+        )
+        sizes = len(plant.states), len(plant.inputs), len(plant.parameters), wanted.shape[1]
+        x, u, p, setpoints = symbols = [ca.MX.sym("v", size) for size in sizes]
+        values = self._signals(x, u, p)
+        errors = ca.sumsqr(self._costs.errors(values, setpoints))
+        cost = errors + self._penalty(values) + self._riccati.cost(values, u, setpoints, 0, p)
+        first = ca.Function("f", symbols, [cost])(
+            self._x0.T, self.law._actuators.initial, self._p.T, wanted.T
+        )
+        return ca.Function("danger", symbols, [cost / max(np.nanmax(first.full()), 1.0)])
+
+    def _penalty(self, values: Any) -> Any:
+        none = np.zeros(len(self.law.task.limits))
+        excesses = ca.fmax(self._costs.excesses(values, none, none), 0)
+        return MPCSettings.limit_weight * ca.sumsqr(excesses)
+
+    @cached_property
+    def step(self) -> ca.Function:
+        """(state, output, row, [guidance, last]) -> the next state, and then the sample's cost.
+
+        At the `last` sample that a gradient sees, the cost of the time after it joins the cost,
+        times `guidance`.
+        """
+        plant, task, model, inputs = self.law.plant, self.law.task, self._model, self.law._actuators
+        nx, nu, tracked = map(len, (plant.states, plant.inputs, task.setpoints))
+        sizes = model.size, nu, tracked, 1, self._read.numel_in(0), self.feature_count
+        widths = [column.shape[1] for column in self.table(np.random.default_rng(0), 2, 1)]
+        totals = sum(sizes), len(inputs.manipulated), sum(widths), 2
+        state, output, drawn, weights = symbols = [ca.MX.sym("v", size) for size in totals]
+        now, row = LoopState(*_split(state, sizes)), Row(*_split(drawn, widths))
+
+        # An operator lets go before the plant is lost.
+        safe = self.danger(now.s[:nx], now.u, row.p, now.setpoints) < 1
+        manual = (row.manual + now.manual > 1.5) * safe
+        chosen, _ = _function(lambda ops, *v: move(ops, inputs, *v), output.numel(), nu)(
+            0, output, now.u
+        )
+        u = ca.if_else(manual + ca.DM(1.0 * np.isin(range(nu), inputs.known)), row.u, chosen)
+        s = model.step(now.s, u, row.w, row.p) + ca.vertcat(row.gain, ca.DM(model.size - nx, 1))
+        valid, s = ca.sumsqr(s) < ca.inf, ca.fmin(ca.fmax(s, model.lower), model.upper)
+        values = self._signals(s[:nx], u + row.w, row.p)
+        cost = self._costs.stage(values, u, u - now.u, now.setpoints) / self._costs.size
+        later = self._riccati.cost(values, u + row.w, now.setpoints, 0, row.p)
+        if task.terminal_cost is not None:
+            later = user_cost(plant, task, "terminal_cost")(values, u, now.setpoints)
+        holds = self.danger(s[:nx], u, row.p, now.setpoints) < _LOST
+        restart = ca.fmax(row.restart, 1 - holds * valid)
+        last = ca.fmax(ca.fmax(restart, 1 - row.steady), weights[1])
+        cost += self._penalty(values) + weights[0] * last * later / self._costs.size
+
+        fresh = Delays.of(plant).at_rest(plant.output)(row.x0, row.u0, row.p)
+        s, u = ca.if_else(restart, fresh, s), ca.if_else(restart, row.u0, u)
+        memory = ca.if_else(restart + row.wake, 0, now.memory)
+        y = model.measure(s, row.p) + row.v
+        features, memory = self._read(memory, y, row.present, u, row.setpoints)
+        following = ca.vertcat(s, u, row.setpoints, manual, memory, features, cost)
+        return with_plain_tables(
+            callable_on_scalars(ca.Function("loop", symbols, [ca.densify(following)]))
+        )
+
+
+def _split(vector: Any, sizes: Sequence[int]) -> list[Any]:
+    return list(ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist()))
+
+
+def _function(trace: Callable[..., Value], *sizes: int) -> ca.Function:
+    """Return equations on a recorder as (memory, arguments...) -> (result, next memory)."""
+    ops = Recorder(sum(sizes), 0)
+    step = casadi_function(ops.finish(result=trace(ops, *ops.split(ops.y, sizes))), "part")
+    memory, *given = (ca.MX.sym("v", size) for size in (step.numel_in(0), *sizes))
+    return ca.Function("part", [memory, *given], step(memory, ca.vertcat(*given), ca.MX(0, 1)))
