@@ -28,6 +28,7 @@ _HOMES = {
     "logs": "Log read_log read_runs",
     "training.plan": "Plan",
     "training.train": "train",
+    "training.controller": "train_controller",
     "training.identify": "identify",
     "training.module": "to_torch",
     "export": "to_c to_casadi to_fmu to_onnx",

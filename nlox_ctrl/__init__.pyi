@@ -50,6 +50,7 @@ from nlox_ctrl.studies.comparison import compare as compare
 from nlox_ctrl.studies.importance import importance as importance
 from nlox_ctrl.studies.importance import prune as prune
 from nlox_ctrl.studies.sweeps.engine import sweep as sweep
+from nlox_ctrl.training.controller import train_controller as train_controller
 from nlox_ctrl.training.identify import identify as identify
 from nlox_ctrl.training.module import to_torch as to_torch
 from nlox_ctrl.training.plan import Plan as Plan

@@ -7,6 +7,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, unknown_name
@@ -78,3 +79,16 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
     )
     augmented._integer_inputs = plant._integer_inputs
     return augmented
+
+
+def with_unknowns(plant: Plant, upsets: Mapping[str, ArrayLike]) -> Plant:
+    """Give each disturbance and uncertain parameter a state, for a filter that is a fair match."""
+    reach = {name: float(np.max(np.abs(levels))) for name, levels in upsets.items()}
+    offsets = {name: (-reach[name], reach[name]) for name in plant.u_names if reach.get(name)}
+    widened = {
+        p.name: (min(p.bounds or [p.value]) - step, max(p.bounds or [p.value]) + step)
+        for p in plant.parameters
+        if (step := reach.get(p.name))
+    }
+    model = plant.variant(parameters=widened)
+    return augment(model, offsets) if offsets or any(p.bounds for p in model.parameters) else plant

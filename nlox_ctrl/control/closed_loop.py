@@ -135,10 +135,15 @@ def closed_loop(
         loop = Loop(plant, controller, seed, x0)
         estimator = _TrueState(loop) if estimator is None else estimator
         controller = Controller._around(plant, estimator, controller, back_off)
+    return result_of(loop, controller)
+
+
+def result_of(loop: Loop, controller: Controller) -> LoopResult:
+    """Run the loop."""
     loop.run(loop.through(controller))
     costs, signals = loop.outcome()
     return LoopResult(
-        run=run_of(plant, loop.truth.y, loop.u[1:], loop.truth.x),
+        run=run_of(loop.plant, loop.truth.y, loop.u[1:], loop.truth.x),
         costs=costs,
         estimates=dict(zip(loop.law.plant.x_names, loop.x_hat.T, strict=True)),
         signals=signals,

@@ -238,7 +238,7 @@ class Controller(Driver):
     def _ahead(
         self, setpoints: Any, forecast: Any, applied: Array, cold: bool, tuning: Any = None
     ) -> dict[str, Array]:
-        """Return the set-points, their preview, the forecast and any tuning, as the tape takes them."""
+        """Return the set-points, their preview, the forecast and any tuning, for the tape."""
         mpc = self.mpc
         series = mpc._padded(mpc._setpoints(setpoints)).T
         coming = mpc._padded(mpc._forecast(forecast, applied, cold)).T

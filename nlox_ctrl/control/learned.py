@@ -1,4 +1,4 @@
-"""A controller with no solver: a learned policy, and an observer for its estimate and its status."""
+"""A controller with no solver: a learned policy, and an observer for its estimate and status."""
 
 from __future__ import annotations
 
@@ -58,7 +58,11 @@ class LearnedController(Controller):
     @cached_property
     def trial(self) -> Trial:
         """Its loops beside the MPC's, and its poles. Print it. After `load`, they are run anew."""
-        return trial_of(self, self._law, self._policy)
+        return trial_of(self, self._policy)
+
+    def initial_state(self) -> Array:
+        """Return the state for a cold start: all zeros."""
+        return np.zeros(self._program.state_size)
 
     def step(
         self,
@@ -71,7 +75,7 @@ class LearnedController(Controller):
         """Do what `Controller.step` does. Put each known input's latest value in `u_prev`."""
         for key in (key for key, value in more.items() if value is not None):
             raise NloxError(
-                f"A learned controller takes no {key}: it reads y, u_prev and the set-points alone. "
+                f"A learned controller takes no {key}: it reads only y, u_prev and set-points. "
                 "Leave it out, or use nc.Controller(estimator, mpc)."
             )
         applied = self._law._applied(u_prev)
@@ -111,7 +115,7 @@ class LearnedController(Controller):
         asked = ops.select(stated, asked, group.mean)
         asked = circle.wrap_on(ops, asked, group.periods, group.mean - group.periods / 2)
         wanted = ops.clip(asked, group.low, group.high)
-        output = self._policy.output(ops, features.trace(ops, y, usable[:sensors], applied, wanted))
+        output = self._policy.output(ops, y, usable[:sensors], applied, wanted)
         unstated = ops.any(1 - stated)
         u = move(ops, inputs, output, applied, unstated)
         ops.store(kept, (u - inputs.initial) * (1 / size))

@@ -160,9 +160,9 @@ def _diverged(plant: Plant, x: Array, sample: int) -> NloxError:
 
 _MOST_SAMPLES, _GAP_SHARE = 300, 0.03
 # Shares of the cost, the samples or a range by which a loop may be worse than IPOPT's.
-_WARNED, _REFUSED = 0.05, 0.25
+_WARNED, REFUSED = 0.05, 0.25
 # A cost of 1 is an error of one scale, so differences between costs below this mean nothing.
-_NEGLIGIBLE_COST = 0.01
+NEGLIGIBLE_COST = 0.01
 # Rounding can tip a threshold, such as that for one more iteration, in a few samples.
 _AGREEING_SHARE = 0.9
 _ADVICE = "Raise `iterations` or `moves` in nc.MPCSettings, or the task's move_weight."
@@ -248,7 +248,7 @@ class LoopCheck:
             found = self._scored(loop, policy)
         except NloxError:
             raise NloxError(f"{where}: the loop diverges. {advice}") from None
-        extra = (found.cost - best.cost) / max(abs(best.cost), _NEGLIGIBLE_COST)
+        extra = (found.cost - best.cost) / max(abs(best.cost), NEGLIGIBLE_COST)
         shares = {
             f"a sample costs {found.cost:.4g}, against {best.cost:.4g}": extra,
             f"it fails in {found.failed:.0%} of the samples": found.failed - best.failed,
@@ -257,14 +257,14 @@ class LoopCheck:
             text = f"{name!r} passes its limit by {share:.0%} of its range"
             shares[text] = share - best.excesses[name]
         text, worst = max(shares.items(), key=lambda pair: pair[1])
-        if worst > _REFUSED:
+        if worst > REFUSED:
             raise NloxError(f"{where}: {text}. Nothing was written. {advice}")
         return f"{where}: {text}. {advice}" if worst > _WARNED else None
 
 
-def shortened(task: Task, plant: Plant) -> Task:
+def shortened(task: Task, plant: Plant, most: int = _MOST_SAMPLES) -> Task:
     """Return the task's first samples, with the disturbances that this plant can take."""
-    samples = min(task.samples, _MOST_SAMPLES)
+    samples = min(task.samples, most)
 
     def cut(levels: Mapping[str, Any]) -> dict[str, Any]:
         return dict(zip(levels, schedule(levels, task.samples)[:, :samples], strict=True))

@@ -9,9 +9,11 @@ network remembers the inputs that were really applied, never its own, so an over
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from nlox_ctrl.blocks.network import Network
@@ -20,6 +22,7 @@ from nlox_ctrl.control.inputs import Actuators
 from nlox_ctrl.core.signals import CLIP_RANGES, Channels
 from nlox_ctrl.tape.nodes import Facts
 from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.tape.symbolic import casadi_function
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,11 @@ class Features:
     def flags(self) -> int:
         """How many of the last features lie between 0 and 1. The last three are the clock."""
         return len(self.y.names) + len(CLOCK_RATES)
+
+    @property
+    def sizes(self) -> list[int]:
+        """Those of the arguments of `trace`."""
+        return [len(group.names) for group in (self.y, self.y, self.u, self.setpoints)]
 
     def trace(self, ops: Recorder, y: Value, usable: Value, u: Value, setpoints: Value) -> Value:
         """Record the features of finite signals. A reading that is not `usable` is held."""
@@ -80,5 +88,23 @@ class Policy:
     features: Features
     network: Network
 
-    def output(self, ops: Recorder, features: Value) -> Value:
+    def output(self, ops: Recorder, *signals: Value) -> Value:
+        """Record the network's output, for the arguments of `Features.trace`."""
+        features = self.features.trace(ops, *signals)
         return self.network.step(ops, features, features[-len(CLOCK_RATES) :][:1])
+
+    def function(self, inputs: Actuators) -> ca.Function:
+        """Return (memory, y, usable, u_prev, set-points) -> (u, next memory)."""
+
+        def trace(ops: Recorder, y: Value, usable: Value, u: Value, setpoints: Value) -> Value:
+            return move(ops, inputs, self.output(ops, y, usable, u, setpoints), u)
+
+        return as_function(trace, *self.features.sizes)
+
+
+def as_function(trace: Callable[..., Value], *sizes: int) -> ca.Function:
+    """Return equations on a recorder as (memory, arguments...) -> (result, next memory)."""
+    ops = Recorder(sum(sizes), 0)
+    step = casadi_function(ops.finish(result=trace(ops, *ops.split(ops.y, sizes))), "part")
+    memory, *given = (ca.MX.sym("v", size) for size in (step.numel_in(0), *sizes))
+    return ca.Function("part", [memory, *given], step(memory, ca.vertcat(*given), ca.MX(0, 1)))

@@ -25,6 +25,7 @@ _QRQP = {
     "print_info": False,
     "error_on_fail": False,
 }
+_CALLED = {"never_inline": True}
 _OPTIMAL, _ACCEPTABLE = 2e-5, 2e-3
 # In single precision, stiffer constraints swamp the Hessian. The limit does not move the solution.
 _STIFFEST = 1e5
@@ -134,10 +135,13 @@ def _interior_step(x: Any, gaps: Any, duals: Any, h: Any, g: Any, rows: Any, b: 
     excess, gradient = rows @ x + gaps - b, h @ x + g + rows.T @ duals
     wider = gaps + duals / _STIFFEST
     matrix = ca.densify(h + rows.T @ (ca.diag(duals / wider) @ rows))
+    square, side = ca.MX.sym("matrix", *matrix.shape), ca.MX.sym("side", g.numel())
+    # As a call that stays one, it lets the whole controller be expanded to scalars.
+    solution = ca.Function("ldl", [square, side], [ca.solve(square, side, "ldl")], _CALLED)
 
     def towards(products: Any) -> list[Any]:
         pull = (products + duals * (excess - gaps)) / wider
-        dx = -ca.solve(matrix, gradient + rows.T @ pull, "ldl")
+        dx = -solution(matrix, gradient + rows.T @ pull)
         change = rows @ dx
         d_duals = pull + duals / wider * change
         steps = [dx, (products - gaps * d_duals) / duals - gaps, d_duals]

@@ -11,6 +11,7 @@ matrix M whose product with (d, 1) is that change. The code of an interval exist
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -59,39 +60,60 @@ def convexifying(hessian: Any) -> Any:
 
 
 class Condensed(NamedTuple):
-    """The cost's Hessian and gradient, and the maps of the excesses and the collocation points."""
+    """The cost's Hessian and gradient, and the map of the excesses."""
 
     hessian: Any
     gradient: Any
     excesses: Any
-    points: list[Any]
 
 
-def condense(problem: Problem, guess: Any, ramps: Array, multipliers: Any) -> Condensed:
+def condense(problem: Problem, ramps: Array, guess: Any, multipliers: Any) -> Condensed:
     """Linearise at `guess`, whose slacks are zero.
 
     `ramps` takes `d` to the inputs of all intervals. `multipliers` are those of the soft limits,
     with a column an interval.
     """
-    count, given, size = problem.timeline.intervals, problem.by_interval(guess), ramps.shape[1]
-    columns = [part if part.size2() == count else ca.repmat(part, 1, count) for part in given]
-    data = ca.horzsplit(ca.vertcat(*columns, ca.DM(np.arange(count) == count - 1).T))
-    stage = _Stage(problem, [part.size1() for part in given], size)
+    (stage, data), size = _stages(problem, guess), ramps.shape[1]
     # These loops are written out because `mapaccum` would need three times the memory.
     backwards, costate, weights = stage.adjoint(), 0, ca.horzsplit(multipliers)
-    for k in reversed(range(count)):
+    for k in reversed(range(len(data))):
         costate, weights[k] = backwards(costate, data[k], weights[k])
-    forwards, state_map, total, points, excesses = stage.sensitivity(), ca.MX(0), ca.MX(0), [], []
+    forwards, state_map, total, excesses = stage.sensitivity(size), ca.MX(0), ca.MX(0), []
     for interval in zip(data, _input_maps(problem, ramps), weights, strict=True):
-        total, state_map, *maps = forwards(total, state_map, *interval)
-        points.append(maps[0])
-        excesses.append(maps[1])
+        total, state_map, excess = forwards(total, state_map, *interval)
+        excesses.append(excess)
     hessian, gradient = ca.tril2symm(total[:-1, :]), total[-1, :].T
     added = convexifying(hessian)
     # At a saddle there is no slope to follow, so the step gets a push where the cost curves down.
     push = _PUSH * added * np.cos(np.arange(size) ** 0.5)
     gradient -= ca.if_else(ca.norm_inf(gradient) < 0.01 * ca.norm_inf(push), push, 0)
-    return Condensed(hessian + ca.diag(added), gradient, ca.vertcat(*excesses), points)
+    return Condensed(hessian + ca.diag(added), gradient, ca.vertcat(*excesses))
+
+
+def points_step(problem: Problem, ramps: Array, guess: Any, d: Any) -> list[Any]:
+    """Return how the collocation points move with `d`. Keeping their maps would fill the stack."""
+    (stage, data), change, points = _stages(problem, guess), ca.MX(0), []
+    forwards = stage.step()
+    for given, input_map in zip(data, _input_maps(problem, ramps), strict=True):
+        change, moved = forwards(change, given, input_map @ d)
+        points.append(moved)
+    return [ca.horzcat(*points)]
+
+
+def _stages(problem: Problem, guess: Any) -> tuple[_Stage, list[Any]]:
+    """Return an interval's equations, and what each interval depends on."""
+    count, given = problem.timeline.intervals, problem.by_interval(guess)
+    columns = [part if part.size2() == count else ca.repmat(part, 1, count) for part in given]
+    rows = [part for part in columns if part.numel()]
+    data = ca.horzsplit(ca.vertcat(*rows, ca.DM(np.arange(count) == count - 1).T))
+    return _Stage(problem, [part.size1() for part in given]), data
+
+
+def _apart(work: Callable[..., Any], problem: Problem, ramps: Array, *given: Any) -> list[Any]:
+    """Do the work in a function of its own, so that other work can use its memory afterwards."""
+    symbols, p = [ca.MX.sym("v", part.sparsity()) for part in given], problem.nlp["p"]
+    function = ca.Function(work.__name__, [*symbols, p], list(work(problem, ramps, *symbols)))
+    return list(function.call([*given, p]))
 
 
 def _input_maps(problem: Problem, ramps: Array) -> list[Array]:
@@ -106,20 +128,20 @@ def _input_maps(problem: Problem, ramps: Array) -> list[Array]:
 
 
 class _Stage:
-    """One interval's equations, and the two sweeps over them.
+    """One interval's equations, and the sweeps over them.
 
     The Hessian is the Lagrangian's own. That of Gauss-Newton lacks the plant's curvature, and then
     the inputs oscillate at an economic optimum, or where a set-point is out of reach.
     """
 
-    def __init__(self, problem: Problem, sizes: list[int], unknowns: int) -> None:
+    def __init__(self, problem: Problem, sizes: list[int]) -> None:
         at, last = Interval(*(ca.MX.sym("v", size) for size in sizes)), ca.MX.sym("last")
         defects, end, values, excesses = problem.equations(at)
         cost = problem.stage_cost(values, at)
         cost += ca.if_else(last, problem.terminal_cost(values, at), 0)
         equations = ca.Function("equations", [*at, last], [defects, end, excesses, cost])
 
-        self._kind, self._unknowns = ca.SX if problem.scalar else ca.MX, unknowns
+        self._kind = ca.SX if problem.scalar else ca.MX
         *parts, last = (self._kind.sym("v", size) for size in (*sizes, 1))
         self._at, self._data = Interval(*parts), ca.vertcat(*parts, last)
         self._defects, self._end, self._excesses, self._cost = equations(*parts, last)
@@ -136,13 +158,13 @@ class _Stage:
         results = [ca.jtimes(self._defects, at.start, own, True), ca.vertcat(own, limits)]
         return ca.Function("adjoint", [costate, self._data, limits], results, {"cse": True})
 
-    def sensitivity(self) -> ca.Function:
+    def sensitivity(self, size: int) -> ca.Function:
         """Return the function that takes the total and the state's map through an interval.
 
         The total is the Hessian's lower triangle so far, with the gradient below it. The function
-        also gives the maps of the interval's collocation points and excesses.
+        also gives the map of the interval's excesses.
         """
-        at, sym, size = self._at, self._kind.sym, self._unknowns
+        at, sym = self._at, self._kind.sym
         inputs = ca.vertcat(at.u, at.u_prev, at.acting)
         start_map, input_map = sym("x", at.start.numel(), size + 1), sym("u", inputs.numel(), size)
         drivers, varied = ca.vertcat(at.start, inputs), ca.vertcat(at.points, at.start, inputs)
@@ -167,9 +189,19 @@ class _Stage:
         added = ca.mac(rows.T, curvature[curved, curved] @ rows[:, :-1], total)
         added += ca.vertcat(self._kind(size, size), mapped(self._cost)[:, :-1])
         excesses = _offset(mapped(self._excesses), self._excesses)
-        dense = [ca.densify(part) for part in (mapped(self._end), points, excesses)]
+        dense = [ca.densify(part) for part in (mapped(self._end), excesses)]
         arguments = [total, start_map, self._data, input_map, weights]
         return ca.Function("sensitivity", arguments, [added, *dense], {"cse": True})
+
+    def step(self) -> ca.Function:
+        """Return the function that takes a change of the state through an interval's points."""
+        at = self._at
+        inputs = ca.vertcat(at.u, at.u_prev, at.acting)
+        start, pushed = self._kind.sym("x", at.start.numel()), self._kind.sym("u", inputs.numel())
+        right = ca.jtimes(self._defects, ca.vertcat(at.start, inputs), ca.vertcat(start, pushed))
+        points = -solved(ca.jacobian(self._defects, at.points), right + self._defects)
+        results = [ca.densify(v) for v in (ca.jtimes(self._end, at.points, points), points)]
+        return ca.Function("step", [start, self._data, pushed], results, {"cse": True})
 
 
 def _offset(linear: Any, value: Any) -> Any:
@@ -259,7 +291,8 @@ class _Iteration:
         no_slack = ca.DM.zeros(nl, count)
         at = ca.vertcat(inputs @ ramp, points, no_slack)
         limits = ca.reshape(multipliers[hard:, 0], sides, count)
-        near = condense(problem, at, np.kron(self._ramp, np.eye(nu)), limits)
+        ramps = np.kron(self._ramp, np.eye(nu))
+        near = Condensed(*_apart(condense, problem, ramps, at, limits))
 
         slack_ramps, weight = np.kron(self._ramp, np.eye(nl)), problem.settings.limit_weight
         relaxed = np.kron(self._ramp, np.repeat(np.eye(nl), self._sides, axis=0))
@@ -291,7 +324,7 @@ class _Iteration:
         found, following, solved = solve(program, multipliers + cold, (~is_limit, ~is_slack))
 
         d = found[: nu * moves]
-        moved = ca.horzcat(*(matrix @ ca.vertcat(d, 1) for matrix in near.points))
+        (moved,) = _apart(points_step, problem, ramps, at, d)
         step = ca.vertcat(ca.reshape(d, nu, moves) @ ramp, moved, no_slack)
         # The sum lets NaN through, which the largest entry would pass over.
         solved = solved * finite(ca.sumsqr(step))

@@ -6,7 +6,7 @@ holds all but the network, so CasADi gives its derivatives.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from nlox_ctrl.control.costs import Costs, signals, user_cost
 from nlox_ctrl.control.law import ControlLaw
-from nlox_ctrl.control.policy import Features, move
+from nlox_ctrl.control.policy import Features, as_function, move
 from nlox_ctrl.control.problem import MPCSettings
 from nlox_ctrl.control.task import occasional_upsets, setpoint_ranges, setpoint_steps
 from nlox_ctrl.control.terminal import Riccati
@@ -27,8 +27,7 @@ from nlox_ctrl.plants.roots import with_plain_tables
 from nlox_ctrl.plants.sampled import sampled
 from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.survey import survey
-from nlox_ctrl.tape.recorder import Recorder, Value
-from nlox_ctrl.tape.symbolic import casadi_function
+from nlox_ctrl.tape.buffers import Buffered
 
 # A policy must bear larger errors in the model than this share of a range a sample.
 _TOLERANCE = 1e-3
@@ -37,6 +36,7 @@ _FIRST_STATES = 1000
 _OVERRIDE, _OUTAGE, _DROPOUT = (0.003, 60), (0.001, 20), (0.01, 1)
 # A loop is lost at this many times the largest cost that a first state has.
 _LOST = 4.0
+AUX = [0, 0]
 
 
 class Row(NamedTuple):
@@ -118,17 +118,15 @@ def _events(rng: np.random.Generator, samples: int, share: float, longest: int) 
 class Scenarios:
     """The plant of a law under its task, with a policy that reads these features."""
 
-    def __init__(self, law: ControlLaw, features: Features) -> None:
+    def __init__(self, law: ControlLaw, features: Features, window: int = 100) -> None:
+        self._longest_hold = max(3 * window // 2, 50)
         self.law, self.features, plant, task = law, features, law.plant, law.task
         self._model, self._costs = sampled(plant, _TOLERANCE), Costs(plant, task)
         self._signals, self._riccati = (
             signals(plant, for_solver=True),
             Riccati(plant, task, self._costs, 1),
         )
-        sensors = len(plant.outputs)
-        self._read = _function(
-            features.trace, sensors, sensors, len(plant.inputs), len(task.setpoints)
-        )
+        self._read = as_function(features.trace, *features.sizes)
         self.feature_count, rng = self._read.numel_out(0), np.random.default_rng(0)
         self._x0 = np.array([plant.draw_initial_state(rng) for _ in range(_FIRST_STATES)])
         self._p = np.array([plant.draw_parameters(rng) for _ in range(_FIRST_STATES)])
@@ -137,17 +135,14 @@ class Scenarios:
         """Draw runs of about this mean length, laid end to end."""
         plant, task, inputs, model = self.law.plant, self.law.task, self.law._actuators, self._model
         restart, manual = rng.random(samples) < 1 / run_length, overrides(rng, samples)
+        restart[0] = True
         # A controller may be switched on at any time, and most likely when an operator lets go.
         handover = np.diff(manual, append=0) == -1
         wake = rng.random(samples) < np.where(handover, 0.5, 0.5 / run_length)
         low, high = np.transpose([entry.bounds for entry in plant.inputs])
         u = rng.uniform(low, high, (samples, len(low)))[np.cumsum(manual == 2)]
         run = np.cumsum(restart)
-        for i in inputs.known:
-            u[:, i] = MixedSteps()(rng, samples, plant.inputs[i].bounds)
-            if levels := task.known_inputs.get(plant.u_names[i]):
-                rows = np.arange(samples) % task.samples * len(levels) // task.samples
-                u[:, i] = np.where(run % 2, u[:, i], np.take(levels, rows))
+        u[:, inputs.known] = self.known_inputs(rng, run % 2 == 0)
         u0 = np.where(
             rng.random((samples, 1)) < 0.5, inputs.initial, rng.uniform(low, high, u.shape)
         )
@@ -155,7 +150,7 @@ class Scenarios:
         upsets = occasional_upsets(plant, task.disturbances)
         steps = np.reshape([signal(rng, samples) for signal in upsets.signals], (-1, samples))
         w, shift = np.hsplit(steps.T @ upsets.placement.T, [len(low)])
-        wanted = self._setpoints(rng, samples)
+        wanted = self.setpoints(rng, samples)
         present = np.ones((samples, len(plant.outputs)))
         for j, entry in enumerate(plant.outputs):
             lost = _events(rng, samples, *_OUTAGE) + _events(rng, samples, *_DROPOUT)
@@ -185,10 +180,23 @@ class Scenarios:
             setpoints=wanted,
         )
 
-    def _setpoints(self, rng: np.random.Generator, samples: int) -> Array:
+    def known_inputs(self, rng: np.random.Generator, as_stated: Array) -> Array:
+        """Draw the known inputs, a row a sample. Some samples have those that the task states."""
+        plant, task, columns, samples = self.law.plant, self.law.task, [], len(as_stated)
+        for i in self.law._actuators.known:
+            values = MixedSteps()(rng, samples, plant.inputs[i].bounds)
+            if levels := task.known_inputs.get(plant.u_names[i]):
+                rows = np.arange(samples) % task.samples * len(levels) // task.samples
+                values = np.where(as_stated, np.take(levels, rows), values)
+            columns.append(values)
+        return np.reshape(columns, (-1, samples)).T
+
+    def setpoints(self, rng: np.random.Generator, samples: int) -> Array:
+        """Draw the set-points, a row a sample."""
         group = self.features.setpoints
         steps = [
-            setpoint_steps(rng, samples, *ends) for ends in zip(group.low, group.high, strict=True)
+            setpoint_steps(rng, samples, *ends, self._longest_hold)
+            for ends in zip(group.low, group.high, strict=True)
         ]
         return np.reshape(steps, (-1, samples)).T
 
@@ -200,7 +208,7 @@ class Scenarios:
         """
         plant, wanted = (
             self.law.plant,
-            self._setpoints(np.random.default_rng(0), 50 * _FIRST_STATES)[::50],
+            self.setpoints(np.random.default_rng(0), 50 * _FIRST_STATES)[::50],
         )
         sizes = len(plant.states), len(plant.inputs), len(plant.parameters), wanted.shape[1]
         x, u, p, setpoints = symbols = [ca.MX.sym("v", size) for size in sizes]
@@ -211,6 +219,19 @@ class Scenarios:
             self._x0.T, self.law._actuators.initial, self._p.T, wanted.T
         )
         return ca.Function("danger", symbols, [cost / max(np.nanmax(first.full()), 1.0)])
+
+    @cached_property
+    def _targets(self) -> ca.Function:
+        plant = self.law.plant
+        x, parts = ca.MX.sym("x", len(plant.states)), []
+        for i, state in enumerate(plant.states):
+            if state.period:
+                parts += [f(2 * np.pi / state.period * x[i]) for f in (ca.cos, ca.sin)]
+            else:
+                parts.append(
+                    (x[i] - self._x0[:, i].mean()) / (self._x0[:, i].std() or self._costs.ranges[i])
+                )
+        return ca.Function("t", [x], [ca.vertcat(*parts)], {"is_diff_in": [False]})
 
     def _penalty(self, values: Any) -> Any:
         none = np.zeros(len(self.law.task.limits))
@@ -228,15 +249,16 @@ class Scenarios:
         nx, nu, tracked = map(len, (plant.states, plant.inputs, task.setpoints))
         sizes = model.size, nu, tracked, 1, self._read.numel_in(0), self.feature_count
         widths = [column.shape[1] for column in self.table(np.random.default_rng(0), 2, 1)]
-        totals = sum(sizes), len(inputs.manipulated), sum(widths), 2
+        totals = sum(sizes), len(inputs.manipulated) + self._targets.numel_out(0), sum(widths), 2
         state, output, drawn, weights = symbols = [ca.MX.sym("v", size) for size in totals]
         now, row = LoopState(*_split(state, sizes)), Row(*_split(drawn, widths))
 
         # An operator lets go before the plant is lost.
         safe = self.danger(now.s[:nx], now.u, row.p, now.setpoints) < 1
         manual = (row.manual + now.manual > 1.5) * safe
-        chosen, _ = _function(lambda ops, *v: move(ops, inputs, *v), output.numel(), nu)(
-            0, output, now.u
+        action, guess = _split(output, [len(inputs.manipulated), self._targets.numel_out(0)])
+        chosen, _ = as_function(lambda ops, *v: move(ops, inputs, *v), action.numel(), nu)(
+            0, action, now.u
         )
         u = ca.if_else(manual + ca.DM(1.0 * np.isin(range(nu), inputs.known)), row.u, chosen)
         s = model.step(now.s, u, row.w, row.p) + ca.vertcat(row.gain, ca.DM(model.size - nx, 1))
@@ -250,6 +272,9 @@ class Scenarios:
         restart = ca.fmax(row.restart, 1 - holds * valid)
         last = ca.fmax(ca.fmax(restart, 1 - row.steady), weights[1])
         cost += self._penalty(values) + weights[0] * last * later / self._costs.size
+        cost += (AUX[0] * weights[0] + AUX[1]) * ca.sumsqr(
+            guess - self._targets(ca.stop_diff(now.s[:nx], 1) if 0 else now.s[:nx])
+        )
 
         fresh = Delays.of(plant).at_rest(plant.output)(row.x0, row.u0, row.p)
         s, u = ca.if_else(restart, fresh, s), ca.if_else(restart, row.u0, u)
@@ -266,9 +291,36 @@ def _split(vector: Any, sizes: Sequence[int]) -> list[Any]:
     return list(ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist()))
 
 
-def _function(trace: Callable[..., Value], *sizes: int) -> ca.Function:
-    """Return equations on a recorder as (memory, arguments...) -> (result, next memory)."""
-    ops = Recorder(sum(sizes), 0)
-    step = casadi_function(ops.finish(result=trace(ops, *ops.split(ops.y, sizes))), "part")
-    memory, *given = (ca.MX.sym("v", size) for size in (step.numel_in(0), *sizes))
-    return ca.Function("part", [memory, *given], step(memory, ca.vertcat(*given), ca.MX(0, 1)))
+class Operation:
+    """One run of `simulate` under a policy, which an operator overrides now and then.
+
+    The run ends where the loop is lost.
+    """
+
+    def __init__(
+        self, scenarios: Scenarios, policy: ca.Function, rng: np.random.Generator, drawn: Array
+    ) -> None:
+        inputs, self._drawn, self._policy = scenarios.law._actuators, drawn, policy
+        self._known, self._danger = inputs.known, Buffered(scenarios.danger)
+        self._setpoints, self._manual = (
+            scenarios.setpoints(rng, len(drawn)),
+            overrides(rng, len(drawn)),
+        )
+        drawn[:, inputs.known] = scenarios.known_inputs(
+            rng, np.full(len(drawn), rng.random() < 0.5)
+        )
+        self.first_inputs = self._u = drawn[0].copy()
+        if rng.random() < 0.5:
+            self._u[inputs.manipulated] = inputs.initial[inputs.manipulated]
+        self._memory, self._by_hand = np.zeros(policy.numel_in(0)), False
+
+    def __call__(self, k: int, x: Array, y: Array, p: Array) -> Array | None:
+        danger = self._danger(x, self._u, p, self._setpoints[k]).item()
+        if not danger < _LOST:
+            return None
+        given = np.nan_to_num(y), 1.0 * np.isfinite(y), self._u, self._setpoints[k]
+        u, self._memory = self._policy(self._memory, *given)
+        self._by_hand = self._manual[k] + self._by_hand > 1.5 and danger < 1
+        self._u = self._drawn[k] if self._by_hand else u.full().ravel()
+        self._u[self._known] = self._drawn[k, self._known]
+        return self._u

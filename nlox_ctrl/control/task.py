@@ -20,7 +20,7 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Upsets
 from nlox_ctrl.plants.sampled import typical_sizes
 from nlox_ctrl.plants.signals import InputSignal
-from nlox_ctrl.plants.simulation import Controller, simulate, simulate_runs
+from nlox_ctrl.plants.simulation import Controller, policy_maker, simulate, simulate_runs
 from nlox_ctrl.plants.variables import Interval, interval
 
 _RUNS = 48
@@ -64,8 +64,6 @@ _HOLD_SAMPLES = (20, 150)
 
 def occasional_upsets(plant: Plant, levels: Mapping[str, ArrayLike]) -> Upsets:
     """Return steps of up to `levels`, to add to the plant's inputs and parameters."""
-    if not isinstance(plant, Plant):
-        raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
     signals = [partial(_occasional_steps, np.atleast_1d(sizes)) for sizes in levels.values()]
     return Upsets(signals, placement(plant, list(levels)))
 
@@ -76,10 +74,12 @@ def setpoint_ranges(task: Task, scales: Mapping[str, float]) -> dict[str, Interv
     return {k: (np.min(v) - reach[k], np.max(v) + reach[k]) for k, v in task.setpoints.items()}
 
 
-def setpoint_steps(rng: np.random.Generator, samples: int, low: float, high: float) -> Array:
-    """Return a set-point that changes at random times."""
+def setpoint_steps(
+    rng: np.random.Generator, samples: int, low: float, high: float, longest: int = _HOLD_SAMPLES[1]
+) -> Array:
+    """Return a set-point that changes at random times, and is held for up to `longest` samples."""
     levels = rng.uniform(low, high, samples // _HOLD_SAMPLES[0] + 1)
-    return np.repeat(levels, rng.integers(*_HOLD_SAMPLES, len(levels)))[:samples]
+    return np.repeat(levels, rng.integers(_HOLD_SAMPLES[0], longest, len(levels)))[:samples]
 
 
 def placement(plant: Plant, names: list[str]) -> Array:
@@ -206,8 +206,11 @@ class Task:
 
         An estimator that is trained or tuned on these runs learns not to be misled by them.
         """
-        upsets = occasional_upsets(plant, self.disturbances)
-        return simulate_runs(plant, runs, samples, seed, inputs, tolerance, controller, upsets)
+        policies, upsets = (
+            policy_maker(controller, plant),
+            occasional_upsets(plant, self.disturbances),
+        )
+        return simulate_runs(plant, runs, samples, seed, inputs, tolerance, policies, upsets)
 
     def _levels(self, what: str, value: Any) -> tuple[float, ...]:
         levels = np.atleast_1d(as_floats(what, value))

@@ -27,7 +27,8 @@ from nlox_ctrl.plants.variables import Limits
 _AS_GOOD = 1.05
 # So many intervals stand for all time.
 _FOREVER = 2000
-_STEADY = 1e-6
+_SIDES = np.array([[-1.0], [1.0]])
+_STEADY, _UNNAMED = 1e-6, 1e-6
 # Riccati's equation is solved for up to so many of a task's levels.
 _MOST_LEVELS = 8
 
@@ -42,7 +43,8 @@ class Regulator:
 
     def __init__(self, jacobian: Array, step: Array, states: int, move_weight: float) -> None:
         self._step, self._moves, errors = step, step[:, states:], jacobian[states:]
-        self._stage = errors.T @ errors
+        # Every state costs a little, or an unstable one that the task omits would be let go.
+        self._stage = errors.T @ errors + _UNNAMED * np.eye(len(step))
         self._effort = max(move_weight, 1e-9) * np.eye(len(step) - states)
         best, traces, self._gains = np.zeros(step.shape), [0.0], list[Array]()
         while len(self._gains) < _FOREVER and traces[-1] < 1e30:
@@ -89,7 +91,7 @@ class Riccati:
             for e in (residuals, ca.jacobian(residuals, both))
         )
         ends = (np.array([inputs.low, inputs.high]) - inputs.initial)[:, ours] / ranges
-        ends = np.hstack([np.repeat([[-np.inf], [np.inf]], nx, axis=1), ends + [[-1e-9], [1e-9]]])
+        ends = np.hstack([np.repeat(np.inf * _SIDES, nx, axis=1), ends + 1e-9 * _SIDES])
         levels = np.unique(schedule(task.setpoints, task.samples).T, axis=0)
         self._found: list[tuple[Array, Regulator]] = []
         for level in levels[:: -(-len(levels) // _MOST_LEVELS)] if task.setpoints else ():

@@ -26,8 +26,8 @@ class Policy(Protocol):
 
     first_inputs: Array
 
-    def __call__(self, k: int, x: Array, y: Array, p: Array) -> Array:
-        """Return all inputs for sample `k`."""
+    def __call__(self, k: int, x: Array, y: Array, p: Array) -> Array | None:
+        """Return all inputs for sample `k`, or None to end the run before it."""
 
 
 # (the run's random generator, the drawn inputs with a row a sample) -> that run's controller
@@ -59,8 +59,12 @@ _FORM = (
 )
 
 
-def policy_maker(controller: Any, plant: Plant) -> PolicyMaker:
-    """Return what makes each run's controller."""
+def policy_maker(controller: Any, plant: Plant) -> PolicyMaker | None:
+    """Return what makes each run's controller, if there is one."""
+    if not isinstance(plant, Plant):
+        raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
+    if controller is None:
+        return None
     if not any(entry.manipulated for entry in plant.inputs):
         raise NloxError(f"{plant.name!r} has no manipulated input for a controller to set.")
     if hasattr(controller, "_policy_maker"):
@@ -150,7 +154,9 @@ def simulate(
     drew, by name; `now.k` and `now.t` the sample and its time; `now.rng` is the run's random
     generator, and `now.memory` a dict that lasts for the run.
     """
-    return simulate_runs(plant, runs, samples, seed, inputs, tolerance, controller)
+    return simulate_runs(
+        plant, runs, samples, seed, inputs, tolerance, policy_maker(controller, plant)
+    )
 
 
 def simulate_runs(
@@ -160,12 +166,10 @@ def simulate_runs(
     seed: int,
     inputs: InputSignal | Mapping[str, InputSignal] | None = None,
     tolerance: float | None = None,
-    controller: Controller | None = None,
+    make_policy: PolicyMaker | None = None,
     upsets: Upsets | None = None,
 ) -> list[Trajectory]:
     """Do what `simulate` does. `upsets` draws unrecorded changes to inputs and parameters."""
-    if not isinstance(plant, Plant):
-        raise NloxError(f"simulate needs an nc.Plant; got {type(plant).__name__}.")
     runs, samples = whole("runs", runs), whole("samples", samples, 2)
     values = runs * samples * (len(plant.states) + len(plant.inputs) + len(plant.outputs))
     if values > MAX_VALUES:
@@ -174,7 +178,6 @@ def simulate_runs(
         )
     signals = _signals(plant, inputs)
     process = Process(plant, None if tolerance is None else positive("tolerance", tolerance))
-    make_policy = None if controller is None else policy_maker(controller, plant)
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
     # The user's functions may not be safe in threads, and Python would run them one at a time.
     in_python = make_policy is not None or process.has_noise_functions
@@ -193,11 +196,13 @@ def simulate_runs(
             for k in range(samples):
                 y = run.read(k)
                 if policy:
-                    u[k] = policy(k, run.x[k], y, run.p[k])
+                    if (chosen := policy(k, run.x[k], y, run.p[k])) is None:
+                        return run_of(plant, run.y, u, run.x)[:k]
+                    u[k] = chosen
                 if k + 1 < samples and not run.advance(k, u[k]):
                     break
         if (reason := run.fault()) is not None:
-            raise _diverged(plant, number, x0, reason, controller)
+            raise _diverged(plant, number, x0, reason, make_policy)
         return run_of(plant, run.y, u, run.x)
 
     with quietly(), ThreadPoolExecutor(1 if in_python else thread_count()) as pool:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from nlox_ctrl.control import MPC, Controller, Task, augment
+from nlox_ctrl.control import MPC, Controller, Task
+from nlox_ctrl.control.augmentation import with_unknowns
 from nlox_ctrl.control.closed_loop import TRUE_STATE, LoopResult, closed_loop, mean_cost
-from nlox_ctrl.control.task import Levels
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.trajectory import Trajectory
@@ -118,7 +116,7 @@ def run_demo(
         linear = train(runs, seed=settings.seed, structure="linear", progress=False)
     upsets = {} if mpc is None else mpc.task.disturbances
     effort = _LARGE_PLANT_TUNING if is_large(plant) else {}
-    ekf = tune("ekf", _with_unknowns(plant, upsets), runs, **effort)
+    ekf = tune("ekf", with_unknowns(plant, upsets), runs, **effort)
     estimators = {"learned": observer, "linear": linear, "ekf": ekf}
     comparison = compare(estimators, test_runs, training=runs)
 
@@ -154,19 +152,6 @@ def _mpc(plant: Plant, task: Task | None) -> MPC | None:
     except NloxError as error:
         warnings.warn(f"The loop is left out. {error}", NloxWarning, stacklevel=3)
         return None
-
-
-def _with_unknowns(plant: Plant, upsets: Mapping[str, Levels]) -> Plant:
-    """Give each disturbance and uncertain parameter a state, or the EKF would be a straw man."""
-    reach = {name: float(np.max(np.abs(levels))) for name, levels in upsets.items()}
-    offsets = {name: (-reach[name], reach[name]) for name in plant.u_names if reach.get(name)}
-    widened = {
-        p.name: (min(p.bounds or [p.value]) - step, max(p.bounds or [p.value]) + step)
-        for p in plant.parameters
-        if (step := reach.get(p.name))
-    }
-    model = plant.variant(parameters=widened)
-    return augment(model, offsets) if offsets or any(p.bounds for p in model.parameters) else plant
 
 
 def _loops(mpc: MPC, name: str, estimator: Any, seeds: range) -> list[LoopResult]:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.threads import thread_count
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.plan import Plan
 
@@ -32,3 +35,17 @@ class Context:
     def rows(self, usual: float) -> int:
         """Return how many rows to prepare, where a roomy budget would take the `usual` number."""
         return int(usual * self.plan.effort)
+
+
+@contextmanager
+def working(
+    budget: Budget, progress: bool | None, title: str = "Training"
+) -> Iterator[ThreadPoolExecutor | None]:
+    """Watch the budget, and give the second thread."""
+    # The kernels keep two cores busy themselves; threads inside their small products only wait.
+    with (
+        budget.watching(progress, title),
+        threadpool_limits(1, "blas"),
+        ThreadPoolExecutor(1) as pool,
+    ):
+        yield pool if thread_count() > 1 else None

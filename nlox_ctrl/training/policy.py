@@ -7,6 +7,7 @@ import numpy as np
 from nlox_ctrl.control.policy import Policy
 from nlox_ctrl.control.scenarios import Scenarios
 from nlox_ctrl.core.arrays import Array, Floats
+from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.context import Context
 from nlox_ctrl.training.descent import checkpoints
 from nlox_ctrl.training.engines.architecture import Architecture, layers_of
@@ -21,59 +22,76 @@ from nlox_ctrl.training.engines.compiled.rollouts import (
     roll_out,
     rollouts_of,
 )
+from nlox_ctrl.training.plan import Plan
 
 K = dict(
     clip=10.0,
     phases=((1 / 8, 0.15, 1.0), (1 / 4, 0.15, 1.0), (1 / 2, 0.2, 1.0), (1, 0.5, 0.0)),
     run=1.0,
-    rows=250_000,
-    say=0,
 )
+# Rows of the table for an update, and at most. A rollout that comes to its end begins it again.
+_ROWS, _MOST_ROWS = 350, 250_000
+_WINDOWS_TO_SCALE = 8
 
 
-def fit_policy(scenarios: Scenarios, context: Context) -> Policy:
-    plan, rng, task, features = context.plan, context.rng, scenarios.law.task, scenarios.features
-    codes, count = codes_of(scenarios.step), scenarios.feature_count
-    shape = Architecture.planned(plan, count, scenarios.step.numel_in(1))
-    weights, centre, gain = shape.initial(rng, plan.memory), np.zeros(count), np.ones(count)
-    for length, share, guidance in K["phases"]:
-        window = max(round(length * plan.window), 2)
-        run_length = K["run"] * max(length * task.samples, 2 * window)
-        table = scenarios.table(rng, int(K["rows"] * share * 2), run_length)
-        starts = np.flatnonzero(table.restart)
-        loop = Loop(*codes, np.hstack(table), centre, gain)
-        shards = [
-            rollouts_of(loop, shape, window, rng.choice(starts, LANES)) for _ in range(SHARDS)
-        ]
-        seen = []
-        for _ in range(8):
-            roll_out(weights, loop, shards[0], 0.0)
-            seen.append(shards[0].given[1:, len(shards[0].state) - count :][:, :count].copy())
-        seen = np.concatenate(seen).transpose(1, 0, 2).reshape(count, -1)
-        low, high = np.quantile(seen, [0.005, 0.995], axis=1)
-        scale = np.maximum(np.clip(seen.T, low, high).std(axis=0), (high - low) / 4)
-        free = (np.arange(count) < count - features.flags) & (scale > 1e-6)
-        new = (
-            np.where(free, np.clip(seen.T, low, high).mean(axis=0), 0),
-            1 / np.where(free, scale, 1),
+class PolicyTraining:
+    """Compiles the loop, so that this does not eat a budget in seconds."""
+
+    def __init__(self, scenarios: Scenarios, plan: Plan) -> None:
+        self._scenarios, self._codes, count = (
+            scenarios,
+            codes_of(scenarios.step),
+            scenarios.feature_count,
         )
-        if length != K["phases"][0][0]:
-            weights = _for_other_scales(shape, weights, (centre, gain), new)
-        centre, gain = new
-        problem = _Descent(
-            loop._replace(centre=centre, gain=gain), shards, shape, weights, context, guidance
+        self._shape = Architecture.planned(plan, count, scenarios.step.numel_in(1))
+        self.fit(Context(plan, np.random.default_rng(0), Budget(steps=1)))
+
+    def fit(self, context: Context) -> Policy:
+        scenarios, shape, plan, rng = self._scenarios, self._shape, context.plan, context.rng
+        weights, scales = shape.initial(rng, plan.memory), None
+        plain = np.zeros(shape.features), np.ones(shape.features)
+        for length, share, guidance in K["phases"]:
+            window, budget = max(round(length * plan.window), 2), context.budget.share(share)
+            run_length = K["run"] * max(length * scenarios.law.task.samples, 2 * window)
+            rows = int(min(_ROWS * budget.expected_steps + 10 * run_length, _MOST_ROWS))
+            table = scenarios.table(rng, rows, run_length)
+            loop, starts = (
+                Loop(*self._codes, np.hstack(table), *(scales or plain)),
+                np.flatnonzero(table.restart),
+            )
+            shards = [
+                rollouts_of(loop, shape, window, rng.choice(starts, LANES)) for _ in range(SHARDS)
+            ]
+            # The better the policy, the less the signals move, so each phase scales them anew.
+            new = self._scales(weights, loop, shards[0])
+            weights, scales = _for_other_scales(shape, weights, scales or new, new), new
+            loop = loop._replace(centre=new[0], gain=new[1])
+            problem = _Descent(loop, shards, shape, weights, context, guidance)
+            for point in checkpoints(problem, plan.rate, budget):
+                weights, cost = point.weights, problem.training_error()
+                budget.record(point.step, cost, cost)
+        network = shape.network(_for_other_scales(shape, weights.astype(float), new, plain))
+        n = len(scenarios.law._actuators.manipulated)
+        from dataclasses import replace
+
+        r = network.readout
+        return Policy(
+            scenarios.features,
+            replace(network, readout=type(r)(r.weight[:, :n].copy(), r.bias[:n].copy())),
         )
-        budget = context.budget.share(share)
-        for point in checkpoints(problem, plan.rate, budget):
-            weights = point.weights
-            cost = problem.training_error()
-            budget.record(point.step, cost, cost)
-            if K["say"]:
-                print(window, point.step, round(budget.elapsed, 1), cost)
-    plain = _for_other_scales(
-        shape, weights.astype(float), (centre, gain), (0 * centre, 1 + 0 * gain)
-    )
-    return Policy(features, shape.network(plain))
+
+    def _scales(self, weights: Floats, loop: Loop, shard: Rollouts) -> tuple[Array, Array]:
+        """Return the centre and the gain that standardise the features under these weights."""
+        count, end, windows = len(loop.gain), len(shard.state), []
+        for _ in range(_WINDOWS_TO_SCALE):
+            roll_out(weights, loop, shard, 0.0)
+            windows.append(shard.given[1:, end - count : end].copy())
+        seen = np.concatenate(windows).transpose(0, 2, 1).reshape(-1, count)
+        low, high = np.quantile(seen, [0.005, 0.995], axis=0)
+        seen = np.clip(seen, low, high)
+        scale = np.maximum(seen.std(axis=0), (high - low) / 4)
+        free = (np.arange(count) < count - self._scenarios.features.flags) & (scale > 1e-6)
+        return np.where(free, seen.mean(axis=0), 0), 1 / np.where(free, scale, 1)
 
 
 def _for_other_scales(

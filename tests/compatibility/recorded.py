@@ -94,7 +94,10 @@ def loops():
         "embedded": nc.closed_loop(plant, nc.Controller(ekf, mpc, back_off=0.9)),
         "forecast": nc.closed_loop(building.plant, heating),
     }
-    return {name: np.c_[loop.run.u, np.isin(loop.status, [1, 2])][:ROWS] for name, loop in results.items()}
+    return {
+        name: np.c_[loop.run.u, np.isin(loop.status, [1, 2])][:ROWS]
+        for name, loop in results.items()
+    }
 
 
 def key(case, name, field):

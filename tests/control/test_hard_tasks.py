@@ -58,7 +58,7 @@ def test_an_inverted_pendulum_follows_a_set_point_that_the_task_never_named(mpc)
     for _ in range(200):
         move, state = controller.step(state, x, u, {"s": 0.7})
         x = x + plant.dt * plant.f(x, u := move.u, []).full().ravel()
-        assert move.status == Outcome.SOLVED and abs(x[2]) < np.pi / 2
+        assert move.status == Outcome.SOLVED and abs(x[2]) < 0.5
     assert x[0] == pytest.approx(0.7, abs=0.02)
 
 

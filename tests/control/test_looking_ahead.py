@@ -143,7 +143,9 @@ def test_the_riccati_terminal_cost_makes_one_interval_enough():
 
 def test_a_terminal_weight_multiplies_the_last_error():
     def move(scale, weight):
-        task = nc.Task({"a": 1.0}, scales={"a": scale}, move_weight=100, terminal_cost=lambda x, u: 0)
+        task = nc.Task(
+            {"a": 1.0}, scales={"a": scale}, move_weight=100, terminal_cost=lambda x, u: 0
+        )
         return first_move(
             nc.MPC(linear(), task, nc.MPCSettings(1, terminal_weight=weight)), [0, 0]
         ).u

@@ -6,23 +6,20 @@ import functools
 import importlib
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.metrics import limits
-from nlox_ctrl.core.threads import thread_count
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.tape import program
 from nlox_ctrl.training import checks
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.candidates import Fold, training_rows
-from nlox_ctrl.training.context import Context
+from nlox_ctrl.training.context import Context, working
 from nlox_ctrl.training.data.declared import Declared
 from nlox_ctrl.training.data.records import (
     Record,
@@ -65,10 +62,7 @@ def start_budget(job: Job) -> None:
     request, enter, names = job.request, job.cleanup.enter_context, job.runs[0].x_names
     enter(_load_backends(request.device, needs_torch=job.plan.engine == "torch" or not names))
     budget = Budget(request.seconds, request.steps)
-    enter(budget.watching(request.progress))
-    # The kernels keep two cores busy themselves; threads inside their small products only wait.
-    enter(threadpool_limits(1, "blas"))
-    pool = enter(ThreadPoolExecutor(1)) if thread_count() > 1 else None
+    pool = enter(working(budget, request.progress))
     weights = checks.check_weights(request.weights, names, job.declared)
     rng = np.random.default_rng(request.seed)
     job.context = Context(job.plan, rng, budget, request.device, pool, weights, request.penalty)

@@ -20,9 +20,9 @@ from nlox_ctrl.tape.symbolic import Unsupported, tabulate
 from nlox_ctrl.training.engines.compiled.fastmath import inner_kernel, kernel
 
 LANES = 16
-_OPERATIONS = """add sub mul div if_else_zero lt le fmin fmax neg not eq ne and or fabs sign copysign
-    floor ceil fmod remainder inv sqrt exp expm1 log log1p pow hypot erf sin cos tan asin acos atan
-    atan2 sinh cosh tanh asinh acosh atanh""".split()
+_OPERATIONS = """add sub mul div if_else_zero lt le fmin fmax neg not eq ne and or fabs sign
+    copysign floor ceil fmod remainder inv sqrt exp expm1 log log1p pow hypot erf sin cos tan asin
+    acos atan atan2 sinh cosh tanh asinh acosh atanh""".split()
 _SAME_AS = {"sq": "mul", "twice": "add", "constpow": "pow"}
 
 

@@ -1,0 +1,156 @@
+"""`train_controller`: a policy through the closed loop, an observer of that loop, and a trial."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from nlox_ctrl.control.law import ControlLaw
+from nlox_ctrl.control.learned import LearnedController
+from nlox_ctrl.control.policy import Policy
+from nlox_ctrl.control.scenarios import Operation, Scenarios, features_for
+from nlox_ctrl.control.task import Task, occasional_upsets
+from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, whole
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.observer import Observer
+from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.simulation import simulate_runs
+from nlox_ctrl.tape.symbolic import Unsupported
+from nlox_ctrl.training.budget import Budget
+from nlox_ctrl.training.context import Context, working
+from nlox_ctrl.training.plan import Plan, given
+from nlox_ctrl.training.policy import PolicyTraining
+from nlox_ctrl.training.train import train
+
+_STEPS = 1500
+_POLICY = Plan(
+    stages=1,
+    filters=12,
+    pairs=0,
+    hidden=16,
+    depth=2,
+    width=20,
+    memory=100,
+    window=100,
+    rate=8e-3,
+    boost=0.1,
+    decay=0.0,
+)
+_OBSERVER = Plan(
+    stages=1,
+    filters=8,
+    pairs=0,
+    hidden=12,
+    depth=1,
+    width=16,
+    guard=8,
+    spread=4,
+    folds=1,
+    members=1,
+    refit=False,
+    excerpt=0,
+)
+_RUNS, _SAMPLES, _TOLERANCE = 100, 300, 1e-6
+_ADVICE = (
+    "Train it for longer, or with a longer window or a larger network in the plan, or use nc.MPC."
+)
+
+
+def train_controller(
+    plant: Plant,
+    task: Task,
+    seed: int = 0,
+    seconds: float | None = None,
+    steps: int | None = None,
+    plan: Plan | None = None,
+    *,
+    progress: bool | None = None,
+) -> LearnedController:
+    """Learn a `Controller` that needs no solver: one small network from the readings to the move.
+
+    It is trained through the plant's equations, with their noise and their ranges of parameters,
+    and the task's disturbances. It then runs beside the MPC. The outcome is printed, and kept as
+    its `trial`. A loop that is unstable, or costs twice as much as the MPC's, raises `NloxError`.
+
+    Args:
+        plant: The model. Give each uncertain parameter its bounds.
+        task: As for the MPC. Set-points may later be a quarter of their spread beyond its own.
+        seed: With `steps`, or with no budget, the same seed repeats the result exactly.
+        seconds: Train for about this long, not counting compilation and the trial.
+        steps: Make this many updates; 1,500 by default.
+        plan: Other values for `stages`, `filters`, `pairs`, `hidden`, `depth`, `width`, `memory`,
+            `window`, `rate`, `boost` or `decay`.
+        progress: Whether to show a bar; by default on a terminal. False also prints no trial.
+    """
+    if not isinstance(plant, Plant) or not isinstance(task, Task):
+        raise NloxError("Call train_controller(plant, task) with an nc.Plant and an nc.Task.")
+    seed, plan = whole("seed", seed, 0), _resolved(plan, plant)
+    seconds = None if seconds is None else positive("seconds", seconds)
+    steps = whole("steps", steps) if steps is not None else None if seconds else _STEPS
+    if task.preview:
+        warnings.warn(
+            "A learned controller cannot use the task's preview, so it acts on the present values "
+            "alone. Where looking ahead matters, use nc.MPC.",
+            NloxWarning,
+            stacklevel=2,
+        )
+    law = ControlLaw(plant, task)
+    scenarios = Scenarios(law, features_for(law), plan.window)
+    try:
+        training = PolicyTraining(scenarios, plan)
+    except Unsupported as operation:
+        raise NloxError(
+            f"A controller cannot be trained through {operation}, in the equations or the costs of "
+            f"{plant.name!r}. Write that part with CasADi's own operations, or use nc.MPC."
+        ) from None
+    budget = Budget(seconds, steps)
+    with working(budget, progress, "Training the controller") as pool:
+        context = Context(plan, np.random.default_rng(seed), budget, pool=pool)
+        policy = training.fit(context.phase(0.65 if seconds and not steps else 1.0))
+    observer = _observer(scenarios, policy, seed, budget)
+    controller = LearnedController(observer, plant, task, policy)
+    controller.trial.judge(_ADVICE)
+    observer.info["controller"] = {
+        "plan": given(plan),
+        "steps": budget.steps_done,
+        "curve": budget.curve,
+        "trial": controller.trial.to_dict(),
+    }
+    if progress is not False:
+        print(controller.trial)
+    return controller
+
+
+def _resolved(plan: Plan | None, plant: Plant) -> Plan:
+    if not isinstance(plan, Plan | None):
+        raise NloxError(f"plan must be an nc.Plan; got {type(plan).__name__}.")
+    chosen, usual = given(plan or Plan()), given(_POLICY)
+    if others := [name for name in chosen if name not in usual]:
+        raise NloxError(
+            f"A controller's plan has no {listing(others)}. It takes {', '.join(usual)}."
+        )
+    return replace(_POLICY, **chosen)
+
+
+def _observer(scenarios: Scenarios, policy: Policy, seed: int, budget: Budget) -> Observer:
+    """Learn the estimate and the status from runs under the policy."""
+    plant, task = scenarios.law.plant, scenarios.law.task
+    maker = functools.partial(Operation, scenarios, policy.function(scenarios.law._actuators))
+    upsets = occasional_upsets(plant, task.disturbances)
+    runs = simulate_runs(plant, _RUNS, _SAMPLES, seed, None, _TOLERANCE, maker, upsets)
+    if sum(map(len, runs)) < _RUNS * _SAMPLES / 4:
+        raise NloxError(f"The learned controller is refused: it loses the plant. {_ADVICE}")
+    with warnings.catch_warnings():
+        # Advice on the data is of no use to one who did not make it.
+        warnings.simplefilter("ignore", NloxWarning)
+        return train(
+            [run for run in runs if len(run) > 1],
+            seed=seed,
+            seconds=budget.until(1.0),
+            steps=budget.steps and 4 * budget.steps,
+            plan=_OBSERVER,
+            progress=False,
+        )
