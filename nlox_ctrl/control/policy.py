@@ -9,7 +9,7 @@ network remembers the inputs that were really applied, never its own, so an over
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from nlox_ctrl.blocks.sample import CLOCK_RATES, embed, tick
 from nlox_ctrl.control.inputs import Actuators
 from nlox_ctrl.core.signals import CLIP_RANGES, Channels
 from nlox_ctrl.tape.nodes import Facts
-from nlox_ctrl.tape.recorder import Recorder, Value
+from nlox_ctrl.tape.recorder import Recorder, Tape, Value
 from nlox_ctrl.tape.symbolic import casadi_function
 
 
@@ -93,18 +93,27 @@ class Policy:
         features = self.features.trace(ops, *signals)
         return self.network.step(ops, features, features[-len(CLOCK_RATES) :][:1])
 
-    def function(self, inputs: Actuators) -> ca.Function:
-        """Return (memory, y, usable, u_prev, set-points) -> (u, next memory)."""
+    def tape(self, inputs: Actuators) -> Tape:
+        """Return the move, from the arguments of `Features.trace` laid end to end."""
 
         def trace(ops: Recorder, y: Value, usable: Value, u: Value, setpoints: Value) -> Value:
             return move(ops, inputs, self.output(ops, y, usable, u, setpoints), u)
 
-        return as_function(trace, *self.features.sizes)
+        return recorded(trace, self.features.sizes)
+
+    def function(self, inputs: Actuators) -> ca.Function:
+        """Return (memory, y, usable, u_prev, set-points) -> (u, next memory)."""
+        return as_function(self.tape(inputs), self.features.sizes)
 
 
-def as_function(trace: Callable[..., Value], *sizes: int) -> ca.Function:
-    """Return equations on a recorder as (memory, arguments...) -> (result, next memory)."""
+def recorded(trace: Callable[..., Value], sizes: Sequence[int]) -> Tape:
+    """Return equations whose arguments have these sizes."""
     ops = Recorder(sum(sizes), 0)
-    step = casadi_function(ops.finish(result=trace(ops, *ops.split(ops.y, sizes))), "part")
+    return ops.finish(result=trace(ops, *ops.split(ops.y, sizes)))
+
+
+def as_function(tape: Tape, sizes: Sequence[int]) -> ca.Function:
+    """Return what `recorded` gave as (memory, arguments...) -> (result, next memory)."""
+    step = casadi_function(tape, "part")
     memory, *given = (ca.MX.sym("v", size) for size in (step.numel_in(0), *sizes))
     return ca.Function("part", [memory, *given], step(memory, ca.vertcat(*given), ca.MX(0, 1)))

@@ -15,7 +15,7 @@ import numpy as np
 
 from nlox_ctrl.control.costs import Costs, signals, user_cost
 from nlox_ctrl.control.law import ControlLaw
-from nlox_ctrl.control.policy import Features, as_function, move
+from nlox_ctrl.control.policy import Features, as_function, move, recorded
 from nlox_ctrl.control.problem import MPCSettings
 from nlox_ctrl.control.task import occasional_upsets, setpoint_ranges, setpoint_steps
 from nlox_ctrl.control.terminal import Riccati
@@ -36,7 +36,6 @@ _FIRST_STATES = 1000
 _OVERRIDE, _OUTAGE, _DROPOUT = (0.003, 60), (0.001, 20), (0.01, 1)
 # A loop is lost at this many times the largest cost that a first state has.
 _LOST = 4.0
-AUX = [0, 0]
 
 
 class Row(NamedTuple):
@@ -82,13 +81,8 @@ def features_for(law: ControlLaw) -> Features:
     """Return the features of a new policy, with rough scales."""
     plant, model = law.plant, sampled(law.plant, _TOLERANCE)
     seen, units, periods = survey(plant), plant.units, plant.periods
-    readings = np.nan_to_num(plant.output(seen.x, seen.u, seen.p).full()).reshape(
-        -1, seen.x.shape[1]
-    )
-    middle, wanted = (
-        np.median(readings, axis=1),
-        setpoint_ranges(law.task, Costs(plant, law.task).scales),
-    )
+    middle = np.median(np.nan_to_num(plant.output(seen.x, seen.u, seen.p).full()), axis=1)
+    wanted = setpoint_ranges(law.task, Costs(plant, law.task).scales)
 
     def channels(names: Sequence[str], low: Any, high: Any) -> Channels:
         group = Channels.between(names, low, high, [units.get(name, "") for name in names])
@@ -118,15 +112,14 @@ def _events(rng: np.random.Generator, samples: int, share: float, longest: int) 
 class Scenarios:
     """The plant of a law under its task, with a policy that reads these features."""
 
-    def __init__(self, law: ControlLaw, features: Features, window: int = 100) -> None:
-        self._longest_hold = max(3 * window // 2, 50)
+    def __init__(self, law: ControlLaw, features: Features, window: int) -> None:
         self.law, self.features, plant, task = law, features, law.plant, law.task
         self._model, self._costs = sampled(plant, _TOLERANCE), Costs(plant, task)
-        self._signals, self._riccati = (
-            signals(plant, for_solver=True),
-            Riccati(plant, task, self._costs, 1),
-        )
-        self._read = as_function(features.trace, *features.sizes)
+        self._signals = signals(plant, for_solver=True)
+        self._riccati = Riccati(plant, task, self._costs, 1)
+        # A set-point must stay for long enough to show a steady offset.
+        self._longest_hold = max(3 * window // 2, 50)
+        self._read = as_function(recorded(features.trace, features.sizes), features.sizes)
         self.feature_count, rng = self._read.numel_out(0), np.random.default_rng(0)
         self._x0 = np.array([plant.draw_initial_state(rng) for _ in range(_FIRST_STATES)])
         self._p = np.array([plant.draw_parameters(rng) for _ in range(_FIRST_STATES)])
@@ -159,16 +152,9 @@ class Scenarios:
         def normal(deviations: Array) -> Array:
             return rng.normal(size=(samples, len(deviations))) * deviations
 
+        steady = ~np.diff(wanted, axis=0, prepend=0).any(axis=1)
         return Row(
-            *(
-                1.0 * flags[:, None]
-                for flags in (
-                    ~np.diff(wanted, axis=0, prepend=0).any(axis=1),
-                    restart,
-                    wake,
-                    manual,
-                )
-            ),
+            *(1.0 * flags[:, None] for flags in (steady, restart, wake, manual)),
             x0=self._x0[rng.integers(_FIRST_STATES, size=samples)],
             u0=u0,
             u=u,
@@ -206,10 +192,9 @@ class Scenarios:
 
         It is 1 for the worst first state and set-point.
         """
-        plant, wanted = (
-            self.law.plant,
-            self.setpoints(np.random.default_rng(0), 50 * _FIRST_STATES)[::50],
-        )
+        plant, rng = self.law.plant, np.random.default_rng(0)
+        group = self.features.setpoints
+        wanted = rng.uniform(group.low, group.high, (_FIRST_STATES, len(group.names)))
         sizes = len(plant.states), len(plant.inputs), len(plant.parameters), wanted.shape[1]
         x, u, p, setpoints = symbols = [ca.MX.sym("v", size) for size in sizes]
         values = self._signals(x, u, p)
@@ -219,19 +204,6 @@ class Scenarios:
             self._x0.T, self.law._actuators.initial, self._p.T, wanted.T
         )
         return ca.Function("danger", symbols, [cost / max(np.nanmax(first.full()), 1.0)])
-
-    @cached_property
-    def _targets(self) -> ca.Function:
-        plant = self.law.plant
-        x, parts = ca.MX.sym("x", len(plant.states)), []
-        for i, state in enumerate(plant.states):
-            if state.period:
-                parts += [f(2 * np.pi / state.period * x[i]) for f in (ca.cos, ca.sin)]
-            else:
-                parts.append(
-                    (x[i] - self._x0[:, i].mean()) / (self._x0[:, i].std() or self._costs.ranges[i])
-                )
-        return ca.Function("t", [x], [ca.vertcat(*parts)], {"is_diff_in": [False]})
 
     def _penalty(self, values: Any) -> Any:
         none = np.zeros(len(self.law.task.limits))
@@ -249,17 +221,15 @@ class Scenarios:
         nx, nu, tracked = map(len, (plant.states, plant.inputs, task.setpoints))
         sizes = model.size, nu, tracked, 1, self._read.numel_in(0), self.feature_count
         widths = [column.shape[1] for column in self.table(np.random.default_rng(0), 2, 1)]
-        totals = sum(sizes), len(inputs.manipulated) + self._targets.numel_out(0), sum(widths), 2
+        totals = sum(sizes), len(inputs.manipulated), sum(widths), 2
         state, output, drawn, weights = symbols = [ca.MX.sym("v", size) for size in totals]
         now, row = LoopState(*_split(state, sizes)), Row(*_split(drawn, widths))
 
         # An operator lets go before the plant is lost.
         safe = self.danger(now.s[:nx], now.u, row.p, now.setpoints) < 1
         manual = (row.manual + now.manual > 1.5) * safe
-        action, guess = _split(output, [len(inputs.manipulated), self._targets.numel_out(0)])
-        chosen, _ = as_function(lambda ops, *v: move(ops, inputs, *v), action.numel(), nu)(
-            0, action, now.u
-        )
+        moved = recorded(lambda ops, *given: move(ops, inputs, *given), [output.numel(), nu])
+        chosen, _ = as_function(moved, [output.numel(), nu])(0, output, now.u)
         u = ca.if_else(manual + ca.DM(1.0 * np.isin(range(nu), inputs.known)), row.u, chosen)
         s = model.step(now.s, u, row.w, row.p) + ca.vertcat(row.gain, ca.DM(model.size - nx, 1))
         valid, s = ca.sumsqr(s) < ca.inf, ca.fmin(ca.fmax(s, model.lower), model.upper)
@@ -272,9 +242,6 @@ class Scenarios:
         restart = ca.fmax(row.restart, 1 - holds * valid)
         last = ca.fmax(ca.fmax(restart, 1 - row.steady), weights[1])
         cost += self._penalty(values) + weights[0] * last * later / self._costs.size
-        cost += (AUX[0] * weights[0] + AUX[1]) * ca.sumsqr(
-            guess - self._targets(ca.stop_diff(now.s[:nx], 1) if 0 else now.s[:nx])
-        )
 
         fresh = Delays.of(plant).at_rest(plant.output)(row.x0, row.u0, row.p)
         s, u = ca.if_else(restart, fresh, s), ca.if_else(restart, row.u0, u)

@@ -19,7 +19,7 @@ from nlox_ctrl.export.check import (
     FLOAT,
     Exportable,
     difference,
-    is_controller,
+    has_solver,
     record,
     verified,
 )
@@ -59,8 +59,8 @@ def to_c(
         sources = c_sources(observer, tape, name, double=double, level=level, mixed=mixed)
         if not compile:
             return (sources, False), 0.0
-        # Optimising a controller's long code would take far more time than its check runs for.
-        with built(sources, "-O0" if is_controller(observer) else "-O1") as (library, _):
+        # Optimising an MPC's long code would take far more time than its check runs for.
+        with built(sources, "-O0" if has_solver(observer) else "-O1") as (library, _):
             export = CompiledObserver(library, tape, name, double, mixed)
             error = difference("C code", observer, tape, export, double=double)
             failed = bool(library[f"{name}_self_test"]())

@@ -23,6 +23,7 @@ from nlox_ctrl.export.c_statements import PACK_BYTES, literal, statements
 from nlox_ctrl.export.check import (
     Exportable,
     check_size,
+    has_solver,
     noun,
     ports,
     probe,
@@ -146,8 +147,9 @@ def c_name_for(path: PathLike) -> str:
 
 
 def title(observer: Exportable) -> str:
-    titles = {"observer": "A learned observer", "controller": "A predictive controller"}
-    return titles.get(noun(observer), f"A plant's {noun(observer)}")
+    if noun(observer) not in ("observer", "controller"):
+        return f"A plant's {noun(observer)}"
+    return f"A {'predictive' if has_solver(observer) else 'learned'} {noun(observer)}"
 
 
 def has_assess(tape: Tape) -> bool:

@@ -8,6 +8,7 @@ operands. A product adds its number of rows, or else the places of the ones in i
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,13 +16,15 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.export.c_statements import Statements, packed
-from nlox_ctrl.tape.nodes import Node, Tape
+from nlox_ctrl.tape.nodes import INPUTS, Node, Tape
 
 # By the number of operands: one, then two from "add" on, and three for the last.
 OPERATIONS = """copy abs tanh sigmoid exp floor sin cos sqrt least sums dense
     add sub mul div min max less atan2 dense16 select""".split()
 WIDTH_BITS, IS_CONSTANT, IS_REPEATED = 11, 0x8000, 0x4000
 _BYTE = 256
+_ENTRYWISE = {*OPERATIONS} - {"least"}
+_OWNING = {*_ENTRYWISE, *INPUTS, "concat", "input"}
 
 
 class _Place(NamedTuple):
@@ -87,7 +90,10 @@ def table(tape: Tape, name: str) -> Statements | None:
 
 
 class _Writer:
-    """A node that a concatenation reads is computed in its place there, where that is free."""
+    """A node that a concatenation reads is computed in its place there, where that is free.
+
+    An entrywise operation overwrites an operand that nothing else reads.
+    """
 
     def __init__(self, tape: Tape) -> None:
         self._nodes = tape.nodes
@@ -97,11 +103,19 @@ class _Writer:
         self.used: set[str] = set()
         self.sizes = {at: node.width for at, node in enumerate(tape.nodes)}
         self._homes: dict[int, _Place] = {}
+        readers = Counter(
+            [*(at for node in tape.nodes for at in node.args), *tape.outputs.values()]
+        )
         for at, node in reversed(list(enumerate(tape.nodes))):
             home = self._homes.setdefault(at, _Place(at, 0))
             for part in node.args if node.op == "concat" else ():
                 self._homes.setdefault(part, home)
                 home = home._replace(start=home.start + tape.nodes[part].width)
+            if node.op in _ENTRYWISE:
+                last_read = (
+                    a for a in node.args if readers[a] == 1 and tape.nodes[a].op in _OWNING
+                )
+                self._homes.setdefault(next(last_read, at), home)
         self.places: list[_Place] = []
         for at, node in enumerate(tape.nodes):
             self.places.append(self._write(node, self._homes[at]))

@@ -69,6 +69,10 @@ def is_controller(observer: Exportable) -> bool:
     return hasattr(observer, "close_loop")
 
 
+def has_solver(observer: Exportable) -> bool:
+    return getattr(observer, "mpc", None) is not None
+
+
 def noun(observer: Exportable) -> str:
     """Return what messages call it."""
     if is_controller(observer):
@@ -78,7 +82,7 @@ def noun(observer: Exportable) -> str:
 
 def signals_in_state(observer: Exportable) -> int:
     """Return how many entries at the end of the state hold a signal's status."""
-    return 0 if is_controller(observer) else len(observer.signals.names)
+    return 0 if has_solver(observer) else len(observer.signals.names)
 
 
 def check_size(observer: Exportable, tape: Tape, target: str) -> None:

@@ -20,6 +20,7 @@ from nlox_ctrl.export.check import (
     Exportable,
     check_size,
     difference,
+    has_solver,
     is_controller,
     ports,
     record,
@@ -50,10 +51,11 @@ def to_onnx(
 
     Its inputs are `state`, `y` and `u_prev`. Its outputs are `x_hat`, `next_state`, `lower` and
     `upper` (if the observer has bands), and `status`. Each is (batch, size). Further inputs, such
-    as `lab` and `lab_age`, follow `u_prev`.
+    as `lab` and `lab_age`, follow `u_prev`. A learned controller also takes `setpoints`, and gives
+    `u`, `next_state`, `x_hat` and `status`.
 
     Args:
-        observer: A learned observer, or a filter.
+        observer: A learned observer, a filter, or a learned controller.
         path: The file to write.
         variant: "step" is one sample a call. "trajectory" takes and gives signals as (batch,
             samples, size). "plain" is for importers with few operators: it has no bands and no
@@ -63,12 +65,14 @@ def to_onnx(
     """
     if variant not in VARIANTS:
         raise unknown_name("ONNX variant", variant, VARIANTS)
-    if is_controller(observer):
+    if has_solver(observer):
         raise NloxError(
-            "ONNX has no solver for a quadratic program, so it cannot hold a controller. Export "
-            "the controller to C, to an FMU or to CasADi, or its estimator alone to ONNX."
+            "ONNX has no solver for a quadratic program, so it cannot hold an MPC. Export this "
+            "controller to C, to an FMU or to CasADi, or learn one with nc.train_controller."
         )
     tape = record(observer, level, plain=variant == "plain")
+    if is_controller(observer):
+        tape = tape.keeping("u", "next_state", "x_hat", "status")
     check_size(observer, tape, "ONNX")
 
     def build(mixed: bool) -> tuple[bytes, float]:
@@ -141,6 +145,8 @@ def _metadata(observer: Exportable, tape: Tape, level: float) -> dict[str, Any]:
         metadata["level"] = float(level)
     if "status" in tape.outputs:
         metadata["status_bits"] = {bit.name: bit.value for bit in Status}
+        if statuses := getattr(observer, "statuses", ()):
+            metadata["statuses"] = {outcome.name: outcome.value for outcome in statuses}
         if count := signals_in_state(observer):
             metadata["by_signal"] = tape.width("state") - count
     return metadata

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,44 +16,24 @@ from nlox_ctrl.control.scenarios import Operation, Scenarios, features_for
 from nlox_ctrl.control.task import Task, occasional_upsets
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, whole
 from nlox_ctrl.core.text import listing
+from nlox_ctrl.export.c_size import least_flash
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate_runs
 from nlox_ctrl.tape.symbolic import Unsupported
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.context import Context, working
+from nlox_ctrl.training.flash import TooLarge, shortened
 from nlox_ctrl.training.plan import Plan, given
 from nlox_ctrl.training.policy import PolicyTraining
 from nlox_ctrl.training.train import train
 
-_STEPS = 1500
-_POLICY = Plan(
-    stages=1,
-    filters=12,
-    pairs=0,
-    hidden=16,
-    depth=2,
-    width=20,
-    memory=100,
-    window=100,
-    rate=8e-3,
-    boost=0.1,
-    decay=0.0,
-)
-_OBSERVER = Plan(
-    stages=1,
-    filters=8,
-    pairs=0,
-    hidden=12,
-    depth=1,
-    width=16,
-    guard=8,
-    spread=4,
-    folds=1,
-    members=1,
-    refit=False,
-    excerpt=0,
-)
+_STEPS = 3000
+_POLICY: dict[str, Any] = {"stages": 2, "filters": 8, "pairs": 2, "hidden": 16, "depth": 2}
+_POLICY |= {"width": 20, "flash": 0, "memory": 100, "window": 200}
+_POLICY |= {"rate": 8e-3, "boost": 0.1, "decay": 0.0}
+_OBSERVER = Plan(guard=8, spread=4, folds=1, members=1, refit=False, pairs=0, excerpt=0)
+_SMALL_OBSERVER = replace(_OBSERVER, stages=1, filters=8, hidden=12, depth=1, width=16)
 _RUNS, _SAMPLES, _TOLERANCE = 100, 300, 1e-6
 _ADVICE = (
     "Train it for longer, or with a longer window or a larger network in the plan, or use nc.MPC."
@@ -80,14 +61,15 @@ def train_controller(
         task: As for the MPC. Set-points may later be a quarter of their spread beyond its own.
         seed: With `steps`, or with no budget, the same seed repeats the result exactly.
         seconds: Train for about this long, not counting compilation and the trial.
-        steps: Make this many updates; 1,500 by default.
+        steps: Make this many updates; 3,000 by default.
         plan: Other values for `stages`, `filters`, `pairs`, `hidden`, `depth`, `width`, `memory`,
-            `window`, `rate`, `boost` or `decay`.
+            `window`, `rate`, `boost` or `decay`. With `flash`, the C export takes its small and
+            slower form, and fits so many bytes on a Cortex-M4.
         progress: Whether to show a bar; by default on a terminal. False also prints no trial.
     """
     if not isinstance(plant, Plant) or not isinstance(task, Task):
         raise NloxError("Call train_controller(plant, task) with an nc.Plant and an nc.Task.")
-    seed, plan = whole("seed", seed, 0), _resolved(plan, plant)
+    seed, plan = whole("seed", seed, 0), _resolved(plan)
     seconds = None if seconds is None else positive("seconds", seconds)
     steps = whole("steps", steps) if steps is not None else None if seconds else _STEPS
     if task.preview:
@@ -110,10 +92,13 @@ def train_controller(
     with working(budget, progress, "Training the controller") as pool:
         context = Context(plan, np.random.default_rng(seed), budget, pool=pool)
         policy = training.fit(context.phase(0.65 if seconds and not steps else 1.0))
-    observer = _observer(scenarios, policy, seed, budget)
-    controller = LearnedController(observer, plant, task, policy)
+    if plan.flash:
+        policy = replace(policy, network=shortened(policy.network))
+    controller = LearnedController(_observer(scenarios, policy, seed, context), plant, task, policy)
+    if plan.flash and least_flash(controller.record()) > plan.flash:
+        raise _too_large(plan)
     controller.trial.judge(_ADVICE)
-    observer.info["controller"] = {
+    controller.info["controller"] = {
         "plan": given(plan),
         "steps": budget.steps_done,
         "curve": budget.curve,
@@ -124,18 +109,19 @@ def train_controller(
     return controller
 
 
-def _resolved(plan: Plan | None, plant: Plant) -> Plan:
+def _resolved(plan: Plan | None) -> Plan:
     if not isinstance(plan, Plan | None):
         raise NloxError(f"plan must be an nc.Plan; got {type(plan).__name__}.")
-    chosen, usual = given(plan or Plan()), given(_POLICY)
+    chosen, usual = given(plan or Plan()), _POLICY
     if others := [name for name in chosen if name not in usual]:
         raise NloxError(
             f"A controller's plan has no {listing(others)}. It takes {', '.join(usual)}."
         )
-    return replace(_POLICY, **chosen)
+    pairs = min(usual["pairs"], (usual | chosen)["filters"] // 2)
+    return Plan(**usual | {"pairs": pairs} | chosen)
 
 
-def _observer(scenarios: Scenarios, policy: Policy, seed: int, budget: Budget) -> Observer:
+def _observer(scenarios: Scenarios, policy: Policy, seed: int, context: Context) -> Observer:
     """Learn the estimate and the status from runs under the policy."""
     plant, task = scenarios.law.plant, scenarios.law.task
     maker = functools.partial(Operation, scenarios, policy.function(scenarios.law._actuators))
@@ -143,14 +129,30 @@ def _observer(scenarios: Scenarios, policy: Policy, seed: int, budget: Budget) -
     runs = simulate_runs(plant, _RUNS, _SAMPLES, seed, None, _TOLERANCE, maker, upsets)
     if sum(map(len, runs)) < _RUNS * _SAMPLES / 4:
         raise NloxError(f"The learned controller is refused: it loses the plant. {_ADVICE}")
+    budget, flash, plan = context.budget, context.plan.flash, _SMALL_OBSERVER
+    if flash:
+        tape = policy.tape(scenarios.law._actuators)
+        # An export needs a status, and any output serves for the count.
+        left = flash - least_flash(replace(tape, outputs=tape.outputs | {"status": 0}))
+        plan = replace(_OBSERVER, stages=1, depth=1, flash=max(left, 1))
     with warnings.catch_warnings():
         # Advice on the data is of no use to one who did not make it.
         warnings.simplefilter("ignore", NloxWarning)
-        return train(
-            [run for run in runs if len(run) > 1],
-            seed=seed,
-            seconds=budget.until(1.0),
-            steps=budget.steps and 4 * budget.steps,
-            plan=_OBSERVER,
-            progress=False,
-        )
+        try:
+            return train(
+                [run for run in runs if len(run) > 1],
+                seed=seed,
+                seconds=budget.until(1.0),
+                steps=budget.steps and 2 * budget.steps,
+                plan=plan,
+                progress=False,
+            )
+        except TooLarge:
+            raise _too_large(context.plan) from None
+
+
+def _too_large(plan: Plan) -> NloxError:
+    return NloxError(
+        f"The policy, its observer and its status do not fit {plan.flash:,} bytes of flash. Allow "
+        "more, or give the plan fewer stages, or a smaller hidden or width."
+    )

@@ -17,6 +17,7 @@ from nlox_ctrl.blocks.linear import Linear
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Dense, Network, Stage
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.export.c_size import least_flash
 from nlox_ctrl.export.c_table import in_16_bits
 from nlox_ctrl.training.candidates import with_terms
@@ -25,6 +26,10 @@ from nlox_ctrl.training.plan import Plan
 
 T = TypeVar("T")
 _RNG = np.random.default_rng(0)
+
+
+class TooLarge(NloxError):
+    """No observer fits the limit."""
 
 
 def rounded(weights: Array) -> Array:

@@ -24,11 +24,17 @@ from nlox_ctrl.training.engines.compiled.rollouts import (
 )
 from nlox_ctrl.training.plan import Plan
 
-K = dict(
-    clip=10.0,
-    phases=((1 / 8, 0.15, 1.0), (1 / 4, 0.15, 1.0), (1 / 2, 0.2, 1.0), (1, 0.5, 0.0)),
-    run=1.0,
+# Each phase's share of the window and of the updates, and the weight of the cost after the window.
+# Short windows with Riccati's cost find a policy that holds an unstable plant. But that cost is
+# only right near rest, so the long windows do without it.
+_PHASES = (
+    (1 / 16, 0.15, 1.0),
+    (1 / 8, 0.15, 1.0),
+    (1 / 4, 0.15, 1.0),
+    (1 / 2, 0.2, 0.0),
+    (1, 0.35, 0.0),
 )
+_CLIP = 10.0
 # Rows of the table for an update, and at most. A rollout that comes to its end begins it again.
 _ROWS, _MOST_ROWS = 350, 250_000
 _WINDOWS_TO_SCALE = 8
@@ -50,9 +56,9 @@ class PolicyTraining:
         scenarios, shape, plan, rng = self._scenarios, self._shape, context.plan, context.rng
         weights, scales = shape.initial(rng, plan.memory), None
         plain = np.zeros(shape.features), np.ones(shape.features)
-        for length, share, guidance in K["phases"]:
+        for length, share, guidance in _PHASES:
             window, budget = max(round(length * plan.window), 2), context.budget.share(share)
-            run_length = K["run"] * max(length * scenarios.law.task.samples, 2 * window)
+            run_length = max(length * scenarios.law.task.samples, 2 * window)
             rows = int(min(_ROWS * budget.expected_steps + 10 * run_length, _MOST_ROWS))
             table = scenarios.table(rng, rows, run_length)
             loop, starts = (
@@ -71,14 +77,7 @@ class PolicyTraining:
                 weights, cost = point.weights, problem.training_error()
                 budget.record(point.step, cost, cost)
         network = shape.network(_for_other_scales(shape, weights.astype(float), new, plain))
-        n = len(scenarios.law._actuators.manipulated)
-        from dataclasses import replace
-
-        r = network.readout
-        return Policy(
-            scenarios.features,
-            replace(network, readout=type(r)(r.weight[:, :n].copy(), r.bias[:n].copy())),
-        )
+        return Policy(scenarios.features, network)
 
     def _scales(self, weights: Floats, loop: Loop, shard: Rollouts) -> tuple[Array, Array]:
         """Return the centre and the gain that standardise the features under these weights."""
@@ -129,7 +128,7 @@ class _Descent:
 
     def _window(self, shard: Rollouts) -> None:
         self._costs.append(roll_out(self._optimiser.weights, self._loop, shard, self._guidance))
-        roll_back(self._optimiser.weights, self._loop, shard, K["clip"])
+        roll_back(self._optimiser.weights, self._loop, shard, _CLIP)
 
     def weights(self) -> Floats:
         return self._optimiser.average.copy()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.training import flash
 from nlox_ctrl.training.job import Job
 from nlox_ctrl.training.plan import guard_plan, smaller_plans
@@ -25,7 +24,7 @@ def size_guard(job: Job) -> None:
         model = flash.with_any_linear(model, 1)
     if (least := flash.flash_of(model, job.plan)) > plan.flash:
         what = "The observer to start from" if job.old else "The smallest observer of these signals"
-        raise NloxError(
+        raise flash.TooLarge(
             f"{what} needs {least:,} bytes of flash, and the limit is {plan.flash:,}. Allow that "
             f"much, or {'train afresh' if job.old else 'leave out some signals'}."
         )
