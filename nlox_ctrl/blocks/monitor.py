@@ -305,7 +305,7 @@ class Check:
         recent = ops.store(recent, advance(recent, rate, self._values))
         moving = ops.any(ops.less(limits.still, ops.abs(self._values - recent)))
         counted = moving + self._dead + self._same * (1 - limits.rests)
-        counted = ops.minimum(counted, self._given * (1.0 * (limits.stuck_after < NEVER)))
+        counted = ops.minimum(counted, self._given * (limits.stuck_after < NEVER).astype(float))
         repeats = ops.memory(counted.width, limits.stuck_after + 2)
         more = ops.minimum(repeats + counted, limits.stuck_after + 1)
         self.repeats = ops.store(repeats, ops.maximum(self._same, self._flat * self._given) * more)

@@ -25,7 +25,7 @@ from nlox_ctrl.core.signals import Channels, Signals, Status
 from nlox_ctrl.estimator import BlockEstimator
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.storage import StoredPlant
-from nlox_ctrl.tape.recorder import Port, Recorder, Tape, Value
+from nlox_ctrl.tape.recorder import Operand, Port, Recorder, Tape, Value
 
 # The estimate passes a limit if it is beyond by this share of the signal's usual range.
 _PASSED = 0.02
@@ -88,7 +88,7 @@ class LearnedController(Controller):
         return f"Controller(learned, {self._law.plant.name!r}, setpoints={self.setpoint_ranges})"
 
     @property
-    def signals(self) -> Signals:  # type: ignore[override]
+    def signals(self) -> Signals:
         inputs = replace(self._policy.features.u, mean=self._law._actuators.initial)
         return self.estimator.signals._replace(u=inputs)
 
@@ -102,7 +102,7 @@ class LearnedController(Controller):
         asked = ops.input(Port("setpoints", group, "Wanted now; NaN holds the inputs"))
         kept, size = ops.memory(len(self.u_names)), features.u.span
         last, given = kept * size + inputs.initial, ops.finite(ops.u_prev)
-        is_known = 1.0 * np.isin(range(kept.width), inputs.known)
+        is_known = np.isin(range(kept.width), inputs.known).astype(float)
         found = block.trace(ops.reading(ops.y, ops.select(given + is_known, ops.u_prev, last)))
 
         rejected = Status.MEASUREMENT_REJECTED | Status.INPUT_REJECTED
@@ -143,6 +143,7 @@ class LearnedController(Controller):
         """1 if a limited state's estimate, or a limited output's reading, is beyond its limit."""
         plant, task = self._law.plant, self._law.task
         sizes, flags = Costs(plant, task).limit_sizes, [ops.widen(0.0, 1)]
+        counts: Operand
         for name, (low, high) in task.limits.items():
             if name in plant.x_names:
                 value, counts = ops.column(found.x_hat, plant.x_names.index(name)), 1.0

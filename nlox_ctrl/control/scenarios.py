@@ -106,7 +106,7 @@ def overrides(rng: np.random.Generator, samples: int) -> Array:
 def _events(rng: np.random.Generator, samples: int, share: float, longest: int) -> Array:
     """Return 1 during events whose lengths spread evenly on a log scale, and else 0."""
     lengths = (longest ** rng.random(samples)).astype(int) * (rng.random(samples) < share)
-    return 1.0 * (np.maximum.accumulate(np.arange(samples) + lengths) > np.arange(samples))
+    return (np.maximum.accumulate(np.arange(samples) + lengths) > np.arange(samples)).astype(float)
 
 
 class Scenarios:
@@ -152,9 +152,12 @@ class Scenarios:
         def normal(deviations: Array) -> Array:
             return rng.normal(size=(samples, len(deviations))) * deviations
 
-        steady = ~np.diff(wanted, axis=0, prepend=0).any(axis=1)
+        steady: Any = ~np.diff(wanted, axis=0, prepend=0).any(axis=1)
         return Row(
-            *(1.0 * flags[:, None] for flags in (steady, restart, wake, manual)),
+            steady=1.0 * steady[:, None],
+            restart=1.0 * restart[:, None],
+            wake=1.0 * wake[:, None],
+            manual=manual[:, None],
             x0=self._x0[rng.integers(_FIRST_STATES, size=samples)],
             u0=u0,
             u=u,
@@ -172,7 +175,7 @@ class Scenarios:
         for i in self.law._actuators.known:
             values = MixedSteps()(rng, samples, plant.inputs[i].bounds)
             if levels := task.known_inputs.get(plant.u_names[i]):
-                rows = np.arange(samples) % task.samples * len(levels) // task.samples
+                rows = np.arange(samples) % task.samples * np.size(levels) // task.samples
                 values = np.where(as_stated, np.take(levels, rows), values)
             columns.append(values)
         return np.reshape(columns, (-1, samples)).T
@@ -269,13 +272,10 @@ class Operation:
     ) -> None:
         inputs, self._drawn, self._policy = scenarios.law._actuators, drawn, policy
         self._known, self._danger = inputs.known, Buffered(scenarios.danger)
-        self._setpoints, self._manual = (
-            scenarios.setpoints(rng, len(drawn)),
-            overrides(rng, len(drawn)),
-        )
-        drawn[:, inputs.known] = scenarios.known_inputs(
-            rng, np.full(len(drawn), rng.random() < 0.5)
-        )
+        self._setpoints = scenarios.setpoints(rng, len(drawn))
+        self._manual = overrides(rng, len(drawn))
+        as_stated = np.full(len(drawn), rng.random() < 0.5)
+        drawn[:, inputs.known] = scenarios.known_inputs(rng, as_stated)
         self.first_inputs = self._u = drawn[0].copy()
         if rng.random() < 0.5:
             self._u[inputs.manipulated] = inputs.initial[inputs.manipulated]

@@ -143,13 +143,13 @@ def step_functions(problem: Problem) -> tuple[ca.Function, ca.Function]:
     forecast = ca.MX.sym("forecast", len(problem.actuators.known), samples)
     y = ca.MX.sym("y", len(plant.outputs))
     unknown = (ca.MX(ca.DM.nan(*symbol.shape)) for symbol in (forecast, y))
-    more = [state, x_hat, u_prev, preview, margins, forecast, y]
+    more = state, x_hat, u_prev, preview, margins, forecast, y
     tuning = ca.MX.sym("tuning", len(problem.tuning.names))
     tuned = [tuning] * bool(tuning.numel())
 
-    def function(name: str, symbols: list[Any], names: list[str], results: Any) -> ca.Function:
+    def function(name: str, symbols: Any, names: list[str], results: Any) -> ca.Function:
         names = [*names, *["tuning"] * len(tuned)]
-        return ca.Function(name, symbols + tuned, results, names, _RESULTS)
+        return ca.Function(name, [*symbols, *tuned], results, names, _RESULTS)
 
     ahead = function("mpc_ahead", more, [*_ARGUMENTS, "forecast", "y"], step(*more, tuning))
     held = ca.repmat(setpoints, 1, samples)

@@ -20,7 +20,7 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Upsets
 from nlox_ctrl.plants.sampled import typical_sizes
 from nlox_ctrl.plants.signals import InputSignal
-from nlox_ctrl.plants.simulation import Controller, policy_maker, simulate, simulate_runs
+from nlox_ctrl.plants.simulation import Controller, simulate, simulate_under
 from nlox_ctrl.plants.variables import Interval, interval
 
 _RUNS = 48
@@ -206,11 +206,8 @@ class Task:
 
         An estimator that is trained or tuned on these runs learns not to be misled by them.
         """
-        policies, upsets = (
-            policy_maker(controller, plant),
-            occasional_upsets(plant, self.disturbances),
-        )
-        return simulate_runs(plant, runs, samples, seed, inputs, tolerance, policies, upsets)
+        upsets = occasional_upsets(plant, self.disturbances)
+        return simulate_under(controller, plant, runs, samples, seed, inputs, tolerance, upsets)
 
     def _levels(self, what: str, value: Any) -> tuple[float, ...]:
         levels = np.atleast_1d(as_floats(what, value))

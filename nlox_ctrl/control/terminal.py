@@ -49,7 +49,7 @@ class Regulator:
         best, traces, self._gains = np.zeros(step.shape), [0.0], list[Array]()
         while len(self._gains) < _FOREVER and traces[-1] < 1e30:
             reach = self._moves.T @ (self._stage + best)
-            gain = np.linalg.lstsq(self._effort + reach @ self._moves, reach @ step, rcond=None)[0]
+            gain: Any = np.linalg.lstsq(self._effort + reach @ self._moves, reach @ step, None)[0]
             self._gains.append(gain)
             traces.append((best := self._cost_under(gain, best)).trace())
             if 0 < traces[-1] < (1 + 1e-9) * traces[(len(traces) - 1) // 2]:

@@ -130,7 +130,8 @@ def trial_of(controller: Controller, policy: Policy) -> Trial:
     """Run it. The MPC gets no preview either."""
     law = controller._law
     plant, whole = law.plant, replace(law.task, preview=False)
-    task, loops = shortened(whole, plant, _MOST_SAMPLES), {LEARNED: [], REFERENCE: []}
+    task = shortened(whole, plant, _MOST_SAMPLES)
+    loops: dict[str, list[LoopResult]] = {LEARNED: [], REFERENCE: []}
 
     def runs(of: Controller) -> list[LoopResult]:
         return [result_of(Loop(plant, of._law, seed, None, task), of) for seed in _SEEDS]

@@ -125,7 +125,7 @@ class Tuning:
 
 def _entries(key: str, by_name: Mapping[str, Any]) -> dict[str, float]:
     """Return the numbers by their flat names. A pair is a low and a high side."""
-    flat = {}
+    flat: dict[str, float] = {}
     for name, value in by_name.items():
         sides = (".low", ".high") if np.ndim(value) else ("",)
         flat |= {f"{key}.{name}{side}": v for side, v in zip(sides, np.ravel(value), strict=True)}

@@ -44,6 +44,8 @@ class Trajectory:
     rotations: tuple[tuple[str, ...], ...] = ()
     # Whether its log had each input in the row of its effect.
     _same_row = False
+    # How `simulate` made it under a controller. A part or a copy of it is plain data.
+    _origin = None
 
     def __init__(
         self,
@@ -130,6 +132,9 @@ class Trajectory:
             changes[key] = {n: v for n, v in getattr(self, key).items() if n in left + self.x_names}
         return with_values(self, **changes)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_origin": None}
+
     def __repr__(self) -> str:
         return (
             f"Trajectory({len(self)} samples, dt={self.dt:g}, y={list(self.y_names)}, "
@@ -140,7 +145,7 @@ class Trajectory:
 def with_values(run: Trajectory, **fields: Any) -> Trajectory:
     """Return a copy with other fields, unchecked: a short part would look transposed."""
     copy = object.__new__(Trajectory)
-    vars(copy).update(vars(run), **fields)
+    vars(copy).update(run.__getstate__(), **fields)
     return copy
 
 

@@ -6,14 +6,14 @@ import functools
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.core.threads import thread_count
-from nlox_ctrl.core.trajectory import Trajectory
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Upsets
@@ -152,11 +152,39 @@ def simulate(
     whose set-points then move at random, or a function `now -> inputs` that is called at each
     sample. `now.x`, `now.y` and `now.u` hold the states, the readings and the values that `inputs`
     drew, by name; `now.k` and `now.t` the sample and its time; `now.rng` is the run's random
-    generator, and `now.memory` a dict that lasts for the run.
+    generator, and `now.memory` a dict that lasts for the run. `train` calls it again, for further
+    runs in which it gets the observer's estimates in place of the states.
     """
-    return simulate_runs(
-        plant, runs, samples, seed, inputs, tolerance, policy_maker(controller, plant)
-    )
+    return simulate_under(controller, plant, runs, samples, seed, inputs, tolerance)
+
+
+class Origin(NamedTuple):
+    """How a run was made under feedback. `simulate` takes `runs`, `seed` and `make_policy`."""
+
+    plant: Plant
+    make_policy: PolicyMaker
+    simulate: Callable[..., list[Trajectory]]
+
+
+def simulate_under(
+    controller: Controller | None,
+    plant: Plant,
+    runs: int,
+    samples: int,
+    seed: int,
+    inputs: InputSignal | Mapping[str, InputSignal] | None,
+    tolerance: float | None,
+    upsets: Upsets | None = None,
+) -> list[Trajectory]:
+    """Simulate under a user's controller, and tell each run how `train` can make more."""
+    make_policy = policy_maker(controller, plant)
+    settings: dict[str, Any] = {"inputs": inputs, "tolerance": tolerance, "upsets": upsets}
+    again = functools.partial(simulate_runs, plant, samples=samples, **settings)
+    made = again(runs=runs, seed=seed, make_policy=make_policy)
+    if make_policy is None:
+        return made
+    origin = Origin(plant, make_policy, again)
+    return [with_values(run, _origin=origin) for run in made]
 
 
 def simulate_runs(

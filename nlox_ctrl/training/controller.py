@@ -133,7 +133,7 @@ def _observer(scenarios: Scenarios, policy: Policy, seed: int, context: Context)
     if flash:
         tape = policy.tape(scenarios.law._actuators)
         # An export needs a status, and any output serves for the count.
-        left = flash - least_flash(replace(tape, outputs=tape.outputs | {"status": 0}))
+        left = flash - least_flash(replace(tape, outputs={**tape.outputs, "status": 0}))
         plan = replace(_OBSERVER, stages=1, depth=1, flash=max(left, 1))
     with warnings.catch_warnings():
         # Advice on the data is of no use to one who did not make it.

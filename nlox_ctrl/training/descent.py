@@ -31,7 +31,7 @@ class Checkpoint(NamedTuple):
 
 
 def checkpoints(
-    problem: Problem, rate: float, budget: Budget, spacing: float = 1.7
+    problem: Engine, rate: float, budget: Budget, spacing: float = 1.7
 ) -> Iterator[Checkpoint]:
     """Spend the budget, and yield the weights now and then, and at the end.
 

@@ -44,12 +44,9 @@ class PolicyTraining:
     """Compiles the loop, so that this does not eat a budget in seconds."""
 
     def __init__(self, scenarios: Scenarios, plan: Plan) -> None:
-        self._scenarios, self._codes, count = (
-            scenarios,
-            codes_of(scenarios.step),
-            scenarios.feature_count,
-        )
-        self._shape = Architecture.planned(plan, count, scenarios.step.numel_in(1))
+        self._scenarios, self._codes = scenarios, codes_of(scenarios.step)
+        sizes = scenarios.feature_count, scenarios.step.numel_in(1)
+        self._shape = Architecture.planned(plan, *sizes)
         self.fit(Context(plan, np.random.default_rng(0), Budget(steps=1)))
 
     def fit(self, context: Context) -> Policy:
@@ -61,10 +58,8 @@ class PolicyTraining:
             run_length = max(length * scenarios.law.task.samples, 2 * window)
             rows = int(min(_ROWS * budget.expected_steps + 10 * run_length, _MOST_ROWS))
             table = scenarios.table(rng, rows, run_length)
-            loop, starts = (
-                Loop(*self._codes, np.hstack(table), *(scales or plain)),
-                np.flatnonzero(table.restart),
-            )
+            loop = Loop(*self._codes, np.hstack(table), *(scales or plain))
+            starts = np.flatnonzero(table.restart)
             shards = [
                 rollouts_of(loop, shape, window, rng.choice(starts, LANES)) for _ in range(SHARDS)
             ]
@@ -124,7 +119,7 @@ class _Descent:
             other = self._pool and self._pool.submit(self._window, self._shards[1])
             self._window(self._shards[0])
             other.result() if other else self._window(self._shards[1])
-            self._optimiser.step(sum(shard.gradient for shard in self._shards), rate)
+            self._optimiser.step(self._shards[0].gradient + self._shards[1].gradient, rate)
 
     def _window(self, shard: Rollouts) -> None:
         self._costs.append(roll_out(self._optimiser.weights, self._loop, shard, self._guidance))

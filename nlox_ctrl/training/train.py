@@ -10,8 +10,10 @@ from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.paper.design import PaperDesign
 from nlox_ctrl.training.job import DEFAULT_FALSE_ALARMS, Request
+from nlox_ctrl.training.own_loop import with_own_loop
 from nlox_ctrl.training.plan import Plan
 from nlox_ctrl.training.recipes import learn
+from nlox_ctrl.training.retraining.measuring import checksums
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant
@@ -48,7 +50,9 @@ def train(
 
     Args:
         runs: Runs of any lengths, with NaN for missing values. With no states `x`, the result is
-            a latent observer with a model that predicts the outputs.
+            a latent observer with a model that predicts the outputs. Runs that `simulate` made
+            under a controller are joined by half as many more, in which that controller acts on
+            a first observer's estimates.
         seed: With `steps`, or with no budget, the same seed repeats the result exactly.
         seconds: Spend up to about this much wall time, not counting imports and compilation.
         steps: Make this many updates, or fewer where more would only overfit. With no budget,
@@ -102,7 +106,13 @@ def train(
         lab_delay=lab_delay,
     )
     if plant is None:
-        observer = learn(runs, held, request)
+        further, request = with_own_loop(runs, request)
+        observer = learn(runs + further, held, request)
+        if further:
+            observer.info["own_loop_runs"] = len(further)
+        if further and start is None:
+            # The user has these runs alone to know it by.
+            observer.info["checksums"] = checksums(runs)
     else:
         # Training from logs alone needs no CasADi.
         from nlox_ctrl.training.grey_box.recipe import GREY_BOX, GreyBox

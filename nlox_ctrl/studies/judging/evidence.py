@@ -25,6 +25,7 @@ from nlox_ctrl.studies.judging.replay import (
     spread_out,
     with_lab_feedback,
 )
+from nlox_ctrl.training.retraining.measuring import share_found
 
 BINS = 30
 MAX_VALUES = 100_000
@@ -92,7 +93,12 @@ def measure_coverage(
 
 
 def is_training_data(observer: Observer, runs: Sequence[Trajectory]) -> bool:
-    """Tell whether `runs` are all that the observer was trained on, by their limits and means."""
+    """Tell whether `runs` are all that the observer was trained on, by their limits and means.
+
+    Where training added runs of its own, only the checksums tell.
+    """
+    if observer.info.get("own_loop_runs"):
+        return share_found(observer.info["checksums"], runs) == 1
     sensors = observer.signals.y
     for i, name in enumerate(sensors.names):
         if sensors.periods[i]:

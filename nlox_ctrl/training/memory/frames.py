@@ -149,7 +149,7 @@ class _Fit:
 
         The turn's offset stays: fitted to the bias of these runs, it would mislead on others.
         """
-        turns, drives = start.turn.weight.any(axis=1), start.drive.weight.any(axis=1)
+        turns, drives = (np.abs(d.weight).sum(axis=1) > 0 for d in (start.turn, start.drive))
         layers = start.turn.weight[turns], start.drive.weight[drives], start.drive.bias
         logs = np.log([*start.rates, start.bias_rate, start.rest])
         parts = *layers, start.weights, logs, mixture

@@ -147,7 +147,9 @@ def roll_back(weights: Floats, loop: Loop, own: Rollouts, clip: float) -> None:
     later, part = registers[loop.step.arguments :][:size], np.empty_like(own.gradient)
     end, kept, squares = work.carried.copy(), np.empty(LANES), 0.0
     by_state = np.empty((size, LANES))
-    later.fill(0), work.later.fill(0), own.gradient.fill(0)
+    later.fill(0)
+    work.later.fill(0)
+    own.gradient.fill(0)
     limit = clip * clip * own.usual[0] if own.usual[0] else math.inf
     for k in range(len(own.given) - 1, -1, -1):
         given = own.given[k]
