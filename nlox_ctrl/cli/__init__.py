@@ -17,8 +17,8 @@ from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.version import VERSION
 
 COMMANDS = (
-    "demo simulate inspect identify train tune calibrate estimate compare export diagnose paper "
-    "sweep"
+    "demo simulate inspect identify train train-controller tune calibrate estimate compare export "
+    "diagnose paper sweep"
 ).split()
 BAD_INPUT = 2
 
@@ -29,7 +29,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name in COMMANDS:
-    app.command(_name)(importlib.import_module(f"{__name__}.{_name}").command)
+    app.command(_name)(importlib.import_module(f"{__name__}.{_name.replace('-', '_')}").command)
 
 
 def _print_version(asked: bool) -> None:

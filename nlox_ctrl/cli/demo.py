@@ -24,7 +24,8 @@ def command(
     plant: Annotated[str, typer.Argument(help=PLANT_HELP)] = "williams-otto",
     out: Annotated[Path, typer.Option("--out", "-o", help="The output folder.")] = DEFAULT_OUT,
     seconds: Annotated[
-        float | None, typer.Option(help=f"The time to train for. [default: {DEFAULT_SECONDS:g}]")
+        float | None,
+        typer.Option(help=f"The time for each training. [default: {DEFAULT_SECONDS:g}]"),
     ] = None,
     steps: Annotated[
         int | None, typer.Option(help="Train for this many updates instead, which repeats exactly.")
@@ -41,8 +42,9 @@ def command(
 ) -> None:
     """Simulate a plant, train an observer, compare it, export it, close the loop, and report.
 
-    If the plant's file has a task, the whole controller is also written as C, in firmware/.
-    A plant with more than 12 states gets 90 runs and one loop by default.
+    If the plant's file has a task, two whole controllers are also written as C, in firmware/: the
+    observer with the MPC, and a learned one that needs no solver. A plant with more than 12 states
+    gets no learned controller, and 90 runs and one loop by default.
 
     \b
     Examples:
@@ -58,7 +60,7 @@ def command(
     model, module = find_plant(plant)
 
     from nlox_ctrl.report import write_report
-    from nlox_ctrl.studies.demo import FIRMWARE, DemoSettings, is_large, run_demo
+    from nlox_ctrl.studies.demo import CONTROLLER, FIRMWARE, DemoSettings, is_large, run_demo
 
     usual_runs, usual_loops = (90, 1) if is_large(model) else (200, 2)
     settings = DemoSettings(
@@ -83,11 +85,13 @@ def command(
         loops=demo.loops,
         title=f"Observer for {model.name}",
         note=demo.note,
+        controller=demo.controller,
     )
     results = demo.to_dict() | {"plant": model.name, "settings": dataclasses.asdict(settings)}
     results["verdict"] = dataclasses.asdict(verdict)
     write_json(out / "results.json", results)
 
     typer.echo(f"{demo}\n\n{verdict}\n")
-    beside = [*FILES[1:], *([f"{FIRMWARE}/"] if demo.firmware else [])]
+    beside = [*FILES[1:], *[CONTROLLER] * bool(demo.controller)]
+    beside += [f"{FIRMWARE}/"] * bool(demo.firmware or demo.controller)
     typer.echo(f"Open {out / FILES[0]}. Beside it: {', '.join(beside)}.")

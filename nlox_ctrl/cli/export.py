@@ -127,7 +127,7 @@ def command(
     back_off: BackOff = None,
     hold_on: HoldOn = None,
 ) -> None:
-    """Export an observer or a filter to ONNX, CasADi, C or an FMU, and check the export.
+    """Export an estimator or a controller to ONNX, CasADi, C or an FMU, and check the export.
 
     \b
     Examples:

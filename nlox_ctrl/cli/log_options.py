@@ -167,3 +167,7 @@ def check_output(path: Path, sources: Iterable[Path]) -> None:
     ):
         raise NloxError(f"{path} is read by this command and would be lost. Choose another name.")
     check_writable(path)
+
+
+def report_beside(out: Path) -> Path:
+    return out.with_suffix(".report.html" if out.suffix == ".html" else ".html")

@@ -379,7 +379,7 @@ def command(
         names = (dict.fromkeys(map(str.strip, group.split(","))) for group in groups or ())
         declared[key] = [[*by_signal(group, named.x_names)] for group in names] or None
     log_options.check_output(out, data.files)
-    page = out.with_suffix(".report.html" if out.suffix == ".html" else ".html")
+    page = log_options.report_beside(out)
     for path in filter(None, [page if report else None, checkpoint]):
         log_options.check_output(path, data.files)
 

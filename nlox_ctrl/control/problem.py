@@ -202,7 +202,9 @@ class Problem:
         excesses = self.equations(at._replace(slacks=0 * at.slacks, margins=0 * at.margins))[3]
         each = ca.Function("excess", list(at), [ca.mmax(ca.vertcat(0, excesses))])
         each = each.expand() if self.scalar else each
-        worst = ca.mmax(each.map(self.timeline.intervals)(*given))
+        # CasADi writes invalid C for a repetition of nothing.
+        parts = (part if part.numel() else ca.MX() for part in given)
+        worst = ca.mmax(each.map(self.timeline.intervals)(*parts))
         return ca.Function("worst_excess", [self.nlp["x"], self.nlp["p"]], [worst])
 
     def inputs(self, unknowns: Any) -> Any:

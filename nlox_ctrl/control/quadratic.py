@@ -29,7 +29,7 @@ _CALLED = {"never_inline": True}
 _OPTIMAL, _ACCEPTABLE = 2e-5, 2e-3
 # In single precision, stiffer constraints swamp the Hessian. The limit does not move the solution.
 _STIFFEST = 1e5
-_INTERIOR_STEPS, _TO_THE_BOUNDARY, _GAP = 25, 0.99, 1e-9
+_INTERIOR_STEPS, _TO_THE_BOUNDARY, _GAP = 50, 0.99, 1e-9
 
 
 class QuadraticProgram(NamedTuple):

@@ -103,8 +103,7 @@ def points_step(problem: Problem, ramps: Array, guess: Any, d: Any) -> list[Any]
 def _stages(problem: Problem, guess: Any) -> tuple[_Stage, list[Any]]:
     """Return an interval's equations, and what each interval depends on."""
     count, given = problem.timeline.intervals, problem.by_interval(guess)
-    columns = [part if part.size2() == count else ca.repmat(part, 1, count) for part in given]
-    rows = [part for part in columns if part.numel()]
+    rows = [ca.repmat(part, 1, count // part.size2()) for part in given if part.numel()]
     data = ca.horzsplit(ca.vertcat(*rows, ca.DM(np.arange(count) == count - 1).T))
     return _Stage(problem, [part.size1() for part in given]), data
 
@@ -339,9 +338,8 @@ class _Iteration:
         problem, inputs = self._problem, self._problem.actuators
         gaps = np.diff(self._knots) * problem.settings.stride
         most = np.outer(gaps, inputs.rate[inputs.manipulated] / self._ranges)
-        binding = np.flatnonzero(
-            most < (np.inf if problem.tuning.names else problem.widths)
-        ).tolist()
+        widths = np.inf if problem.tuning.names else problem.widths
+        binding = np.flatnonzero(most < widths).tolist()
         tuned = ca.vec(self._rates @ ca.DM(gaps).T) if binding else ca.DM(0, 1)
         return ca.sparsify(ca.DM(steps))[binding, :], tuned[binding, 0]
 

@@ -26,7 +26,8 @@ from nlox_ctrl.filters import tune
 
 LEARNED, REFERENCE = "learned", "mpc"
 _SEEDS, _MOST_SAMPLES, _MOST_SETPOINTS = range(9000, 9004), 600, 8
-_TUNING_TRIALS = 20
+# With fewer, the search ends before it tries the noise of each state.
+_TUNING_TRIALS = 100
 # The cost, divided by the MPC's, from which it warns and from which it refuses.
 _WORSE, _MUCH_WORSE = 1.2, 2.0
 # A state that the task leaves to drift has a pole at 1, give or take rounding.
@@ -85,7 +86,9 @@ class Trial:
         for key, found in self.to_dict()["loops"].items():
             cells = ["diverged", *["-"] * (2 + len(limits))]
             if found:
-                cells = [f"{found['cost']:.4g}", f"{found['worst']:.4g}", f"{found['flagged']:.1%}"]
+                # The EKF was tuned for its cost, on too few runs to set its alarms.
+                flagged = f"{found['flagged']:.1%}" if key == LEARNED else "-"
+                cells = [f"{found['cost']:.4g}", f"{found['worst']:.4g}", flagged]
                 cells += [
                     f"{v['share']:.1%}, by {v['largest']:.3g}" for v in found["violations"].values()
                 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,7 +45,7 @@ class Trajectory:
     # Whether its log had each input in the row of its effect.
     _same_row = False
     # How `simulate` made it under a controller. A part or a copy of it is plain data.
-    _origin = None
+    _origin: ClassVar[Any] = None
 
     def __init__(
         self,

@@ -24,7 +24,8 @@ OPERATIONS = """copy abs tanh sigmoid exp floor sin cos sqrt least sums dense
 WIDTH_BITS, IS_CONSTANT, IS_REPEATED = 11, 0x8000, 0x4000
 _BYTE = 256
 _ENTRYWISE = {*OPERATIONS} - {"least"}
-_OWNING = {*_ENTRYWISE, *INPUTS, "concat", "input"}
+# A concatenation shares its memory with its parts, which others may still read.
+_OWNING = {*_ENTRYWISE, *INPUTS, "input"}
 
 
 class _Place(NamedTuple):
@@ -157,7 +158,10 @@ class _Writer:
             ones = (np.argwhere(matrix) @ [_BYTE, 1]).tolist()
             self._emit("sums", columns, home, row, len(ones), *ones)
         elif np.array_equal(whole * unit, matrix):
-            self._emit("dense16", columns, home, row, self._constant(np.array([unit])), rows)
+            # It is not shared, so that the size does not depend on the weights.
+            own = _Place(None, len(self.constants), repeated=True)
+            self.constants.append(unit)
+            self._emit("dense16", columns, home, row, own, rows)
             self.weights["dense16"].append(whole.T.ravel())
         else:
             self._emit("dense", columns, home, row, rows)

@@ -223,6 +223,9 @@ def tolerance_of(observer: Exportable, double: bool) -> Tolerance:
     if is_controller(observer) and not double:
         # Few actuators resolve more, and computing in double is far slower on a small processor.
         return replace(FLOAT, promised=_CONTROLLER_IN_FLOAT)
+    if has_solver(observer):
+        # The solver stops at a tolerance, and rounding can make it stop a step sooner.
+        return replace(FLOAT, advice=DOUBLE.advice)
     if double and noun(observer) != "observer":
         # A filter's gain can be high for a while, which magnifies rounding.
         return replace(DOUBLE, promised=_FILTER_IN_DOUBLE)

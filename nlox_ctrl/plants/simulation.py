@@ -161,7 +161,6 @@ def simulate(
 class Origin(NamedTuple):
     """How a run was made under feedback. `simulate` takes `runs`, `seed` and `make_policy`."""
 
-    plant: Plant
     make_policy: PolicyMaker
     simulate: Callable[..., list[Trajectory]]
 
@@ -183,7 +182,7 @@ def simulate_under(
     made = again(runs=runs, seed=seed, make_policy=make_policy)
     if make_policy is None:
         return made
-    origin = Origin(plant, make_policy, again)
+    origin = Origin(make_policy, again)
     return [with_values(run, _origin=origin) for run in made]
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.control.closed_loop import LoopResult
+from nlox_ctrl.control.learned import LearnedController
+from nlox_ctrl.control.trial import Trial
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name
 from nlox_ctrl.core.trajectory import Trajectory, check_names
 from nlox_ctrl.observer import Observer
@@ -27,6 +29,15 @@ def checked_comparison(comparison: Any) -> Comparison:
     if not isinstance(comparison, Comparison):
         raise NloxError(f"comparison must come from nc.compare; got {_kind(comparison)}.")
     return comparison
+
+
+def checked_trial(controller: Any) -> Trial:
+    if not isinstance(controller, LearnedController):
+        raise NloxError(
+            f"controller must come from nc.train_controller; got {_kind(controller)}. For an MPC, "
+            "pass its observer, and results of nc.closed_loop as loops=."
+        )
+    return controller.trial
 
 
 def checked_loops(loops: Any) -> dict[str, list[LoopResult]]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.control.closed_loop import LoopResult
+from nlox_ctrl.control.trial import Trial
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.metrics import SETTLED_FROM
@@ -272,3 +273,19 @@ def loop_chart(loops: Mapping[str, LoopResult]) -> Chart:
     if first.limits:
         legend["soft limit"] = LIMIT
     return Chart(panels, legend)
+
+
+def trial_chart(trial: Trial) -> Chart:
+    """The first run of the learned controller and of the MPC, and the learned loop's poles."""
+    chart = loop_chart({name: runs[0] for name, runs in trial.loops.items() if runs})
+    poles = np.concatenate([found for _, found in trial.poles])
+
+    def draw(axes: Axes) -> None:
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        REFERENCE.plot(axes, circle.real, circle.imag)
+        axes.plot(poles.real, poles.imag, linestyle="", marker="x", color=LEARNED.colour)
+        axes.set_aspect("equal", adjustable="datalim")
+
+    alt = "The poles of the learned loop at each set-point, and the unit circle."
+    panel = Panel(draw, "Poles of the learned loop", "real part", "imaginary part", alt)
+    return Chart([*chart.panels, *[panel] * bool(len(poles))], chart.legend)

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.control.closed_loop import LoopResult, Loops
+from nlox_ctrl.control.controller import Controller
+from nlox_ctrl.control.trial import LEARNED
 from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.core.files import PathLike, write_file
 from nlox_ctrl.core.metrics import SETTLED_FROM
@@ -31,7 +33,7 @@ MAX_BAND_PANELS = 3
 def write_report(
     path: PathLike,
     *,
-    observer: Observer,
+    observer: Observer | None = None,
     runs: Trajectory | Iterable[Trajectory] | None = None,
     test_runs: Trajectory | Iterable[Trajectory] | None = None,
     comparison: Comparison | None = None,
@@ -40,6 +42,7 @@ def write_report(
     name: str = "learned",
     title: str | None = None,
     note: str = "",
+    controller: Controller | None = None,
 ) -> Verdict:
     """Judge an observer, write the evidence as one offline HTML file, and return the verdict.
 
@@ -55,8 +58,17 @@ def write_report(
         name: The observer's name in `comparison` and `loops`.
         title: The heading of the page.
         note: Text to put under it, such as where the data came from.
+        controller: From `train_controller`. Its trial is shown too. With no `observer`, its own
+            estimate and status are judged, by default on the runs of that trial.
     """
-    arguments.checked_observer(observer)
+    trial = None if controller is None else arguments.checked_trial(controller)
+    if controller and trial and observer is None:
+        observer, title = (
+            controller.estimator,
+            title or f"Controller for {controller._law.plant.name}",
+        )
+        test_runs = [loop.run for loop in trial.loops[LEARNED]] if test_runs is None else test_runs
+    observer = arguments.checked_observer(observer)
     if runs is None and test_runs is None:
         raise NloxError("A report needs data: pass the training runs, test_runs, or both.")
     seen = [] if runs is None else matching_runs(observer, runs)
@@ -87,6 +99,9 @@ def write_report(
         loops=closed,
         name=name,
         charts=_charts(observer, evidence, comparison, closed, name),
+        trial=trial,
+        trial_chart=trial and charts.trial_chart(trial),
+        is_controller=observer is getattr(controller, "estimator", None),
         tables=tables,
         importance=found and importance.as_rows(found),
         retraining=observer.info.get("retraining", {}).get("errors")

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from nlox_ctrl.control import MPC, Controller, Task
 from nlox_ctrl.control.augmentation import with_unknowns
 from nlox_ctrl.control.closed_loop import TRUE_STATE, LoopResult, closed_loop, mean_cost
+from nlox_ctrl.control.learned import LearnedController
 from nlox_ctrl.core.errors import NloxError, NloxWarning
-from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.text import aligned, listing
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.export import to_c, to_casadi, to_onnx
 from nlox_ctrl.filters import tune
@@ -21,9 +22,10 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import Controller as Stabiliser
 from nlox_ctrl.plants.simulation import simulate
 from nlox_ctrl.studies.comparison import Comparison, compare
+from nlox_ctrl.training.controller import train_controller
 from nlox_ctrl.training.train import train
 
-FIRMWARE = "firmware"
+FIRMWARE, CONTROLLER = "firmware", "controller.nlox"
 TRAINING_RUNS_A_TEST = 8
 LARGE_ABOVE = 12  # states
 _LARGE_PLANT_TUNING: dict[str, Any] = {"trials": 20, "samples": 400}
@@ -45,7 +47,8 @@ class DemoSettings:
 class Demo:
     """What the demo made. A loop that diverged has no runs; `note` describes the data.
 
-    `firmware` holds the loops of the controller that was written as C, if one was.
+    `firmware` holds the loops of the observer and the MPC as they were written in C, if they were.
+    `controller` is the learned one, unless there is no task or it was refused.
     """
 
     observer: Observer
@@ -55,6 +58,7 @@ class Demo:
     loops: dict[str, list[LoopResult]]
     note: str
     firmware: list[LoopResult]
+    controller: LearnedController | None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures as JSON data."""
@@ -66,7 +70,9 @@ class Demo:
             for name, runs in self.loops.items()
         }
         firmware = {"cost": mean_cost(self.firmware)} if self.firmware else None
-        return self.comparison.to_dict() | {"closed_loop": closed, "firmware": firmware}
+        trial = self.controller and self.controller.trial.to_dict()
+        loops = {"closed_loop": closed, "firmware": firmware, "learned_controller": trial}
+        return self.comparison.to_dict() | loops
 
     def __str__(self) -> str:
         costs = [
@@ -75,9 +81,11 @@ class Demo:
         ]
         if self.firmware:
             costs.append(f"the controller in {FIRMWARE}/ {mean_cost(self.firmware):.4g}")
-        return repr(self.comparison) + (
-            f"\n\nClosed-loop cost: {', '.join(costs)}" if costs else ""
-        )
+        parts = [repr(self.comparison), *[f"Closed-loop cost: {', '.join(costs)}"] * bool(costs)]
+        if self.controller:
+            trial = aligned(self.controller.trial.rows())
+            parts.append(f"A learned controller, with no solver, on further runs:\n{trial}")
+        return "\n\n".join(parts)
 
 
 def run_demo(
@@ -90,8 +98,9 @@ def run_demo(
 ) -> Demo:
     """Run each stage, and write the observer and its exports to `folder`.
 
-    With a `task`, the whole controller is written as C too. Without one, a task is made up; a
-    plant with no inputs has no loop. The runs are simulated under `stabiliser`, if there is one.
+    With a `task`, the observer and the MPC are written as C too, and so is a learned controller.
+    Without one, a task is made up; a plant with no inputs has no loop. The runs are simulated under
+    `stabiliser`, if there is one.
     """
     # Built first, so that a faulty task is refused before the long work.
     mpc = _mpc(plant, task) if settings.loops else None
@@ -120,7 +129,7 @@ def run_demo(
     estimators = {"learned": observer, "linear": linear, "ekf": ekf}
     comparison = compare(estimators, test_runs, training=runs)
 
-    loops, firmware = {}, []
+    loops, firmware, learned = {}, [], None
     if mpc is not None:
         announce("Closing the loop on the true state, the ONNX file and the EKF")
         feedback = {TRUE_STATE: None, "learned": folder / "observer.onnx", "ekf": ekf}
@@ -129,12 +138,15 @@ def run_demo(
         if task is not None:
             announce("Writing the observer and the MPC as one C function, and checking its loop")
             firmware = _firmware(observer, mpc, folder / FIRMWARE, seeds)
+        if task is not None and not is_large(plant):
+            announce("Learning a controller that needs no solver, and trying it beside the MPC")
+            learned = _learned(plant, task, folder, settings)
     note = "All runs are simulated, and the EKF has the very model that made them."
     if upsets:
         note += f" They hold unrecorded steps in {listing(upsets)}, which the EKF estimates too."
     if effort:
         note += " The EKF's tuning was cut short for this large plant; nc.tune may do better."
-    return Demo(observer, runs, test_runs, comparison, loops, note, firmware)
+    return Demo(observer, runs, test_runs, comparison, loops, note, firmware, learned)
 
 
 def is_large(plant: Plant) -> bool:
@@ -171,3 +183,18 @@ def _firmware(observer: Observer, mpc: MPC, folder: Path, seeds: range) -> list[
         warnings.warn(f"The controller was not written as C. {error}", NloxWarning, stacklevel=3)
         return []
     return loops
+
+
+def _learned(
+    plant: Plant, task: Task, folder: Path, settings: DemoSettings
+) -> LearnedController | None:
+    try:
+        budget = settings.seed, settings.seconds, settings.steps
+        controller = train_controller(plant, replace(task, preview=False), *budget, progress=False)
+        controller.save(folder / CONTROLLER)
+        to_c(controller, folder / FIRMWARE, "learned")
+    except NloxError as error:
+        reason = str(error).splitlines()[0]
+        warnings.warn(f"The demo has no learned controller. {reason}", NloxWarning, stacklevel=3)
+        return None
+    return controller

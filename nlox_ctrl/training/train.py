@@ -51,8 +51,8 @@ def train(
     Args:
         runs: Runs of any lengths, with NaN for missing values. With no states `x`, the result is
             a latent observer with a model that predicts the outputs. Runs that `simulate` made
-            under a controller are joined by half as many more, in which that controller acts on
-            a first observer's estimates.
+            under a controller are joined by more, in which that controller acts on the
+            observer's own estimates.
         seed: With `steps`, or with no budget, the same seed repeats the result exactly.
         seconds: Spend up to about this much wall time, not counting imports and compilation.
         steps: Make this many updates, or fewer where more would only overfit. With no budget,

@@ -115,11 +115,9 @@ def test_a_step_inside_another_gives_other_outputs(kind, tmp_path):
     np.testing.assert_allclose(regulator.moves, expected, atol=1e-6)
 
 
-def test_a_controller_is_no_estimator_and_no_onnx_graph(tmp_path):
+def test_a_controller_is_no_estimator():
     with pytest.raises(nc.NloxError, match="gives u, not the estimate"):
         as_estimator(nc.to_casadi(Regulator([])))
-    with pytest.raises(nc.NloxError, match="cannot hold a controller"):
-        nc.to_onnx(Regulator([]), tmp_path / "r.onnx")
 
 
 @needs("gcc")
