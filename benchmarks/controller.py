@@ -1,6 +1,7 @@
 """The whole controller in C, beside the same estimator and task with IPOPT in Python."""
 
 import argparse
+import contextlib
 import ctypes
 import dataclasses
 import tempfile
@@ -52,6 +53,12 @@ double timed(REAL *state, const REAL *in, REAL *out, double worst) {
     }
     return time;
 }
+double timed_run(REAL *state, const REAL *in, REAL *out, int rows, int width) {
+    memset(state, 0, LOOP_STATE_SIZE * sizeof *state);
+    const double start = now();
+    for (int k = 0; k < rows; k++, in += width) out[LOOP_U_SIZE] = loop_CALL;
+    return now() - start;
+}
 """
 
 
@@ -72,7 +79,15 @@ class TimedC:
         self._places = [array.ctypes.data for array in self._arrays]
         self._timed.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_double]
         self._timed.restype = ctypes.c_double
+        self._run = library.timed_run
+        self._run.restype = ctypes.c_double
         self.reset()
+
+    def mean_time(self, tables):
+        """Return the mean time of a step on these inputs, in the best of some runs."""
+        rows, (state, _, out) = np.hstack(tables).astype(self.real), self._arrays
+        given = state.ctypes, rows.ctypes, out.ctypes, *rows.shape
+        return min(self._run(*given) for _ in range(20)) / len(rows)
 
     def reset(self):
         self._arrays[0][:], self.times, self.worst = 0, [], 0.0
@@ -86,9 +101,22 @@ class TimedC:
         return out[:-1].astype(float), int(out[-1])
 
 
+@contextlib.contextmanager
+def timed_c(controller, double):
+    tape = controller.record()
+    with tempfile.TemporaryDirectory() as folder:
+        nc.to_c(controller, folder, name="loop", double=double, compile=False)
+        sources = {file.name: file.read_text() for file in Path(folder).iterdir()}
+    ports = [np.empty((0, tape.width(port))) for port in tape.inputs[1:]]
+    timer = TIMER.replace("REAL", "double" if double else "float")
+    sources["timer.c"] = timer.replace("CALL", cortex_m4.call_of(ports, [0, None, None]))
+    with built(sources, "-O2", "-O2") as (library, _):
+        yield TimedC(library, controller, np.float64 if double else np.float32)
+
+
 def c_loop(controller, code, seed):
     """Let the C code run the task. Return the cost, and the inputs that the code was given."""
-    loop, rows = Loop(controller.mpc.plant, controller.mpc, seed, None), []
+    loop, rows = Loop(controller._law.plant, controller._law, seed, None), []
 
     def policy(k, y):
         u_prev, setpoints, forecast = loop.told(k)
@@ -215,18 +243,11 @@ def main():
         limits = SOFT_LIMITS[name] if arguments.soft_limits else {}
         task = dataclasses.replace(CASES[name].task, limits=limits)
         controller = nc.Controller(observer_of(name), nc.MPC(CASES[name].plant, task))
-        tape = controller.record()
-        with tempfile.TemporaryDirectory() as folder:
-            nc.to_c(controller, folder, name="loop", double=double, compile=False)
-            sources = {file.name: file.read_text() for file in Path(folder).iterdir()}
-            ports = [np.empty((0, tape.width(port))) for port in tape.inputs[1:]]
-            timer = TIMER.replace("REAL", "double" if double else "float")
-            sources["timer.c"] = timer.replace("CALL", cortex_m4.call_of(ports, [0, None, None]))
-            with built(sources, "-O2", "-O2") as (library, _):
-                code = TimedC(library, controller, np.float64 if double else np.float32)
-                tables = side_by_side(table, name, controller, code, seeds)
-                endurance(table, name, controller, code, samples)
-            if cortex_m4.available() and not arguments.quick:
+        with timed_c(controller, double) as code:
+            tables = side_by_side(table, name, controller, code, seeds)
+            endurance(table, name, controller, code, samples)
+        if cortex_m4.available() and not arguments.quick:
+            with tempfile.TemporaryDirectory() as folder:
                 emulated(table, name, controller, tables, folder)
 
 

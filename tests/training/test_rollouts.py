@@ -32,7 +32,9 @@ def test_each_operation_gives_what_casadi_gives():
 
 
 @pytest.mark.parametrize("guidance", [0.0, 1.0])
-def test_the_gradient_is_that_of_the_windows_cost(guidance):
+def test_the_gradient_is_that_of_the_windows_cost(guidance, monkeypatch):
+    # The restart of a lost loop is a jump, which has no derivative.
+    monkeypatch.setattr("nlox_ctrl.control.scenarios._LOST", np.inf)
     task = nc.Task({"air": (20, 22)}, rate_limits={"heat": 3}, limits={"wall": (10, 20.5)})
     law, rng, window = ControlLaw(room(), task), np.random.default_rng(0), 8
     scenarios = Scenarios(law, features_for(law), window)
@@ -57,4 +59,4 @@ def test_the_gradient_is_that_of_the_windows_cost(guidance):
         step = 1e-3 * rng.normal(size=len(weights))
         change = (rolled(weights + step)[1] - rolled(weights - step)[1]) / 2
         size = 1e-3 * float(np.linalg.norm(own.gradient))
-        assert own.gradient @ step == pytest.approx(change, abs=0.02 * size)
+        assert own.gradient @ step == pytest.approx(change, abs=0.005 * size)
