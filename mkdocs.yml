@@ -37,6 +37,7 @@ nav:
       - live.md
       - torch.md
       - loop.md
+      - learned-control.md
       - hardware.md
   - Judging an observer:
       - judging.md

@@ -99,6 +99,7 @@ def call_of(tables, results):
 
 def emulate(source, tables, results, *, double=False, level="-O2"):
     """Step the export from cold through `tables`: its inputs after the state, a row a sample."""
+    source = source.resolve()
     real, rows = np.float64 if double else np.float32, np.hstack(tables)
     words = {
         "CALL": call_of(tables, results),

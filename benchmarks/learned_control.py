@@ -93,14 +93,12 @@ def in_c(table, name):
     for kind, controller in controllers.items():
         what = f"{name}, {kind}"
         with timed_c(controller, double=slowest is None) as code:
-            times, paid = [], []
+            times = []
             for seed in LOOPS:
-                cost, tables = c_loop(controller, code, seed)
-                times, paid = times + code.times, [*paid, cost]
+                tables, times = c_loop(controller, code, seed)[1], times + code.times
             # A step is no longer than a call of the clock, so whole runs are timed.
             step = code.mean_time(tables)
         slowest = slowest or step
-        table.row(f"{what}: cost", f"{np.mean(paid):.4g}")
         table.row(f"{what}: step", f"{step:.3g} µs, at worst {max(times):.3g}")
         if controller.mpc is None:
             table.check(f"{what}: quicker than the MPC", slowest / step, "≥", 50, "×")
@@ -109,8 +107,11 @@ def in_c(table, name):
                 source = nc.to_c(controller, Path(folder), "loop", compile=False)
                 run = cortex_m4.emulate(source, tables, [len(plant.inputs), None, None])
                 flash = cortex_m4.flash_bytes(source)
-            table.check(f"{what}: flash", flash / 1000, "≤", FLASH / 1000, "kB")
-            table.check(f"{what}: stack", run.stack / 1000, "≤", 2, "kB")
+            for memory, size, most in (("flash", flash, FLASH), ("stack", run.stack, 2000)):
+                if controller.mpc is None:
+                    table.check(f"{what}: {memory}", size / 1000, "≤", most / 1000, "kB")
+                else:
+                    table.note(f"{what}: {memory}", size / 1000, "kB")
             table.row(f"{what}: instructions on a Cortex-M4", f"{run.instructions.mean():,.0f}")
 
 

@@ -74,3 +74,11 @@ def test_a_controller_in_format_3():
         for y, wanted in zip(stored["controller.y"], stored["controller.u"], strict=True):
             move, state = controller.step(state, y, applied)
             np.testing.assert_allclose(move.u, applied := wanted, atol=1e-6)
+
+
+def test_a_learned_controller_in_format_3():
+    controller = nc.load(FORMAT_3 / "learned_controller.nlox")
+    state = controller.initial_state()
+    for y, outside, heat, wanted, *expected in np.load(FORMAT_3 / "learned_controller.npy"):
+        move, state = controller.step(state, [y], [outside, heat], {"air": wanted})
+        np.testing.assert_allclose([move.u[1], *move.estimate.x_hat, move.status], expected, 1e-9)
