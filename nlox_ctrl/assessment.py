@@ -20,10 +20,13 @@ _UNITS = np.array([1e-3, 1, 60, 3600, 86400])
 
 
 class Labels(NamedTuple):
-    """What a table of estimates is labelled with. `index` is None where arrays came in."""
+    """What a table of estimates is labelled with. `index` is None where arrays came in.
+
+    `dt` is None for uneven samples.
+    """
 
     x_names: tuple[str, ...]
-    dt: float
+    dt: float | None
     index: Any
 
 
@@ -67,7 +70,7 @@ class Assessment:
         if self._labels is None or self.x_hat.ndim != 2:
             raise NloxError("to_frame() takes what assess() gives for one run. Assess each alone.")
         names, dt, index = self._labels
-        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and len(index) > 1:
+        if dt and isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and len(index) > 1:
             _check_spacing((index[1:] - index[:-1]).total_seconds().to_numpy(), dt)
         columns = dict(zip(names, self.x_hat.T, strict=True))
         limits = {"lower": self.lower, "upper": self.upper}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import copy
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -25,13 +26,15 @@ from nlox_ctrl.blocks.block import (
 )
 from nlox_ctrl.blocks.calibration import DEFAULT_FALSE_ALARMS, Runs
 from nlox_ctrl.blocks.lab_feedback import Lab, LabFeedback, oldest_age
+from nlox_ctrl.blocks.timing import record_timed
 from nlox_ctrl.core import archive
-from nlox_ctrl.core.arrays import Array, as_floats, as_sample, as_series, as_state
+from nlox_ctrl.core.arrays import DT_TOLERANCE, Array, as_floats, as_sample, as_series, as_state
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.files import PathLike
 from nlox_ctrl.core.frames import Units
 from nlox_ctrl.core.matching import with_labels
 from nlox_ctrl.core.signals import Signals, Status
+from nlox_ctrl.core.timing import NO_AGE, Timing, intervals_of, own_inputs, uneven_error
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.tape.program import Interpreter, Program
 from nlox_ctrl.tape.recorder import Tape
@@ -67,6 +70,11 @@ class Driver(abc.ABC):
     lab_delay: int | None = None
 
     @property
+    def _timing(self) -> Timing | None:
+        """The intervals and ages that it takes, or None if it is evenly sampled."""
+        return None
+
+    @property
     @abc.abstractmethod
     def _program(self) -> Program: ...
 
@@ -97,6 +105,9 @@ class Driver(abc.ABC):
         if self.lab_delay is not None:
             state, waiting = lab_results.split(state, program.state_size, len(x_names))
         values = as_state(state, program.state_size, finite=finite)
+        if (timing := self._timing) is not None and _holds_timing(u_prev, timing):
+            u_prev, columns = np.split(np.asarray(u_prev), [len(u_names)])
+            further = self._timing_ports(columns) | further
         if u_prev is None and not self._has_started(values):
             u_prev = np.zeros(len(u_names))
         y = as_sample("y", y, y_names, self._signal_units, u_names)
@@ -119,10 +130,13 @@ class Driver(abc.ABC):
         finite: bool,
         lab: Any = None,
         lab_age: Any = None,
+        t: Rows = None,
+        age: Any = None,
     ) -> tuple[Array, Array]:
         """Return the outputs for each row, and the last state of each run."""
-        (y_names, u_names, x_names), size = self._names, program.state_size
-        outputs, inputs, batched = as_series(y, u, y_names, u_names, self._signal_units)
+        (_, u_names, x_names), size = self._names, program.state_size
+        outputs, inputs, batched = self._series(y, u, t, age, goes_on=state is not None)
+        inputs, timing = np.split(inputs, [len(u_names)], axis=2)
         runs, samples = outputs.shape[:2]
         states, waiting = np.zeros((runs, size)), [lab_results.NONE] * runs
         for run, own in enumerate(
@@ -137,7 +151,7 @@ class Driver(abc.ABC):
             u_names, self._signal_units, state, u_prev, runs, batched, started
         )
 
-        tables = {"y": outputs, "u_prev": inputs}
+        tables = {"y": outputs, "u_prev": inputs} | self._timing_ports(timing)
         if lab is not None or lab_age is not None or any(map(len, waiting)):
             shape = (runs, samples, len(x_names))[not batched :]
             delay, index = self._checked_lab_delay(lab), index_of(y, u)
@@ -147,6 +161,52 @@ class Driver(abc.ABC):
         out = program.run(flat.pop("y"), flat.pop("u_prev"), starts, states, **flat)
         out, states = out.reshape(runs, samples, out.shape[1]), lab_results.join(states, waiting)
         return (out, states) if batched else (out[0], states[0])
+
+    def _series(
+        self, y: Rows, u: Rows, t: Rows, age: Any, goes_on: bool = False
+    ) -> tuple[Array, Array, bool]:
+        """Return what `as_series` does, with any intervals and ages after the inputs."""
+        (y_names, u_names, _), timing, units = self._names, self._timing, self._signal_units
+        if timing is not None and _holds_timing(u, timing) and t is None and age is None:
+            return as_series(y, u, y_names, [*u_names, *timing.names], units)
+        outputs, inputs, batched = as_series(y, u, y_names, u_names, units)
+        shape = outputs.shape[not batched : 2]
+        if t is None and timing is not None and timing.uneven:
+            raise NloxError(
+                "This estimator takes uneven samples. Pass the time of each as t=, such as a "
+                "Trajectory's t."
+            )
+        intervals = None if t is None else intervals_of(t, outputs.shape[:2], goes_on)
+        columns = self._timing_values(intervals, age, shape)
+        columns = columns.reshape(*outputs.shape[:2], columns.shape[-1])
+        return outputs, np.concatenate([inputs, columns], axis=2), batched
+
+    def _timing_values(self, dt: Any, age: Any, shape: tuple[int, ...] = ()) -> Array:
+        """Return (*shape, the interval and the ages), with NaN where they are not given."""
+        timing, intervals = self._timing, as_floats("dt", np.nan if dt is None else dt)
+        if intervals.size not in (1, np.prod(shape)) or (intervals < 0).any():
+            raise NloxError(f"dt must be one number, the time since the last call; got {dt!r}.")
+        usual = getattr(self, "dt", np.nan)
+        if not (timing and timing.uneven) and (abs(intervals / usual - 1) > DT_TOLERANCE).any():
+            raise uneven_error("This estimator", usual)
+        if timing is None:
+            if age is not None:
+                raise NloxError(NO_AGE)
+            return np.empty((*shape, 0))
+        intervals = np.broadcast_to(intervals.ravel(), math.prod(shape)).reshape(*shape, 1)
+        return np.concatenate([intervals, timing.ages(age, shape)], axis=-1)
+
+    def _timing_ports(self, values: Array) -> dict[str, Array]:
+        if (timing := self._timing) is None:
+            return {}
+        ports = {"dt": values[..., :1]} if timing.uneven else {}
+        return ports | ({"age": values[..., 1:]} if timing.late else {})
+
+    def _timing_inputs(self, dt: Any, age: Any) -> dict[str, Array]:
+        """Return the further inputs of one step."""
+        if dt is None and age is None:
+            return {}
+        return self._timing_ports(self._timing_values(dt, age))
 
     def _lab_inputs(self, lab: Any, lab_age: Any) -> dict[str, Array]:
         """Return the further inputs of one step."""
@@ -225,7 +285,25 @@ class BlockEstimator(Driver):
     @property
     def u_names(self) -> tuple[str, ...]:
         """The inputs that it reads."""
-        return self.signals.u.names
+        return tuple(own_inputs(self.signals.u.names))
+
+    @property
+    def dt_range(self) -> tuple[float, float] | None:
+        """The shortest and the longest interval that it is made for; None for even samples."""
+        timing = self._timing
+        return (float(timing.low[0]), float(timing.high[0])) if timing and timing.uneven else None
+
+    @cached_property
+    def _timing(self) -> Timing | None:
+        return Timing.of(self.signals, self.dt)
+
+    def _inner_series(self, y: Rows, u: Rows, t: Rows, age: Any) -> tuple[Array, Array]:
+        """Return the `y` and `u_prev` that its block reads, as (runs, samples, channels)."""
+        outputs, inputs, _ = self._series(y, u, t, age)
+        if (timing := self._timing) is not None:
+            given = inputs[..., timing.inputs :]
+            given[:] = np.where(np.isnan(given), timing.usual, given)
+        return outputs, inputs
 
     @property
     def units(self) -> dict[str, str]:
@@ -255,14 +333,19 @@ class BlockEstimator(Driver):
         *,
         lab: Any = None,
         lab_age: Any = None,
+        dt: float | None = None,
+        age: Any = None,
     ) -> tuple[Array, Array]:
         """Return the estimate and the next state, given `y` now and the input since the last call.
 
         A cold start ignores `u_prev`. NaN means "not measured". `lab` holds the results that arrive
         now, in the order of the states or as a dict. They were sampled `lab_age` samples ago, by
         default `lab_delay`.
+
+        For uneven samples, `dt` is the time since the last call. For sensors whose delay varies,
+        `age` is how old their readings are: one time, or a dict by name. Both default to the usual.
         """
-        further = self._lab_inputs(lab, lab_age)
+        further = self._lab_inputs(lab, lab_age) | self._timing_inputs(dt, age)
         out, following = self._step(self._program, state, y, u_prev, True, **further)
         if not self._LOST:
             return out, following
@@ -278,13 +361,15 @@ class BlockEstimator(Driver):
         level: float = DEFAULT_LEVEL,
         lab: Any = None,
         lab_age: Any = None,
+        dt: float | None = None,
+        age: Any = None,
     ) -> tuple[Assessment, Array]:
         """Do what `step` does, with the bands and the status as well.
 
         A damaged state is not refused: the estimator starts cold, and the status says RESTARTED.
         """
-        program, further = self._assessing(level), self._lab_inputs(lab, lab_age)
-        out, following = self._step(program, state, y, u_prev, False, **further)
+        further = self._lab_inputs(lab, lab_age) | self._timing_inputs(dt, age)
+        out, following = self._step(self._assessing(level), state, y, u_prev, False, **further)
         return self._assessment(out), following
 
     @overload
@@ -302,6 +387,8 @@ class BlockEstimator(Driver):
         u_prev: Rows = None,
         lab: Any = None,
         lab_age: Any = None,
+        t: Rows = None,
+        age: Any = None,
     ) -> Array | tuple[Array, Array]:
         """Estimate a whole run (samples, channels) or a batch (runs, samples, channels).
 
@@ -311,8 +398,11 @@ class BlockEstimator(Driver):
 
         `lab[k]` holds the lab results that were sampled at row `k`, or NaN, and is used from row
         `k + lab_delay` on. With `lab_age`, it arrives at row `k` and is that many samples old.
+
+        For uneven samples, `t` holds the time of each row. With a `state`, it has one more entry
+        in front: the time of the sample that gave it. `age` is as for `step`, with a value a row.
         """
-        out, last = self._run(self._program, y, u, state, u_prev, True, lab, lab_age)
+        out, last = self._run(self._program, y, u, state, u_prev, True, lab, lab_age, t, age)
         if self._LOST:
             self._warn_if_lost(out[..., -1].astype(np.int64))
             out = np.ascontiguousarray(out[..., :-1])
@@ -336,14 +426,17 @@ class BlockEstimator(Driver):
         u_prev: Rows = None,
         lab: Any = None,
         lab_age: Any = None,
+        t: Rows = None,
+        age: Any = None,
     ) -> Assessment | tuple[Assessment, Array]:
         """Do what `run` does, with a status and bands that hold a share `level` of the errors.
 
         An estimator without bands (see `has_bands`) gives minus and plus infinity.
         """
-        out, last = self._run(self._assessing(level), y, u, state, u_prev, False, lab, lab_age)
+        program = self._assessing(level)
+        out, last = self._run(program, y, u, state, u_prev, False, lab, lab_age, t, age)
         result = self._assessment(out)
-        result._labels = Labels(self.x_names, self.dt, index_of(y, u))
+        result._labels = Labels(self.x_names, None if self.dt_range else self.dt, index_of(y, u))
         return result if state is None else (result, last)
 
     def calibrated(
@@ -377,11 +470,15 @@ class BlockEstimator(Driver):
         """Return the step with bands at `level`, as Python plays it."""
         check_level(level)
         if level not in self._tapes:
-            self._tapes[level] = record(self._whole, level)
+            block, timing = self._whole, self._timing
+            tape = record_timed(block, timing, level) if timing else record(block, level)
+            self._tapes[level] = tape
         return self._tapes[level]
 
     def record(self, level: float = DEFAULT_LEVEL, *, plain: bool = False) -> Tape:
         """Return the step for an export. The plain one gives `x_hat` alone, and takes no labs."""
+        if plain and self._timing is not None:
+            raise NloxError("The plain variant takes no dt and no age. Export the default one.")
         outputs = [name for name in self.tape(level).outputs if name != "by_signal"]
         return self._plain() if plain else self.tape(level).keeping(*outputs)
 
@@ -394,7 +491,7 @@ class BlockEstimator(Driver):
 
     @cached_property
     def _names(self) -> tuple[Sequence[str], ...]:
-        return tuple(group.names for group in self.signals)
+        return self.y_names, self.u_names, self.x_names
 
     @cached_property
     def _tapes(self) -> dict[float, Tape]:
@@ -447,6 +544,11 @@ class BlockEstimator(Driver):
     @cached_property
     def _checksum(self) -> float:
         return checksum(self._whole)
+
+
+def _holds_timing(u: Rows, timing: Timing) -> bool:
+    """Tell whether inputs end with the intervals and the ages, as those of `readings` do."""
+    return isinstance(u, np.ndarray) and u.shape[-1:] == (timing.inputs + len(timing.names),)
 
 
 def _first_inputs(

@@ -20,6 +20,7 @@ ARRAYS: Any = SimpleNamespace(
     sqrt=np.sqrt,
     less=np.less,
     maximum=np.maximum,
+    minimum=np.minimum,
     floor=np.floor,
     clip=np.clip,
     select=np.where,

@@ -16,6 +16,7 @@ from nlox_ctrl.blocks.block import DEFAULT_LEVEL, Block, Estimate, recorder, sym
 from nlox_ctrl.blocks.drift import HUBER, Drift, Tuning, weighted
 from nlox_ctrl.blocks.lab_feedback import MAX_FEATURES, OWN_FEATURES, Lab, situation
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.tape.program import Interpreter, Starts
 from nlox_ctrl.tape.recorder import Recorder, Tape
@@ -168,6 +169,8 @@ def fit_lab(x: Channels, delay: int, runs: Sequence[tuple[Array, Array]]) -> Lab
 
     A state with no labels gets the prior settings.
     """
+    if x.vectors:
+        raise NloxError("Lab feedback cannot keep a unit length. Leave out lab_delay.")
     count, table = len(x.names), np.concatenate([rows for rows, _ in runs])
     usual = np.maximum(np.median(table[:, count : 2 * count], axis=0), _LEAST_ERROR * x.scale)
     prior = _filters(np.tile(PRIOR, (count, 1)), OWN_FEATURES)

@@ -13,6 +13,7 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import Vectors
+from nlox_ctrl.core.signals import Channels
 
 # It keeps a vector of no length finite, and is lost in the rounding of any other.
 _LEAST_LENGTH = 1e-12
@@ -90,6 +91,15 @@ def recovered(ops: Any, inner: Any, vectors: Vectors, size: int) -> Any:
         return _quaternion(ops, own) if count == 4 else normalised(ops, own)
 
     return _replaced(inner, vectors, size, unit)
+
+
+def of_unit_length(ops: Any, states: Any, x: Channels) -> Any:
+    """Return the user's states, with each vector scaled to a length of 1."""
+    if not x.vectors:
+        return states
+    is_entry = np.isin(np.arange(len(x.names)), np.concatenate(x.vectors)).astype(float)
+    entries = states * is_entry
+    return states / ops.sqrt(x.by_vector(entries * entries) + (1 - is_entry + _LEAST_LENGTH**2))
 
 
 def half_widths(ops: Any, half: Any, vectors: Vectors, size: int) -> Any:

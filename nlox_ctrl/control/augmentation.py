@@ -64,18 +64,16 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
         return np.r_[plant.draw_initial_state(rng), drawn]
 
     augmented = Plant(
-        name=plant.name,
         states=[*plant.states, *extra],
         inputs=plant.inputs,
         outputs=plant.outputs,
         parameters=fixed,
         dynamics=function("dynamics", ca.vertcat(f(*given), unchanged)),
         measure=function("measure", output(*given) + y_offset),
-        algebraic=plant.algebraic,
         residuals=function("residuals", residuals[0](*given)) if residuals else None,
         initial=initial,
-        dt=plant.dt,
-        discrete=plant.discrete,
+        dt_range=plant.dt_range,
+        **plant._options,
     )
     augmented._integer_inputs = plant._integer_inputs
     return augmented

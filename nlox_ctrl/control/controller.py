@@ -117,13 +117,15 @@ class Controller(Driver):
         tuning: Mapping[str, Any] | None = None,
         lab: Any = None,
         lab_age: Any = None,
+        dt: float | None = None,
+        age: Any = None,
     ) -> tuple[AssessedMove, Any]:
         """Return the move for the readings `y` and the next state, and change nothing.
 
         `u_prev` is the input that was really applied. The move starts from it, so a loop that
         was run by hand is taken over with no bump. Where it is None or NaN, the last move counts.
-        `setpoints`, `forecast` and `tuning` are those of `MPC.step`, and `lab` and `lab_age` the
-        estimator's.
+        `setpoints`, `forecast` and `tuning` are those of `MPC.step`, and the others the
+        estimator's. The plan is always for samples that are the plant's `dt` apart.
         """
         state, seen = self._parts(state)
         readings = as_sample("y", y, self.y_names, self._signal_units, self.u_names)
@@ -133,6 +135,9 @@ class Controller(Driver):
         )
         if self._feedback.on_tape:
             found, further = None, further | self.estimator._lab_inputs(lab, lab_age)
+            further |= self.estimator._timing_inputs(dt, age)
+        elif dt is not None or age is not None:
+            raise NloxError("dt and age need a built-in estimator: an observer or a filter.")
         else:
             found, seen = self._own_step(seen, readings, state, applied, lab=lab, lab_age=lab_age)
             further |= {name: np.ravel(getattr(found, name)) for name in ASSESSED}

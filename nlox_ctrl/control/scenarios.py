@@ -270,7 +270,8 @@ class Operation:
     def __init__(
         self, scenarios: Scenarios, policy: ca.Function, rng: np.random.Generator, drawn: Array
     ) -> None:
-        inputs, self._drawn, self._policy = scenarios.law._actuators, drawn, policy
+        inputs, self._policy = scenarios.law._actuators, policy
+        self._drawn = drawn = drawn[:, : len(inputs.low)]
         self._known, self._danger = inputs.known, Buffered(scenarios.danger)
         self._setpoints = scenarios.setpoints(rng, len(drawn))
         self._manual = overrides(rng, len(drawn))

@@ -51,3 +51,11 @@ def wrap_on(ops: Any, values: Any, periods: Array, starts: Array) -> Any:
         return values
     turns = (values - starts) * (1 / np.where(periods > 0, periods, np.inf))
     return values - ops.floor(turns) * periods
+
+
+def unit(values: Array, vectors: Vectors) -> Array:
+    """Scale each of the vectors to a length of 1, in place. One of no length points along x."""
+    for at in map(list, vectors):
+        entries = values[..., at] + 1e-12 * np.eye(len(at))[0]
+        values[..., at] = entries / np.linalg.norm(entries, axis=-1, keepdims=True)
+    return values

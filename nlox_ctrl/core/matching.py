@@ -12,6 +12,7 @@ from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.circle import Vectors
 from nlox_ctrl.core.errors import NloxError, NloxWarning, unknown_name
 from nlox_ctrl.core.metrics import Score, score, state_periods, state_ranges
+from nlox_ctrl.core.timing import own_inputs, uneven_error
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.core.units import check_unit
 
@@ -34,16 +35,22 @@ def columns(key: str, wanted: Sequence[str] | None, held: Sequence[str]) -> list
 
 
 def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple[Array, Array]]:
-    """Return each run's y and u as `estimator` reads them; refuse other signals or another dt."""
+    """Return each run's y and u as `estimator` reads them; refuse other signals or another dt.
+
+    Any intervals and ages that it reads follow the inputs.
+    """
     first = runs[0]
     chosen: list[Any] = []
-    dt = getattr(estimator, "dt", None)
-    if dt and not same_dt(dt, first.dt):
+    dt, timing = getattr(estimator, "dt", None), getattr(estimator, "_timing", None)
+    uneven = timing is not None and timing.uneven
+    if dt and not uneven and any(run._times is not None for run in runs):
+        raise uneven_error(who, dt)
+    if dt and not uneven and not same_dt(dt, first.dt):
         raise NloxError(
             f"{who} has dt = {dt:g} but the runs have dt = {first.dt:g}. Resample the runs, or "
             "pass the right dt to nc.Trajectory."
         )
-    for key, held in (("y", first.y_names), ("u", first.u_names)):
+    for key, held in (("y", first.y_names), ("u", own_inputs(first.u_names))):
         wanted = getattr(estimator, f"{key}_names", None)
         chosen.append(columns(key, wanted, held))
         if None in chosen[-1]:
@@ -52,6 +59,9 @@ def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple
                 "Give them the same names."
             )
     check_units(who, estimator, first)
+    if timing is not None:
+        runs = list(map(timing.inner, runs))
+        chosen[1] += range(-len(timing.usual), 0)
     return [(run.y[:, chosen[0]], run.u[:, chosen[1]]) for run in runs]
 
 
@@ -116,12 +126,13 @@ def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[An
         )
     truths, ranges = [run.x for run in runs], state_ranges(runs)
     periods = known_periods([estimator], runs)
+    vectors = known_vectors([estimator], runs[0], runs[0].x_names)
 
     def scored(candidate: Any) -> Score:
         # A restart shows in the error, and only the estimator that is chosen matters.
         with warnings.catch_warnings(action="ignore", category=NloxWarning):
             estimates = [candidate.run(y, u)[:, where] for y, u in signals]
-        return score(estimates, truths, ranges, periods)
+        return score(estimates, truths, ranges, periods, vectors)
 
     return scored
 

@@ -80,6 +80,13 @@ class Channels:
         """Return the values, with each angle moved into its period."""
         return circle.wrap_on(ops, values, self.periods, self.low)
 
+    def by_vector(self, variances: Any) -> Any:
+        """Return a row of variances, in which each entry of a unit vector has that of all of it."""
+        joined = np.eye(len(self.names))
+        for at in self.vectors:
+            joined[np.ix_(at, at)] = 1
+        return variances @ joined if self.vectors else variances
+
     def within_circle(self, ops: Any, half_widths: Any) -> Any:
         """Return the half-widths of bands, of which an angle's covers at most the whole circle."""
         if not self.periods.any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +20,7 @@ MAX_CHANNELS = 500
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Trajectory:
-    """Evenly sampled signals, each an array (samples, channels). NaN means "not measured".
+    """Sampled signals, each an array (samples, channels). NaN means "not measured".
 
     Row `k` holds the state `x[k]`, the measurement `y[k]`, and the input `u[k]` that was applied
     from sample `k` to sample `k + 1`. A group that is left out has zero columns. Names default to
@@ -28,6 +28,10 @@ class Trajectory:
     `periods` an angle's name to its period, and `bounds` a state's name to its physical limits
     (low, high). `directions` lists the three states of each unit vector, and `rotations` the four
     of each quaternion. `run[a:b]` gives a part of the run.
+
+    Samples are `dt` apart, by default 1. For uneven ones, give each sample's time as `t`; `dt` is
+    then their usual interval, by default the mean. `age` maps a sensor whose latency varies to how
+    old each of its readings was when it came.
     """
 
     y: Array
@@ -42,6 +46,8 @@ class Trajectory:
     bounds: Mapping[str, tuple[float, float]]
     directions: tuple[tuple[str, ...], ...] = ()
     rotations: tuple[tuple[str, ...], ...] = ()
+    age: Mapping[str, Array] = field(default_factory=dict)
+    _times: ClassVar[Any] = None
     # Whether its log had each input in the row of its effect.
     _same_row = False
     # How `simulate` made it under a controller. A part or a copy of it is plain data.
@@ -52,8 +58,10 @@ class Trajectory:
         y: ArrayLike | None = None,
         u: ArrayLike | None = None,
         x: ArrayLike | None = None,
-        dt: float = 1.0,
+        dt: float | None = None,
         *,
+        t: ArrayLike | None = None,
+        age: Mapping[str, ArrayLike] | None = None,
         y_names: Sequence[str] | None = None,
         u_names: Sequence[str] | None = None,
         x_names: Sequence[str] | None = None,
@@ -92,7 +100,10 @@ class Trajectory:
             array = arrays.get(key, absent)
             object.__setattr__(self, key, array)
             object.__setattr__(self, f"{key}_names", _names(key, names, given[key], array.shape[1]))
-        object.__setattr__(self, "dt", positive("dt", dt))
+        vars(self).update(_checked_times(t, dt, len(absent)))
+        given_ages = _by_name("age", age, self.y_names, "sensor", "the age of each reading")
+        ages = {k: _checked_ages(k, values, len(absent)) for k, values in given_ages.items()}
+        object.__setattr__(self, "age", ages)
         object.__setattr__(self, "units", units)
         signals = self.x_names + self.y_names + self.u_names
         object.__setattr__(self, "periods", checked_periods(periods, signals))
@@ -101,8 +112,9 @@ class Trajectory:
 
     @property
     def t(self) -> Array:
-        """The time of each sample, from zero."""
-        return np.arange(len(self), dtype=np.float64) * self.dt
+        """The time of each sample. Even ones count from zero."""
+        even = np.arange(len(self), dtype=np.float64) * self.dt
+        return even if self._times is None else self._times
 
     def __len__(self) -> int:
         return len(self.y)
@@ -110,7 +122,10 @@ class Trajectory:
     def __getitem__(self, rows: slice) -> Trajectory:
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise NloxError("Index a trajectory with a plain slice of rows, such as run[100:500].")
-        return with_values(self, y=self.y[rows], u=self.u[rows], x=self.x[rows])
+        times = None if self._times is None else self._times[rows]
+        ages = {name: values[rows] for name, values in self.age.items()}
+        signals = {key: getattr(self, key)[rows] for key in "yux"}
+        return with_values(self, **signals, _times=times, age=ages)
 
     def without(self, names: str | Iterable[str]) -> Trajectory:
         """Return the run without these measurements and inputs. Its states all stay."""
@@ -130,6 +145,7 @@ class Trajectory:
             raise NloxError("That would leave no measurement and no input. Keep at least one.")
         for key in ("units", "periods"):
             changes[key] = {n: v for n, v in getattr(self, key).items() if n in left + self.x_names}
+        changes["age"] = {name: ages for name, ages in self.age.items() if name in left}
         return with_values(self, **changes)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -137,7 +153,8 @@ class Trajectory:
 
     def __repr__(self) -> str:
         return (
-            f"Trajectory({len(self)} samples, dt={self.dt:g}, y={list(self.y_names)}, "
+            f"Trajectory({len(self)} {'uneven ' * (self._times is not None)}samples, "
+            f"dt={self.dt:g}, y={list(self.y_names)}, "
             f"u={list(self.u_names)}, x={list(self.x_names)})"
         )
 
@@ -147,6 +164,32 @@ def with_values(run: Trajectory, **fields: Any) -> Trajectory:
     copy = object.__new__(Trajectory)
     vars(copy).update(run.__getstate__(), **fields)
     return copy
+
+
+def _checked_times(t: ArrayLike | None, dt: float | None, samples: int) -> dict[str, Any]:
+    """Return `dt`, and the times unless they are that far apart."""
+    if t is None:
+        return {"dt": positive("dt", 1.0 if dt is None else dt)}
+    times = as_floats("t", t)
+    if times.shape != (samples,) or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        raise NloxError(
+            f"t must hold a finite time for each of the {samples} samples, each later than the one "
+            "before. Sort the rows, and join those that have the same time."
+        )
+    mean = np.ptp(times) / (samples - 1) if samples > 1 else 1.0
+    dt = positive("dt", float(mean) if dt is None else dt)
+    even = np.allclose(np.diff(times), dt, rtol=1e-6, atol=2 * np.spacing(np.abs(times).max()))
+    return {"dt": dt, "_times": None if even else times}
+
+
+def _checked_ages(name: str, given: ArrayLike, samples: int) -> Array:
+    ages = as_floats(f"The age of {name!r}", given)
+    if ages.shape != (samples,) or (ages < 0).any() or np.isinf(ages).any() or np.isnan(ages).all():
+        raise NloxError(
+            f"The age of {name!r} must hold {samples} values of 0 or more, one a sample, with NaN "
+            "where there is no reading."
+        )
+    return ages
 
 
 def checked_periods(periods: Any, signals: Sequence[str]) -> dict[str, float]:
@@ -258,12 +301,13 @@ def as_runs(runs: Trajectory | Iterable[Trajectory], name: str = "runs") -> list
     if not all(map(len, listed)):
         raise NloxError(f"A run in {name} has no samples. Check the slice that made it.")
     first, units = listed[0], dict(listed[0].units)
+    even = all(run._times is None for run in listed)
     for number, run in enumerate(listed[1:], start=2):
         for signal, unit in run.units.items() - units.items():
             check_unit(
                 signal, unit, f"run {number}", units.setdefault(signal, unit), "an earlier run"
             )
-        if not same_dt(run.dt, first.dt):
+        if even and not same_dt(run.dt, first.dt):
             raise NloxError(
                 f"Run {number} has dt = {run.dt:g} but run 1 has dt = {first.dt:g}. "
                 "Resample them to one sample time."

@@ -13,6 +13,7 @@ from nlox_ctrl.blocks.block import DEFAULT_LEVEL
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.signals import Channels, Signals
+from nlox_ctrl.core.timing import own_inputs
 from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.tape.nodes import Port, Tape
@@ -51,9 +52,20 @@ def record(observer: Exportable, level: float = DEFAULT_LEVEL, *, plain: bool = 
     return observer.record(level, plain=plain)
 
 
+def outer_signals(observer: Exportable) -> Signals:
+    """Return the signals without the intervals and the ages, which have ports of their own."""
+    signals = observer.signals
+    count = len(own_inputs(signals.u.names))
+    parts = {
+        key: value[..., :count] if key == "bounds" else value[:count]
+        for key, value in vars(signals.u).items()
+    }
+    return signals._replace(u=Channels(**parts))
+
+
 def ports(observer: Exportable, tape: Tape, level: float = DEFAULT_LEVEL) -> dict[str, Port]:
     """Return the step's inputs and then its results, without the state and the status."""
-    y, u, x = observer.signals
+    y, u, x = outer_signals(observer)
     band = f"edge of the {100 * level:g} % band"
     meanings = {"x_hat": "Estimate", "lower": f"Lower {band}", "upper": f"Upper {band}"}
     found = [
@@ -157,6 +169,9 @@ def probe(
         chosen = observer.probe(runs, samples, faults=faults)
     else:
         chosen = wander(observer.signals.y), wander(observer.signals.u)
+    if timing := getattr(observer, "_timing", None):
+        u_prev, columns = np.split(chosen[1], [timing.inputs], axis=2)
+        chosen = chosen[0], u_prev, *observer._timing_ports(columns).values()  # type: ignore[attr-defined]
     return (*chosen, *map(now_and_then, further[len(chosen) - 2 :]))
 
 

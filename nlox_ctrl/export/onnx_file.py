@@ -22,6 +22,7 @@ from nlox_ctrl.export.check import (
     difference,
     has_solver,
     is_controller,
+    outer_signals,
     ports,
     record,
     signals_in_state,
@@ -133,7 +134,7 @@ def _metadata(observer: Exportable, tape: Tape, level: float) -> dict[str, Any]:
         "dt": observer.dt,
         "x_names": observer.signals.x.names,
         "y_names": observer.signals.y.names,
-        "u_names": observer.signals.u.names,
+        "u_names": outer_signals(observer).u.names,
         "units": observer.signals.units,
     }
     for name, port in ports(observer, tape).items():

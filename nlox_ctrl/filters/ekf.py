@@ -12,7 +12,8 @@ class EKF(Filter):
     """The extended Kalman filter. `nc.tune` chooses the noise settings from data.
 
     Noises and errors are standard deviations in the signal's own unit: one number for all, one for
-    each signal, or a dict by name. Estimates stay within the states' bounds.
+    each signal, or a dict by name. `process_noise` and `measurement_noise` may also be covariance
+    matrices. Estimates stay within the states' bounds.
 
     Args:
         plant: The model.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -11,16 +12,19 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nlox_ctrl.blocks.block import Margins, normal_quantile, symmetric
+from nlox_ctrl.assessment import Assessment
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL, Margins, normal_quantile, symmetric
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.calibration import LEAST_JUMP, with_gains
 from nlox_ctrl.blocks.monitor import HARMLESS, Monitor, in_ranges
 from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array, as_floats
 from nlox_ctrl.core.errors import positive
+from nlox_ctrl.estimator import Rows
 from nlox_ctrl.filters import storage
 from nlox_ctrl.filters.kalman import Gaussian
 from nlox_ctrl.filters.recursive import PredictorCorrector
+from nlox_ctrl.filters.replay import Replay
 from nlox_ctrl.filters.settings import (
     LEAST_NOISE,
     PerSignal,
@@ -29,6 +33,7 @@ from nlox_ctrl.filters.settings import (
     per_signal,
     probe,
 )
+from nlox_ctrl.filters.smoothing import smoothed
 from nlox_ctrl.tape.recorder import Recorder, Value
 
 _MOST_REJECTIONS = 2
@@ -43,6 +48,8 @@ _TRIAL_ROWS, _TRIAL_OPERATIONS = 4000, 30_000_000
 @dataclass(frozen=True, eq=False, repr=False)
 class Filter(Settings, PredictorCorrector):
     """A filter that carries a mean and a covariance, by default as `EKF` does and describes."""
+
+    _REPLAYS = True
 
     def __post_init__(self) -> None:
         if self.outlier_limit is not None:
@@ -86,16 +93,57 @@ class Filter(Settings, PredictorCorrector):
             least = (LEAST_NOISE * self._model.sizes[places]) ** 2
             full[np.ix_(places, places)] = as_covariance(covariance, least)
         changed = self._checked(state)
-        changed[: self._belief_size] = self._fresh_belief(z, full)
+        changed[: self._belief_size] = np.ravel(self._started(ca.DM(self._fresh_belief(z, full))))
         return changed
+
+    def smooth(self, y: Rows = None, u: Rows = None, *, t: Rows = None, age: Any = None) -> Array:
+        """Do what `run` does, but let each estimate use the later readings too.
+
+        This is the Rauch-Tung-Striebel smoother, for a run that is over. It uses no lab results.
+        """
+        return self.assess_smoothed(y, u, t=t, age=age).x_hat
+
+    def assess_smoothed(
+        self,
+        y: Rows = None,
+        u: Rows = None,
+        *,
+        level: float = DEFAULT_LEVEL,
+        t: Rows = None,
+        age: Any = None,
+    ) -> Assessment:
+        """Do what `smooth` does, with bands. The status is that of `assess`.
+
+        Readings that the filter rejects or finds stuck are left out. Under an alarm, the band holds
+        the filter's own as well.
+        """
+        found = self.assess(y, u, level=level, t=t, age=age)
+        return smoothed(self, *self._inner_series(y, u, t, age), found, level)
+
+    @cached_property
+    def _steps(self) -> Any:
+        return self if self._sampled.data.latency is None else Replay(self)
+
+    def _started(self, belief: Any) -> Any:
+        """Return the whole belief, with no history."""
+        return belief if self._steps is self else self._steps.started(belief)
+
+    def _predicted(self, gaussian: Gaussian, u: ca.MX) -> tuple[Gaussian, ca.MX]:
+        """Return it one sample later, and the covariance between the two."""
+        jacobian = self._model.jacobian(gaussian.mean, u)
+        following = self._kalman.predict(gaussian, u, gaussian.mean, jacobian)
+        return following, gaussian.covariance @ jacobian.T
+
+    def _corrected(self, gaussian: Gaussian, y: ca.MX, present: ca.MX) -> Gaussian:
+        return self._kalman.correct(gaussian, y, present, about=gaussian.mean)
 
     def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:
         gaussian, *rest = self._split(belief)
-        return self._join(self._kalman.predict(gaussian, u, about=gaussian.mean), *rest)
+        return self._join(self._predicted(gaussian, u)[0], *rest)
 
     def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
         gaussian, *rest = self._split(belief)
-        return self._join(self._kalman.correct(gaussian, y, present, about=gaussian.mean), *rest)
+        return self._join(self._corrected(gaussian, y, present), *rest)
 
     def _expected(self, belief: ca.MX) -> list[ca.MX]:
         gaussian = self._split(belief)[0]
@@ -119,8 +167,12 @@ class Filter(Settings, PredictorCorrector):
         variances = ops.concat(
             [ops.column(belief, size + j * (size + 1)) for j in range(len(x.names))]
         )
-        spread = ops.sqrt(ops.maximum(variances, 0.0)) * self._resolved["band_factor"]
-        return symmetric(lambda level: x.within_circle(ops, spread * normal_quantile(level)))
+        return symmetric(functools.partial(self._half_width, ops, variances))
+
+    def _half_width(self, ops: Any, variances: Any, level: float) -> Any:
+        x = self.signals.x
+        spread = ops.sqrt(ops.maximum(x.by_vector(variances), 0.0)) * self._resolved["band_factor"]
+        return x.within_circle(ops, spread * normal_quantile(level))
 
     def _operations(self) -> int:
         """Return about how many scalar operations the Kalman equations take in a step."""
@@ -135,6 +187,7 @@ class Filter(Settings, PredictorCorrector):
     def _fresh_belief(self, mean: Array, covariance: Array) -> Array:
         """Return the mean, the covariance, the rejections in a row, and what else it keeps."""
         mean = circle.wrap(mean, self._model.periods, self._model.starts)
+        mean = circle.unit(mean, self._model.vectors)
         return self._believing(Gaussian(ca.DM(mean), ca.DM(covariance))).full().ravel()
 
     def _believing(self, gaussian: Gaussian) -> Any:
@@ -152,6 +205,12 @@ class Filter(Settings, PredictorCorrector):
         belief, size = self._belief(state), self._kalman.size
         return belief[:size], belief[size : size + size**2].reshape(size, size)
 
+    @property
+    def _rejections(self) -> slice:
+        """Where each sensor's count of outliers in a row lies in the belief."""
+        start = self._kalman.size * (1 + self._kalman.size)
+        return slice(start, start + len(self.y_names))
+
     def _split(self, belief: ca.MX) -> tuple[Gaussian, ca.MX, ca.MX]:
         size = self._kalman.size
         edges = np.cumsum([0, size, size**2, len(self.y_names)]).tolist()
@@ -162,12 +221,14 @@ class Filter(Settings, PredictorCorrector):
         mean, covariance = self._kalman.project(gaussian)
         return ca.vertcat(self._model.wrap(mean), ca.vec(covariance), rejections, more)
 
-    def _screen(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> tuple[ca.MX, ca.MX]:
+    def _screen(
+        self, belief: ca.MX, y: ca.MX, present: ca.MX, expected: list[ca.MX]
+    ) -> tuple[ca.MX, ca.MX]:
         if self.outlier_limit is None or not self.y_names:
             return belief, present
         gaussian, rejections, more = self._split(belief)
-        innovation, variance = self._kalman.innovation(gaussian, y)
-        far = present * (ca.fabs(innovation) > self.outlier_limit * ca.sqrt(variance))
+        innovation = self._model.output_difference(y, expected[0])
+        far = present * (ca.fabs(innovation) > self.outlier_limit * expected[1])
         accepted = present - far * (rejections < _MOST_REJECTIONS)
         rejections = (rejections + far) * (far + 1 - present)
         return self._join(gaussian, rejections, more), accepted
@@ -193,7 +254,7 @@ def monitor_from_model(settings: Settings) -> Monitor:
     ends, usual = in_ranges(ARRAYS, first + np.outer([-3, 3], spread), y), monitor.usual[:, sensors]
     usual[:] = np.fmin(usual[0], ends[0]), np.fmax(usual[1], ends[1])
 
-    rows = int(np.clip(_TRIAL_OPERATIONS // (ekf._operations() + 1), 0, _TRIAL_ROWS))
+    rows = int(np.clip(_TRIAL_OPERATIONS // (ekf._steps._operations() + 1), 0, _TRIAL_ROWS))
     exact, samples = replace(ekf._kalman, measurement_noise=0 * noise), np.clip(rows // 8, 50, 300)
     if rows < 100 or not len(monitor.reach):
         return monitor
@@ -219,20 +280,22 @@ class Recursion:
 
     def __init__(self, source: Filter) -> None:
         self._filter, self._count = source, len(source.x_names)
-        self.predict, self.correct = source._predict, source._correct
-        self.prior = source._prior
-        self.limit = source._limit
-        self.operations = source._operations()
+        steps = source._steps
+        self.predict, self.correct, self.prior = steps._predict, steps._correct, steps._prior
+        self.limit, self.operations = source._limit, steps._operations()
 
     def normalised_innovations(self, belief: ca.MX, y: ca.MX) -> ca.MX:
         """Return each sensor's squared innovation over its variance."""
-        innovation, variance = self._filter._kalman.innovation(self._filter._split(belief)[0], y)
-        return innovation**2 / variance
+        expected, deviation = self._filter._steps._expected(belief)
+        squares = (self._filter._model.output_difference(y, expected) / deviation) ** 2
+        # A late reading may be older than all that the filter has kept.
+        return squares if self._filter._steps is self._filter else ca.fmax(squares, 0)
 
     def states(self, belief: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Return the estimate of the plant's states, and its standard deviations."""
         mean, covariance = self._filter._split(belief)[0]
-        return mean[: self._count], ca.sqrt(ca.fmax(ca.diag(covariance)[: self._count], 0))
+        variances = self._filter.signals.x.by_vector(ca.diag(covariance)[: self._count].T).T
+        return mean[: self._count], ca.sqrt(ca.fmax(variances, 0))
 
     def started_at(self, mean: ca.MX, deviations: ca.MX) -> ca.MX:
         """Return a belief about the states. Parameters and delayed values get their prior."""
@@ -242,4 +305,4 @@ class Recursion:
         variances = ca.diag(ca.fmax(deviations, least) ** 2)
         others = ca.DM(np.ascontiguousarray(covariance[count:, count:]))
         start = Gaussian(ca.vertcat(mean, usual[count:]), ca.diagcat(variances, others))
-        return self._filter._believing(start)
+        return self._filter._started(self._filter._believing(start))

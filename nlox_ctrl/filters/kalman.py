@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -24,12 +24,19 @@ class Gaussian(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Kalman:
-    """A model with its noise: standard deviations of z and y, and a weight on the parameters'."""
+    """A model with its noise: standard deviations of z and y, and a weight on the parameters'.
+
+    With `interval`, a pair of an input's index and the usual value of that input, the variance that
+    z gains grows in step with it.
+    """
 
     model: FilterModel
     process_noise: Array
     measurement_noise: Array
     parameter_noise: float
+    process_correlation: Array | None = None
+    measurement_correlation: Array | None = None
+    interval: tuple[int, float] | None = None
 
     @property
     def size(self) -> int:
@@ -37,12 +44,22 @@ class Kalman:
 
     @property
     def sensor_covariance(self) -> ca.DM:
-        return ca.diag(ca.DM(self.measurement_noise**2))
+        return _covariance(self.measurement_noise, self.measurement_correlation)
+
+    def sensors(self, present: ca.MX) -> ca.MX | ca.DM:
+        """Return the sensors' covariance, in which one that is absent says nothing of the rest."""
+        if self.measurement_correlation is None:
+            return self.sensor_covariance
+        return self.sensor_covariance * (present @ present.T + ca.diag(1 - present))
+
+    def pace(self, u: Any) -> Any:
+        """Return the interval, divided by the usual one."""
+        return 1 if self.interval is None else u[self.interval[0]] / self.interval[1]
 
     def noise(self, z: ca.MX, u: ca.MX) -> ca.MX:
         """Return the covariance that z gains in one sample."""
         by_inputs, by_parameters = self.model.noise_jacobians(z, u)
-        noise = ca.MX(ca.diag(ca.DM(self.process_noise**2)))
+        noise = ca.MX(_covariance(self.process_noise, self.process_correlation)) * self.pace(u)
         for factor in (by_inputs, self.parameter_noise * by_parameters):
             noise = noise + factor @ factor.T if factor.size2() else noise
         return noise
@@ -71,11 +88,11 @@ class Kalman:
         expected = self.model.measure(about) + jacobian @ self.model.difference(belief.mean, about)
         innovation = self.model.output_difference(y, expected)
         jacobian = masked(present, jacobian)
-        cross = belief.covariance @ jacobian.T
-        gain = solve(jacobian @ cross + self.sensor_covariance, cross.T).T
+        cross, sensors = belief.covariance @ jacobian.T, self.sensors(present)
+        gain = solve(jacobian @ cross + sensors, cross.T).T
         # (I - K C) P (I - K C)' + K R K', without a product of two full matrices.
         kept = belief.covariance - gain @ cross.T
-        covariance = kept - (kept @ jacobian.T - gain @ self.sensor_covariance) @ gain.T
+        covariance = kept - (kept @ jacobian.T - gain @ sensors) @ gain.T
         return Gaussian(belief.mean + gain @ masked(present, innovation), symmetric(covariance))
 
     def project(self, belief: Gaussian) -> Gaussian:
@@ -98,6 +115,12 @@ class Kalman:
         )
         needed = ca.norm_1(self.model.clip(belief.mean) - belief.mean) > 0
         return Gaussian(either(needed, *belief), belief.covariance)
+
+
+def _covariance(deviations: Array, correlation: Array | None) -> ca.DM:
+    if correlation is None:
+        return ca.diag(ca.DM(deviations**2))
+    return ca.sparsify(ca.DM(correlation * np.outer(deviations, deviations)))
 
 
 def masked(present: ca.MX, rows: ca.MX) -> ca.MX:

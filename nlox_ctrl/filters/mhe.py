@@ -60,6 +60,8 @@ class MHE(EKF):
     horizon: int = 10
     iterations: int = 5
 
+    _REPLAYS = False
+
     def __post_init__(self) -> None:
         whole("horizon", self.horizon, most=MAX_HORIZON)
         whole("iterations", self.iterations, most=100)
@@ -76,7 +78,7 @@ class MHE(EKF):
 
     def _window(self, flat: ca.MX) -> Window:
         size, outputs = self._kalman.size, len(self.y_names)
-        heights = [size, len(self.u_names), outputs, outputs, 1]
+        heights = [size, len(self.signals.u.names), outputs, outputs, 1]
         shapes = [(size, 1), (size, size), *((height, self.horizon + 1) for height in heights)]
         edges = np.cumsum([0, *(rows * columns for rows, columns in shapes)]).tolist()
         mean, covariance, *series = map(ca.reshape, ca.vertsplit(flat, edges), shapes)
@@ -134,7 +136,6 @@ def _gauss_newton(kalman: Kalman, window: Window) -> ca.MX:
     """Return the move of the window's states that is best for the linearised model."""
     model, size, count = kalman.model, kalman.size, window.z.size2()
     states = ca.horzsplit(window.z)
-    precision = ca.diag(ca.DM(kalman.measurement_noise**-2.0))
     prior = _inverse(window.arrival.covariance)
     blocks = [[ca.MX(size, size) for _ in range(count)] for _ in range(count)]
     gradients: list[ca.MX] = []
@@ -155,6 +156,7 @@ def _gauss_newton(kalman: Kalman, window: Window) -> ca.MX:
             sensitivity = masked(window.present[:, k], model.measure_jacobian(z))
             residual = model.output_difference(model.measure(z), window.y[:, k])
             residual = masked(window.present[:, k], residual)
+            precision = _inverse(kalman.sensors(window.present[:, k]))
             blocks[k][k] += sensitivity.T @ precision @ sensitivity
             gradients[k] += sensitivity.T @ precision @ residual
     limits = [ca.repmat(bound, count, 1) - ca.vec(window.z) for bound in (model.lower, model.upper)]
@@ -237,7 +239,7 @@ class Smoother(MHE):
                     present, model.output_difference(window.y[:, k], model.measure(z))
                 )
                 residual -= sensitivity @ (offset + covariance @ adjoint)
-                spread = sensitivity @ covariance @ sensitivity.T + kalman.sensor_covariance
+                spread = sensitivity @ covariance @ sensitivity.T + kalman.sensors(present)
                 adjoint += sensitivity.T @ solve(spread, residual)
             moves.append(offset + covariance @ adjoint)
             adjoint = jacobian.T @ adjoint

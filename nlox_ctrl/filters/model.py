@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import Channels
+from nlox_ctrl.core.timing import INTERVAL
 from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.plants.sampled import sampled
+from nlox_ctrl.plants.sampled import TOLERANCE, sampled
 from nlox_ctrl.plants.survey import survey, typical_sizes
+from nlox_ctrl.plants.timing import interval_at, prompt, timed
 from nlox_ctrl.plants.variables import Parameter
 
 MAX_STATES = 200
 _PRIOR_DRAWS = 500
 # Past this many operations, Jacobians and sigma points use a coarser step: they only set the gain.
 _COSTLY_JACOBIAN = 20_000
-_COARSE = 3e-3
+_COARSE, _CLOSEST = 3e-3, 1e-7
+# What a step costs besides, in the cube's units.
+_LEAST_STEP = 200
 _COPIED = (
     "lower upper periods starts sizes state_noise input_noise output_noise output_sizes".split()
 )
@@ -39,6 +45,8 @@ class PlantData:
         sizes: Typical ranges of `s`; `output_sizes` are those of `y`.
         state_noise: Like `input_noise` and `output_noise`, standard deviations; 0 if none is known.
         parameter_bounds: A row (low, high) for each of `parameters`; equal if it is certain.
+        state_correlation: Like `output_correlation`, that of the noises, if they have any.
+        latency: [low, high][output]: the delays that `s` does not hold. `replay.py` serves those.
     """
 
     name: str
@@ -59,6 +67,15 @@ class PlantData:
     parameters: tuple[str, ...]
     parameter_values: Array
     parameter_bounds: Array
+    state_correlation: Array | None = None
+    output_correlation: Array | None = None
+    latency: Array | None = None
+    discrete: bool = False
+
+    @property
+    def interval_at(self) -> int | None:
+        """Which input is the interval, if one is."""
+        return self.u.names.index(INTERVAL) if INTERVAL in self.u.names else None
 
     @property
     def parameter_deviations(self) -> Array:
@@ -102,11 +119,15 @@ class SampledPlant:
         return f"<the stored equations of {self.name!r}, which only filters can use>"
 
 
-def as_sampled(plant: Plant | SampledPlant) -> SampledPlant:
+def as_sampled(plant: Plant | SampledPlant, replays: bool = False) -> SampledPlant:
+    """With `replays`, long delays of the sensors are kept out of the state."""
     if isinstance(plant, SampledPlant):
         return plant
     if not isinstance(plant, Plant):
         raise NloxError(f"A filter needs an nc.Plant; got {type(plant).__name__}.")
+    plant = timed(plant)
+    if replays and _replay_is_quicker(Delays.of(plant)):
+        plant = prompt(plant)
     if (size := Delays.of(plant).size) > MAX_STATES:
         held = size - len(plant.states)
         delayed = f", and its dead times hold {held} more values: use a longer dt" if held else ""
@@ -117,19 +138,48 @@ def as_sampled(plant: Plant | SampledPlant) -> SampledPlant:
     return _sample(plant)
 
 
+def _replay_is_quicker(delays: Delays) -> bool:
+    """A step costs the cube of the state's size. Only whole samples can be replayed."""
+    lags = [lag.whole for lag in delays.outputs]
+    steps, size = max(lags, default=0) + 2, delays.size - sum(lags)
+    whole = not any(lag.fraction for lag in delays.outputs)
+    return whole and delays.size**3 > steps * (size**3 + _LEAST_STEP)
+
+
+def _tolerance(plant: Plant) -> float:
+    """Return the error of a step, as a share of a range. It must not swamp a fine sensor."""
+    usual = sampled(plant)
+    noises = (usual.output_noise / usual.output_sizes)[usual.output_noise > 0]
+    # A fit gives a sensor with no noise next to none.
+    finest = noises.min(initial=1.0) if plant.fit is None else 1.0
+    return float(np.clip(finest / 10, _CLOSEST, TOLERANCE))
+
+
 @functools.lru_cache(maxsize=16)
 def _sample(plant: Plant) -> SampledPlant:
-    model, seen, count = sampled(plant), survey(plant), len(plant.states)
+    tolerance, seen, count = _tolerance(plant), survey(plant), len(plant.states)
+    model = sampled(plant) if tolerance == TOLERANCE else sampled(plant, tolerance)
     draws = model.draw(np.random.default_rng(0), _PRIOR_DRAWS)
     outputs = plant.output.map(seen.x.shape[1])(seen.x, seen.u, seen.p).full()
     inputs = np.reshape([entry.bounds for entry in plant.inputs], (-1, 2))
+    x = _channels(plant.states, np.hstack([seen.x, seen.x_next]), model.starts[:count])
+    # The draws of a rotation may hold both q and -q.
+    draws = circle.facing(draws, draws[0], plant._vectors)
+    mean = circle.unit(np.clip(draws.mean(axis=0), model.lower, model.upper), plant._vectors)
+    u = _channels(plant.inputs, inputs)
+    if (at := interval_at(plant)) is not None:
+        u.low[at:], u.high[at:] = inputs[at:].T
     data = PlantData(
         name=str(plant.name),
         y=_channels(plant.outputs, np.nan_to_num(outputs).reshape(-1, seen.x.shape[1])),
-        u=_channels(plant.inputs, inputs),
-        x=_channels(plant.states, np.hstack([seen.x, seen.x_next]), model.starts[:count]),
-        mean=np.clip(draws.mean(axis=0), model.lower, model.upper),
+        u=u,
+        x=dataclasses.replace(x, vectors=plant._vectors),
+        mean=mean,
         covariance=np.atleast_2d(np.cov(draws.T)),
+        state_correlation=plant._correlations[0],
+        output_correlation=plant._correlations[1],
+        latency=plant._latency,
+        discrete=plant.discrete,
         parameters=plant.p_names,
         parameter_values=plant.nominal_parameters,
         parameter_bounds=np.reshape([p.bounds or (0.0, 0.0) for p in plant.parameters], (-1, 2)),
@@ -171,6 +221,7 @@ class FilterModel:
         mean: With `covariance`, the distribution of the first z.
         sizes: Typical ranges of z; for a parameter, its standard deviation.
         periods: Of z, like `output_periods` of y: 0 for none. A period begins at `starts`.
+        vectors: Where the unit vectors lie in z.
     """
 
     estimated: tuple[str, ...]
@@ -188,6 +239,7 @@ class FilterModel:
     periods: Array
     starts: Array
     output_periods: Array
+    vectors: circle.Vectors
 
     def difference(self, a: ca.MX, b: ca.MX) -> ca.MX:
         """Return `a - b` for values of z, the short way round for an angle."""
@@ -197,7 +249,8 @@ class FilterModel:
         return angles.difference(a, b, self.output_periods)
 
     def wrap(self, z: ca.MX) -> ca.MX:
-        return angles.wrap(z, self.periods, self.starts)
+        """Return z with its angles in their periods, and its unit vectors of a length of 1."""
+        return angles.unit(angles.wrap(z, self.periods, self.starts), self.vectors)
 
     def clip(self, z: ca.MX) -> ca.MX:
         """Return the nearest z within the bounds. Unlike fmin and fmax alone, this keeps a NaN."""
@@ -229,6 +282,7 @@ def filter_model(plant: SampledPlant, estimate_parameters: bool) -> FilterModel:
         periods=np.pad(data.periods, (0, len(estimated))),
         starts=np.pad(data.starts, (0, len(estimated))),
         output_periods=data.y.periods,
+        vectors=data.x.vectors,
     )
 
 

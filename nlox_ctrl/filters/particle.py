@@ -20,7 +20,7 @@ from nlox_ctrl.filters.model import SampledPlant, as_sampled
 from nlox_ctrl.filters.particle_noise import Distributions, DrawnPlant, distributions
 from nlox_ctrl.filters.particle_sampler import Cloud, Sampler
 from nlox_ctrl.filters.recursive import Recursive
-from nlox_ctrl.filters.settings import PerSignal, Settings, per_signal
+from nlox_ctrl.filters.settings import PerSignal, Settings, is_matrix, per_signal
 from nlox_ctrl.filters.storage import StoredFilter, as_stored
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.tape.recorder import PythonRoutine, Recorder, Value
@@ -78,6 +78,11 @@ class ParticleFilter(Recursive):
         positive("outlier_limit", self.outlier_limit)
         if self.particles > (most := MOST_VALUES // len(self._settings._model.mean)):
             raise NloxError(f"This plant takes at most {most:,} particles. Use fewer.")
+        if self._settings._sampled.data.latency is not None:
+            raise NloxError(
+                "A particle filter takes a late reading only with a fixed delay and even samples. "
+                "Use an EKF or a UKF, or train an observer."
+            )
         self._first()
         vars(self)["_lab"] = self._settings._untuned_lab(self)
 
@@ -119,9 +124,12 @@ class ParticleFilter(Recursive):
         error = self.guess_error
         if unguessed:
             error = per_signal("guess_error", error, names, 0 * declared)
+        noise = self.process_noise
         return Settings(
             self.plant,
-            process_noise=per_signal("process_noise", self.process_noise, names, declared),
+            process_noise=noise
+            if is_matrix(noise)
+            else per_signal("process_noise", noise, names, declared),
             measurement_noise=self.measurement_noise,
             first_guess=self.first_guess,
             guess_error=error,
@@ -134,9 +142,8 @@ class ParticleFilter(Recursive):
     @cached_property
     def _sampler(self) -> Sampler:
         settings = self._settings
-        noises = settings._kalman.process_noise, settings._kalman.measurement_noise
         drawn = distributions(self.plant, self.particles)
-        return Sampler(settings._sampled, settings._model, drawn, int(self.particles), *noises)
+        return Sampler(settings._sampled, settings._kalman, drawn, int(self.particles))
 
     @cached_property
     def _monitor(self) -> Monitor:
@@ -217,7 +224,10 @@ class ParticleFilter(Recursive):
     def _band(self, level: float, belief: Array, result: Array) -> None:
         """The band holds the central share `level` of the weight."""
         cloud, count = self._cloud(belief), len(self.x_names)
-        result[:] = np.abs(cloud.band(count, level) - cloud.mean[:count]).ravel()
+        margins = np.abs(cloud.band(count, level) - cloud.mean[:count])
+        for at in map(list, cloud.model.vectors):
+            margins[:, at] = np.linalg.norm(margins[:, at].max(axis=0))
+        result[:] = margins.ravel()
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, special
@@ -17,8 +18,10 @@ from scipy import ndimage, special
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.filters.model import PlantData, SampledPlant, as_sampled
 from nlox_ctrl.plants import noise as noises
+from nlox_ctrl.plants.noise import correlated
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.sampled import sampled
+from nlox_ctrl.plants.timing import timed
 
 _LEVELS, _DRAWS = 49, 50_000
 # A table has the quantiles at these many standard deviations of a normal distribution.
@@ -103,11 +106,14 @@ def drawn(
     shapes: Sequence[NoiseTable],
     clean: Array,
     count: int,
+    correlation: Array | None = None,
 ) -> list[Array | float]:
     """Return each signal's noise for `count` particles, or 0 where it has none."""
     by_signal, rows = {table.signal: table for table in shapes}, []
-    for signal, size in enumerate(sizes):
-        unit = rng.standard_normal(count) if size else 0.0
+    units: Any = [rng.standard_normal(count) if size else 0.0 for size in sizes]
+    if correlation is not None:
+        units = correlated(np.transpose(units), correlation).T
+    for signal, (size, unit) in enumerate(zip(sizes, units, strict=True)):
         if size and signal in by_signal:
             unit = by_signal[signal].from_normal(np.asarray(unit), clean[signal])
         rows.append(size * unit)
@@ -157,6 +163,7 @@ def _drawn(plant: Plant | SampledPlant, count: int) -> Distributions:
     if isinstance(plant, SampledPlant):
         # Another filter's file holds the mean and the covariance alone.
         return Distributions(rng.multivariate_normal(data.mean, data.covariance, count), (), (), ())
+    plant = timed(plant)
     groups = (
         (plant.states, "noise", data.x, data.state_noise),
         (plant.inputs, "disturbance", data.u, data.input_noise),

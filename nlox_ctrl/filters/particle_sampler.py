@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.filters import particle_noise
+from nlox_ctrl.filters.kalman import Kalman
 from nlox_ctrl.filters.model import FilterModel, SampledPlant
 from nlox_ctrl.filters.particle_noise import Distributions
 from nlox_ctrl.tape.buffers import Buffered
@@ -113,11 +114,12 @@ def effective_count(weights: Array) -> float:
 
 
 def confined(z: Array, model: FilterModel) -> Array:
-    """Move particles within their bounds, and angles into their period, in place."""
+    """Move particles within their bounds, their periods and their unit lengths, in place."""
     for row in np.flatnonzero(np.isfinite(model.lower) | np.isfinite(model.upper)):
         np.clip(z[row], model.lower[row], model.upper[row], out=z[row])
     for row in np.flatnonzero(model.periods):
         z[row] = circle.wrap(z[row], model.periods[row], model.starts[row])
+    circle.unit(z.T, model.vectors)
     return z
 
 
@@ -132,7 +134,7 @@ class Cloud:
     @cached_property
     def mean(self) -> Array:
         """For an angle, the mean of the differences from the mean direction."""
-        mean, periods = self.z @ self.weights, self.model.periods
+        mean, periods = self._facing @ self.weights, self.model.periods
         for row in np.flatnonzero(periods):
             # The direction only chooses where the circle is cut, so single precision will do.
             phases = (self.z[row] * (2 * np.pi / periods[row])).astype(np.float32)
@@ -140,12 +142,17 @@ class Cloud:
             centre = turned * periods[row] / (2 * np.pi)
             mean[row] = centre + circle.difference(self.z[row], centre, periods[row]) @ self.weights
         inside = np.clip(mean, self.model.lower, self.model.upper)
-        return circle.wrap(inside, periods, self.model.starts)
+        return circle.unit(circle.wrap(inside, periods, self.model.starts), self.model.vectors)
+
+    @cached_property
+    def _facing(self) -> Array:
+        """The particles, with each quaternion on the side of the likeliest one's."""
+        return circle.facing(self.z.T, self.z[:, self.weights.argmax()], self.model.vectors).T
 
     @cached_property
     def offsets(self) -> Array:
         """Each particle less the mean, the short way round for an angle."""
-        offsets = self.z - self.mean[:, None]
+        offsets = self._facing - self.mean[:, None]
         for row in np.flatnonzero(self.model.periods):
             offsets[row] = circle.difference(offsets[row], 0.0, self.model.periods[row])
         return offsets
@@ -176,7 +183,7 @@ class Cloud:
         edges = np.minimum(np.cumsum(self.weights) * count + rng.uniform(), count).astype(int)
         edges[-1] = count
         chosen = np.repeat(np.arange(count), np.diff(edges, prepend=0))
-        z, offsets = self.z.take(chosen, axis=1), self.offsets.take(chosen, axis=1)
+        z, offsets = self._facing.take(chosen, axis=1), self.offsets.take(chosen, axis=1)
 
         scale = np.sqrt(self.covariance.diagonal()) + _FLAT * self.model.sizes
         variances, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
@@ -209,14 +216,16 @@ _DIVERGED = 1e100
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A model with its noises: standard deviations of z and of y, and their shapes."""
+    """A model with the sizes of its noises, and their `distributions`."""
 
     plant: SampledPlant
-    model: FilterModel
+    noises: Kalman
     distributions: Distributions
     count: int
-    process_noise: Array
-    measurement_noise: Array
+
+    @property
+    def model(self) -> FilterModel:
+        return self.noises.model
 
     def first(self, rng: np.random.Generator, guess: Array | None, error: Array) -> Cloud:
         """Return the particles before any measurement: the plant's first states, or a guess."""
@@ -232,14 +241,17 @@ class Sampler:
 
     def predict(self, cloud: Cloud, u: Array, rng: np.random.Generator) -> Cloud | None:
         """Return the particles one sample later, or None if they have all diverged."""
+        sizes = self.noises.process_noise * np.sqrt(self.noises.pace(u))
         if effective_count(cloud.weights) < _RESAMPLE_BELOW * self.count:
-            cloud = cloud.resampled(rng, _KERNEL, self.process_noise)
+            cloud = cloud.resampled(rng, _KERNEL, sizes)
         data, shapes = self.plant.data, self.distributions
         s, p = self._split(cloud.z)
         w = particle_noise.drawn(rng, data.input_noise, shapes.inputs, u, self.count)
         z = cloud.z.copy()
         z[: len(s)] = vectorised(self.plant.step, self.count)([*s, *u, *w, *p])
-        gains = particle_noise.drawn(rng, self.process_noise, shapes.states, z, self.count)
+        gains = particle_noise.drawn(
+            rng, sizes, shapes.states, z, self.count, self.noises.process_correlation
+        )
         for row, gain in zip(z, gains, strict=True):
             row += gain
         weights, valid = cloud.weights, np.abs(z).max(axis=0) < _DIVERGED
@@ -262,7 +274,7 @@ class Sampler:
         offsets = np.nan_to_num(self._innovations(expected, centre), posinf=0, neginf=0)
         mean = offsets @ cloud.weights
         spread = (offsets - mean[:, None]) ** 2 @ cloud.weights
-        return nearest, centre - mean, np.sqrt(spread + self.measurement_noise**2)
+        return nearest, centre - mean, np.sqrt(spread + self.noises.measurement_noise**2)
 
     def scattered(self, cloud: Cloud, share: float, rng: np.random.Generator) -> Cloud:
         """Return the particles with noise of this share of each entry's range."""
@@ -290,7 +302,7 @@ class Sampler:
             power = _stage(cloud.weights, logs, left)
             weights, left = cloud.weights * np.exp(power * logs), left - power
             cloud = Cloud(cloud.z, weights / weights.sum(), self.model)
-            cloud = cloud.resampled(rng, _STAGE_KERNEL, 0 * self.process_noise)
+            cloud = cloud.resampled(rng, _STAGE_KERNEL, 0 * self.model.sizes)
             if left <= 0:
                 break
             expected = self.expected(cloud)
@@ -298,8 +310,14 @@ class Sampler:
 
     def _log_likelihood(self, expected: Array, y: Array, used: Mask) -> Array:
         shapes = {table.signal: table for table in self.distributions.outputs}
-        errors = self._innovations(expected, y) / self.measurement_noise[:, None]
+        errors = self._innovations(expected, y) / self.noises.measurement_noise[:, None]
         total = np.zeros(self.count)
+        if (correlation := self.noises.measurement_correlation) is not None:
+            normal = [row for row in np.flatnonzero(used) if row not in shapes]
+            root = np.linalg.cholesky(
+                correlation[np.ix_(normal, normal)] + 1e-12 * np.eye(len(normal))
+            )
+            errors[normal] = np.linalg.solve(root, errors[normal])
         for row in np.flatnonzero(used).tolist():
             if row in shapes:
                 total += shapes[row].log_density(errors[row], expected[row])

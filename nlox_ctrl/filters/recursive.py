@@ -154,7 +154,9 @@ class PredictorCorrector(Recursive):
         """Return the readings that the belief predicts, and their deviations; NaN if unknown."""
         return [ca.MX(ca.DM.nan(len(self.y_names)))] * 2
 
-    def _screen(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> tuple[ca.MX, ca.MX]:
+    def _screen(
+        self, belief: ca.MX, y: ca.MX, present: ca.MX, expected: list[ca.MX]
+    ) -> tuple[ca.MX, ca.MX]:
         """Return the belief, and which measurements to use."""
         return belief, present
 
@@ -162,10 +164,15 @@ class PredictorCorrector(Recursive):
         """Return about how many scalar operations a step takes."""
         return 0
 
+    @property
+    def _steps(self) -> Any:
+        """What has the methods above for the whole belief, which may also hold a history."""
+        return self
+
     def _belief(self, state: ArrayLike) -> Array:
         """Return a copy of the belief in a user's state."""
         belief = self._checked(state)[: self._belief_size]
-        return belief if belief.any() else self._prior.copy()
+        return belief if belief.any() else self._steps._prior.copy()
 
     @property
     def _limit(self) -> float:
@@ -173,19 +180,20 @@ class PredictorCorrector(Recursive):
 
     @cached_property
     def _update(self) -> Routine:
-        sizes = len(self._prior), 1, len(self.u_names), len(self.y_names)
+        steps = self._steps
+        sizes = len(steps._prior), 1, len(self.signals.u.names), len(self.y_names)
         given, started, u, y = arguments = [ca.MX.sym("argument", size) for size in sizes]
-        prior, present = ca.MX(ca.DM(self._prior)), finite(y)
+        prior, present = ca.MX(ca.DM(steps._prior)), finite(y)
         # Before the start, a belief that is not all zeros is the user's own.
-        belief = choose(started, self._predict(given, u), given + (ca.norm_1(given) == 0) * prior)
+        belief = choose(started, steps._predict(given, u), given + (ca.norm_1(given) == 0) * prior)
         measured = choose(present, y, 0 * present)
-        expected = self._expected(belief)
-        belief, accepted = self._screen(belief, measured, present)
-        belief = self._correct(belief, measured * accepted, accepted)
+        expected = steps._expected(belief)
+        belief, accepted = self._screen(belief, measured, present, expected)
+        belief = steps._correct(belief, measured * accepted, accepted)
         valid = ca.norm_1(belief) < _DIVERGED
         belief = choose(valid, belief, prior)
         results = [belief, belief[: len(self.x_names)], accepted, *expected, 1 - valid, ca.MX(0)]
-        return Routine.of("filter", arguments, results, self._operations())
+        return Routine.of("filter", arguments, results, steps._operations())
 
 
 def damage_limit(prior: Array) -> float:

@@ -9,13 +9,14 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.blocks.lab_feedback import Lab, checked_delay
 from nlox_ctrl.blocks.lab_fitting import fit_lab_to
+from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array, as_floats
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name
 from nlox_ctrl.core.signals import Signals
@@ -37,6 +38,9 @@ def probe(
     phase = rng.uniform(0, 2 * np.pi, (runs, 1, shape[2]))
     u = data.u.mean + 0.9 * data.u.scale * np.sin(phase + rng.normal(0, 0.2, shape).cumsum(axis=1))
 
+    if (at := data.interval_at) is not None:
+        u[..., at:] = u[..., at:].clip(data.u.low[at:], data.u.high[at:])
+
     # An unstable plant is held near its usual range.
     lower, upper = model.lower.copy(), model.upper.copy()
     count, (low, high) = len(data.x.names), data.x.widened(1.0)
@@ -53,15 +57,16 @@ def probe(
 
     noise = rng.normal(size=y.shape) + faults * _SPIKE * (rng.random(y.shape) < _FAULT_SHARE)
     y += noise * np.fmin(kalman.measurement_noise, data.output_sizes / _SPIKE)
-    for table in (y, u) if faults else ():
+    for table in (y, u[..., : data.interval_at]) if faults else ():
         table[rng.random(table.shape) < _FAULT_SHARE] = np.nan
     return y, u
 
 
 PerSignal = ArrayLike | Mapping[str, float] | None
 
-# Shares of a signal's typical range. The least noise keeps every covariance invertible.
-DEFAULT_NOISE, LEAST_NOISE = 1e-3, 1e-6
+# Shares of a signal's typical range. To keep every covariance invertible, a noise of zero becomes
+# the least one, or else a negligible part of the finest sensor's.
+DEFAULT_NOISE, LEAST_NOISE, _NEGLIGIBLE = 1e-3, 1e-6, 1e-3
 _UNGUESSED_ERROR, _GUESS_ERROR = 0.01, 0.3
 _DRIFT = 0.01
 _PROBED_RUNS, _PROBED_SAMPLES = 4, 100
@@ -82,6 +87,9 @@ class Settings:
     outlier_limit: float | None = None
     band_factor: PerSignal = None
     lab_delay: int | None = None
+
+    # Whether it takes long delays of the sensors by replaying, and not as further states.
+    _REPLAYS: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         given = [
@@ -119,7 +127,7 @@ class Settings:
 
     @cached_property
     def _sampled(self) -> SampledPlant:
-        return as_sampled(self.plant)
+        return as_sampled(self.plant, self._REPLAYS)
 
     @cached_property
     def _model(self) -> FilterModel:
@@ -143,32 +151,70 @@ class Settings:
         if self.parameter_noise is not None:
             share = positive("parameter_noise", self.parameter_noise, or_zero=True)
         resolved: dict[str, Any] = {"parameter_noise": share}
+        least = LEAST_NOISE
         for setting, names, default, ranges in (
-            ("process_noise", x_names, process[:count], sizes),
             ("measurement_noise", data.y.names, sensors, outputs),
+            ("process_noise", x_names, process[:count], sizes),
             ("guess_error", x_names, guess * sizes, sizes),
             ("band_factor", x_names, np.ones(count), np.zeros(count)),
         ):
-            values = per_signal(setting, getattr(self, setting), names, default)
+            given = getattr(self, setting)
+            if setting in self._covariances:
+                given = np.sqrt(self._covariances[setting].diagonal())
+            values = per_signal(setting, given, names, default)
             if (values < 0).any():
                 raise NloxError(f"{setting} gives standard deviations, so none may be negative.")
-            resolved[setting] = np.fmax(values, LEAST_NOISE * ranges)
+            if setting == "measurement_noise":
+                least = min(least, _NEGLIGIBLE * (values / ranges)[values > 0].min(initial=1.0))
+            resolved[setting] = np.where(values > 0, values, least * ranges)
         return resolved
+
+    @cached_property
+    def _covariances(self) -> dict[str, Array]:
+        """The noises that were given as matrices."""
+        given = {key: getattr(self, key) for key in ("process_noise", "measurement_noise")}
+        groups = self._sampled.x_names, self._sampled.y_names
+        return {
+            key: as_covariance(matrix, np.zeros(len(names)), key)
+            for (key, matrix), names in zip(given.items(), groups, strict=True)
+            if is_matrix(matrix)
+        }
+
+    def _correlation(self, setting: str, declared: Array | None, size: int) -> Array | None:
+        """Return that of a noise, padded to this size, or None if it has none."""
+        if setting in self._covariances:
+            declared = self._covariances[setting] / np.outer(*[self._resolved[setting]] * 2)
+        if declared is None or not np.triu(declared, 1).any():
+            return None
+        correlation = np.pad(declared, (0, size - len(declared)))
+        np.fill_diagonal(correlation, 1)
+        return correlation
 
     @cached_property
     def _kalman(self) -> Kalman:
         share, sizes = self._resolved["parameter_noise"], self._model.sizes
-        process = LEAST_NOISE * sizes
-        process[: len(self.plant.x_names)] = self._resolved["process_noise"]
-        parameters = slice(len(self._sampled.data.mean), None)
+        data, own = self._sampled.data, self._resolved["process_noise"]
+        sensors = self._resolved["measurement_noise"]
+        process = min([LEAST_NOISE, *(own / sizes[: len(own)])]) * sizes
+        process[: len(own)], parameters = own, slice(len(data.mean), None)
         process[parameters] = max(share, LEAST_NOISE) * sizes[parameters]
-        return Kalman(self._model, process, self._resolved["measurement_noise"], share)
+        return Kalman(
+            self._model,
+            process,
+            sensors,
+            share,
+            self._correlation("process_noise", data.state_correlation, len(process)),
+            self._correlation("measurement_noise", data.output_correlation, len(sensors)),
+            None if data.interval_at is None else (data.interval_at, self._sampled.dt),
+        )
 
     def _first_gaussian(self) -> tuple[Array, Array]:
         mean, covariance = self._model.mean.copy(), self._model.covariance.copy()
         names, count = self.plant.x_names, len(self.plant.x_names)
         mean[:count] = per_signal("first_guess", self.first_guess, names, mean[:count])
-        self._check_bounds("first_guess", names, mean, np.arange(count))
+        self._check_bounds(
+            "first_guess", names, circle.unit(mean, self._model.vectors), range(count)
+        )
         if self.first_guess is not None:
             covariance[:count] = covariance[:, :count] = 0
         errors = np.zeros(len(mean))
@@ -204,21 +250,25 @@ def per_signal(setting: str, given: PerSignal, names: Sequence[str], default: Ar
     return np.broadcast_to(values, default.shape)
 
 
-def as_covariance(given: ArrayLike, least: Array) -> Array:
+def is_matrix(given: PerSignal) -> bool:
+    return not isinstance(given, Mapping | None) and as_floats("A noise", given).ndim == 2
+
+
+def as_covariance(given: ArrayLike, least: Array, what: str = "covariance") -> Array:
     """Return a user's covariance as a matrix. A variance of zero becomes the `least` one."""
-    matrix, size = as_floats("covariance", given), len(least)
+    matrix, size = as_floats(what, given), len(least)
     matrix = np.diag(matrix) if matrix.shape == (size,) else matrix
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
         raise NloxError(
-            f"covariance must be a finite {size} by {size} matrix, or its diagonal, with the "
-            f"states first and then any estimated parameters; got shape {matrix.shape}."
+            f"{what} must be a finite {size} by {size} matrix, in the order of the signals and of "
+            f"any estimated parameters that it covers; got shape {matrix.shape}."
         )
     matrix = matrix + np.diag(least * (matrix.diagonal() == 0))
-    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
     correlation = matrix / np.outer(scale, scale)
     if (
         np.abs(correlation - correlation.T).max() > 1e-6
         or min(np.linalg.eigvalsh(correlation)) < -1e-9
     ):
-        raise NloxError("covariance must be symmetric, with no negative eigenvalue.")
+        raise NloxError(f"{what} must be symmetric, with no negative eigenvalue.")
     return (matrix + matrix.T) / 2

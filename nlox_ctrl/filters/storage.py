@@ -72,7 +72,7 @@ class StoredFilter:
         coarse = step if self.coarse_step is None else self.coarse_step.function("coarse_step")
         settings = {name: getattr(self, name) for name in _setting_names(kind)}
         for key, value in settings.items():
-            if isinstance(value, np.ndarray):
+            if isinstance(value, np.ndarray) and value.ndim == 1:
                 names = self.plant.y.names if key == "measurement_noise" else self.plant.x.names
                 settings[key] = dict(zip(names, value.tolist(), strict=True))
         return kind(SampledPlant(self.plant, dt, step, coarse, measure), **settings)
@@ -93,6 +93,7 @@ def as_stored(source: Settings, monitor: Monitor | None = None) -> StoredFilter:
         )
     settings = {name: getattr(source, name) for name in _setting_names(kind)}
     settings |= source._resolved | {"estimate_parameters": bool(source.estimate_parameters)}
+    settings |= source._covariances
     if source.first_guess is not None:
         settings["first_guess"] = source._first_gaussian()[0][: len(plant.x_names)]
     try:
@@ -140,6 +141,11 @@ def _check_plant(data: PlantData) -> None:
     if min(np.concatenate(never_negative)) < 0 or min([*data.sizes, *data.output_sizes]) <= 0:
         raise ValueError("a noise, a range or a period of its plant is negative")
     as_covariance(data.covariance, data.sizes**2)
+    for matrix, rows in ((data.state_correlation, count), (data.output_correlation, outputs)):
+        if matrix is not None:
+            as_covariance(matrix, np.zeros(rows), "a correlation")
+    if data.latency is not None and (data.latency.shape != (2, outputs) or data.latency.min() < 0):
+        raise ValueError("the delays of its plant do not match its sensors")
     if not np.array_equal(data.x.periods, data.periods[:count]):
         raise ValueError("the periods of its states do not agree")
     if not ((data.lower <= data.mean) & (data.mean <= data.upper)).all():

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from nlox_ctrl.blocks import sphere
 from nlox_ctrl.blocks.block import (
     DEFAULT_LEVEL,
     Estimate,
@@ -213,6 +214,8 @@ class Supervisor:
         gap_left = choose(lost_sight, ca.MX(AFTER_GAP), ca.fmax(old.gap_left - 1, 0))
 
         half, (mean, deviation) = learned.half, own.states(belief)
+        for at in (list(vector) for vector in x.vectors if len(vector) == 4):
+            mean[at] *= 1 - 2 * (ca.dot(mean[at], learned.x_hat[at]) < 0)
         offset = angles.difference(mean, learned.x_hat, x.periods)
         excess = ca.fabs(offset) - HARMLESS * x.span
         # A missing input is routine for the observer's band, but the covariance knows nothing of
@@ -277,12 +280,15 @@ class SupervisedFilter:
             own = factor * spread(share, learned.half, found.deviation) + STEP_ERROR * x.span
             # The band then holds all of the observer's, so the observer's status speaks for both.
             ratio = normal_quantile(level) / normal_quantile(DEFAULT_LEVEL)
-            whole = ops.abs(move) + learned.half * ratio
+            distance = ops.sqrt(x.by_vector(move * move)) if x.vectors else ops.abs(move)
+            whole = distance + learned.half * ratio
             return x.within_circle(ops, ops.maximum(own, found.unreliable * whole))
 
         return replace(
             observed,
-            x_hat=x.bounded(ops, x.wrapped(ops, learned.x_hat + move)),
+            x_hat=x.bounded(
+                ops, x.wrapped(ops, sphere.of_unit_length(ops, learned.x_hat + move, x))
+            ),
             margins=symmetric(half),
             flags=(*observed.flags, Flag(Status.SENSOR_STUCK, found.frozen, 0)),
         )

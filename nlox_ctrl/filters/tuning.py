@@ -19,6 +19,7 @@ from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.filters.ekf import EKF
 from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.filters.mhe import MHE
+from nlox_ctrl.filters.settings import LEAST_NOISE
 from nlox_ctrl.filters.ukf import UKF
 from nlox_ctrl.plants.plant import Plant
 
@@ -189,8 +190,15 @@ def _settings(untuned: Filter, point: Point) -> dict[str, Any]:
             settings[setting] = scaled(setting, untuned._resolved[setting])
         else:
             names = untuned.y_names if setting == "measurement_noise" else untuned.x_names
-            usual = zip(names, untuned._resolved[setting], strict=True)
-            settings[setting] = {name: scaled(setting, value, name) for name, value in usual}
+            data, usual = untuned._sampled.data, untuned._resolved[setting]
+            ranges = data.output_sizes if setting == "measurement_noise" else data.sizes
+            # Less noise than this makes a filter brittle, unless it was stated.
+            rows = zip(
+                names, usual, np.fmin(usual, LEAST_NOISE * ranges[: len(names)]), strict=True
+            )
+            settings[setting] = {
+                n: max(scaled(setting, v, n), float(least)) for n, v, least in rows
+            }
     return settings
 
 

@@ -36,24 +36,20 @@ class UKF(Filter):
             raise NloxError(f"alpha must be above 0 and at most 1; got {self.alpha!r}.")
         super().__post_init__()
 
-    def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:
-        gaussian, *rest = self._split(belief)
-
+    def _predicted(self, gaussian: Gaussian, u: ca.MX) -> tuple[Gaussian, ca.MX]:
         def advance(points: ca.MX) -> ca.MX:
             # The equations may not hold past a bound, so the excess is carried over unchanged.
             inside = self._model.clip(points)
             return self._model.coarse_advance.map(points.size2())(inside, u) + points - inside
 
-        shift, _, factor = self._transform(gaussian, advance, self._model.periods, lambda d: d)
+        shift, states, factor = self._transform(gaussian, advance, self._model.periods, lambda d: d)
         mean = self._model.advance(gaussian.mean, u) + shift
         noise = self._kalman.noise(gaussian.mean, u)
-        return self._join(Gaussian(mean, symmetric(factor @ factor.T + noise)), *rest)
+        return Gaussian(mean, symmetric(factor @ factor.T + noise)), states @ factor.T
 
-    def _correct(self, belief: ca.MX, y: ca.MX, present: ca.MX) -> ca.MX:
+    def _corrected(self, gaussian: Gaussian, y: ca.MX, present: ca.MX) -> Gaussian:
         if not self.y_names:
-            return belief
-        gaussian, *rest = self._split(belief)
-
+            return gaussian
         jacobian = self._model.measure_jacobian(gaussian.mean)
 
         def measure(points: ca.MX) -> ca.MX:
@@ -65,13 +61,13 @@ class UKF(Filter):
             gaussian, measure, self._model.output_periods, lambda d: jacobian @ d
         )
         expected = self._model.measure(gaussian.mean) + shift
-        outputs, sensors = masked(present, outputs), self._kalman.sensor_covariance
+        outputs, sensors = masked(present, outputs), self._kalman.sensors(present)
         gain = solve(outputs @ outputs.T + sensors, outputs @ states.T).T
         # A sum of squares, like Joseph's form, so that rounding cannot make it indefinite.
         left = states - gain @ outputs
         covariance = symmetric(left @ left.T + gain @ sensors @ gain.T)
         mean = gaussian.mean + gain @ masked(present, self._model.output_difference(y, expected))
-        return self._join(Gaussian(mean, covariance), *rest)
+        return Gaussian(mean, covariance)
 
     def _operations(self) -> int:
         model, points = self._model, 2 * self._kalman.size + 1

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.plants.model import PlantModel
@@ -50,7 +51,10 @@ def segments(cuts: Iterable[float]) -> list[tuple[float, float]]:
 
 @dataclass(frozen=True)
 class Delays:
-    """The layout of a plant's extended state. `read` lists the inputs that an output reads."""
+    """The layout of a plant's extended state. `read` lists the inputs that an output reads.
+
+    A latency that varies counts by the middle of its range.
+    """
 
     states: int
     inputs: tuple[Lag, ...]
@@ -60,19 +64,21 @@ class Delays:
     @classmethod
     def of(cls, plant: PlantModel) -> Delays:
         signals = plant.inputs + plant.outputs
-        total = sum(entry.delay / plant.dt for entry in signals)
+        samples = [float(np.mean(entry.delay)) / plant.dt for entry in signals]
+        total = sum(samples)
         if total > MAX_DELAY_SAMPLES:
             raise NloxError(
                 f"The delays add up to {total:,.0f} samples; the limit is {MAX_DELAY_SAMPLES:,}. "
                 "Give them in the model's unit of time, or use a longer dt."
             )
-        lags = tuple(Lag.of(entry.delay / plant.dt) for entry in signals)
-        for entry, lag in zip(signals, lags, strict=True):
-            if plant.discrete and lag.fraction:
-                raise NloxError(
-                    f"The delay of {entry.name!r} is {entry.delay / plant.dt:g} samples, but a "
-                    f"discrete plant has no state between samples. Use a multiple of {plant.dt:g}."
-                )
+        for entry in signals if plant.discrete else ():
+            for end in np.ravel(entry.delay) / plant.dt:
+                if Lag.of(end).fraction:
+                    raise NloxError(
+                        f"The delay of {entry.name!r} is {end:g} samples, but a discrete plant has "
+                        f"no state between samples. Use a multiple of {plant.dt:g}."
+                    )
+        lags = tuple(Lag.of(round(late) if plant.discrete else late) for late in samples)
         read = plant.output.jac_sparsity(0, 1).get_col() if plant.feedthrough else []
         count = len(plant.inputs)
         return cls(len(plant.states), lags[:count], tuple(sorted(set(read))), lags[count:])

@@ -34,7 +34,7 @@ def _names(plant: PlantModel) -> tuple[tuple[str, ...], ...]:
 
 
 def _delays(plant: PlantModel) -> Array:
-    return np.array([entry.delay for entry in plant.inputs + plant.outputs], dtype=float)
+    return np.array([np.mean(entry.delay) for entry in plant.inputs + plant.outputs], dtype=float)
 
 
 def _results(plant: PlantModel, points: Array) -> Array:

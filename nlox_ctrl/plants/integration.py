@@ -14,6 +14,7 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.plants.model import PlantModel
+from nlox_ctrl.plants.rewriting import operations
 from nlox_ctrl.plants.variables import interval
 from nlox_ctrl.tape.buffers import Buffered
 
@@ -61,6 +62,8 @@ CVODES = {
 # A state that stays below this is integrated in units of its own size.
 _SMALL = 1e-4
 _PILOT_SAMPLES = 24
+_JUMPS = {ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL}
+_STEPS_AT_A_JUMP, _SMALL_STEPS = 500, 128
 
 # share of a sample -> the function (x, u, p) -> the state after it
 Method = Callable[[float], ca.Function]
@@ -76,8 +79,45 @@ def methods(plant: PlantModel) -> Iterator[Method]:
     if plant.discrete:
         yield lambda _share: plant._reference[0]
         return
+    integrator = functools.partial(_integrator, plant, state_scales(plant))
+    if _can_jump(plant._reference[0]):
+        yield functools.partial(integrator, "newton", max_num_steps=_STEPS_AT_A_JUMP)
+        yield functools.partial(_in_small_steps, plant)
     for iteration in ("newton", "functional", "differences"):
-        yield functools.partial(_integrator, plant, state_scales(plant), iteration)
+        yield functools.partial(integrator, iteration)
+
+
+def runge_kutta(rate: Callable[..., Any], x: Any, held: Any, h: float) -> Any:
+    k1 = rate(x, held)
+    k2 = rate(x + h / 2 * k1, held)
+    k3 = rate(x + h / 2 * k2, held)
+    k4 = rate(x + h * k3, held)
+    return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+def _can_jump(function: ca.Function) -> bool:
+    parts = [function, *function.find_functions()]
+    graphs = [part for part in parts if part.is_a("SXFunction") or part.is_a("MXFunction")]
+    tables = any("Spline" in part.class_name() for part in parts)
+    return tables or any(operations(part) & _JUMPS for part in graphs)
+
+
+def _in_small_steps(plant: PlantModel, share: float) -> ca.Function:
+    """Return one sample in equal steps, for a state that sticks where its rate jumps.
+
+    CVODES never gets past such a place, as dry friction has at rest. These chatter round it.
+    A plant that is too stiff for them gives NaN, found by comparing with twice as many.
+    """
+    f = plant._reference[0]
+    x, u, p = symbols = [ca.MX.sym("v", f.numel_in(i)) for i in range(3)]
+    ends = []
+    for count in (_SMALL_STEPS, 2 * _SMALL_STEPS):
+        moved = runge_kutta(lambda at, _: f(at, u, p), x, None, share * plant.dt / count)
+        step = ca.Function("step", symbols, [moved])
+        ends.append((step.expand() if f.is_a("SXFunction") else step).fold(count)(x, u, p))
+    sizes = ca.fabs(x) + plant.dt * ca.fabs(f(x, u, p)) + state_scales(plant)
+    agree = ca.mmin(ca.fabs(ends[1] - ends[0]) < 0.01 * sizes)
+    return ca.Function("sample", symbols, [ca.if_else(agree, ends[1], np.nan)])
 
 
 def flows(plant: PlantModel, samples: int = 1) -> Iterator[ca.Function]:
@@ -109,7 +149,9 @@ def _repeated(plant: PlantModel, step: ca.Function, samples: int) -> ca.Function
     return ca.Function("flow", [x0, u, p], [states], ["x0", "u", "p"], ["x"])
 
 
-def _integrator(plant: PlantModel, scales: Array, iteration: str, share: float) -> ca.Function:
+def _integrator(
+    plant: PlantModel, scales: Array, iteration: str, share: float, **more: int
+) -> ca.Function:
     """Return one sample by CVODES, started afresh: over a grid, it fails on the input's jumps.
 
     A kink such as sqrt(fmax(h, 0)) turns the Jacobian of the "newton" iteration into NaN. The
@@ -124,7 +166,7 @@ def _integrator(plant: PlantModel, scales: Array, iteration: str, share: float) 
         by_differences |= {"enable_jacobian": False, "never_inline": True}
         rate = ca.Function("rate", [x, u, p], [rate], by_differences)(x, u, p)
     kind = "functional" if iteration == "functional" else "newton"
-    options = CVODES | {"nonlinear_solver_iteration": kind}
+    options = CVODES | more | {"nonlinear_solver_iteration": kind}
     problem = {"x": x, "p": ca.vertcat(u, p), "ode": rate}
     integrator = ca.integrator("cvodes", "cvodes", problem, 0.0, share * plant.dt, options)
     x, u, p = (ca.MX.sym("v", size) for size in sizes)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.circle import unit
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.plants.fit import Fit
+from nlox_ctrl.plants.noise import Correlations, correlation_matrix
 from nlox_ctrl.plants.variables import (
     Input,
     Interval,
@@ -37,6 +40,13 @@ class PlantModel:
     f: ca.Function
     output: ca.Function
     fit: Fit | None = None
+    dt_range: Interval | None = None
+    directions: tuple[tuple[str, ...], ...] = ()
+    rotations: tuple[tuple[str, ...], ...] = ()
+    state_correlations: Correlations | None = None
+    sensor_correlations: Correlations | None = None
+    # [low, high][output]: delays that were taken out of the outputs, as `plants/timing.py` does.
+    _latency: Array | None = None
     # What simulation integrates. It differs from `f` and `output` only in more Newton steps.
     _reference: tuple[ca.Function, ...]
     # The dynamics, the output and the residuals, before any algebraic states are eliminated.
@@ -94,14 +104,35 @@ class PlantModel:
         """The parameters' nominal values."""
         return np.array([parameter.value for parameter in self.parameters], dtype=float)
 
+    @property
+    def _vectors(self) -> tuple[tuple[int, ...], ...]:
+        """Where each direction and each rotation lies among the states."""
+        return tuple(tuple(map(self.x_names.index, g)) for g in self.directions + self.rotations)
+
+    @cached_property
+    def _correlations(self) -> tuple[Array | None, Array | None]:
+        """The correlation matrices of the states' noises and of the sensors', if they have any."""
+        return (
+            correlation_matrix("state_correlations", self.state_correlations, self.x_names),
+            correlation_matrix("sensor_correlations", self.sensor_correlations, self.y_names),
+        )
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """What a plant that is derived from this one takes over."""
+        keys = "name dt discrete algebraic directions rotations"
+        keys += " state_correlations sensor_correlations"
+        return {key: getattr(self, key) for key in keys.split()}
+
     def draw_initial_state(self, rng: np.random.Generator) -> Array:
         """Draw a first state."""
         if self._initial is None:
-            return np.array([rng.uniform(*interval(s.name, s.initial)) for s in self.states])
-        drawn = np.ravel(np.asarray(self._initial(rng), dtype=float))
+            drawn = np.array([rng.uniform(*interval(s.name, s.initial)) for s in self.states])
+        else:
+            drawn = np.array(self._initial(rng), dtype=float).ravel()
         if drawn.size != len(self.states) or not np.isfinite(drawn).all():
             raise NloxError(f"initial must return {len(self.states)} finite values; got {drawn}.")
-        return drawn
+        return unit(drawn, self._vectors)
 
     def draw_parameters(self, rng: np.random.Generator) -> Array:
         """Draw the parameters that have bounds; fitted ones together, from their covariance."""

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.core.errors import NloxError, positive
+from nlox_ctrl.core.arrays import Array, as_floats
+from nlox_ctrl.core.errors import NloxError, positive, unknown_name
 
 Noise = float | Callable[[np.random.Generator, Array], Array]
+Correlations = Mapping[tuple[str, str], float]
 
 _DRAWS = 20_000
 _FORM = (
@@ -64,3 +65,31 @@ def deviations(noises: Sequence[Noise], typical: Array, names: Sequence[str]) ->
         drawn = from_functions(noises, np.random.default_rng(0), clean, names)
         sizes += np.sqrt(np.mean(drawn**2, axis=0))
     return sizes
+
+
+def correlation_matrix(what: str, given: Correlations | None, names: Sequence[str]) -> Array | None:
+    """Return correlations by pairs of names as a matrix, or None if there are none."""
+    if given is None:
+        return None
+    matrix = np.eye(len(names))
+    for pair, value in given.items() if isinstance(given, Mapping) else [(None, 0)]:
+        if not (isinstance(pair, tuple) and len(pair) == len({*pair}) == 2):
+            raise NloxError(f'{what} must be a dict by two names, such as {{("a", "b"): 0.9}}.')
+        for name in {*pair} - {*names}:
+            raise unknown_name(f"name in {what}:", name, names)
+        a, b = map(names.index, pair)
+        matrix[a, b] = matrix[b, a] = as_floats(what, value)
+    if not (np.isfinite(matrix).all() and (np.linalg.eigvalsh(matrix) > 0).all()):
+        raise NloxError(
+            f"No noises can have these {what}. Each must lie between -1 and 1, and together they "
+            "must form a positive definite matrix."
+        )
+    return matrix if given else None
+
+
+def correlated(normal: Array, correlation: Array | None) -> Array:
+    """Return independent standard normal draws (..., signals) with this correlation."""
+    if correlation is None:
+        return normal
+    values, vectors = np.linalg.eigh(correlation)
+    return np.asarray((normal * np.sqrt(values.clip(0))) @ vectors.T)

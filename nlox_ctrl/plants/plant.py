@@ -12,13 +12,13 @@ import numpy as np
 
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name
 from nlox_ctrl.core.files import PathLike
-from nlox_ctrl.core.trajectory import check_names
+from nlox_ctrl.core.trajectory import check_names, checked_vectors
 from nlox_ctrl.plants import fitted, variables
 from nlox_ctrl.plants.algebraic import eliminate
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.fit import Fit
 from nlox_ctrl.plants.model import PlantModel
-from nlox_ctrl.plants.noise import Noise
+from nlox_ctrl.plants.noise import Correlations, Noise
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.plants.tracing import Equations, accepts, trace, trace_measurement
 from nlox_ctrl.plants.variables import (
@@ -53,6 +53,14 @@ class Plant(PlantModel):
         initial: Draws a first state from a numpy random generator, where the states' own
             independent ranges will not do.
         name: A title for reports.
+        dt_range: The shortest and the longest interval, if samples come at uneven times. `dt` is
+            then their mean. A state's `noise` is what it gains in `dt`, and its variance grows in
+            step with the interval.
+        directions: The three states of each unit vector, as in `[("ux", "uy", "uz")]`. They keep
+            a length of 1 in simulation and in every estimator.
+        rotations: The same for the four states of each quaternion. Then q and -q are one.
+        state_correlations: Between the normal noises of two states, as in `{("a", "b"): 0.9}`.
+        sensor_correlations: The same for the noises of two outputs.
 
     Attributes:
         f: The dynamics as a `casadi.Function` of (x, u, p). Algebraic states are solved inside it.
@@ -78,6 +86,11 @@ class Plant(PlantModel):
         name: str = "plant",
         algebraic: Sequence[State] = (),
         residuals: Equations | None = None,
+        dt_range: Interval | None = None,
+        directions: Sequence[Sequence[str]] = (),
+        rotations: Sequence[Sequence[str]] = (),
+        state_correlations: Correlations | None = None,
+        sensor_correlations: Correlations | None = None,
     ) -> None:
         outputs = [outputs] if isinstance(outputs, str) else outputs
         self.states = variables.checked("states", states, State)
@@ -115,6 +128,31 @@ class Plant(PlantModel):
             self._solve_algebraic_states()
         self.feedthrough = self.h.n_in() == 3
         Delays.of(self)  # refuses a dead time that cannot be held
+        vars(self).update(checked_vectors(self.x_names, directions, rotations))
+        for state in (self.states[at] for vector in self._vectors for at in vector):
+            if state.period:
+                raise NloxError(f"{state.name!r} is a part of a unit vector. Leave out its period.")
+        self.state_correlations, self.sensor_correlations = state_correlations, sensor_correlations
+        _ = self._correlations
+        self.dt_range = None if dt_range is None else variables.interval("dt_range", dt_range)
+        self._check_timing()
+
+    def _check_timing(self) -> None:
+        if self.dt_range and not 0 < self.dt_range[0] <= self.dt <= self.dt_range[1]:
+            raise NloxError(
+                f"dt_range must be positive, and hold dt = {self.dt:g}; got {self.dt_range}."
+            )
+        if self.dt_range and self.discrete:
+            raise NloxError(
+                "A discrete plant has no equation for another interval. Write its dynamics as "
+                "derivatives, or leave out dt_range."
+            )
+        varies = self.dt_range or any(np.ndim(entry.delay) for entry in self.outputs)
+        if varies and (late := [entry.name for entry in self.inputs if entry.delay]):
+            raise NloxError(
+                f"The dead time of {late[0]!r} is held sample by sample, so it cannot go with "
+                "dt_range or a delay that varies. Model it as a few lags in series."
+            )
 
     def _solve_algebraic_states(self) -> None:
         self._reference = eliminate(self, *self._dae)[:2]

@@ -18,12 +18,16 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.integration import DIVERGED, Buffered, Fallbacks, methods
-from nlox_ctrl.plants.noise import from_functions, gaussian_deviations
+from nlox_ctrl.plants.noise import correlated, from_functions, gaussian_deviations
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import kind_of
 from nlox_ctrl.plants.sampled import closest_map, partial_sample
 from nlox_ctrl.plants.survey import survey
+from nlox_ctrl.plants.timing import interval_at
 from nlox_ctrl.plants.variables import Limits
+
+# A share of the sample time.
+_SAME_TIME = 1e-9
 
 
 class Sensors:
@@ -96,7 +100,8 @@ class Process:
         # Noise must not carry a state past its bounds; the equations themselves may.
         self.noisy = np.array([bool(noise) for noise in self.state_noises])
         lower, upper = np.where(self.noisy, lower, -np.inf), np.where(self.noisy, upper, np.inf)
-        self.limits = Limits(lower, upper, periods, starts)
+        self.limits, self.vectors = Limits(lower, upper, periods, starts), plant._vectors
+        self.interval_at = interval_at(plant)
 
     def start(
         self, rng: np.random.Generator, samples: int, x0: Array, p: Array, upsets: Upsets | None
@@ -119,9 +124,10 @@ class Process:
         """
         count, gains = w.shape[1], np.zeros((len(w), len(x0)))
         if self.noisy.any():
-            gains = rng.normal(size=gains.shape) * gaussian_deviations(self.state_noises)
+            gains = correlated(rng.normal(size=gains.shape), self.plant._correlations[0])
+            gains *= gaussian_deviations(self.state_noises)
         w = w * gaussian_deviations(self.input_noises) + added[:, :count]
-        v = v * gaussian_deviations(self.sensors.noises)
+        v = correlated(v, self.plant._correlations[1]) * gaussian_deviations(self.sensors.noises)
         return Run(self, rng, x0, p + added[:, count:], w, v, gains)
 
     @functools.cached_property
@@ -164,7 +170,8 @@ class Process:
             x = x + arguments[4]
             # Unlike fmin and fmax, this keeps a NaN.
             x = ca.if_else(x < lower, lower, ca.if_else(x > upper, upper, x))
-        return ca.Function("step", arguments, [ca.vertcat(angles.wrap(x, periods, starts), lines)])
+        x = angles.unit(angles.wrap(x, periods, starts), self.vectors)
+        return ca.Function("step", arguments, [ca.vertcat(x, lines)])
 
 
 class Run:
@@ -190,10 +197,11 @@ class Run:
         self.states[0] = circle.wrap(x0, *process.limits[2:])
         self.x, self.y = self.states[:-1], np.full(v.shape, np.nan)
         self._clean, self._stuck = np.zeros(v.shape), False
+        self._u = np.zeros(w.shape)
 
     def begin(self, u_before: Array) -> None:
         """Start from a plant that has long been at its first state, under `u_before`."""
-        self.extended = self.x[0].copy()
+        self.extended, self._u[-1] = self.x[0].copy(), u_before
         if self._process.delays.size > len(self.extended):
             self.extended = self._process.at_rest(self.x[0], u_before, self.p[0]).full().ravel()
 
@@ -205,7 +213,7 @@ class Run:
     def advance(self, k: int, u: Array) -> bool:
         """Apply `u` from sample `k` to the next, and tell whether the plant is still valid."""
         process, count = self._process, self.x.shape[1]
-        w = self._disturbance(u[None], slice(k, k + 1))[0]
+        w, self._u[k] = self._disturbance(u[None], slice(k, k + 1))[0], u
         reached = process.one_sample(self.extended, u, w, self.p[k])
         if reached is None:
             self._stuck = True
@@ -214,18 +222,20 @@ class Run:
         valid = bool(np.abs(x).max() < DIVERGED)
         if valid and process.noisy.any():
             if process.stepwise:
-                x = x + from_functions(process.state_noises, self._rng, x, process.plant.x_names)
-            x = np.minimum(
-                np.maximum(x + self._gains[k], process.limits.lower), process.limits.upper
-            )
-        self.states[k + 1] = circle.wrap(x[0], *process.limits[2:]) if valid else x[0]
+                names = process.plant.x_names
+                self._gains[k] += from_functions(process.state_noises, self._rng, x, names)[0]
+            x = np.minimum(np.maximum(x + self._gained(k), process.limits[0]), process.limits[1])
+        if valid:
+            x = circle.unit(circle.wrap(x, *process.limits[2:]), process.vectors)
+        self.states[k + 1] = x[0]
         self.extended = np.concatenate([self.states[k + 1], reached[0, count:]])
         return valid
 
     def complete(self, advance: Fallbacks, u: Array) -> None:
         """Do the whole run at once, under the inputs `u`."""
         self.begin(u[0])
-        driving = (u, self._disturbance(u, slice(None)), self.p, self._gains)
+        self._u[:-1] = u[:-1]
+        driving = (u, self._disturbance(u, slice(None)), self.p, self._gained(slice(None)))
         reached = advance(self.extended, *(_columns(signal[:-1]) for signal in driving))
         self._stuck = reached is None
         if reached is not None:
@@ -251,7 +261,40 @@ class Run:
             )
         return self.w[rows]
 
+    def _gained(self, rows: int | slice) -> Array:
+        """Return the states' noise, whose variance grows with the interval."""
+        if (at := self._process.interval_at) is None:
+            return self._gains[rows]
+        return self._gains[rows] * np.sqrt(self._u[rows, at, None] / self._process.plant.dt)
+
+    def _read_late(self, k: int) -> None:
+        """Give each late sensor that reports at sample `k` its value of that long ago."""
+        process, plant, at = self._process, self._process.plant, self._process.interval_at
+        assert plant._latency is not None and at is not None
+        ages = plant._latency[1].copy()
+        ages[np.ptp(plant._latency, axis=0) > 0] = self._u[k - 1, at + 1 :]
+        for j, age in enumerate(ages):
+            if not age or k % plant.outputs[j].every:
+                continue
+            row = k
+            while row and age > _SAME_TIME * plant.dt:
+                row, age = row - 1, age - self._u[row - 1, at]
+            s = np.r_[self.x[row], self._acted(row)]
+            if age < -_SAME_TIME * plant.dt:
+                u = self._u[row].copy()
+                share, u[at] = -age / u[at], -age
+                reached = process.one_sample(s, u, self.w[row], self.p[row])
+                s = s * np.nan if reached is None else reached[0]
+                s[: self.x.shape[1]] += share * self._gained(row)
+            self._clean[k, j] = process.one_reading(s, self.p[row])[0, j]
+
+    def _acted(self, k: int) -> Array:
+        """Return the inputs that the sensors read at sample `k`."""
+        return (self._u[k - 1] + self.w[k - 1] * bool(k))[list(self._process.delays.read)]
+
     def _sense(self, rows: slice) -> Array:
+        for k in range(rows.start, rows.stop) if self._process.plant._latency is not None else ():
+            self._read_late(k)
         if np.isfinite(self._clean[rows]).all():
             sensors = self._process.sensors
             self.y[rows] = sensors.read(self._rng, self._clean[rows], self._v[rows], rows.start)

@@ -19,6 +19,7 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxWarning, positive
 from nlox_ctrl.plants.delays import Delays
+from nlox_ctrl.plants.integration import runge_kutta
 from nlox_ctrl.plants.noise import deviations
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import factorise, kind_of
@@ -29,6 +30,7 @@ from nlox_ctrl.plants.variables import Limits
 
 _Substep = Callable[[ca.Function, ca.SX, ca.SX, float], ca.SX]
 
+TOLERANCE = 1e-5
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _MOST_OPERATIONS = 200_000
 _WORRYING_ERROR = 1e-2
@@ -67,7 +69,7 @@ class Map(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def discretise(plant: Plant, tolerance: float = 1e-5) -> ca.Function:
+def discretise(plant: Plant, tolerance: float = TOLERANCE) -> ca.Function:
     """Return the function (x, u, p) -> x_next, with `u` held over the sample.
 
     It is the cheapest that stays within `tolerance` of each state's range in 99 % of the surveyed
@@ -102,7 +104,7 @@ def closest_map(plant: Plant, tolerance: float) -> Map:
     tried = [*_refine(plant, seen, _rosenbrock, _SUBSTEPS, tolerance)]
     fewest = _fastest_rate(plant, seen) * plant.dt / _EXPLICIT_REACH
     stable = tuple(count for count in _SUBSTEPS if count >= fewest)
-    tried += _refine(plant, seen, _runge_kutta, stable, tolerance)
+    tried += _refine(plant, seen, runge_kutta, stable, tolerance)
     return min(tried, key=lambda t: (max(t[0], tolerance), t[1].n_instructions()))
 
 
@@ -147,14 +149,6 @@ def _compose(plant: Plant, substep: _Substep, count: int, share: float = 1.0) ->
         reached = substep(rate, reached, held, float(length))
     outputs = [ca.cse(ca.densify(reached))]
     return ca.Function("sample", [x, u, p], outputs, ["x", "u", "p"], ["x_next"])
-
-
-def _runge_kutta(rate: ca.Function, x: ca.SX, held: ca.SX, h: float) -> ca.SX:
-    k1 = rate(x, held)
-    k2 = rate(x + h / 2 * k1, held)
-    k3 = rate(x + h / 2 * k2, held)
-    k4 = rate(x + h * k3, held)
-    return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
 def _rosenbrock(rate: ca.Function, x: ca.SX, held: ca.SX, h: float) -> ca.SX:
@@ -224,7 +218,7 @@ class SampledModel:
 
 
 @functools.lru_cache(maxsize=16)
-def sampled(plant: Plant, tolerance: float = 1e-5) -> SampledModel:
+def sampled(plant: Plant, tolerance: float = TOLERANCE) -> SampledModel:
     """Return the plant in closed form, exact to `tolerance` of each state's range in a sample."""
     delays, seen, limits = Delays.of(plant), survey(plant), Limits.of(plant.states)
     output = with_finite_jacobian(plant)[1]

@@ -13,11 +13,13 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.core.threads import thread_count
+from nlox_ctrl.core.timing import outer
 from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Upsets
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
+from nlox_ctrl.plants.timing import draw_timing, timed
 from nlox_ctrl.plants.tracing import Symbols, accepts
 
 
@@ -31,6 +33,7 @@ class Policy(Protocol):
 
 
 # (the run's random generator, the drawn inputs with a row a sample) -> that run's controller
+# Any intervals and ages follow the inputs.
 PolicyMaker = Callable[[np.random.Generator, Array], Policy]
 
 
@@ -78,7 +81,10 @@ class _FunctionPolicy:
     def __init__(
         self, function: Callable[[Now], Any], plant: Plant, rng: np.random.Generator, drawn: Array
     ) -> None:
-        self._function, self._dt, self._rng, self._drawn = function, plant.dt, rng, drawn
+        self._function, self._rng, self._times = function, rng, np.arange(len(drawn)) * plant.dt
+        if plant.dt_range:
+            self._times[1:] = np.cumsum(drawn[:-1, len(plant.inputs)])
+        self._drawn = drawn = drawn[:, : len(plant.inputs)]
         self._names = (plant.x_names, plant.y_names, plant.u_names)
         self._set = [i for i, entry in enumerate(plant.inputs) if entry.manipulated]
         self._low, self._high = np.array([plant.inputs[i].bounds for i in self._set]).T
@@ -92,7 +98,7 @@ class _FunctionPolicy:
         states, outputs, inputs = (Symbols(kind, names, v.copy()) for kind, names, v in groups)
         try:
             returned = self._function(
-                Now(k, k * self._dt, states, outputs, inputs, self._rng, self._memory)
+                Now(k, float(self._times[k]), states, outputs, inputs, self._rng, self._memory)
             )
         except NloxError:
             raise
@@ -204,7 +210,11 @@ def simulate_runs(
             f"That is {values:,} values; the limit is {MAX_VALUES:,}. Use fewer runs or samples."
         )
     signals = _signals(plant, inputs)
-    process = Process(plant, None if tolerance is None else positive("tolerance", tolerance))
+    inner, count = timed(plant), len(plant.inputs)
+    process = Process(inner, None if tolerance is None else positive("tolerance", tolerance))
+    if upsets and inner is not plant:
+        rows = [count] * (len(inner.inputs) - count)
+        upsets = upsets._replace(placement=np.insert(upsets.placement, rows, 0, axis=0))
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
     # The user's functions may not be safe in threads, and Python would run them one at a time.
     in_python = make_policy is not None or process.has_noise_functions
@@ -213,24 +223,24 @@ def simulate_runs(
     def one_run(number: int) -> Trajectory:
         rng = np.random.default_rng(seeds[number])
         x0, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
-        u = _draw_inputs(plant, signals, rng, samples)
+        u = np.c_[_draw_inputs(plant, signals, rng, samples), draw_timing(inner, rng, samples)]
         run = process.start(rng, samples, x0, p, upsets)
         if advance is not None:
             run.complete(advance, u)
         else:
             policy = make_policy(rng, u.copy()) if make_policy else None
-            run.begin(policy.first_inputs if policy else u[0])
+            run.begin(np.r_[policy.first_inputs, u[0, count:]] if policy else u[0])
             for k in range(samples):
                 y = run.read(k)
                 if policy:
                     if (chosen := policy(k, run.x[k], y, run.p[k])) is None:
-                        return run_of(plant, run.y, u, run.x)[:k]
-                    u[k] = chosen
+                        return outer(run_of(inner, run.y, u, run.x))[:k]
+                    u[k, :count] = chosen
                 if k + 1 < samples and not run.advance(k, u[k]):
                     break
         if (reason := run.fault()) is not None:
             raise _diverged(plant, number, x0, reason, make_policy)
-        return run_of(plant, run.y, u, run.x)
+        return outer(run_of(inner, run.y, u, run.x))
 
     with quietly(), ThreadPoolExecutor(1 if in_python else thread_count()) as pool:
         return list(pool.map(one_run, range(runs)))
@@ -280,7 +290,9 @@ def _diverged(plant: Plant, number: int, x0: Array, reason: str, controller: Any
 
 def run_of(plant: Plant, y: Array, u: Array, x: Array) -> Trajectory:
     """Return signals as a run with the plant's names, units, periods, bounds and sample time."""
-    names = {"y_names": plant.y_names, "u_names": plant.u_names, "x_names": plant.x_names}
-    return Trajectory(
-        y, u, x, plant.dt, units=plant.units, periods=plant.periods, bounds=plant.bounds, **names
-    )
+    keys = "y_names u_names x_names units periods bounds directions rotations".split()
+    described = {key: getattr(plant, key) for key in keys}
+    # A run with fewer samples than signals would look transposed.
+    rows = max(1, y.shape[1], u.shape[1], x.shape[1])
+    blank = [np.zeros((rows, table.shape[1])) for table in (y, u, x)]
+    return with_values(Trajectory(*blank[:3], dt=plant.dt, **described), y=y, u=u, x=x)

@@ -167,7 +167,8 @@ class Output:
         noise: The standard deviation of its sensor's noise, or a function as for a state's.
         period: Makes it an angle. An output that measures a state by name has that state's period.
         resolution: Readings are rounded to multiples of this.
-        delay: The dead time before a value is read, in the model's unit of time.
+        delay: The dead time before a value is read, in the model's unit of time. A latency that
+            varies is (low, high); an estimator then takes each reading's `age`.
         every: It reports at samples 0, `every`, `2 * every`, ..., and is NaN between them.
     """
 
@@ -177,7 +178,7 @@ class Output:
     _: KW_ONLY
     period: float | None = None
     resolution: float = 0.0
-    delay: float = 0.0
+    delay: float | Interval = 0.0
     every: int = 1
 
     __repr__ = _shown
@@ -186,7 +187,11 @@ class Output:
         noises.check(f"The noise of {self.name!r}", self.noise)
         _check_period(self)
         positive(f"The resolution of {self.name!r}", self.resolution, or_zero=True)
-        positive(f"The delay of {self.name!r}", self.delay, or_zero=True)
+        what = f"The delay of {self.name!r}"
+        if np.ndim(self.delay):
+            low, high = interval(what, self.delay)
+            object.__setattr__(self, "delay", low if low == high else (low, high))
+        positive(what, self.delay[0] if isinstance(self.delay, tuple) else self.delay, or_zero=True)
         whole(f"`every` of {self.name!r}", self.every)
 
 

@@ -81,7 +81,7 @@ def measure_importance(observer: Observer, runs: Sequence[Trajectory]) -> Import
     """Return None if there are no labels."""
     # The guard would reject a held sensor, and put its own prediction in its place.
     model = replace(observer.model, guard=None, monitor=None, bands=None)
-    bare, names = Observer(model, observer.dt, {}), observer.y_names + observer.u_names
+    bare, names = Observer(model, observer.dt, {}), observer.y_names + observer.signals.u.names
     samples = np.clip(_MOST_VALUES / len(names) ** 2, _LEAST_SAMPLES, _MOST_SAMPLES)
     replays = replay(bare, runs, int(samples))
     if all(np.isnan(played.x).all() for played in replays):
@@ -102,7 +102,7 @@ def measure_importance(observer: Observer, runs: Sequence[Trajectory]) -> Import
     usual = np.fmax(whole, usual_error(observer) ** 2) + 1e-300
     by_state = {}
     # A measurement and an input may share a name.
-    for name in dict.fromkeys(names):
+    for name in dict.fromkeys(observer.y_names + observer.u_names):
         added = squared_error([other == name for other in names]) - whole
         shares = np.sqrt(np.maximum(1 + added / usual, 0)) - 1
         by_state[name] = dict(zip(observer.x_names, shares.tolist(), strict=True))

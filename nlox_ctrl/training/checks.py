@@ -13,6 +13,7 @@ from nlox_ctrl.blocks.lab_feedback import checked_delay
 from nlox_ctrl.core.arrays import Array, column_blocks, delayed, same_dt
 from nlox_ctrl.core.errors import NloxError, positive, unknown_name, whole
 from nlox_ctrl.core.matching import check_units
+from nlox_ctrl.core.timing import own_inputs
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.paper.training import PaperDesign
@@ -105,7 +106,7 @@ def check_start(start: Observer, run: Trajectory, purpose: str = "Fine-tuning") 
     if not start.is_latent and not run.x_names:
         raise NloxError(f"{purpose} needs labels of the states. Add x to the runs.")
     for group in ("y_names", "u_names", "x_names")[: 2 if start.is_latent else 3]:
-        ours, theirs = getattr(start, group), getattr(run, group)
+        ours, theirs = getattr(start, group), own_inputs(getattr(run, group))
         unnamed = theirs == tuple(f"{group[0]}{i + 1}" for i in range(len(ours)))
         if ours != theirs and not unnamed:
             raise NloxError(

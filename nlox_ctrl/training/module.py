@@ -139,7 +139,7 @@ class ObserverModule(nn.Module):
         given_y, given_u = (
             v.detach().cpu().double().numpy() if torch.is_tensor(v) else v for v in (y, u)
         )
-        names = self._observer.y_names, self._observer.u_names
+        names = self._observer.y_names, self._observer.signals.u.names
         y_rows, u_prev, batched = as_series(given_y, given_u, *names, self._observer.units)
         runs, samples = y_rows.shape[:2]
         if not samples:

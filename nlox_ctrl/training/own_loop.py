@@ -60,6 +60,7 @@ def with_own_loop(runs: list[Trajectory], request: Request) -> tuple[list[Trajec
             if sum(map(len, new)) >= rows or budget.fraction(0) == 1:
                 break
         further += [run for run in new if len(run) > 1]
+        further = list(map(observer._timing.inner, further)) if observer._timing else further
     if len(errors) > len(further):
         warnings.warn(
             "Most runs in which the controller acts on estimates failed, so the observer has seen "
@@ -80,13 +81,14 @@ class _OnEstimates:
         self._policy, self._observer = make_policy(rng, drawn), observer
         self.first_inputs = self._policy.first_inputs
         self._state, self._u = observer.initial_state(), self.first_inputs
+        self._timing = np.roll(drawn[:, len(self._u) :], 1, axis=0)
         states = observer.signals.x
         self._limits = np.where(states.periods, [[-np.inf], [np.inf]], states.widened(_LOST))
 
     def __call__(self, k: int, x: Array, y: Array, p: Array) -> Array | None:
         if (x != np.clip(x, *self._limits)).any():
             return None
-        x_hat, self._state = self._observer.step(self._state, y, self._u)
+        x_hat, self._state = self._observer.step(self._state, y, np.r_[self._u, self._timing[k]])
         if (u := self._policy(k, x_hat, y, p)) is not None:
             self._u = u
         return u

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import PathLike
-from nlox_ctrl.core.trajectory import Trajectory, as_runs
+from nlox_ctrl.core.timing import Timing, uneven_error
+from nlox_ctrl.core.trajectory import Trajectory, as_runs, with_values
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.paper.design import PaperDesign
 from nlox_ctrl.training.job import DEFAULT_FALSE_ALARMS, Request
@@ -85,6 +87,8 @@ def train(
     """
     runs, held = as_runs(runs), [] if validation is None else as_runs(validation, "validation")
     as_runs(runs + held)
+    if plant is None and (timing := _timing_for(runs + held, start)):
+        runs, held = ([_inner(timing, run) for run in group] for group in (runs, held))
     request = Request(
         seed=seed,
         seconds=seconds,
@@ -121,3 +125,19 @@ def train(
     observer.info["same_row"] = runs[0]._same_row
     observer._excerpt_was_stored = start is not None and start._excerpt_was_stored
     return observer
+
+
+def _timing_for(runs: list[Trajectory], start: Any) -> Timing | None:
+    """Return the intervals and ages to learn from. Going on, they are those that it has."""
+    timing = Timing.seen_in(runs)
+    if isinstance(start, Observer):
+        if timing is not None and timing.uneven and not start.dt_range:
+            raise uneven_error("The observer to start from", start.dt)
+        return start._timing
+    if timing is not None and not runs[0].x_names:
+        raise NloxError("A model can be learned without labels from even samples only. Resample.")
+    return timing
+
+
+def _inner(timing: Timing, run: Trajectory) -> Trajectory:
+    return with_values(timing.inner(run), _origin=run._origin)

@@ -58,7 +58,7 @@ def matching_runs(
     """Return `runs` as a list, refusing them unless they hold what `observer` reads."""
     listed = as_runs(runs, name)
     readings("The observer", observer, [listed[0][:1]])
-    return listed
+    return list(map(observer._timing.inner, listed)) if observer._timing else listed
 
 
 def signal(run: Trajectory, group: str, names: Sequence[str], name: str) -> Array:

@@ -16,6 +16,9 @@ from nlox_ctrl.filters.mhe import Smoother
 from nlox_ctrl.filters.supervised import GAP, STEP_ERROR, Mixture, Watch
 from nlox_ctrl.filters.tuning import Point
 from nlox_ctrl.filters.ukf import UKF
+from nlox_ctrl.plants.fitted import original
+from nlox_ctrl.plants.noise import gaussian_deviations
+from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.grey_box.trials import Trial, calibrated, fit_mixture, mixed_errors
 
@@ -158,8 +161,14 @@ class Search:
 
 
 def _least_sensor_noise(candidate: Filter) -> Array:
-    """To trust a sensor more than the model's own step would only magnify rounding."""
-    return STEP_ERROR * candidate.signals.y.span
+    """To trust a sensor more than the model's own step would only magnify rounding.
+
+    That step is finer for a sensor whose noise is stated to be less.
+    """
+    least, plant = STEP_ERROR * candidate.signals.y.span, candidate.plant
+    assert isinstance(plant, Plant)
+    stated = gaussian_deviations([entry.noise for entry in original(plant).outputs])
+    return np.where(stated > 0, np.fmin(stated, least), least)
 
 
 def _seconds(candidate: Filter) -> float:

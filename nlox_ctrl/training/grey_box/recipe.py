@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import warnings
 from dataclasses import dataclass, replace
@@ -29,6 +30,7 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.training import checks
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.checks import check_request
+from nlox_ctrl.training.data.vectors import unit_vectors
 from nlox_ctrl.training.grey_box import choice
 from nlox_ctrl.training.grey_box.choice import Choice
 from nlox_ctrl.training.grey_box.logs import (
@@ -65,8 +67,6 @@ _FULL_STEPS, _FULL_SECONDS, _LEAST_EFFORT = 8000, 120.0, 0.05
 _REFUSED = {
     "bounds": "the plant has its own. Give them there, as nc.State(..., bounds=)",
     "periods": "the plant has its own. Give them there, as nc.State(..., period=)",
-    "directions": "a plant's states are not held to a unit length. Leave it out",
-    "rotations": "a plant's states are not held to a unit length. Leave it out",
     "design": "it belongs to the paper's structure. Leave it out",
     "checkpoint": "it belongs to the paper's structure. Leave it out",
 }
@@ -129,7 +129,7 @@ class GreyBox(Work):
             start = getattr(start, "observer", start)
             start = Observer(start.model, start.dt, start.info)
         request = replace(self.request, start=start, lab_delay=None, draft=True)
-        return learn(runs, [], replace(request, directions=(), rotations=(), **changes))
+        return learn(runs, [], replace(request, **changes))
 
     def result(self) -> Observer:
         if isinstance(self.block, Model):
@@ -151,6 +151,9 @@ def match_logs(job: GreyBox) -> None:
             "which to watch a filter. Use the default structure, or train on nc.simulate(plant)."
         )
     logs, job.notes = in_terms_of(job.plant, job.runs + job.held)
+    job.plant = _with_unit_vectors(job.plant, logs, request)
+    groups: dict[str, Any] = {key: getattr(job.plant, key) for key in ("directions", "rotations")}
+    job.request = request = replace(request, **groups)
     job.runs, job.held = logs[: len(job.runs)], logs[len(job.runs) :]
     # Simulations will label every state.
     labelled = [with_values(run, x=np.zeros(run.x.shape)) for run in job.runs]
@@ -159,6 +162,21 @@ def match_logs(job: GreyBox) -> None:
     job.budget = Budget(request.seconds, request.steps)
     shares = (request.steps or _FULL_STEPS) / _FULL_STEPS, (request.seconds or 1e9) / _FULL_SECONDS
     job.effort = max(min(*shares, 1.0), _LEAST_EFFORT)
+
+
+def _with_unit_vectors(plant: Plant, logs: list[Trajectory], request: Request) -> Plant:
+    """Return the plant with those that the request names, or else that the labels show."""
+    start = getattr(request.start, "observer", request.start)
+    periods = np.array([state.period or 0.0 for state in plant.states])
+    vectors = unit_vectors(logs, replace(request, start=start), periods)
+    if {*vectors} == {*plant._vectors}:
+        return plant
+    plant = copy.copy(plant)
+    plant.directions, plant.rotations = (
+        tuple(tuple(plant.x_names[at] for at in v) for v in vectors if len(v) == size)
+        for size in (3, 4)
+    )
+    return plant
 
 
 def split_logs(job: GreyBox) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL, normal_quantile, recorder
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.arrays import Array, Mask, delayed
+from nlox_ctrl.core.circle import unit
 from nlox_ctrl.core.metrics import SETTLED_FROM, rms
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.core.trajectory import Trajectory
@@ -123,7 +124,7 @@ class Trial:
     @cached_property
     def errors(self) -> Array:
         """The observer's errors; NaN where there is no label."""
-        return self.model.signals.x.difference(self.learned.x_hat, self._table("x"))
+        return self.moved(0.0)
 
     def filtered(self, source: Filter, watch: Watch) -> Filtered:
         """Run a filter beside the observer's results."""
@@ -135,9 +136,16 @@ class Trial:
         found = Interpreter(tape).run(y, u_prev, self.starts, learned=self._outputs)
         return Filtered(*_columns(found, Filtered.widths(signals)))
 
-    def moved(self, move: Array) -> Array:
-        """Return the errors of estimates that lie this far from the observer's."""
-        return self.model.signals.x.difference(self.errors + move, np.zeros(1))
+    def moved(self, move: Array | float) -> Array:
+        """Return the errors of estimates that lie this far from the observer's.
+
+        Each entry of a unit vector has that vector's distance, so that all get the same share.
+        """
+        x = self.model.signals.x
+        errors = x.difference(unit(self.learned.x_hat + move, x.vectors), self._table("x"))
+        for at in map(list, x.vectors):
+            errors[:, at] = np.abs(errors[:, at])
+        return errors
 
     def nrmse(self, errors: Array) -> Array:
         """Return [whole, settled, outage][state]; NaN where there is no label."""
@@ -219,7 +227,9 @@ def widened(trial: Trial) -> Model:
         if np.count_nonzero(rows := rows & trial.parts[0]) >= FEWEST_LABELS:
             factors[j] = np.clip(np.quantile(ratios[rows, j], DEFAULT_LEVEL), 1.0, 1e6)
     assert model.bands is not None
-    inner = np.r_[factors, factors[model.signals.x.periods > 0]]
+    x = model.signals.x
+    matrices = np.repeat([factors[vector[0]] for vector in x.vectors if len(vector) == 4], 5)
+    inner = np.r_[factors, factors[x.periods > 0], matrices]
     return replace(model, bands=replace(model.bands, factors=model.bands.factors * inner[:, None]))
 
 

@@ -193,7 +193,7 @@ def narrowed(model: Model, start: Observer, runs: Sequence[Trajectory]) -> tuple
     low, high = limits([measuring.read_by(run) for run in runs])
     pad = np.maximum(_NARROWEST * measuring.trained_range(start)[2] - (high - low), 0) / 2
     low, high = np.where(short, low - pad, np.nan), np.where(short, high + pad, np.nan)
-    names = start.y_names + start.u_names
+    names = start.y_names + start.signals.u.names
     ranges = [f"{names[j]} outside {low[j]:.4g} to {high[j]:.4g}" for j in np.flatnonzero(short)]
     return with_range(model, low, high), listing(ranges, 4)
 
