@@ -7,13 +7,14 @@ output, so a long gap cannot make it unstable.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nlox_ctrl.blocks.network import Network
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.tape.recorder import Recorder, Value, advance
 
 # After this many rejections in a row a value is believed, so no sensor is locked out.
@@ -43,6 +44,38 @@ class History:
         ops.store(self.held, ops.select(accepted, y, self.held))
         absent = ops.store(self.absent, 1 - accepted)
         return ops.store(self.stale, absent * advance(self.stale, STALE_RATE, 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Pacing:
+    """Passes over readings that come more often than in training, which it could not interpret.
+
+    This is a leaky bucket for each sensor: a reading adds 1, `rate` drains in each sample, and the
+    bucket holds `burst`.
+    """
+
+    rate: Array
+    burst: Array
+
+    @classmethod
+    def of(cls, readings: Sequence[Mask]) -> Pacing | None:
+        """Return the least that lets these runs (samples, sensors) through, if a sensor is slow."""
+        counts = np.sum([present.sum(axis=0) for present in readings], axis=0)
+        rate = np.where(counts < sum(map(len, readings)) / 1.5, 0.0, 1.0)
+        for j in np.flatnonzero(rate == 0):
+            gaps = np.concatenate([np.diff(np.flatnonzero(present[:, j])) for present in readings])
+            rate[j] = 1 / np.median(gaps) if len(gaps) else 1.0
+        levels = (np.cumsum(present - rate, axis=0) for present in readings)
+        starts = (np.vstack([0 * rate, level]) for level in levels)
+        burst = [(level - np.minimum.accumulate(level)).max(axis=0) for level in starts]
+        return cls(rate, np.max(burst, axis=0) + rate) if (rate < 1).any() else None
+
+    def admitted(self, ops: Recorder, present: Value) -> Value:
+        level = ops.memory(present.width, self.burst + 2)
+        # Half a sample's drain allows for rounding.
+        admitted = ops.flag(present * ops.less(level + 1, self.burst + self.rate / 2))
+        ops.store(level, ops.maximum(level + admitted - self.rate, 0.0))
+        return admitted
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ from nlox_ctrl.blocks.block import (
     symmetric,
 )
 from nlox_ctrl.blocks.excerpt import Excerpt
-from nlox_ctrl.blocks.guard import Checked, Guard
+from nlox_ctrl.blocks.guard import Checked, Guard, Pacing
 from nlox_ctrl.blocks.latent import Latent
 from nlox_ctrl.blocks.monitor import Monitor, Monitored, Screened
 from nlox_ctrl.blocks.network import Network
@@ -97,6 +97,7 @@ class Model:
     monitor: Monitor | None = None
     excerpt: Excerpt | None = None
     rotating: tuple[Resonators | Frame, ...] = ()
+    pacing: Pacing | None = None
 
     @property
     def signals(self) -> Signals:
@@ -188,6 +189,7 @@ class Model:
         cold = tick(ops)
         started = 1 - cold[:1]
         (y, present), (u, given) = _admitted(ops, self.y, ops.y), _admitted(ops, self.u, ops.u_prev)
+        present = self.pacing.admitted(ops, present) if self.pacing else present
         held = ops.memory(u.width)
         u = ops.store(held, ops.select(given * started, u, held))
         checked, gap, in_gap = None, ops.widen(0.0, y.width), ops.widen(0.0, 1)

@@ -218,7 +218,7 @@ class Scenarios:
         """(state, output, row, [guidance, last]) -> the next state, and then the sample's cost.
 
         At the `last` sample that a gradient sees, the cost of the time after it joins the cost,
-        times `guidance`.
+        times `guidance`. It always does where the loop is lost.
         """
         plant, task, model, inputs = self.law.plant, self.law.task, self._model, self.law._actuators
         nx, nu, tracked = map(len, (plant.states, plant.inputs, task.setpoints))
@@ -244,7 +244,9 @@ class Scenarios:
         holds = self.danger(s[:nx], u, row.p, now.setpoints) < _LOST
         restart = ca.fmax(row.restart, 1 - holds * valid)
         last = ca.fmax(ca.fmax(restart, 1 - row.steady), weights[1])
-        cost += self._penalty(values) + weights[0] * last * later / self._costs.size
+        # Or losing the loop would be a cheap way to a fresh start.
+        counts = ca.fmax(weights[0] * last, 1 - holds)
+        cost += self._penalty(values) + counts * later / self._costs.size
 
         fresh = Delays.of(plant).at_rest(plant.output)(row.x0, row.u0, row.p)
         s, u = ca.if_else(restart, fresh, s), ca.if_else(restart, row.u0, u)

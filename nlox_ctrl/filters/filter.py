@@ -218,8 +218,8 @@ class Filter(Settings, PredictorCorrector):
         return Gaussian(mean, ca.reshape(covariance, size, size)), rejections, more
 
     def _join(self, gaussian: Gaussian, rejections: ca.MX, more: ca.MX) -> ca.MX:
-        mean, covariance = self._kalman.project(gaussian)
-        return ca.vertcat(self._model.wrap(mean), ca.vec(covariance), rejections, more)
+        mean, covariance = self._kalman.confine(gaussian)
+        return ca.vertcat(mean, ca.vec(covariance), rejections, more)
 
     def _screen(
         self, belief: ca.MX, y: ca.MX, present: ca.MX, expected: list[ca.MX]
@@ -243,7 +243,8 @@ def monitor_from_model(settings: Settings) -> Monitor:
     monitor, sensors = Monitor.of(ekf.signals, _REACH, (0, 1, 0)), slice(len(y.names))
     noise = np.fmin(ekf._kalman.measurement_noise / y.span, HARMLESS)
     monitor.deviation[0] = LEAST_NOISE
-    monitor.misfit_limit[:], monitor.jump_limit[:] = _MISFIT, LEAST_JUMP
+    # A jump is the difference of two innovations.
+    monitor.misfit_limit[:], monitor.jump_limit[:] = _MISFIT, LEAST_JUMP * 2**0.5
     monitor.stuck_after[:], monitor.flat[:], monitor.rests[:] = _REPEATS, 0.03 * noise, 1
     monitor.still[sensors] = np.fmax(monitor.still[sensors], 5 * noise)
     # A plant from a file no longer describes its sensors.

@@ -95,7 +95,22 @@ class Kalman:
         covariance = kept - (kept @ jacobian.T - gain @ sensors) @ gain.T
         return Gaussian(belief.mean + gain @ masked(present, innovation), symmetric(covariance))
 
-    def project(self, belief: Gaussian) -> Gaussian:
+    def confine(self, belief: Gaussian) -> Gaussian:
+        """Return the belief within the bounds and the periods, and with unit vectors of length 1.
+
+        Those can only turn. How far one had left its sphere shows how wrong the linearisation was,
+        so that joins its variance.
+        """
+        mean, covariance = self._project(belief)
+        confined = self.model.wrap(mean)
+        for at in map(list, self.model.vectors):
+            tangent, added = ca.MX.eye(self.size), ca.MX(self.size, self.size)
+            tangent[at, at] -= confined[at] @ confined[at].T
+            added[at, at] = (ca.norm_2(mean[at]) - 1) ** 2 * ca.MX.eye(len(at))
+            covariance = tangent @ covariance @ tangent.T + added
+        return Gaussian(confined, ca.densify(covariance))
+
+    def _project(self, belief: Gaussian) -> Gaussian:
         """Return the belief with its mean within the bounds.
 
         An entry that is moved onto its bound takes along those that are correlated with it.

@@ -91,11 +91,7 @@ def _step(source: Filter) -> Buffered:
     size, (y_names, u_names) = source._kalman.size, (g.names for g in source.signals[:2])
     sizes = size, size**2, 1, len(u_names), len(y_names), len(y_names)
     mean, flat, started, u, y, present = symbols = [ca.MX.sym("v", n) for n in sizes]
-
-    def confined(gaussian: Gaussian) -> Gaussian:
-        return gaussian._replace(mean=source._model.wrap(source._kalman.project(gaussian).mean))
-
-    given = Gaussian(mean, ca.reshape(flat, size, size))
+    given, confined = Gaussian(mean, ca.reshape(flat, size, size)), source._kalman.confine
     predicted, cross = source._predicted(given, u)
     predicted = Gaussian(*map(choose, [started] * 2, confined(predicted), given))
     found = confined(source._corrected(predicted, y, present))

@@ -237,3 +237,12 @@ def test_what_does_not_go_together_is_refused():
     ):
         with pytest.raises(nc.NloxError, match=message):
             call()
+
+
+def test_readings_that_come_more_often_than_in_training_do_no_harm():
+    observer = nc.train(nc.simulate(spring(every=8), 40, 200, tolerance=1e-6), steps=500)
+    (slow,), (quick,) = (nc.simulate(spring(every=n), 1, 300, seed=1) for n in (8, 1))
+    np.testing.assert_array_equal(slow.x, quick.x)
+    usual, found = (observer.assess(run.y, run.u) for run in (slow, quick))
+    np.testing.assert_allclose(found.x_hat, usual.x_hat, atol=1e-12)
+    assert np.mean(found.status > nc.Status.WARMING_UP + nc.Status.MEASUREMENT_MISSING) < 0.05

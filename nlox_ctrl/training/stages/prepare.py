@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlox_ctrl.blocks.guard import Pacing
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.metrics import limits
@@ -90,7 +91,10 @@ def scale_signals(job: Job) -> None:
     """Make a model that has its scaling alone; when going on, the old one with wider ranges."""
     [first] = job.declared.inner(job.runs[:1])
     blank = _blank_model(first, job.records, job.unused, job.old)
-    job.model = job.declared.attach(blank, job.runs, job.old)
+    readings = [~np.isnan(record.y) for record in job.records + job.unused]
+    # An observer that could take every reading still can.
+    pacing = Pacing.of(readings) if job.old is None or job.old.pacing else None
+    job.model = replace(job.declared.attach(blank, job.runs, job.old), pacing=pacing)
 
 
 def split_runs(job: Job, divide: Callable[[Job], list[Split]] | None = None) -> None:
