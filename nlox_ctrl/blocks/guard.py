@@ -65,9 +65,8 @@ class Pacing:
         for j in np.flatnonzero(rate == 0):
             gaps = np.concatenate([np.diff(np.flatnonzero(present[:, j])) for present in readings])
             rate[j] = 1 / np.median(gaps) if len(gaps) else 1.0
-        levels = (np.cumsum(present - rate, axis=0) for present in readings)
-        starts = (np.vstack([0 * rate, level]) for level in levels)
-        burst = [(level - np.minimum.accumulate(level)).max(axis=0) for level in starts]
+        levels = [np.vstack([0 * rate, present - rate]).cumsum(axis=0) for present in readings]
+        burst = [(level - np.minimum.accumulate(level)).max(axis=0) for level in levels]
         return cls(rate, np.max(burst, axis=0) + rate) if (rate < 1).any() else None
 
     def admitted(self, ops: Recorder, present: Value) -> Value:

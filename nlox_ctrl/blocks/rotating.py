@@ -84,12 +84,12 @@ class Tracker:
         if not (((rates >= RATE_FLOOR) & (rates <= 1)).all() and self.rest > 0):
             raise ValueError("a rate of a direction's filters is too small, or more than 1")
 
-    def read(self, ops: Any, signals: Value) -> Value:
-        given = self.turn(signals), self.drive(signals)
+    def read(self, ops: Any, signals: Value, *pace: Value) -> Value:
+        given = self.turn(signals), self.drive(signals), *pace
         state = ops.recur(5 + 3 * STAGES, partial(self._step, ops), *given)
         return state[5:] @ np.kron(self.weights[:, None], np.eye(3))
 
-    def _step(self, ops: Any, state: Value, turn: Value, drive: Value) -> Value:
+    def _step(self, ops: Any, state: Value, turn: Value, drive: Value, pace: Any = None) -> Value:
         age, busy, bias = ops.clip(state[:1] + 1, 1.0, 1 / RATE_FLOOR), state[1:2], state[2:5]
         young, scaled = 1 / age, turn * (1 / self.rest)
         square = ops.minimum(dot(scaled, scaled), BUSIEST)
@@ -97,7 +97,7 @@ class Tracker:
         learning = ops.clip(2 - busy, 0.0, 1.0) * self.bias_rate
         bias = bias + learning * turn - ops.maximum(learning, BIAS_FLOOR) * bias
         # Rodrigues' formula, in the Gibbs vector. Its length is about tan(angle / 2).
-        turn = turn - bias
+        turn = turn - bias if pace is None else (turn - bias) * pace
         gibbs = turn * (0.5 + dot(turn, turn) * (1 / 24))
         factor, axes = 2 / (1 + dot(gibbs, gibbs)), ops.concat([gibbs] * STAGES)
         sideways = cross(axes, state[5:], STAGES)
@@ -105,15 +105,21 @@ class Tracker:
         filtered = [drive]
         for stage, rate in enumerate(self.rates.tolist()):
             z = turned[3 * stage : 3 * stage + 3]
+            rate = rate if pace is None else ops.minimum(pace * rate, 1.0)
             filtered.append(advance(z, ops.maximum(young, rate), filtered[-1]))
         return ops.concat([age, busy, bias, *filtered[1:]])
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """One direction, or two and their cross product. The second is made normal to the first."""
+    """One direction, or two and their cross product. The second is made normal to the first.
+
+    With uneven samples, `pace` gives the interval divided by the mean one. Turns and rates are
+    multiplied by it.
+    """
 
     trackers: tuple[Tracker, ...]
+    pace: Dense | None = None
 
     @property
     def size(self) -> int:
@@ -125,7 +131,9 @@ class Frame:
         return np.tile(np.arange(5 + 3 * STAGES) >= 5, len(self.trackers))
 
     def read(self, ops: Any, y: Value, y_change: Value, u: Value) -> Value:
-        first, *others = (each.read(ops, ops.concat([y, u, y_change])) for each in self.trackers)
+        signals = ops.concat([y, u, y_change])
+        pace = [ops.maximum(self.pace(signals), RATE_FLOOR)] if self.pace else []
+        first, *others = (each.read(ops, signals, *pace) for each in self.trackers)
         first = normalised(ops, first)
         if not others:
             return first

@@ -64,7 +64,7 @@ class Timing:
             return None
         late = [j for j, name in enumerate(first.y_names) if any(name in r.age for r in runs)]
         values = [[np.diff(run.t) for run in runs]]
-        values += [[run.age.get(first.y_names[j], []) for run in runs] for j in late]
+        values += [[run.age.get(first.y_names[j], np.empty(0)) for run in runs] for j in late]
         low, high = (
             np.array([end.reduce(np.concatenate(parts), initial=np.nan) for parts in values])
             for end in (np.fmin, np.fmax)

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.filters.model import FilterModel
+from nlox_ctrl.filters.model import LARGE, FilterModel
 from nlox_ctrl.filters.recursive import choose
 
 # Up to this size a linear solve is written out as scalar operations, which every export has.
@@ -103,12 +103,17 @@ class Kalman:
         """
         mean, covariance = self._project(belief)
         confined = self.model.wrap(mean)
+        covariance = self.tangential(confined, self.tangential(confined, covariance).T).T
         for at in map(list, self.model.vectors):
-            tangent, added = ca.MX.eye(self.size), ca.MX(self.size, self.size)
-            tangent[at, at] -= confined[at] @ confined[at].T
-            added[at, at] = (ca.norm_2(mean[at]) - 1) ** 2 * ca.MX.eye(len(at))
-            covariance = tangent @ covariance @ tangent.T + added
-        return Gaussian(confined, ca.densify(covariance))
+            covariance[at, at] += (ca.norm_2(mean[at]) - 1) ** 2 * ca.MX.eye(len(at))
+        return Gaussian(confined, covariance)
+
+    def tangential(self, z: ca.MX, columns: ca.MX) -> ca.MX:
+        """Return the columns without what would change the length of a unit vector of `z`."""
+        columns = ca.MX(columns)
+        for at in map(list, self.model.vectors):
+            columns[at, :] -= z[at] @ (z[at].T @ columns[at, :])
+        return columns
 
     def _project(self, belief: Gaussian) -> Gaussian:
         """Return the belief with its mean within the bounds.
@@ -140,7 +145,8 @@ def _covariance(deviations: Array, correlation: Array | None) -> ca.DM:
 
 def masked(present: ca.MX, rows: ca.MX) -> ca.MX:
     """Return `rows` with zeros in those of the absent measurements."""
-    return choose(ca.repmat(present, 1, rows.size2()), rows, ca.MX(*rows.shape))
+    condition = ca.project(ca.repmat(present, 1, rows.size2()), rows.sparsity())
+    return choose(condition, rows, ca.MX(*rows.shape))
 
 
 def symmetric(matrix: ca.MX) -> ca.MX:
@@ -151,6 +157,9 @@ def solve(matrix: ca.MX, right: ca.MX) -> ca.MX:
     """Solve with a positive definite matrix. A singular one gives NaN rather than an exception."""
     if matrix.size1() > _SCALAR_SOLVE:
         return solve_sparse(matrix, right)
+    if right.size2() > max(matrix.size1(), LARGE):
+        # One dense product is several times quicker than as many scalar operations.
+        return solve(matrix, ca.MX.eye(matrix.size1())) @ right
     return _scalar_solve(*right.shape)(ca.densify(matrix), ca.densify(right))
 
 

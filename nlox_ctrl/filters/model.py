@@ -204,6 +204,8 @@ def _channels(variables: tuple, values: Array, starts: Array | None = None) -> C
 
 
 _MOSTLY_DELAYS = 3
+# With more states than this, the products of matrices take most of a step's time.
+LARGE = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -318,8 +320,12 @@ def _equations(plant: SampledPlant, estimated: list[int]) -> dict[str, ca.Functi
     }
     functions = {}
     for name, (inputs, outputs) in definitions.items():
-        # Dense products are quicker, except with dead times, whose Jacobian is mostly zeros.
-        if name != "jacobian" or count < _MOSTLY_DELAYS * len(plant.x_names):
+        # Dense products are quicker, unless a Jacobian is large or mostly holds dead times.
+        delays = name == "jacobian" and count >= _MOSTLY_DELAYS * len(plant.x_names)
+        sparse = (
+            name in ("jacobian", "measure_jacobian") and outputs[0].nnz() < outputs[0].numel() / 4
+        )
+        if not (delays or (sparse and count > LARGE)):
             outputs = [ca.densify(output) for output in outputs]
         functions[name] = ca.Function(f"plant_{name}", inputs, outputs)
     return functions

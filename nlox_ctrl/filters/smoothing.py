@@ -94,6 +94,7 @@ def _step(source: Filter) -> Buffered:
     given, confined = Gaussian(mean, ca.reshape(flat, size, size)), source._kalman.confine
     predicted, cross = source._predicted(given, u)
     predicted = Gaussian(*map(choose, [started] * 2, confined(predicted), given))
+    cross = source._kalman.tangential(predicted.mean, cross.T).T
     found = confined(source._corrected(predicted, y, present))
     results = ca.veccat(*map(ca.densify, (*found, *predicted, started * cross.T)))
     return Buffered(ca.Function("step", symbols, [ca.densify(results)]))

@@ -294,5 +294,6 @@ def run_of(plant: Plant, y: Array, u: Array, x: Array) -> Trajectory:
     described = {key: getattr(plant, key) for key in keys}
     # A run with fewer samples than signals would look transposed.
     rows = max(1, y.shape[1], u.shape[1], x.shape[1])
-    blank = [np.zeros((rows, table.shape[1])) for table in (y, u, x)]
-    return with_values(Trajectory(*blank[:3], dt=plant.dt, **described), y=y, u=u, x=x)
+    signals = {"y": y, "u": u, "x": x}
+    described |= {key: np.zeros((rows, table.shape[1])) for key, table in signals.items()}
+    return with_values(Trajectory(dt=plant.dt, **described), **signals)

@@ -68,3 +68,19 @@ def test_a_hybrid_keeps_the_length_and_is_as_good_as_its_better_part():
     ours, *others = (found[name].score.rsse_settled for name in parts)
     assert ours < 1.05 * min(others)
     np.testing.assert_allclose(np.linalg.norm(hybrid.run(runs[0].y, runs[0].u), axis=1), 1)
+
+
+def test_a_learned_direction_turns_by_the_real_interval():
+    plant = nc.Plant(
+        states=[nc.State(f"up_{i}", (-1, 1)) for i in range(3)],
+        inputs=[nc.Input(f"rate_{i}", (-4, 4), disturbance=0.02) for i in range(3)],
+        outputs=[nc.Output(f"up_{i}", noise=0.3) for i in range(3)],
+        dynamics=lambda x, u, p: ca.cross(x[:], u[:]),
+        dt=0.05,
+        dt_range=(0.01, 0.15),
+        directions=[("up_0", "up_1", "up_2")],
+    )
+    runs = nc.simulate(plant, 24, 400, tolerance=1e-6)
+    observer = nc.train(runs[4:], structure="linear")
+    found = nc.compare({"learned": observer, "ekf": nc.EKF(plant)}, runs[:4])
+    assert found["learned"].score.rsse_settled < 1.5 * found["ekf"].score.rsse_settled

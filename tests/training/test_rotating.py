@@ -114,11 +114,14 @@ def test_the_kernel_is_the_tracker(direction):
     layers = np.hstack([np.vstack([d.bias, d.weight]) for d in (tracker.turn, tracker.drive)])
     tracker = replace(tracker, rest=np.linalg.norm(tracker.turn.bias) / 1.2)
     settings = tracker.rates, tracker.weights, tracker.rest, tracker.bias_rate
+    paces = np.random.default_rng(1).uniform(0.2, 3, len(signals))
     found = track(
-        np.c_[np.ones(300), signals], layers, np.zeros(300, bool), np.arange(300), *settings
+        np.c_[np.ones(300), signals], layers, np.zeros(300, bool), np.arange(300), *settings, paces
     )
     np.testing.assert_allclose(
-        found, played(lambda ops: tracker.read(ops, ops.y), signals), atol=1e-12
+        found,
+        played(lambda ops: tracker.read(ops, ops.y[:-1], ops.y[-1:]), np.c_[signals, paces]),
+        atol=1e-12,
     )
 
 

@@ -23,7 +23,7 @@ from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.grey_box.trials import Trial, calibrated, fit_mixture, mixed_errors
 
 # The last is never reached: that filter runs alone until its own innovations say that it is lost.
-GATES = (3.0, 1.5, 1e6)
+GATES, NEVER_UNFIT = (3.0, 1.5, 1e6), 100.0
 # Differences in the loss, where 0.1 is 5 % of both the whole and the settled error.
 _LUCK, _PRICES = 0.03, {UKF: 0.05, Smoother: 0.3}
 _HORIZON = 10
@@ -81,10 +81,12 @@ class Search:
         trial, sensors = self._judging(chosen, 3), len(self.watch.patience)
         found = trial.filtered(chosen, replace(self.watch, may_freeze=np.ones(sensors)))
         watch = calibrated(self.watch, trial, found, self.false_alarms)
-        gates = GATES[:1] if self._spent() else GATES
-        choices = [self._choice(chosen, replace(watch, gate=gate), trial) for gate in gates]
+        watches = [replace(watch, gate=gate) for gate in GATES]
+        # Where the filter is the better part, any reset may harm it.
+        watches.append(replace(watches[-1], misfit_limit=watch.misfit_limit + NEVER_UNFIT))
+        choices = [self._choice(chosen, w, trial) for w in watches[: 1 if self._spent() else None]]
         losses = [_log_error(choice.nrmse[2]) for choice in choices]
-        return choices[int(np.argmin(losses + _LUCK * np.arange(len(gates))))]
+        return choices[int(np.argmin(losses + _LUCK * np.arange(len(choices))))]
 
     def _best_of(self, candidates: list[Filter]) -> int:
         if len(candidates) == 1:

@@ -22,6 +22,7 @@ from nlox_ctrl.blocks.network import RATE_FLOOR, Dense
 from nlox_ctrl.blocks.rotating import STAGES, Frame, Tracker
 from nlox_ctrl.blocks.sphere import normalised
 from nlox_ctrl.core.arrays import Array, Integers, Mask
+from nlox_ctrl.core.timing import INTERVAL
 from nlox_ctrl.tape.recorder import Recorder, Value
 from nlox_ctrl.training.candidates import play
 from nlox_ctrl.training.context import Context
@@ -55,14 +56,19 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
     pairs = _spread(labelled & np.roll(labelled, 1) & ~first, most)
     if len(pairs) < LABELS_A_FILTER * len(owners):
         return None
+    pace = np.eye(len(owners), 1)
+    if uneven := INTERVAL in model.u.names:
+        column = model.u.names.index(INTERVAL)
+        pace[1 + len(model.y.names) + column] = model.u.scale[column] / model.u.mean[column]
+    paces = np.maximum(signals @ pace, RATE_FLOOR)
     # The rows of a matrix turn with the body, or else its columns do.
     readings = [labels, labels.transpose(0, 2, 1)] if len(at) == 9 else [labels]
-    turns = [(*_turn(vectors, signals, pairs, owners), vectors) for vectors in readings]
+    turns = [(*_turn(vectors, signals * paces, pairs, owners), vectors) for vectors in readings]
     turn, _, vectors = min(turns, key=lambda found: found[1])
     if not turn[1:].any():
         return None
     scored = _spread(labelled, most)
-    fit = _Fit(signals, first, scored, vectors[scored])
+    fit = _Fit(signals, paces[:, 0].copy(), first, scored, vectors[scored])
     rest = _REST * float(np.linalg.norm(signals[pairs] @ turn) / np.sqrt(len(pairs)))
     guess = Tracker(
         _layer(turn), _layer(0 * turn), np.ones(STAGES), np.eye(STAGES)[1], rest, _BIAS_RATE
@@ -77,7 +83,8 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
         options = [(*normal.started(guess, driving), normal), (*fit.started(guess, unused), fit)]
         _, start, mixture, chosen = min(options, key=lambda option: option[0])
         fits.append(chosen.refined(start, mixture))
-    return Frame(tuple(tracker for tracker, _ in sorted(fits, key=lambda found: found[1])))
+    trackers = tuple(tracker for tracker, _ in sorted(fits, key=lambda found: found[1]))
+    return Frame(trackers, _layer(pace) if uneven else None)
 
 
 def _layer(matrix: Array) -> Dense:
@@ -123,6 +130,7 @@ class _Fit:
     """
 
     signals: Array
+    paces: Array
     first: Mask
     scored: Integers
     vectors: Array
@@ -188,4 +196,4 @@ class _Fit:
     def _played(self, tracker: Tracker) -> Array:
         layers = np.hstack([np.vstack([d.bias, d.weight]) for d in (tracker.turn, tracker.drive)])
         settings = tracker.rates, tracker.weights, tracker.rest, tracker.bias_rate
-        return track(self.signals, layers, self.first, self.scored, *settings)
+        return track(self.signals, layers, self.first, self.scored, *settings, self.paces)
