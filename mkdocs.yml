@@ -30,6 +30,7 @@ nav:
   - Tasks:
       - model.md
       - plants.md
+      - timing.md
       - identify.md
       - logs.md
       - rotation.md
