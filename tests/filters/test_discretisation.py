@@ -38,7 +38,7 @@ def test_its_slopes_match_differences_of_cvodes():
     assert_allclose(slope, ca.horzcat(*differences), atol=1e-3)
 
 
-@pytest.mark.parametrize("method", [sampled._rosenbrock, sampled._runge_kutta])
+@pytest.mark.parametrize("method", [sampled._rosenbrock, sampled.runge_kutta])
 def test_both_methods_are_of_order_four(method):
     point = ([1.0, 0.5], 0.3, duffing.plant.nominal_parameters)
     plant = nc.Plant(
