@@ -25,12 +25,14 @@ class Stretch:
 
     Attributes:
         z: The readings: outputs, then labels. NaN where there is none.
+        logged: The inputs as the log has them, with the rows before the first too.
         u: The inputs, with their gaps bridged.
         u_variance: The variance of each input as it acts, which is zero outside its gaps.
         history: What the inputs' dead times hold at the first row.
     """
 
     z: Array
+    logged: Array
     u: Array
     u_variance: Array
     history: Array
@@ -39,7 +41,8 @@ class Stretch:
         return len(self.z)
 
     def first(self, rows: int) -> Stretch:
-        return replace(self, z=self.z[:rows], u=self.u[:rows], u_variance=self.u_variance[:rows])
+        logged = self.logged[: len(self.logged) - len(self) + rows]
+        return Stretch(self.z[:rows], logged, self.u[:rows], self.u_variance[:rows], self.history)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +97,8 @@ def matched(plant: Plant, runs: Sequence[Trajectory]) -> Logs:
     names = [plant.y_names[i] for i in outputs]
     names += [n + " (label)" * (n in names) for n in (plant.x_names[i] for i in labels)]
     signals = [plant.outputs[i].period for i in outputs] + [plant.states[i].period for i in labels]
-    variance, mean = (f(np.concatenate(u), axis=0) for f in (np.nanvar, np.nanmean))
     made = [
-        _stretch(
-            plant, np.hstack([measured[:, outputs], states[:, labels]]), inputs, mean, variance
-        )
+        _stretch(plant, np.hstack([measured[:, outputs], states[:, labels]]), inputs)
         for inputs, measured, states in zip(u, y, x, strict=True)
     ]
     stretches = [stretch for stretch in made if stretch is not None]
@@ -109,7 +109,8 @@ def matched(plant: Plant, runs: Sequence[Trajectory]) -> Logs:
             f"states {list(plant.x_names)}; a fit needs at least {_FEWEST_READINGS}, after any "
             f"dead time. {_held(first)} Give the signals the plant's names, or log for longer."
         )
-    return Logs(stretches, outputs, labels, tuple(names), np.array([p or 0.0 for p in signals]))
+    periods = np.array([period or 0.0 for period in signals])
+    return Logs(with_gaps_bridged(plant, stretches), outputs, labels, tuple(names), periods)
 
 
 def unused_labels(plant: Plant, run: Trajectory) -> list[str]:
@@ -172,9 +173,33 @@ def _copied(plant: Plant, state: int, y: list[Array], x: list[Array]) -> bool:
     return bool(plant.outputs) and (outputs[known] == label[known, None]).all(axis=0).any()
 
 
-def _stretch(plant: Plant, z: Array, u: Array, mean: Array, variance: Array) -> Stretch | None:
-    delays, rows = Delays.of(plant), np.arange(len(u))
-    u, u_variance = u.copy(), np.zeros(u.shape)
+def _stretch(plant: Plant, z: Array, u: Array) -> Stretch | None:
+    """Return the rows from the first reading to the last. `u` may begin earlier than `z`."""
+    lead = max((lag.length for lag in Delays.of(plant).inputs), default=0)
+    z = np.pad(z, ((len(u) - len(z), 0), (0, 0)), constant_values=np.nan)
+    read = lead + np.flatnonzero(np.isfinite(z[lead:]).any(axis=1))
+    if len(read) < 2:
+        return None
+    start, stop = read[0], read[-1] + 1
+    return Stretch(z[start:stop], u[:stop], u[start:stop], 0 * u[start:stop], np.zeros(0))
+
+
+def trimmed(plant: Plant, logs: Logs) -> Logs:
+    """Return the logs without the rows at each run's ends that have no readings."""
+    made = (_stretch(plant, stretch.z, stretch.logged) for stretch in logs.stretches)
+    return replace(logs, stretches=with_gaps_bridged(plant, [s for s in made if s is not None]))
+
+
+def with_gaps_bridged(plant: Plant, stretches: list[Stretch]) -> list[Stretch]:
+    """Return the stretches with the inputs that follow from their `logged` ones."""
+    logged = np.ma.masked_invalid(np.concatenate([stretch.logged for stretch in stretches]))
+    mean, variance = (np.ma.filled(v, 0.0) for v in (logged.mean(axis=0), logged.var(axis=0)))
+    return [_bridged(plant, stretch, mean, variance) for stretch in stretches]
+
+
+def _bridged(plant: Plant, stretch: Stretch, mean: Array, variance: Array) -> Stretch:
+    delays, rows = Delays.of(plant), np.arange(len(stretch.logged))
+    u, u_variance = stretch.logged.copy(), np.zeros(stretch.logged.shape)
     for column, (lag, entry) in enumerate(zip(delays.inputs, plant.inputs, strict=True)):
         known = np.flatnonzero(np.isfinite(u[:, column]))
         if len(known) == len(u):
@@ -189,14 +214,10 @@ def _stretch(plant: Plant, z: Array, u: Array, mean: Array, variance: Array) -> 
         u_variance[lag.whole :, column] = unknown[: max(len(u) - lag.whole, 0)]
         bridged = np.interp(rows, known, values) if len(known) else mean[column]
         u[:, column] = np.where(np.isnan(u[:, column]), bridged, u[:, column])
-    lead = max((lag.length for lag in delays.inputs), default=0)
-    read = lead + np.flatnonzero(np.isfinite(z[lead:]).any(axis=1))
-    if len(read) < 2:
-        return None
-    start, kept = read[0], slice(read[0], read[-1] + 1)
+    start = len(u) - len(stretch)
     history = [
         u[start - age, column]
         for column, lag in enumerate(delays.inputs)
         for age in range(1, lag.length + 1)
     ]
-    return Stretch(z[kept], u[kept], u_variance[kept], np.array(history, dtype=float))
+    return Stretch(stretch.z, stretch.logged, u[start:], u_variance[start:], np.array(history))

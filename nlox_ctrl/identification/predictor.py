@@ -37,9 +37,10 @@ class Trace:
     """What the filter did in each row of all runs. The readings of a row are used one by one.
 
     Attributes:
-        error: Each reading less its prediction from earlier rows, used or not.
-        innovation: The same, given the row's earlier readings too. `weight` is one over its
-            standard deviation, or 0 for a reading that was not used.
+        expected: Each reading's prediction from earlier rows, used or not.
+        innovation: The reading less its prediction, given the row's earlier readings too. It has
+            the `variance`. `weight` is one over its deviation, less for an outlier, and 0 for a
+            reading that was not used.
         state: After the readings; `following` is its prediction for the next row.
         a: With `b` and `g`, the Jacobians of `following` in the state, parameters and inputs.
         c: With `d`, the Jacobians of the readings in the state and the parameters.
@@ -47,8 +48,9 @@ class Trace:
     """
 
     starts: np.ndarray
-    error: Array
+    expected: Array
     innovation: Array
+    variance: Array
     weight: Array
     gain: Array
     state: Array
@@ -120,8 +122,9 @@ class Predictor:
             joseph = kept - (kept @ c[j, :].T - gain * (variance - explained)) @ gain.T
             belief, move = ca.triu2symm(ca.triu(joseph + joseph.T) / 2), move + gain * innovation
             alarm = ca.if_else(used[j], excess > 1, alarmed[j])
-            rows.append((innovation, used[j] / ca.sqrt(variance), gain, alarm))
-        innovations, weights, gains, alarms = (ca.vertcat(*c) for c in zip(*rows, strict=True))
+            weight = used[j] / ca.sqrt(variance)
+            rows.append((innovation, explained + sensors[j], weight, gain, alarm))
+        *of_readings, alarms = (ca.vertcat(*c) for c in zip(*rows, strict=True))
         state = ca.SX(s)
         state[at] = s[at] + move
         low, high = ca.DM(model.lower), ca.DM(model.upper)
@@ -131,8 +134,8 @@ class Predictor:
         belief = a @ belief @ a.T + noise + g @ ca.diag(disturbed + u_variance) @ g.T
         carried = [angles.wrap(following, model.periods, model.starts), ca.vec(belief), alarms]
         matrices = [a, b, g, c, d]
-        recorded = [error, innovations, weights, gains, state[:count], following[:count]]
-        self._shapes = [(m,)] * 3 + [(m, n), (count,), (count,)] + [x.shape for x in matrices]
+        recorded = [expected, *of_readings, state[:count], following[:count]]
+        self._shapes = [(m,)] * 4 + [(m, n), (count,), (count,)] + [x.shape for x in matrices]
         groups = (
             [s, ca.vec(covariance), alarmed],
             [z, used, u, u_variance],

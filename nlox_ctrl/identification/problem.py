@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -65,11 +66,17 @@ def uncertain(plant: Plant) -> list[int]:
 class Problem:
     """A plant, perhaps with a residual, and the logs that it is to explain."""
 
-    def __init__(self, plant: Plant, logs: Logs, learner: Learner | None = None) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        logs: Logs,
+        learner: Learner | None = None,
+        predictor: Predictor | None = None,
+    ) -> None:
         self.plant, self.logs, self.learner, self.free = plant, logs, learner, uncertain(plant)
         model, count, known = sampled(plant), len(plant.states), len(plant.parameters)
         if learner is None:
-            self.predictor = Predictor(plant, logs, self.free)
+            self.predictor = predictor or Predictor(plant, logs, self.free)
         else:
             opened = _with_open_residual(plant, learner.shape)
             self.predictor = Predictor(opened, logs, [*self.free, *range(known, known + count)])
@@ -99,6 +106,12 @@ class Problem:
         self.state_noises = slice(len(logs.names), len(logs.names) + count)
         self.origins = np.zeros((len(logs.stretches), len(at)))
 
+    def on(self, logs: Logs) -> Problem:
+        """Return the problem for other rows of the same runs."""
+        other = copy.copy(self)
+        other.logs, other.origins = logs, self.origins[: len(logs.stretches)]
+        return other
+
     def direct_readings(self) -> list[tuple[int, int]]:
         """Return (reading, state) for the labels, and for outputs that have a state's name."""
         plant, logs = self.plant, self.logs
@@ -126,6 +139,10 @@ class Problem:
         first, deviations = self.first_states(guess), guess.first_spread * self.sizes
         given = first, deviations, self.parameters(guess), guess.variances
         return self.predictor.run(self.logs.stretches, *given, hidden)
+
+    def errors(self, readings: Array, trace: Trace) -> Array:
+        """Return the readings less their predictions; an angle's the short way round."""
+        return difference(readings, trace.expected, self.logs.periods)
 
     def own_priors(self, guess: Guess) -> Array:
         """Return the prior deviation of each entry of a row of `own`."""

@@ -13,6 +13,7 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.identification import validation
 from nlox_ctrl.identification.descent import LeastSquares
+from nlox_ctrl.identification.omissions import Omission
 from nlox_ctrl.identification.predictor import Linearised, Trace
 from nlox_ctrl.identification.problem import PARAMETER_PRIOR, Guess, Problem
 from nlox_ctrl.identification.validation import out_of_range, unexplained_noise
@@ -151,6 +152,7 @@ def sentences(
     failed: list[str],
     levels: tuple[Level, ...],
     rested: bool,
+    notes: list[str],
 ) -> Iterator[str]:
     """Yield the warnings, the gravest first. `failed` are the signals that are not predicted."""
     if failed:
@@ -159,6 +161,12 @@ def sentences(
         yield (
             f"No parameter of {problem.plant.name!r} has bounds, so none was fitted. Give bounds "
             "to those that are uncertain: nc.Parameter(..., bounds=(low, high))."
+        )
+    yield from notes
+    if problem.learner is not None and problem.free and not undetermined:
+        yield (
+            "The equations lack a term, for which the residual stands in. The parameters predict "
+            "well together with it, but may be further from the truth than their deviations say."
         )
     yield from _of_parameters(problem, guess, undetermined)
     for level in levels:
@@ -218,6 +226,26 @@ def _of_parameters(problem: Problem, guess: Guess, undetermined: Groups) -> Iter
             )
 
 
+# A shift of a parameter matters from this many deviations, and this share of its bounds.
+_SHIFTED, _SLIGHT = 2.0, 1e-3
+
+
+def _admitted(
+    problem: Problem, lacking: Omission, covariance: Array, names: tuple[str, ...]
+) -> tuple[Array, list[str]]:
+    """Return the covariance with the bias that the omission may cause, and a warning of it."""
+    # A residual has already made up for a part of it, and has a warning of its own.
+    shift = lacking.shift * (problem.learner is None)
+    moved = np.abs(shift) > np.fmax(_SHIFTED * np.sqrt(covariance.diagonal()), _SLIGHT)
+    biased = listing([name for name, yes in zip(names, moved, strict=True) if yes])
+    warning = (
+        f"The logs fit far better with {lacking.words}, which the model lacks. "
+        + f"That biases {biased}, and the deviations allow for it. " * bool(biased)
+        + "Add it to the model, with a parameter that has bounds, and fit again."
+    )
+    return covariance + np.outer(shift, shift), [warning] * (bool(biased) or lacking.in_sensor)
+
+
 # A filter would take a state's noise of zero for "not known", and use its far larger default.
 _NEXT_TO_NONE = 1e-7
 
@@ -230,6 +258,8 @@ def record(
     residual: str,
     rested: bool,
     rows_given: int,
+    notes: list[str],
+    lacking: Omission | None,
 ) -> Fit:
     """Return the record. `errors` are held out: of the plant as it was given, and as fitted."""
     plant, logs, trace = problem.plant, problem.logs, problem.trace(guess)
@@ -240,7 +270,10 @@ def record(
     rows = zip(logs.names, after, before, problem.signal_deviations(), strict=True)
     spread = np.where(guess.spread**2 > relative.diagonal() / 4, guess.spread, 0.0)
     levels = _levels(problem, guess)
-    warnings = sentences(problem, guess, undetermined, failed, levels, rested)
+    if lacking is not None and not failed:
+        relative, note = _admitted(problem, lacking, relative, names)
+        notes = [*note, *notes]
+    warnings = sentences(problem, guess, undetermined, failed, levels, rested, notes)
     weights = guess.shared[len(names) :]
     return Fit(
         plant=str(plant.name),

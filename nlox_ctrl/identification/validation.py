@@ -70,7 +70,7 @@ def prediction_rmse(problem: Problem, guess: Guess, firsts: list[int]) -> Array:
     for turn in range(2):
         hidden = [(window >= 0) & (window % 2 == turn) for window in windows]
         rows = np.concatenate(hidden)
-        errors[rows] = problem.trace(guess, hidden).error[rows]
+        errors[rows] = problem.errors(logs.readings, problem.trace(guess, hidden))[rows]
     scored = np.isfinite(logs.readings) & (np.concatenate(windows) >= 0)[:, None]
     return rms(misses(errors, scored))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, whole
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
-from nlox_ctrl.identification import record, start, validation
-from nlox_ctrl.identification.data import Logs, matched, unused_labels
+from nlox_ctrl.identification import omissions, record, screening, start, validation
+from nlox_ctrl.identification.data import Logs, matched, trimmed, unused_labels
 from nlox_ctrl.identification.descent import (
     Tick,
     anchored,
@@ -24,13 +23,13 @@ from nlox_ctrl.identification.descent import (
     with_spread,
     without_extra_noise,
 )
-from nlox_ctrl.identification.problem import PARAMETER_PRIOR, Guess, Problem
+from nlox_ctrl.identification.predictor import Predictor
+from nlox_ctrl.identification.problem import PARAMETER_PRIOR, Guess, Problem, uncertain
 from nlox_ctrl.identification.validation import failures, unexplained_noise
 from nlox_ctrl.plants.fit import Fit
 from nlox_ctrl.plants.fitted import original
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.training.budget import Budget
-from nlox_ctrl.training.data.records import as_records
 
 # The scalar operations of one pass of the filter, about a second's worth, and its most rows.
 _OPERATIONS, _MOST_ROWS, _FEWEST_ROWS = 2e8, 50_000, 250
@@ -58,7 +57,8 @@ def identify(
 
     Args:
         plant: The model. Its signals are matched to those of the runs by name.
-        runs: Runs of any lengths, with NaN for missing values. They need no labels.
+        runs: Runs of any lengths, with NaN for missing values. They need no labels. Spikes,
+            frozen readings and impossible inputs are left out, with a warning.
         residual: Whether a small network may be added to the dynamics, for a term that the model
             lacks. It is kept only if it predicts held-out data better.
         seed: Without `seconds`, the same seed repeats the result.
@@ -86,9 +86,7 @@ def identify_with(
         raise NloxError(f"residual must be True or False; got {residual!r}.")
     plant, rng = original(plant), np.random.default_rng(whole("seed", seed, 0))
     runs = as_runs(runs)
-    # The filter passes over spikes, but they would still swamp the errors that judge the fit.
-    cleaned = zip(runs, as_records(runs), strict=True)
-    logs = matched(plant, [replace(run, y=clean.y) for run, clean in cleaned])
+    logs = matched(plant, runs)
     if unused := unused_labels(plant, runs[0]):
         warnings.warn(
             f"The fit does not use the labels of {listing(unused)}: the states of {plant.name!r} "
@@ -120,7 +118,7 @@ class _Candidate:
 
     @classmethod
     def of(cls, problem: Problem, guess: Guess, logs: Logs) -> _Candidate:
-        problem = _on(problem, logs)
+        problem = problem.on(logs)
         return cls(problem, guess, validation.held_out(problem, guess))
 
     @cached_property
@@ -128,19 +126,30 @@ class _Candidate:
         return failures(self.problem, self.guess)
 
 
-def _on(problem: Problem, logs: Logs) -> Problem:
-    other = copy.copy(problem)
-    other.logs, other.origins = logs, problem.origins[: len(logs.stretches)]
-    return other
+def _faults(
+    plant: Plant, logs: Logs, rng: np.random.Generator, tick: Tick
+) -> list[screening.Fault]:
+    """Return the suspect rows that a first fit, to the other rows, does not explain."""
+    if not (suspects := screening.suspects(plant, logs)):
+        return []
+    problem = Problem(plant, screening.without(plant, logs, suspects))
+    guess = _descended(problem, start.first_guess(problem, rng), tick)
+    return screening.confirmed(problem, guess, logs, suspects)
 
 
 def _fit(
     plant: Plant, given: Logs, residual: bool, effort: float, rng: np.random.Generator, tick: Tick
 ) -> Fit:
-    problem = Problem(plant, given)
-    rows = effort * min(_OPERATIONS / problem.predictor.operations, _MOST_ROWS)
+    predictor = Predictor(plant, given, uncertain(plant))
+    rows = effort * min(_OPERATIONS / predictor.operations, _MOST_ROWS)
     logs = given.within(max(int(rows), _FEWEST_ROWS))
-    problem = _on(problem, validation.without_ends(logs))
+    notes = []
+    if faults := _faults(plant, logs, rng, tick):
+        notes.append(screening.sentence(plant, logs, faults))
+        logs = trimmed(plant, screening.without(plant, logs, faults))
+    # A gap in an input changes the filter's equations.
+    problem = Problem(plant, logs, predictor=None if faults else predictor)
+    problem = problem.on(validation.without_ends(logs))
     first = start.first_guess(problem, rng)
     plain = _physical(problem, first, logs, tick)
     if plain.failures and tick() and (wider := start.widened(problem)):
@@ -158,7 +167,7 @@ def _fit(
     best = plain
     if (varied := with_spread(problem, plain.guess)) is not None:
         best = _Candidate.of(problem, descend(problem, varied, 25, tick)[0], logs)
-    failed = best.failures
+    failed, physical = best.failures, best
     before = validation.held_out(plain.problem, replace(plain.guess, shared=0 * first.shared))
     verdict = _why_no_residual(best) if residual else "not asked for"
     if not verdict and not tick():
@@ -180,10 +189,16 @@ def _fit(
             "there, and give the states bounds that keep the equations defined."
         )
     errors = before.rmse, best.score.rmse
-    return record.record(best.problem, guess, errors, failed, verdict, rested, given.rows)
+    lacking = omissions.likeliest(physical.problem, guess if best is physical else physical.guess)
+    findings = failed, verdict, rested, given.rows, notes, lacking
+    return record.record(best.problem, guess, errors, *findings)
 
 
 def _physical(problem: Problem, guess: Guess, logs: Logs, tick: Tick) -> _Candidate:
+    return _Candidate.of(problem, _descended(problem, guess, tick), logs)
+
+
+def _descended(problem: Problem, guess: Guess, tick: Tick) -> Guess:
     """Fit the plant's own equations: roughly, with every noise free, and then closely."""
     rough = descend(problem, guess, 12, tick, tolerance=1 + 0.01 * problem.logs.rows)[0]
     close = replace(rough, first_spread=_SETTLED_SPREAD, pruning=_PRUNING)
@@ -192,7 +207,7 @@ def _physical(problem: Problem, guess: Guess, logs: Logs, tick: Tick) -> _Candid
     close = descend(problem, close, 30, tick)[0]
     if unexplained_noise(problem, close).any() and (calm := without_extra_noise(problem, close)):
         close = descend(problem, calm, 5, tick)[0]
-    return _Candidate.of(problem, close, logs)
+    return close
 
 
 def _why_no_residual(fitted: _Candidate) -> str:
@@ -215,7 +230,7 @@ def _with_residual(
     problem = Problem(plain.plant, logs, network)
     # The guess is in the units of the first problem.
     problem.sizes, problem.origins = plain.sizes, plain.origins
-    problem, shape = _on(problem, plain.logs), network.shape
+    problem, shape = problem.on(plain.logs), network.shape
     problem.nominal, free = plain.values(guess), len(plain.free)
     priors = np.repeat([PARAMETER_PRIOR, 1.0, 0.3], [free, shape.hidden.size, shape.output.size])
     guess = replace(guess, shared=np.r_[np.zeros(free), shape.weights], priors=priors)

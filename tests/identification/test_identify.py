@@ -68,7 +68,8 @@ def test_gaps_spikes_and_a_few_labels():
         x = np.where(rng.uniform(size=(len(y), 1)) < 0.1, run.x[:, 1:], np.nan)
         noisy = x + rng.normal(0, 0.05, x.shape)
         runs.append(changed(run, y=y, u=u, x=noisy, x_names=["speed"])[: rng.integers(170, 200)])
-    fit = nc.identify(pendulum(), runs, residual=False).fit
+    with pytest.warns(nc.NloxWarning, match="6 of the readings of angle as spikes"):
+        fit = nc.identify(pendulum(), runs, residual=False).fit
     assert_found(fit)
     assert levels(fit)["label", "speed"] == pytest.approx(0.05, rel=0.35)
     assert not fit.contradicted and fit.held_out[0].signal_deviation < 1
