@@ -31,6 +31,7 @@ nav:
       - model.md
       - plants.md
       - identify.md
+      - fmu.md
       - logs.md
       - rotation.md
       - service.md

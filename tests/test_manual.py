@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+from pythonfmu import FmuBuilder
 
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.plan import resolve
@@ -37,6 +38,8 @@ def short_trainings_in_an_empty_folder(monkeypatch, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, nlox):
     namespace = {"__name__": "__main__"}
+    if page.name == "fmu.md":
+        FmuBuilder.build_FMU(ROOT / "examples/models/two_tanks.py", dest="tanks.fmu")
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)

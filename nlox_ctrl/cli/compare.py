@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.fmu_options import takes_fmu
 from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant, is_estimator_file
 from nlox_ctrl.cli.verdicts import Tolerances, errors_by_state, tolerances_of, verdict_of
@@ -30,6 +31,7 @@ _TEST_SEEDS = 2**40
 _FILES = ("results.json", "report.html")
 
 
+@takes_fmu
 @log_options.reads_logs
 def command(
     source: Annotated[
@@ -119,7 +121,8 @@ def command(
             or any(value is not None for value in (states, *sampling.values()))
         ):
             raise NloxError("A plant names its own signals and dt. Leave out the options for logs.")
-        rivals, (plant, module), estimators = _rivals(against), find_plant(source), _saved(files)
+        plant, module = find_plant(source)
+        rivals, estimators = _rivals(against, plant), _saved(files)
         names = [state.name for state in plant.states]
         tolerances = tolerances_of(tolerance, getattr(estimators.get("learned"), "x_names", names))
         draw = partial(simulate, plant, controller=getattr(module, "controller", None))
@@ -148,12 +151,17 @@ def command(
         typer.echo(f"\nWrote {results}{f' and {page}' if verdict else hint}.")
 
 
-def _rivals(against: str | None) -> list[str]:
-    listed = DEFAULT_RIVALS if against is None else against
+def _rivals(against: str | None, plant: Plant) -> list[str]:
+    from nlox_ctrl.plants.fmu.plant import FmuPlant
+
+    usual = "linear" if isinstance(plant, FmuPlant) else DEFAULT_RIVALS
+    listed = usual if against is None else against
     names = [name.strip().lower() for name in listed.split(",") if name.strip()]
     for name in names:
         if name not in RIVALS:
             raise unknown_name("estimator", name, RIVALS)
+        if name != "linear" and isinstance(plant, FmuPlant):
+            raise plant.no_equations()
     return list(dict.fromkeys(names))
 
 

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from nlox_ctrl.cli.fmu_options import takes_fmu
 from nlox_ctrl.cli.messages import announce
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.core.errors import NloxError, positive, whole
@@ -20,6 +21,7 @@ DEFAULT_SECONDS = 20.0
 FEWEST_SAMPLES = 100
 
 
+@takes_fmu
 def command(
     plant: Annotated[str, typer.Argument(help=PLANT_HELP)] = "williams-otto",
     out: Annotated[Path, typer.Option("--out", "-o", help="The output folder.")] = DEFAULT_OUT,
@@ -44,7 +46,8 @@ def command(
 
     If the plant's file has a task, two whole controllers are also written as C, in firmware/: the
     observer with the MPC, and a learned one that needs no solver. A plant with more than 12 states
-    gets no learned controller, and 90 runs and one loop by default.
+    gets no learned controller, and 90 runs and one loop by default. An FMU has no equations, so
+    it gets no EKF and no loop.
 
     \b
     Examples:

@@ -12,13 +12,14 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import plant_models
+from nlox_ctrl.cli.fmu_options import fmu_plant, is_fmu
 from nlox_ctrl.core.errors import NloxError, unknown_name
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.plant import Plant
 
 PLANT_HELP = (
-    "A built-in plant (bioreactor, williams-otto, ...) or my_plant.py:plant. "
+    "A built-in plant (bioreactor, williams-otto, ...), my_plant.py:plant or a .fmu file. "
     "Add @FIT.nlox for the fit that nlox identify wrote."
 )
 _DISTURBED = "-disturbed"
@@ -31,7 +32,7 @@ def built_in_names() -> list[str]:
 
 def split_fit(name: str) -> tuple[str, Path | None]:
     """Return the two parts of PLANT@FIT. Either path may hold an @ of its own."""
-    for at in (place for place, letter in enumerate(name) if letter == "@"):
+    for at in (place for place, letter in enumerate(name) if letter == "@" and not is_fmu(name)):
         plant = name[:at]
         if plant.endswith(".py") or ".py:" in plant or not (".py" in name or "/" in plant):
             return plant, Path(name[at + 1 :])
@@ -56,6 +57,10 @@ def find_plant(name: str) -> tuple[Plant, ModuleType]:
     """
     from nlox_ctrl.plants.plant import Plant
 
+    if is_fmu(name):
+        module = ModuleType("fmu")
+        module.__file__ = name
+        return fmu_plant(name), module
     name, fit = split_fit(name)
     file, _, attribute = name.rpartition(":") if ".py:" in name else (name, "", "plant")
     if file.endswith(".py"):
@@ -64,7 +69,7 @@ def find_plant(name: str) -> tuple[Plant, ModuleType]:
         base = name.replace("_", "-").removesuffix(_DISTURBED)
         if base not in built_in_names():
             error = unknown_name("plant", name, built_in_names())
-            raise NloxError(f"{error} Or give your own, as my_plant.py:plant.")
+            raise NloxError(f"{error} Or give your own, as my_plant.py:plant or a .fmu file.")
         module = importlib.import_module(f"plant_models.{base.replace('-', '_')}")
         attribute = "disturbed" if len(base) < len(name) else "plant"
     plants = {key: value for key, value in vars(module).items() if isinstance(value, Plant)}

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from nlox_ctrl.cli.fmu_options import takes_fmu
 from nlox_ctrl.cli.log_options import check_output
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant
 from nlox_ctrl.core.errors import NloxError, whole
@@ -15,6 +16,7 @@ from nlox_ctrl.core.errors import NloxError, whole
 RUNS, SAMPLES = 200, 500
 
 
+@takes_fmu
 def command(
     plant: Annotated[str, typer.Argument(metavar="PLANT", help=PLANT_HELP)],
     out: Annotated[
@@ -51,8 +53,11 @@ def command(
     simulated = simulate(
         model, len(paths), samples, seed=seed, inputs=signals, controller=controller
     )
-    for path, run in zip(paths, simulated, strict=True):
+    for path, run in zip(paths, simulated, strict=False):
         write_run(path, run)
+    # An FMU may have lost runs. Older files must not stand in for those.
+    for path in paths[len(simulated) :]:
+        path.unlink(missing_ok=True)
     groups = {"--inputs": model.u_names, "--outputs": model.y_names, "--states": model.x_names}
     flags = [word for flag, names in groups.items() if names for word in (flag, ",".join(names))]
     # A CSV file cannot say which signals are angles, or where a state ends.
@@ -60,7 +65,7 @@ def command(
         flags += ["--period", f"{name}={period!r}"]
     for name, (low, high) in model.bounds.items():
         flags += ["--bounds", f"{name}={low!r},{high!r}"]
-    typer.echo(f"Wrote {len(paths):,} × {samples:,} samples to {out}. To train on them:")
+    typer.echo(f"Wrote {len(simulated):,} × {samples:,} samples to {out}. To train on them:")
     typer.echo(f"  {shlex.join(['nlox', 'train', str(out), *flags, '-o', 'observer.nlox'])}")
 
 

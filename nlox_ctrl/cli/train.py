@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlox_ctrl.cli import log_options
+from nlox_ctrl.cli.fmu_options import takes_fmu
 from nlox_ctrl.cli.messages import tell
 from nlox_ctrl.cli.plants import PLANT_HELP, find_plant, plant_files
 from nlox_ctrl.cli.verdicts import (
@@ -223,6 +224,7 @@ def judge_training(
 RUNS, SAMPLES, TOLERANCE = 1000, 400, 1e-6
 
 
+@takes_fmu
 @log_options.reads_logs
 def command(
     out: Annotated[Path, typer.Option("--out", "-o", metavar="FILE.nlox", help="Where to save.")],

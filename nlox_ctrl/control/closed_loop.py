@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nlox_ctrl.control.controller import Controller
 from nlox_ctrl.control.law import Outcome
-from nlox_ctrl.control.loop import Loop, excess
+from nlox_ctrl.control.loop import Loop, excess, loop_on
 from nlox_ctrl.control.mpc import MPC
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
@@ -110,7 +110,7 @@ def closed_loop(
 
     Args:
         plant: The true plant. It may differ from the controller's model, even in its states;
-            signals are matched by name.
+            signals are matched by name. It may come from `from_fmu`.
         controller: The MPC, which holds the task; or a `Controller`, which has its estimator too.
         estimator: Any estimator; an .nlox, .onnx or .casadi file; an onnxruntime session; or a
             CasADi function. With None, the controller is given the true state.
@@ -130,9 +130,9 @@ def closed_loop(
                 "pass an nc.MPC."
             )
         places(controller._sensors, plant.y_names, "The estimator reads", "output of the plant")
-        loop = Loop(plant, controller._law, seed, x0)
+        loop = loop_on(plant, controller._law, seed, x0)
     else:
-        loop = Loop(plant, controller, seed, x0)
+        loop = loop_on(plant, controller, seed, x0)
         estimator = _TrueState(loop) if estimator is None else estimator
         controller = Controller._around(plant, estimator, controller, back_off)
     return result_of(loop, controller)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -21,6 +22,9 @@ from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.errors import NloxError, NloxWarning, whole
 from nlox_ctrl.core.metrics import span
 from nlox_ctrl.export.estimators import Exported
+from nlox_ctrl.plants.fmu.plant import FmuPlant
+from nlox_ctrl.plants.fmu.pool import Failure
+from nlox_ctrl.plants.fmu.process import FmuProcess, FmuRun
 from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Run
@@ -48,11 +52,11 @@ class Loop:
     ) -> None:
         self.plant, self.law, self._task = plant, law, task or law.task
         model, task, samples = law.plant, self._task, self._task.samples
-        self.wiring, self._costs = Wiring(plant, model, task), Costs(plant, law.task)
+        self.wiring, self._costs = Wiring(plant, model, task), Costs(self._priced(), law.task)
         places_of(plant, task.limits)  # refuses a limit on a signal that the plant lacks
         upsets = task.disturbances
         self._steps = (placement(plant, list(upsets)) @ schedule(upsets, samples)).T
-        self._process = Process(plant)
+        self._process = self._new_process(x0)
         self.truth = _start(self._process, self._steps, whole("seed", seed, 0), x0)
 
         initial = dict(zip(model.u_names, self.wiring.actuators.initial, strict=True))
@@ -63,6 +67,13 @@ class Loop:
         self.status = np.empty(samples, dtype=np.int64)
         self.u = np.empty((samples + 1, len(plant.inputs)))
         self.u[0] = self.wiring.actuators.initial[self.wiring.to_plant]
+
+    def _priced(self) -> Plant:
+        """Return the plant whose signals the task's costs are written in."""
+        return self.plant
+
+    def _new_process(self, x0: ArrayLike | None) -> Process:
+        return Process(self.plant)
 
     def run(self, policy: Policy) -> None:
         self.truth.begin(self.u[0])
@@ -109,12 +120,68 @@ class Loop:
         run, u, samples = self.truth, self.u, len(self.status)
         acting, evaluate = _acting(self._process, u, run.w), signals(self.plant).map(samples)
         after = evaluate(run.states[1:].T, acting[1:].T, run.p.T)
-        targets = np.reshape(list(self.setpoints.values()), (-1, samples))
-        symbols = [ca.MX.sym("v", len(v)) for v in (signal_names(self.plant), u.T, u.T, targets)]
-        cost = ca.Function("cost", symbols, [self._costs.stage(*symbols)])
-        costs = cost.map(samples)(after, u[1:].T, np.diff(u, axis=0).T, targets)
         values = evaluate(run.x.T, acting[:-1].T, run.p.T).full()
-        return costs.full().ravel(), dict(zip(signal_names(self.plant), values, strict=True))
+        return self._cost(after, u), dict(zip(signal_names(self.plant), values, strict=True))
+
+    def _cost(self, after: Any, u: Array) -> Array:
+        targets = np.reshape(list(self.setpoints.values()), (-1, len(self.status)))
+        symbols = [ca.MX.sym("v", v.shape[0]) for v in (after, u.T, u.T, targets)]
+        cost = ca.Function("cost", symbols, [self._costs.stage(*symbols)]).map(len(self.status))
+        return cost(after, u[1:].T, np.diff(u, axis=0).T, targets).full().ravel()
+
+
+class FmuLoop(Loop):
+    """A loop whose true plant is an FMU. With no equations there, the model scales the costs."""
+
+    plant: FmuPlant
+    truth: FmuRun
+    _process: FmuProcess
+
+    def _priced(self) -> Plant:
+        places_of(self.plant, self._task.setpoints)
+        return self.law.plant
+
+    def _new_process(self, x0: ArrayLike | None) -> Process:
+        plant = self.plant
+        if x0 is not None and len(plant._started) < len(plant.states):
+            raise NloxError(
+                f"x0 needs an FMU whose states can all be set, each given as an nc.State; those of "
+                f"{plant.name!r} are not. Leave out x0: the seed then fixes the lead-in."
+            )
+        if x0 is not None:
+            plant = copy.copy(plant)
+            plant.lead_in = 0
+        return FmuProcess(plant)
+
+    def run(self, policy: Policy) -> None:
+        try:
+            with self._process.pool, self.truth.held:
+                super().run(policy)
+        except Failure as failure:
+            raise NloxError(
+                f"In the closed loop on {self.plant.name!r}, {failure}. {failure.remedy}"
+            ) from None
+
+    def outcome(self) -> tuple[Array, dict[str, Array]]:
+        plant, run = self.plant, self.truth
+        named = dict(
+            zip(plant.y_names + plant.x_names, np.c_[run.outputs, run.states].T, strict=True)
+        )
+        unknown = np.full(len(run.states), np.nan)
+        after = np.array([named.get(name, unknown)[1:] for name in signal_names(self.law.plant)])
+        costs = self._cost(after, self.u[:, self.wiring.to_model])
+        lacking = [name for name in signal_names(self.law.plant) if name not in named]
+        if lacking and np.isnan(costs).any():
+            raise NloxError(
+                f"The task's cost reads one of {lacking}, which {plant.name!r} does not give. "
+                "Name it among the FMU's states."
+            )
+        return costs, {name: named[name][:-1] for name in signal_names(plant)}
+
+
+def loop_on(plant: Plant, law: ControlLaw, seed: int, x0: ArrayLike | None) -> Loop:
+    """Return the loop for this kind of true plant."""
+    return (FmuLoop if isinstance(plant, FmuPlant) else Loop)(plant, law, seed, x0)
 
 
 def excess(values: Array, limits: Interval, period: float) -> Array:

@@ -29,11 +29,11 @@ from nlox_ctrl.plants.variables import Limits
 class Sensors:
     """A plant's sensors."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, starts: Array | None = None) -> None:
         self._outputs, self._names = plant.outputs, plant.y_names
         self.noises = [entry.noise for entry in plant.outputs]
         self.periods = np.array([entry.period or 0.0 for entry in plant.outputs])
-        self.starts = _starts(plant, self.periods)
+        self.starts = _starts(plant, self.periods) if starts is None else starts
 
     def read(self, rng: np.random.Generator, clean: Array, gaussian: Array, first: int) -> Array:
         """Return the readings of `clean` (samples, outputs), whose first row is sample `first`."""

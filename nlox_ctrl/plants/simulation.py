@@ -203,6 +203,8 @@ def simulate_runs(
         raise NloxError(
             f"That is {values:,} values; the limit is {MAX_VALUES:,}. Use fewer runs or samples."
         )
+    if hasattr(plant, "_simulate"):  # an FMU, which runs in other processes
+        return plant._simulate(runs, samples, seed, inputs, make_policy, upsets)
     signals = _signals(plant, inputs)
     process = Process(plant, None if tolerance is None else positive("tolerance", tolerance))
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)

@@ -18,6 +18,7 @@ from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.export import to_c, to_casadi, to_onnx
 from nlox_ctrl.filters import tune
 from nlox_ctrl.observer import Observer
+from nlox_ctrl.plants.fmu.plant import FmuPlant
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import Controller as Stabiliser
 from nlox_ctrl.plants.simulation import simulate
@@ -99,11 +100,11 @@ def run_demo(
     """Run each stage, and write the observer and its exports to `folder`.
 
     With a `task`, the observer and the MPC are written as C too, and so is a learned controller.
-    Without one, a task is made up; a plant with no inputs has no loop. The runs are simulated under
-    `stabiliser`, if there is one.
+    Without one, a task is made up; a plant with no inputs has no loop, and nor has an FMU. The runs
+    are simulated under `stabiliser`, if there is one.
     """
     # Built first, so that a faulty task is refused before the long work.
-    mpc = _mpc(plant, task) if settings.loops else None
+    mpc = _mpc(plant, task) if settings.loops and not isinstance(plant, FmuPlant) else None
     tests = max(2, settings.runs // TRAINING_RUNS_A_TEST)
     announce(f"Simulating {settings.runs} runs for training and {tests} for testing")
     draw = simulate if mpc is None else mpc.task.simulate
@@ -118,11 +119,18 @@ def run_demo(
     to_onnx(observer, folder / "observer.onnx")
     to_casadi(observer, folder / "observer.casadi")
 
-    announce("Comparing it with a linear observer and a tuned EKF")
+    announce(
+        "Comparing it with a linear observer"
+        + " and a tuned EKF" * (not isinstance(plant, FmuPlant))
+    )
     with warnings.catch_warnings():
         # Its warnings about the data repeat those of the training above.
         warnings.simplefilter("ignore", NloxWarning)
         linear = train(runs, seed=settings.seed, structure="linear", progress=False)
+    if isinstance(plant, FmuPlant):
+        comparison = compare({"learned": observer, "linear": linear}, test_runs, training=runs)
+        note = "All runs are simulated by the FMU. It has no equations for an EKF or an MPC."
+        return Demo(observer, runs, test_runs, comparison, {}, note, [], None)
     upsets = {} if mpc is None else mpc.task.disturbances
     effort = _LARGE_PLANT_TUNING if is_large(plant) else {}
     ekf = tune("ekf", with_unknowns(plant, upsets), runs, **effort)
