@@ -30,6 +30,8 @@ _LONGEST_BURST, _FEWEST_BETWEEN = 50, 3
 _FEWEST_STEPS, _DRAWS = 10, 8
 # An input may pass its bounds by this share of their width, as a measured one does.
 _MARGIN = 0.1
+# One that passes them by more widths than this is never taken back.
+_FURTHEST = 16
 
 
 class Fault(NamedTuple):
@@ -104,9 +106,9 @@ def _bursts(values: Array, leap: float) -> list[tuple[np.ndarray, float]]:
                 found.append(kept[start + 1 : free])
         if not found:
             # A burst at either end of the run has only one leap.
-            short = min(_LONGEST_BURST, len(kept) // 4)
-            found += [kept[: k + 1] for k in leaps[leaps < short][:1]]
-            found += [kept[k + 1 :] for k in leaps[leaps >= len(steps) - short][-1:]]
+            short = min(_LONGEST_BURST, len(values) // 4)
+            found += [kept[: k + 1] for k in leaps[kept[leaps] < short][:1]]
+            found += [kept[k + 1 :] for k in leaps[kept[leaps + 1] >= len(values) - short][-1:]]
         if not found:
             break
         kept = np.setdiff1d(kept, np.concatenate(found))
@@ -152,13 +154,18 @@ def confirmed(problem: Problem, guess: Guess, logs: Logs, faults: list[Fault]) -
         return faults
     errors = problem.errors(logs.readings, trace)
     far = np.abs(errors) / np.sqrt(trace.variance + _variance_of_the_fit(problem, guess, trace))
+    # A noise with heavy tails shows them in the trusted readings too.
+    trusted = np.where(trace.weight > 0, far, 0.0)
+    limits = np.fmax(_BEYOND, 2 * np.quantile(trusted, 0.99, axis=0))
 
     def unexplained(fault: Fault) -> np.ndarray:
         rows, column = trace.starts[fault.run] + fault.rows, fault.column
         if fault.kind == SPIKE:
             # A model that is not exact still explains a pulse if it predicts most of it.
             missed, sigmas = np.abs(errors[rows, column]) > fault.size / 2, far[rows, column]
-            return fault.rows[(missed | (sigmas > _NEAR)) & (missed & (sigmas > _BEYOND)).any()]
+            # A lone reading may be the tail of a real noise, and the filter gives it less weight.
+            wild = (missed & (sigmas > limits[column] * (1 if len(rows) > 1 else 2))).any()
+            return fault.rows[(missed | (sigmas > _NEAR)) & wild]
         # The reading after a freeze shows how far the plant has really gone.
         through = errors[rows[0] : min(rows[-1] + 2, trace.starts[fault.run + 1]), column]
         moves = np.nanmax(through) - np.nanmin(through)
@@ -186,8 +193,8 @@ def _impossible(problem: Problem, guess: Guess, logs: Logs, faults: list[Fault])
     """Take inputs back, from the nearest to the bounds on, as far as the readings bear them out."""
     readings = [fault for fault in faults if fault.kind != IMPOSSIBLE]
     inputs = [fault for fault in faults if fault.kind == IMPOSSIBLE]
-    limits = np.unique([0, *(2 ** np.ceil(np.log2(fault.size)) for fault in inputs)])
-    choices = [[fault for fault in inputs if fault.size > limit] for limit in limits]
+    limits = {2 ** np.ceil(np.log2(fault.size)) for fault in inputs if fault.size <= _FURTHEST}
+    choices = [[fault for fault in inputs if fault.size > limit] for limit in (0, *sorted(limits))]
     tried = (problem.on(without(problem.plant, logs, readings + left)) for left in choices)
     return choices[int(np.argmin([other.trace(guess).cost for other in tried]))]
 

@@ -95,7 +95,7 @@ def test_a_lead_in_varies_states_that_cannot_be_set_and_a_seed_repeats_it(tanks)
         )
     runs = nc.simulate(plant, 30, 10, seed=1)
     firsts = [run.x[0, 0] for run in runs]
-    assert min(firsts) < 0.7 and 2.5 < max(firsts) < 4
+    assert min(firsts) < 0.7 and 3 < max(firsts) <= 4
     assert_same(runs[:3], nc.simulate(plant, 3, 10, seed=1))
     for run in runs[:3]:
 

@@ -19,9 +19,9 @@ from nlox_ctrl.plants.fmu.pool import Failure, Pool
 from nlox_ctrl.plants.integration import DIVERGED
 from nlox_ctrl.plants.noise import gaussian_deviations
 from nlox_ctrl.plants.process import Process, Run, Sensors, Upsets
-from nlox_ctrl.plants.signals import InputSignal
+from nlox_ctrl.plants.signals import InputSignal, MixedSteps
 from nlox_ctrl.plants.simulation import PolicyMaker, _draw_inputs, _signals, run_of
-from nlox_ctrl.plants.variables import Limits
+from nlox_ctrl.plants.variables import Interval, Limits
 
 if TYPE_CHECKING:
     from nlox_ctrl.plants.fmu.plant import FmuPlant
@@ -83,7 +83,10 @@ class FmuRun(Run):
     def begin(self, u_before: Array) -> None:
         process, plant, rng = self._process, self._process.plant, self._rng.spawn(1)[0]
         length = int(rng.integers(1, plant.lead_in + 1)) if plant.lead_in else 0
-        u = _draw_inputs(plant, process.signals, rng, length) if length else u_before[None]
+        signals = process.signals
+        if length and rng.uniform() < 0.5:
+            signals = [_bang_bang if signal == MixedSteps() else signal for signal in signals]
+        u = _draw_inputs(plant, signals, rng, length) if length else u_before[None]
         policy = process.make_policy(rng, u.copy()) if length and process.make_policy else None
         first = self._values(policy.first_inputs[None] if policy else u[:1], self.p[0])[0]
         started = process.pool.instance(first, self.states[0, plant._started].tolist())
@@ -137,6 +140,12 @@ class FmuRun(Run):
         x, y = np.hsplit(table[-1:] if last else table, [len(plant.states)])
         self.states[at : at + len(x)] = circle.wrap(x, *self._process.limits[2:])
         self.outputs[at : at + len(y)] = y
+
+
+def _bang_bang(rng: np.random.Generator, samples: int, bounds: Interval) -> Array:
+    """Hold one bound and then the other, which reaches the states that are furthest from rest."""
+    switch = samples - int(samples ** rng.uniform())
+    return np.where(np.arange(samples) < switch, *rng.permutation(bounds))
 
 
 def _delayed(table: Array, first: int, count: int, lags: Any) -> Array:

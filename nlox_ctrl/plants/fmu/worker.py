@@ -6,6 +6,7 @@ the state machines of the FMI standard, versions 2.0 and 3.0.
 
 from __future__ import annotations
 
+import contextlib
 import faulthandler
 import json
 import math
@@ -210,7 +211,8 @@ def serve() -> None:
                 from fmpy import read_model_description
 
                 model = model or read_model_description(folder, validate=False)
-                os.ftruncate(2, 0)
+                with contextlib.suppress(OSError):
+                    os.ftruncate(2, os.lseek(2, 0, os.SEEK_SET))
                 watch(START_TIMEOUTS * setup.timeout)
                 instance = Instance(folder, model, setup, *arguments)
                 rows.append(instance.read())
