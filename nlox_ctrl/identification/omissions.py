@@ -55,7 +55,7 @@ def likeliest(problem: Problem, guess: Guess) -> Omission | None:
         if np.isfinite((trace := problem.trace(calmer)).cost):
             trials.append(_tried(problem, calmer, trace))
     costs, sizes, values = map(np.array, zip(*trials, strict=True))
-    gains = np.nan_to_num(costs[0, -1] - costs[:, :-1])
+    gains = np.nan_to_num(costs[:, -1].min() - costs[:, :-1])
     weights = np.repeat([_PREFER_SENSORS, 1], [len(of_sensors), len(of_states)])
     best = np.unravel_index(np.argmax(gains * weights), gains.shape)
     if gains[best] < _SIGNIFICANT:

@@ -231,7 +231,7 @@ _SHIFTED, _SLIGHT = 2.0, 1e-3
 
 
 def _admitted(
-    problem: Problem, guess: Guess, lacking: Omission, covariance: Array, names: tuple[str, ...]
+    problem: Problem, lacking: Omission, covariance: Array, names: tuple[str, ...]
 ) -> tuple[Array, list[str]]:
     """Return the covariance with the bias that the omission may cause, and a warning of it."""
     # A residual has already made up for a part of it, and has a warning of its own.
@@ -243,9 +243,7 @@ def _admitted(
         + f"That biases {biased}, and the deviations allow for it. " * bool(biased)
         + "Add it to the model, with a parameter that has bounds, and fit again."
     )
-    covered = problem.learner is None and unexplained_noise(problem, guess).any()
-    matters = bool(biased or lacking.in_sensor or covered)
-    return covariance + np.outer(shift, shift), [warning] * matters
+    return covariance + np.outer(shift, shift), [warning] * bool(biased or lacking.in_sensor)
 
 
 # A filter would take a state's noise of zero for "not known", and use its far larger default.
@@ -273,7 +271,7 @@ def record(
     spread = np.where(guess.spread**2 > relative.diagonal() / 4, guess.spread, 0.0)
     levels = _levels(problem, guess)
     if lacking is not None and not failed:
-        relative, note = _admitted(problem, guess, lacking, relative, names)
+        relative, note = _admitted(problem, lacking, relative, names)
         notes = [*note, *notes]
     warnings = sentences(problem, guess, undetermined, failed, levels, rested, notes)
     weights = guess.shared[len(names) :]

@@ -98,7 +98,8 @@ def test_what_only_looks_like_a_fault_is_kept():
     beyond_the_bounds, coarse = fitted(*log(1.5 * u)), fitted(np.round(y / 0.7) * 0.7, u)
     at_rest = fitted(*log(u * (ROWS > 150), noise=0))
     heavy_tails = fitted(y + np.random.default_rng(0).laplace(0, 0.15, len(y)), u)
-    for fit in (pulses, beyond_the_bounds, coarse, at_rest, heavy_tails):
+    fast = fitted(*log(lag=0.5), lag=(1.0, (0.2, 3)))
+    for fit in (pulses, fast, beyond_the_bounds, coarse, at_rest, heavy_tails):
         assert not fit.warnings
 
 
