@@ -107,7 +107,9 @@ def _bursts(values: Array, leap: float) -> list[tuple[np.ndarray, float]]:
         if not found:
             # A burst at either end of the run has only one leap.
             short = min(_LONGEST_BURST, len(values) // 4)
-            found += [kept[: k + 1] for k in leaps[kept[leaps] < short][:1]]
+            # So has a quick transient at its start, but that stays near the signal's range.
+            far = np.abs(steps[leaps]) > np.ptp(np.quantile(values[kept], [0.25, 0.75])) * 4
+            found += [kept[: k + 1] for k in leaps[far & (kept[leaps] < short)][:1]]
             found += [kept[k + 1 :] for k in leaps[kept[leaps + 1] >= len(values) - short][-1:]]
         if not found:
             break
