@@ -32,6 +32,7 @@ nav:
       - plants.md
       - timing.md
       - identify.md
+      - fmu.md
       - logs.md
       - rotation.md
       - service.md
