@@ -50,7 +50,8 @@ def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple
             f"{who} has dt = {dt:g} but the runs have dt = {first.dt:g}. Resample the runs, or "
             "pass the right dt to nc.Trajectory."
         )
-    for key, held in (("y", first.y_names), ("u", own_inputs(first.u_names))):
+    inputs = first.u_names if timing is None else own_inputs(first.u_names)
+    for key, held in (("y", first.y_names), ("u", inputs)):
         wanted = getattr(estimator, f"{key}_names", None)
         chosen.append(columns(key, wanted, held))
         if None in chosen[-1]:

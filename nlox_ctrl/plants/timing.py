@@ -13,7 +13,9 @@ import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
-from nlox_ctrl.core.timing import INTERVAL, age_name
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.timing import INTERVAL, Timing, age_name, uneven_error
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.plants.model import PlantModel
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import kind_of
@@ -68,6 +70,24 @@ def timed(plant: Plant) -> Plant:
         new.fit, new._drawn_together = plant.fit, plant._drawn_together
         new._unfitted = timed(plant._unfitted)
     return new
+
+
+def for_fitting(plant: Plant, runs: list[Trajectory]) -> tuple[Plant, list[Trajectory]]:
+    """Return the plant and its logs, with the interval as an input of both if it varies."""
+    inner = timed(plant)
+    if any(run.age for run in runs) or (inner is not plant and inner._latency is not None):
+        raise NloxError(
+            "A plant cannot be fitted to late readings whose delay varies, or whose samples are "
+            "uneven. Move each reading to the row at which it was taken, and leave out age= and "
+            "the output's delay."
+        )
+    if inner is plant:
+        if any(run._times is not None for run in runs):
+            raise uneven_error(f"The plant {plant.name!r}", plant.dt)
+        return plant, runs
+    low, high = np.transpose([inner.inputs[-1].bounds])
+    timing = Timing(plant.dt, len(runs[0].u_names), runs[0].y_names, [], low, high)
+    return inner, list(map(timing.inner, runs))
 
 
 def draw_timing(plant: Plant, rng: np.random.Generator, samples: int) -> Array:

@@ -27,8 +27,9 @@ from nlox_ctrl.identification.predictor import Predictor
 from nlox_ctrl.identification.problem import PARAMETER_PRIOR, Guess, Problem, uncertain
 from nlox_ctrl.identification.validation import failures, unexplained_noise
 from nlox_ctrl.plants.fit import Fit
-from nlox_ctrl.plants.fitted import original
+from nlox_ctrl.plants.fitted import fingerprint, original
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.timing import for_fitting, interval_at
 from nlox_ctrl.training.budget import Budget
 
 # The scalar operations of one pass of the filter, about a second's worth, and its most rows.
@@ -85,8 +86,8 @@ def identify_with(
     if residual not in (True, False):
         raise NloxError(f"residual must be True or False; got {residual!r}.")
     plant, rng = original(plant), np.random.default_rng(whole("seed", seed, 0))
-    runs = as_runs(runs)
-    logs = matched(plant, runs)
+    inner, runs = for_fitting(plant, as_runs(runs))
+    logs = matched(inner, runs)
     if unused := unused_labels(plant, runs[0]):
         warnings.warn(
             f"The fit does not use the labels of {listing(unused)}: the states of {plant.name!r} "
@@ -100,12 +101,12 @@ def identify_with(
         threadpool_limits(1, "blas"),
         np.errstate(all="ignore"),
     ):
-        fit = _fit(plant, logs, residual, effort, rng, lambda: budget.reach(next(steps)) < 1)
+        fit = _fit(inner, logs, residual, effort, rng, lambda: budget.reach(next(steps)) < 1)
     if budget.interrupted:
         raise KeyboardInterrupt
     for sentence in fit.warnings:
         warnings.warn(sentence, NloxWarning, stacklevel=3)
-    return plant.with_fit(fit)
+    return plant.with_fit(fit if inner is plant else replace(fit, fingerprint=fingerprint(plant)))
 
 
 @dataclass(frozen=True)
@@ -214,6 +215,8 @@ def _why_no_residual(fitted: _Candidate) -> str:
     problem = fitted.problem
     if not unexplained_noise(problem, fitted.guess).any() and not fitted.failures:
         return "not needed, since the equations explain the logs"
+    if interval_at(problem.plant) is not None:
+        return "not tried, since the samples are uneven"
     if len(problem.plant.states) > _MOST_RESIDUAL_STATES:
         return f"not tried, since the plant has more than {_MOST_RESIDUAL_STATES} states"
     if np.isfinite(problem.logs.readings).sum() < _FEWEST_RESIDUAL_READINGS:

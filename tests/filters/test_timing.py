@@ -246,3 +246,32 @@ def test_readings_that_come_more_often_than_in_training_do_no_harm():
     usual, found = (observer.assess(run.y, run.u) for run in (slow, quick))
     np.testing.assert_allclose(found.x_hat, usual.x_hat, atol=1e-12)
     assert np.mean(found.status > nc.Status.WARMING_UP + nc.Status.MEASUREMENT_MISSING) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
+def test_a_plant_is_fitted_to_uneven_logs_and_trains_with_them():
+    def cart(stiffness, dt_range=(0.02, 0.3), delay=0.0):
+        return nc.Plant(
+            states=[nc.State("p", (-1, 1)), nc.State("v", (-1, 1), noise=0.02)],
+            inputs=[nc.Input("force", (-2, 2))],
+            outputs=[nc.Output("p", noise=0.02, delay=delay)],
+            parameters=[stiffness],
+            dynamics=lambda x, u, p: [x.v, u.force - p.k * x.p - 0.4 * x.v],
+            dt=0.1,
+            dt_range=dt_range,
+        )
+
+    true, guess = cart(nc.Parameter("k", 2.0)), nc.Parameter("k", 1.3, bounds=(1, 3))
+    runs = nc.simulate(true, runs=6, samples=200)
+    logs = [nc.Trajectory(y=r.y, u=r.u, t=r.t, y_names=["p"], u_names=["force"]) for r in runs]
+    fitted = nc.identify(cart(guess), logs)
+    assert fitted.fit.values == pytest.approx([2.0], abs=0.03) and fitted.u_names == ("force",)
+
+    run, learned = runs[0], nc.train(logs, plant=fitted, steps=200)
+    errors = [(e.run(run.y, run.u, t=run.t) - run.x)[50:].std() for e in (learned, nc.EKF(true))]
+    assert errors[0] < 2 * errors[1]
+
+    with pytest.raises(nc.NloxError, match="give the plant a dt_range"):
+        nc.identify(cart(guess, dt_range=None), logs)
+    with pytest.raises(nc.NloxError, match="Move each reading"):
+        nc.train(logs, plant=cart(guess, delay=0.2))

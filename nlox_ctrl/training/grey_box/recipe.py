@@ -27,6 +27,7 @@ from nlox_ctrl.observer import Observer
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.fitted import original
 from nlox_ctrl.plants.plant import Plant
+from nlox_ctrl.plants.timing import for_fitting
 from nlox_ctrl.training import checks
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.checks import check_request
@@ -150,7 +151,8 @@ def match_logs(job: GreyBox) -> None:
             "structure='paper' does not go with plant=: that observer has no error bands by "
             "which to watch a filter. Use the default structure, or train on nc.simulate(plant)."
         )
-    logs, job.notes = in_terms_of(job.plant, job.runs + job.held)
+    job.plant, logs = for_fitting(job.plant, job.runs + job.held)
+    logs, job.notes = in_terms_of(job.plant, logs)
     job.plant = _with_unit_vectors(job.plant, logs, request)
     groups: dict[str, Any] = {key: getattr(job.plant, key) for key in ("directions", "rotations")}
     job.request = request = replace(request, **groups)
