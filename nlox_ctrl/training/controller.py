@@ -20,6 +20,7 @@ from nlox_ctrl.export.c_size import least_flash
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import simulate_runs
+from nlox_ctrl.plants.timing import timed
 from nlox_ctrl.tape.symbolic import Unsupported
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.context import Context, working
@@ -69,6 +70,11 @@ def train_controller(
     """
     if not isinstance(plant, Plant) or not isinstance(task, Task):
         raise NloxError("Call train_controller(plant, task) with an nc.Plant and an nc.Task.")
+    if timed(plant) is not plant:
+        raise NloxError(
+            f"A learned controller needs even samples and fixed delays, which {plant.name!r} does "
+            "not have. Use nc.MPC with a filter or an observer."
+        )
     seed, plan = whole("seed", seed, 0), _resolved(plan)
     seconds = None if seconds is None else positive("seconds", seconds)
     steps = whole("steps", steps) if steps is not None else None if seconds else _STEPS

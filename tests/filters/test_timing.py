@@ -275,3 +275,10 @@ def test_a_plant_is_fitted_to_uneven_logs_and_trains_with_them():
         nc.identify(cart(guess, dt_range=None), logs)
     with pytest.raises(nc.NloxError, match="Move each reading"):
         nc.train(logs, plant=cart(guess, delay=0.2))
+
+
+def test_diagnostics_take_uneven_runs_and_a_learned_controller_refuses_them(uneven):
+    plant, runs, observer = uneven
+    assert "forgetting: yes" in str(nc.diagnose(observer, runs=runs[:2]))
+    with pytest.raises(nc.NloxError, match=r"Use nc\.MPC"):
+        nc.train_controller(plant, nc.Task(setpoints={"p": 0.2}))
