@@ -5,7 +5,9 @@
 
 A prefix looks like "ns=2;s=Reactor.". The observer's dt must be in seconds, and the server must
 have writable nodes for `NAME_estimate`, `NAME_lower` and `NAME_upper` (Double) and for `status`
-(Int64). It needs `pip install asyncua`. For a server that asks for a certificate or a password, add
+(Int64). Under an alarm the estimates have the quality Uncertain.
+
+It needs `pip install asyncua`. For a server that asks for a certificate or a password, add
 `client.set_security_string` and `client.set_user` in `Link`.
 """
 
@@ -25,6 +27,8 @@ import nlox_ctrl as nc
 from plant_models import bioreactor
 
 LOST = (OSError, asyncio.TimeoutError, ua.UaError)
+# The bands allow for these. Any other bit of the status is an alarm.
+ROUTINE = int(nc.Status.WARMING_UP | nc.Status.MEASUREMENT_MISSING | nc.Status.INPUT_MISSING)
 DEMO_OBSERVER = Path(__file__).parents[1] / "exported" / "bioreactor.nlox"
 PREFIX, SAMPLES, DOWN = "ns=2;s=Reactor.", 80, range(50, 56)
 
@@ -51,9 +55,17 @@ class Link:
         return np.array(good, dtype=float)
 
     async def write(self, values):
+        """Write data values. A server that keeps the quality to itself gets plain values."""
         if self.client is not None:
             try:
-                await self.client.write_values(self.nodes(values), list(values.values()))
+                nodes, data = self.nodes(values), list(values.values())
+                codes = await self.client.write_values(nodes, data, raise_on_partial_error=False)
+                if any(code.value == ua.StatusCodes.BadWriteNotSupported for code in codes):
+                    self.complain("The server takes no quality, so read `status` for alarms.")
+                    await self.client.write_values(nodes, [ua.DataValue(d.Value) for d in data])
+                    return
+                for code in codes:
+                    code.check()
                 self.down = False
             except LOST as error:
                 await self.drop(error)
@@ -91,7 +103,11 @@ class SoftSensor:
     async def sample(self):
         result = self.step(await self.link.read([*self.observer.y_names, *self.observer.u_names]))
         numbers = np.concatenate([result.x_hat, result.lower, result.upper]).tolist()
-        values = [*numbers, result.status]
+        # No time stamps: a server may refuse a write that has one, and stamps the values itself.
+        alarm = int(result.status) & ~ROUTINE
+        quality = ua.StatusCode(ua.StatusCodes.Uncertain if alarm else ua.StatusCodes.Good)
+        values = [ua.DataValue(ua.Variant(x, ua.VariantType.Double), quality) for x in numbers]
+        values.append(ua.DataValue(ua.Variant(int(result.status), ua.VariantType.Int64)))
         await self.link.write(dict(zip(written(self.observer), values, strict=True)))
 
     async def serve(self):
@@ -112,7 +128,8 @@ def written(observer):
 
 
 async def demo(observer, run):
-    """Play a run on a server of our own. Return what the server holds after each sample."""
+    """Play a run on a server of our own. Return what the server holds after each sample, and
+    whether the quality of the estimates is Good."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         url = f"opc.tcp://127.0.0.1:{free.getsockname()[1]}"
     server, nodes, held = Server(), {}, []
@@ -134,7 +151,8 @@ async def demo(observer, run):
         for name, value in zip(run.y_names + run.u_names, row, strict=True):
             await nodes[name].write_value(value)
         await sensor.sample()
-        held.append([await nodes[name].read_value() for name in written(observer)])
+        data = [await nodes[name].read_data_value(False) for name in written(observer)]
+        held.append([*(value.Value.Value for value in data), data[0].StatusCode.is_good()])
     await sensor.link.drop()
     await server.stop()
     return np.array(held)

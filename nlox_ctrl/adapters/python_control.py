@@ -14,13 +14,28 @@ from nlox_ctrl.filters.filter import Filter
 from nlox_ctrl.observer import Observer
 
 
-def to_control(observer: Observer | Filter, name: str = "observer") -> Any:
+def to_control(
+    observer: Observer | Filter,
+    name: str = "observer",
+    *,
+    missing: bool = False,
+    delay_inputs: bool = True,
+) -> Any:
     """Return a discrete-time `control.NonlinearIOSystem`. A state of zeros is a cold start.
 
     Its inputs are the measurements and then the plant's inputs, under their own names, and its
     outputs are `<state>_hat`. It delays the plant's inputs itself, so the estimate depends
     directly on the measurements alone, and feeding it back makes no algebraic loop. In a name,
     anything but a letter, a digit or an underscore becomes an underscore.
+
+    Args:
+        observer: A learned observer or a filter.
+        name: The system's name.
+        missing: Add an input `<signal>_missing` for each signal, after the others. While it is
+            above 0.5, that signal has no value. A NaN cannot say so, as `control.interconnect`
+            spreads it to every signal.
+        delay_inputs: With False, the inputs are `<input>_prev`, and take the value that acted
+            since the last sample, as measured beside the readings. It then acts at once.
     """
     if not isinstance(observer, Observer | Filter):
         raise NloxError(
@@ -28,22 +43,33 @@ def to_control(observer: Observer | Filter, name: str = "observer") -> Any:
             f"got {type(observer).__name__}. Open a file with nc.load."
         )
     control = require("control", "to_control", "control")
-    inputs = [_label(signal) for signal in observer.y_names + observer.u_names]
+    inputs = [_label(signal) for signal in observer.y_names]
+    inputs += [_label(signal) + "_prev" * (not delay_inputs) for signal in observer.u_names]
+    count, measured, size = len(inputs), len(observer.y_names), observer.initial_state().size
+    inputs += [f"{signal}_missing" for signal in inputs if missing]
     outputs = [f"{_label(signal)}_hat" for signal in observer.x_names]
     check_names("the system's inputs and outputs", inputs + outputs)
-    size, measured = observer.initial_state().size, len(observer.y_names)
 
-    def step(state: Array, signals: Array) -> tuple[Array, Array]:
-        return observer.step(state[:size], signals[:measured], state[size:])
+    def step(state: Array, given: Array) -> tuple[Array, Array]:
+        signals, u_prev = given[:count], state[size:]
+        if missing:
+            signals = np.where(given[count:] > 0.5, np.nan, signals)
+        y, u = signals[:measured], signals[measured:]
+        if not delay_inputs:
+            return observer.step(state, y, u)
+        # The state holds no NaN either: after the inputs it has a flag for each missing one.
+        if missing:
+            u_prev = np.where(u_prev[len(u) :] > 0.5, np.nan, u_prev[: len(u)])
+            u = np.concatenate([np.nan_to_num(u), np.isnan(u)])
+        x_hat, following = observer.step(state[:size], y, u_prev)
+        return x_hat, np.concatenate([following, u])
 
     return control.nlsys(
-        lambda _t, state, signals, _p: np.concatenate(
-            [step(state, signals)[1], signals[measured:]]
-        ),
-        lambda _t, state, signals, _p: step(state, signals)[0],
+        lambda _t, state, given, _p: step(state, given)[1],
+        lambda _t, state, given, _p: step(state, given)[0],
         inputs=inputs,
         outputs=outputs,
-        states=size + len(observer.u_names),
+        states=size + delay_inputs * (1 + missing) * len(observer.u_names),
         dt=observer.dt,
         name=name,
     )

@@ -13,6 +13,10 @@ from nlox_ctrl.core.errors import NloxError
 _LONGEST = 40
 # Words that begin with m, and hold no prefix.
 _WORDS = re.compile(r"\b(min|mins|minutes?|mol|moles?|met(?:er|re)s?|mm|mmhg|mph)\b", re.IGNORECASE)
+# In a plant these rarely mean the coulomb, farad, picohenry or astronomical unit that pint reads.
+_DOUBTFUL = re.compile(r"(?<!°)\b(C|F|pH|AU|au|pu|Nm[3³]|dB\w*)\b")
+_BASE_UNITS = {"kilogram": "kg", "meter": "m", "second": "s", "ampere": "A", "kelvin": "K"}
+_BASE_UNITS |= {"mole": "mol", "candela": "cd", "radian": "rad"}
 _NO_UNIT = ("", "-", "1")
 _UNIT_SUFFIX = re.compile(r"(.*?\S)(?: ?\[([^\[\]]*)\]| ?\(([^()]*)\)| / (\S+))")
 
@@ -67,18 +71,52 @@ def _spelling(unit: str) -> str:
 @functools.lru_cache(maxsize=256)
 def _conversion(unit: str, wanted: str) -> tuple[float, float] | None:
     """Return the gain and the offset that lead from `unit` to `wanted`, if pint knows both."""
+    source, target = _parsed(unit), _parsed(wanted)
+    if source is None or target is None:
+        return None
+    # pint counts a radian as 1, but beside an angular speed, Hz and 1/min count whole turns.
+    angular = ["radian" in _in_base_units(own, 1.0)[1] for own in (source, target)]
+    turns = [bool(re.fullmatch(r"\w*hertz|1 / minute", str(own))) for own in (source, target)]
+    factor = math.tau ** ((turns[0] and angular[1]) - (turns[1] and angular[0]))
+    try:
+        zero, one = (_registry().Quantity(value, source).m_as(target) for value in (0.0, factor))
+    except TypeError:
+        return None
+    return float(one - zero), float(zero)
+
+
+def base_unit(unit: str) -> dict[str, float]:
+    """Return a unit's exponents of the SI base units, its `factor` and its `offset`; or none."""
+    parsed = None if _DOUBTFUL.search(unit) else _parsed(unit)
+    if parsed is None:
+        return {}
+    (zero, powers), (one, _) = (_in_base_units(parsed, value) for value in (0.0, 1.0))
+    if not powers.keys() <= _BASE_UNITS.keys() or any(power % 1 for power in powers.values()):
+        return {}
+    found: dict[str, float] = {_BASE_UNITS[name]: int(power) for name, power in powers.items()}
+    return found | {"factor": float(f"{one - zero:.12g}"), "offset": zero}
+
+
+def _in_base_units(unit: Any, value: float) -> tuple[float, dict[str, float]]:
+    magnitude, powers = _registry().Quantity(value, unit).to_base_units().to_tuple()
+    return float(magnitude), dict(powers)
+
+
+def _parsed(unit: str) -> Any:
+    """Return pint's unit, or None for text that is none."""
     # pint evaluates powers, so only plain text with one-digit ones gets there.
-    texts = [unicodedata.normalize("NFKC", text).replace("−", "-") for text in (unit, wanted)]
-    texts = [re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\w)", r"^\1", text) for text in texts]
+    text = unicodedata.normalize("NFKC", unit).replace("−", "-")
+    text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\w)", r"^\1", re.sub(r"Nm\b", "N*m", text))
     plain = r"(?:1/)?(?:[^\W\d]|[°%/ *·()]|(?<=[A-Za-z])\^-?\d)+"
-    if any(len(t) > _LONGEST or "**" in t or not re.fullmatch(plain, t) for t in texts):
+    if len(text) > _LONGEST or "**" in text or not re.fullmatch(plain, text):
         return None
     try:
-        zero, one = (_registry().Quantity(value, texts[0]).m_as(texts[1]) for value in (0.0, 1.0))
+        found = _registry().Unit(text)
+        _in_base_units(found, 1.0)
     except Exception:
         # pint's parser raises errors of many kinds on text that is no unit.
         return None
-    return float(one - zero), float(zero)
+    return found
 
 
 @functools.cache

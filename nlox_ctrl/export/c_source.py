@@ -36,7 +36,7 @@ from nlox_ctrl.tape.recorder import Routine
 from nlox_ctrl.tape.simplify import simplified
 
 _DEFINITION = re.compile(r"^(?=(?:const )?(?:void|int|char|casadi_\w+)\*? \w+\()", re.MULTILINE)
-_OWN_NAME = re.compile(r"\b(?:routine\d|equations_)")
+_OWN_NAME = re.compile(r"\b(?:routine\d|equations_|QP_[A-Z]|casadi_q(?:rq)?p_(?:prob|data|flag)\b)")
 _REAL = re.compile(r"(?<![\w.])(?:\d+\.\d*(?:e[+-]?\d+)?|\d+e[+-]?\d+)(?![\w.])")
 _LIBM = re.compile(
     r"(?<![\w.])(a?(?:sin|cos|tan)h?|atan2|exp|expm1|log|log1p|pow|sqrt|hypot|erf|fabs|floor|ceil"
@@ -73,10 +73,10 @@ def c_routines(routines: Sequence[Routine], name: str, *, double: bool) -> Routi
         raise _refusal(str(error).strip().splitlines()[-1].rpartition(": ")[2]) from None
     if lacking := re.search(r"#error +(?:Code generation not supported for )?(.*)", text):
         raise _refusal(lacking[1])
-    # CasADi allows no name with two underscores in a row, so the prefix is added here.
-    text = _DEFINITION.sub("static ", _OWN_NAME.sub(rf"{name}_\g<0>", text))
     # In C alone, a failure of qrqp would end the whole step. Its caller checks the answer instead.
     text = _QP_VERDICT.sub("if (1)", text)
+    # CasADi allows no name with two underscores in a row, so the prefix is added here.
+    text = _DEFINITION.sub("static ", _OWN_NAME.sub(rf"{name}_\g<0>", text))
     text = text if "printf" in text else _PRINTING.sub("", text)
     if not double:
         # CasADi leaves constants and libm's functions in double, which small targets lack.

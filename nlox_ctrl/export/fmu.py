@@ -20,6 +20,7 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import PathLike, replacing
 from nlox_ctrl.core.signals import Status
+from nlox_ctrl.core.units import base_unit
 from nlox_ctrl.export.c_source import c_name_for, c_sources, has_assess, render, title
 from nlox_ctrl.export.check import Exportable, ports, record, verify
 from nlox_ctrl.export.compiler import built, compiled, windows_compiler
@@ -27,6 +28,8 @@ from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.tape.nodes import Port, Tape
 
 MODEL_EXCHANGE, CO_SIMULATION = 0, 1
+# FMI 2.0.5, section 2.2, allows no NaN as a start value. An input takes this number for one.
+NO_VALUE = -1e30
 
 
 class _EventInfo(ctypes.Structure):
@@ -142,6 +145,7 @@ def to_fmu(
         raise NloxError("A binary for Windows must be compiled. Leave out one of the two options.")
     cross = windows_compiler() if windows and sysconfig.get_platform() != "win-amd64" else None
     name, described = c_name_for(path), ports(observer, tape, level)
+    variables = _variables(tape, described)
     with replacing(path) as scratch:
         sources = c_sources(observer, tape, name, double=True, level=level)
         guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ''.join(sources.values()))}}}"
@@ -150,7 +154,9 @@ def to_fmu(
             "title": title(observer),
             "guid": guid,
             "dt": float(observer.dt),
-            "variables": _variables(tape, described),
+            "variables": variables,
+            "units": {v.unit: base_unit(v.unit) for v in variables if v.unit},
+            "no_value": NO_VALUE,
             "inputs": [described[port] for port in tape.inputs[1:]],
             "results": [described[port] for port in tape.results],
             "has_assess": has_assess(tape),
@@ -179,6 +185,7 @@ def _variables(tape: Tape, described: dict[str, Port]) -> list[_Variable]:
         group = port.channels
         for signal, unit, mean in zip(group.names, group.units, group.mean, strict=True):
             start = port.idle if port.optional else float(mean)
+            start = start if np.isfinite(start) else NO_VALUE
             variables.append(
                 _Variable(name, signal, unit, port.meaning, start if name in tape.inputs else None)
             )

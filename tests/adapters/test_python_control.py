@@ -56,3 +56,18 @@ def test_errors_name_the_fix(reactor_observer, monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(nc.NloxError, match="pip install control"):
         nc.to_control(reactor_observer)
+
+
+@pytest.mark.parametrize("delay_inputs", [True, False])
+def test_missing_signals_pass_through_an_interconnection(
+    reactor_observer, reactor_tests, delay_inputs
+):
+    system = nc.to_control(reactor_observer, missing=True, delay_inputs=delay_inputs)
+    loop = control.interconnect([system], inputs=system.input_labels, outputs=system.output_labels)
+    y, u = reactor_tests[0].y[:30].copy(), reactor_tests[0].u[:30].copy()
+    y[10:13, 0] = u[20, 1] = np.nan
+    given = np.hstack([y, u if delay_inputs else np.roll(u, 1, axis=0)])
+    signals = np.hstack([np.nan_to_num(given), np.isnan(given)]).T
+    response = control.input_output_response(loop, 0.1 * np.arange(30), signals)
+    np.testing.assert_allclose(response.outputs.T, reactor_observer.run(y, u), atol=1e-9)
+    assert system.input_labels[-1] == ("T_R_missing" if delay_inputs else "T_R_prev_missing")

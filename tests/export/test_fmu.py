@@ -113,3 +113,31 @@ def test_names_and_units_stay_text(small, tmp_path):
     assert units["y.<T&P>'"] == 'µ"<m>*/'
     assert units["x_hat.{{ x }} %s @1"] == "°C"
     assert {"u_prev.Füllstand 温度 ??/", "u_prev.line\\nbreak\\x01\\"} < units.keys()
+
+
+def test_units_are_given_in_base_units(tmp_path):
+    plant = nc.Plant(
+        states=[nc.State("T", (0, 90), "°C"), nc.State("n", (0, 900), "rpm")],
+        inputs=[nc.Input("feed", (0, 1), "m3/h")],
+        outputs=[nc.Output("T", "°C", noise=0.1), nc.Output("n", "rpm", noise=1)],
+        dynamics=lambda x, u, p: [u.feed - x.T, -x.n],
+        dt=0.1,
+    )
+    path = nc.to_fmu(nc.EKF(plant), tmp_path / "o.fmu", compile=False)
+    base = {unit.name: unit.baseUnit for unit in fmpy.read_model_description(path).unitDefinitions}
+    assert (base["°C"].K, base["°C"].factor, base["°C"].offset) == (1, 1, 273.15)
+    assert (base["rpm"].rad, base["rpm"].s) == (1, -1)
+    assert (base["m3/h"].m, base["m3/h"].s) == (3, -1)
+    assert (base["rpm"].factor, base["m3/h"].factor) == pytest.approx((np.pi / 30, 1 / 3600))
+
+
+def test_an_input_with_no_value_starts_at_a_number(tmp_path):
+    observer = nc.load(Path(__file__).parents[1] / "compatibility/format_2/lab.nlox")
+    unit = Unit(nc.to_fmu(observer, tmp_path / "o.fmu"))
+    starts = {v.name: float(v.start) for v in unit.variables if v.causality == "input"}
+    assert np.isfinite(list(starts.values())).all() and starts["lab.purity"] == -1e30
+    y, u = np.array([[0.1], [np.nan], [0.3]]), np.full((3, 1), 0.2)
+    for k, wanted in enumerate(observer.run(y, u)):
+        unit.fmu.setReal([0, 1], [np.nan_to_num(y[k, 0], nan=-1e30), 0.2])
+        unit.fmu.doStep(k * observer.dt, observer.dt)
+        np.testing.assert_allclose(unit.get()[:2], wanted, atol=1e-9)

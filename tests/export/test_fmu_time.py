@@ -122,3 +122,11 @@ def test_a_damaged_state_restarts_cold(case, kind, damage):
     x_hat, status = zip(*(sample(5 + k, rows[k]) for k in range(3)), strict=True)
     assert [bool(bits & nc.Status.RESTARTED) for bits in status] == [True, False, False]
     np.testing.assert_allclose(x_hat, expected[:3], atol=1e-12)
+
+
+def test_between_samples_an_output_stays_the_last_estimate(case):
+    (fmu, _), (_, rows, expected) = started(case, "CoSimulation"), case
+    for k in range(50):
+        fmu.setReal(INPUTS, rows[k // 5])
+        fmu.doStep(k * DT / 5, DT / 5)
+        assert fmu.getReal(X_HAT)[0] == pytest.approx(expected[k // 5], abs=1e-12)
