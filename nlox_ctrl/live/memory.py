@@ -17,16 +17,20 @@ import numpy as np
 import pandas as pd
 
 from nlox_ctrl import prediction
-from nlox_ctrl.blocks.block import Block, recorder
+from nlox_ctrl.blocks.block import recorder
 from nlox_ctrl.core import migrations
 from nlox_ctrl.core.archive import MANIFEST, Schema, reading
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.journal import AFRESH, too_new
-from nlox_ctrl.live.parsing import Progress, digest
+from nlox_ctrl.live.reading import Progress
+from nlox_ctrl.live.replay import digest
 from nlox_ctrl.live.sampling import Carry, Samples
 from nlox_ctrl.live.sources import Position
+from nlox_ctrl.logs.blocks import Block, Scanner
 from nlox_ctrl.logs.lab import Queue
+from nlox_ctrl.logs.stamps import DAY
+from nlox_ctrl.logs.text import Dialect
 from nlox_ctrl.observer import Observer
 
 
@@ -117,6 +121,30 @@ def recall(data: Any, fresh: Memory, where: object) -> Memory:
     return memory
 
 
+def upgraded(data: Any) -> Any:
+    """Turn the stored form of format 1, which had no scanner, into a scanner with an open table."""
+    progress = data.get("progress", {})
+    if "lines" not in progress:
+        return data
+    text, form = "".join(f"{line}\n" for line in progress.pop("lines")), progress["form"]
+    del progress["in_head"], progress["fresh"]
+    if form is None:
+        progress["head"] = text
+        return data
+    dialect, names = Dialect(form.pop("separator"), form.pop("quoted")), form["names"]
+    stamped = form.pop("stamped")
+    if clock := form["clock"]:
+        clock |= {"stamped": stamped, "digits": 3 if clock["scale"] == DAY else None}
+    places = {*form["time_places"], *(column["place"] for column in form["columns"])}
+    for column in form["columns"]:
+        del column["unit"]
+    kinds = "".join("v" if place in places else " " for place in range(len(names)))
+    table = Block([], None, names, 0, kinds, max(places) + 1, len(names), end=2, count=2)
+    scanner = Scanner(dialect, table=table, line=table.end, rest=text)
+    progress |= {"scanner": as_data(scanner), "blocks": [table.start]}
+    return data
+
+
 def from_format_1(memory: Memory, file: Path, estimator: Any) -> None:
     """Bring an older memory up to date. It held the text of the log's first and last rows."""
     replay = memory.progress.replay
@@ -128,6 +156,6 @@ def from_format_1(memory: Memory, file: Path, estimator: Any) -> None:
         memory.state = state.tolist()
 
 
-def _memory_size(block: Block) -> int:
+def _memory_size(block: Any) -> int:
     ops = recorder(block.signals)
     return ops.finish(x_hat=block.trace(ops).x_hat).width("state")

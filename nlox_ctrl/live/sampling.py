@@ -13,7 +13,7 @@ import pandas as pd
 from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.live.parsing import Rows
+from nlox_ctrl.live.reading import Rows
 from nlox_ctrl.logs import grid
 from nlox_ctrl.logs.grid import JITTER, LONG_GAP, SHORTEST_RUN, rows_to_follow, slack_at, spacing
 from nlox_ctrl.logs.interpreting import BAD

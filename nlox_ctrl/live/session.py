@@ -22,13 +22,13 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.live.form import Wanted
 from nlox_ctrl.live.journal import Journal, locked
-from nlox_ctrl.live.memory import Memory, as_data, fingerprint, from_format_1, recall
+from nlox_ctrl.live.memory import Memory, as_data, fingerprint, from_format_1, recall, upgraded
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.live.parsing import Parser, Rows
+from nlox_ctrl.live.reading import Reader, Rows
 from nlox_ctrl.live.results import Tally, columns
 from nlox_ctrl.live.sampling import Sampler, Samples
 from nlox_ctrl.live.sheet import LabSheet
-from nlox_ctrl.live.sources import Chunk, GrowingFile, Position, Stream
+from nlox_ctrl.live.sources import Chunk, GrowingFile, LockedError, Position, Stream
 from nlox_ctrl.logs.joining import Signal
 from nlox_ctrl.logs.lab import DUE, NO_RESULTS, LabSettings, Queue, without_repeats
 from nlox_ctrl.logs.log import Clock, time_unit
@@ -68,14 +68,16 @@ class Session:
         self.memory = Memory(fingerprint(settings.file), flags, bool(settings.lab))
         self._journal = Journal(settings.state, settings.out)
         if self._journal.memory is not None:
-            self.memory = recall(self._journal.memory, self.memory, settings.state)
+            stored = upgraded(self._journal.memory)
+            self.memory = recall(stored, self.memory, settings.state)
             if self._journal.format == 1:
                 from_format_1(self.memory, settings.file, estimator)
         self._journal.resume()
         check_level(settings.level)
         signals = [Signal(r, name) for r in "yu" for name in getattr(estimator, f"{r}_names")]
-        wanted, units = Wanted(signals, settings.lab, settings.state_time), estimator.units
-        self.parser = Parser(self.memory.progress, options, wanted, units, self.notes)
+        units = estimator.units
+        wanted = Wanted(signals, units, settings.lab, settings.state_time)
+        self.reader = Reader(self.memory.progress, options, wanted, self.notes)
         self._sampler = Sampler(
             self.memory.carry,
             estimator.dt,
@@ -88,18 +90,16 @@ class Session:
             settings.sheet, options, settings.state_time, units, Notes(str(settings.sheet), say)
         )
 
-    def feed(self, block: Chunk | None, *, final: bool = False) -> None:
+    def feed(self, chunk: Chunk, *, final: bool = False) -> None:
         """Write the estimates that these lines complete. With `final`, no more will come."""
-        if block is not None:
-            self.parser.add(block)
-        committed = block is None
-        while (rows := self.parser.take(final=final)) is not None:
-            self.memory.position.has_rows, committed = self.memory.position.offset > 0, True
-            header, text = self._estimate(rows)
-            self._journal.commit(as_data(self.memory), header, text, rows.times is not None)
+        found = self.reader.feed(chunk, final=final)
+        texts = [self._estimate(rows) for rows in found]
+        if found:
+            self.memory.position.has_rows = self.memory.position.offset > 0
         # Until a row has been read, there is nothing that a restart could not find again.
-        if not committed and self.memory.state:
-            self._journal.commit(as_data(self.memory), "", "")
+        if found or self.memory.state:
+            timed = not found or found[0].times is not None
+            self._journal.commit(as_data(self.memory), self._header, "".join(texts), timed)
 
     def rest(self) -> None:
         """Say that the log is read to its end for now, so that its last time is the present."""
@@ -108,7 +108,7 @@ class Session:
         if self._sheet and form and (lab := self._lab(form.shown_clock)):
             self._sheet.tell_of_future(lab, self.memory.carry.ticks.tick)
 
-    def _estimate(self, rows: Rows) -> tuple[str, str]:
+    def _estimate(self, rows: Rows) -> str:
         memory, clock = self.memory, rows.form.shown_clock
         last = memory.carry.ticks.tick
         stretches, times = self._sampler.sample(rows)
@@ -124,9 +124,7 @@ class Session:
             results.append(self._advance(samples, lab, logged[own], last))
             logged, last = logged[~own], float(samples.times[-1])
         memory.lab.waiting += logged.tolist()
-        if not results:
-            return "", ""
-        return self._text(clock, stretches, results)
+        return self._text(clock, stretches, results) if results else ""
 
     def _advance(
         self, samples: Samples, lab: LabSettings | None, logged: Array, last: float
@@ -171,7 +169,7 @@ class Session:
 
     def _text(
         self, clock: Clock | None, stretches: list[Samples], results: list[Assessment]
-    ) -> tuple[str, str]:
+    ) -> str:
         memory, times = self.memory, np.concatenate([samples.times for samples in stretches])
         if clock and clock.written:
             own = time_unit(np.append(times, self._sampler.dt))
@@ -187,7 +185,7 @@ class Session:
         line = ",".join(forms) + os.linesep
         rows = zip(*(values.tolist() for values in table.values()), strict=True)
         self._header = self._header or header_line(table)
-        return self._header, "".join([line % row for row in rows]).replace("nan", "")
+        return "".join([line % row for row in rows]).replace("nan", "")
 
     def _predictions(self, stretches: list[Samples], results: list[Assessment]) -> dict[str, Array]:
         observer, pairs = self._estimator, zip(stretches, results, strict=True)
@@ -243,7 +241,7 @@ def _read_stream(session: Session, log: Path, settings: Settings, stop: _Stop) -
             block = stream.read()
             if block is not None or stream.ended:
                 with stop.later():
-                    session.feed(block, final=stream.ended and stream.begun)
+                    session.feed(block or Chunk("", False), final=stream.ended and stream.begun)
     session.rest()
     if not stream.begun and not session.memory.state:
         raise NloxError("It is empty. Send it a row of names, and then the rows.")
@@ -251,18 +249,25 @@ def _read_stream(session: Session, log: Path, settings: Settings, stop: _Stop) -
 
 def _read_file(session: Session, log: Path, settings: Settings, stop: _Stop, follow: bool) -> None:
     file = GrowingFile(log, session.memory.position, settings.options.encoding, session.notes)
-    with stop.later():
-        session.feed(None)
     last = time.monotonic()
     while True:
         with stop.later():
-            if (block := file.read()) is not None:
+            try:
+                block = file.read()
+            except LockedError as error:
+                if (waited := time.monotonic() - last > _PATIENCE) and not follow:
+                    raise NloxError(f"{error} Check its permissions, and its logger.") from None
+                if waited:
+                    session.notes.once(f"{error} It is tried again, as its logger may hold it.")
+                time.sleep(_POLL)
+                continue
+            if block is not None:
                 session.feed(block)
                 last = time.monotonic()
                 continue
         session.rest()
-        if session.parser.waiting_for and (not follow or time.monotonic() - last > _PATIENCE):
-            session.notes.once(f"Waiting for more lines. {session.parser.waiting_for}")
+        if session.reader.waiting_for and (not follow or time.monotonic() - last > _PATIENCE):
+            session.notes.once(f"Waiting for more lines. {session.reader.waiting_for}")
         if not follow:
             file.tell_if_torn()
             return

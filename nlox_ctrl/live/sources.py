@@ -14,30 +14,18 @@ from typing import Any, NamedTuple
 
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.logs.delimited import GZIP, cleaned, find_encoding
+from nlox_ctrl.logs.formats import is_binary
+from nlox_ctrl.logs.text import cleaned, encoding_of
 
 BLOCK = 1 << 18
 _CHECKED = 256
 _PATIENCE = 2.0
-_NOT_TEXT = (
-    GZIP,
-    b"PK\x03\x04",
-    b"PAR1",
-    b"\xd0\xcf\x11\xe0",
-    b"\x89HDF",
-    b"\x93NUMPY",
-    b"MATLAB 5",
-    b"MATLAB 7",
-    b"MDF     ",
-    b"UnFinMF ",
-    b"TDSm",
-)
 
 
 class Chunk(NamedTuple):
     """Whole lines. `fresh` says that they are the first of a file or a stream."""
 
-    lines: list[str]
+    text: str
     fresh: bool
 
 
@@ -61,14 +49,15 @@ class Position:
 def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) -> Chunk | None:
     """Return the whole lines in `data`, or all if it is `final`, and move `at` past them."""
     if not at.offset:
-        if data.startswith(_NOT_TEXT):
+        if is_binary(data):
             raise NloxError(
                 "Only plain text can be read live. Give a CSV file, or leave out --follow and "
                 "--state."
             )
         if len(data) < 4 and not final:
             return None
-        found = codecs.lookup(given or find_encoding(data[:400])).name
+        # The ends of lines can be found only once it is known how wide a character is.
+        found = codecs.lookup(given or encoding_of(data[: len(data[:400]) // 4 * 4])).name
         if found in ("utf-16", "utf-32"):
             found += "-be" if data.startswith((codecs.BOM_UTF16_BE, b"\0")) else "-le"
         at.encoding = found if given or found.startswith(("utf-16", "utf-32")) else None
@@ -78,12 +67,12 @@ def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) 
             raise NloxError(f"A row is longer than the limit of {BLOCK >> 10} kB. Check the log.")
         return None
     if at.encoding is None and not data[:end].isascii():
-        at.encoding = find_encoding(data[:end].replace(b"\0", b""))
+        at.encoding = encoding_of(data[:end])
     text = cleaned(data[:end].decode(at.encoding or "ascii", errors="replace"))
     fresh, at.offset = not at.offset, at.offset + end
-    lines = re.split("\r\n|\r|\n", text.removeprefix("\n") if at.after_cr else text)
+    lines = re.sub("\r\n?", "\n", text.removeprefix("\n") if at.after_cr else text)
     at.after_cr = text.endswith("\r")
-    return Chunk(lines if lines[-1] else lines[:-1], fresh)
+    return Chunk(lines, fresh)
 
 
 def _after_last_line(data: bytes, encoding: str) -> int:
@@ -127,6 +116,10 @@ class Stream:
         )
 
 
+class LockedError(NloxError):
+    """The log cannot be opened for now."""
+
+
 class _Reading(NamedTuple):
     """A file's first bytes, those before the position, and those after it."""
 
@@ -161,7 +154,7 @@ class GrowingFile:
                 f"It was rotated. {found.path.name} is read to its end; {following.name} is next."
             )
             self._begin(following)
-            return block or Chunk([], False)
+            return Chunk(f"{block.text}\n", block.fresh) if block else Chunk("", False)
         used = found.after[: at.offset - start]
         first = (found.first + used)[:_CHECKED] if start < _CHECKED else found.first
         at.check = zlib.crc32(first + (found.before + used)[-_CHECKED:])
@@ -219,6 +212,10 @@ class GrowingFile:
                 before, after = file.read(count), file.read(BLOCK)
                 found = _Reading(path, first, before, after, os.fstat(file.fileno()))
         except OSError as error:
+            # Windows lets a logger keep others out while it writes. Python's `open` reports that
+            # as a PermissionError, with nothing to tell it from a lack of rights.
+            if isinstance(error, PermissionError) and path in (self._path, Path(self._at.path)):
+                raise LockedError(f"It cannot be opened: {error.strerror}.") from None
             if path == self._path and not isinstance(error, FileNotFoundError):
                 raise NloxError(f"It cannot be read: {error.strerror}. Check the file.") from None
             return None

@@ -55,6 +55,7 @@ class Arrays:
         labels: The name that a signal has of its own, to be used where no other has it.
         unread: What the file holds that is no array.
         time: The time of all the arrays, where the format tells which it is.
+        clocks: The arrays that are the time of those beside them, whatever their names.
     """
 
     values: Mapping[str, Any]
@@ -63,6 +64,7 @@ class Arrays:
     unread: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     time: str | None = None
+    clocks: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -80,6 +82,15 @@ def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
             arrays |= {field: array[field] for field in array.dtype.names}
             if name not in array.dtype.names:
                 del arrays[name]
+    if source == "MAT" and not any(_is_time(name, array) for name, array in arrays.items()):
+        for name in [name for name, array in arrays.items() if _starts_with_time(array)]:
+            # Its rows keep their numbers, so the first signal is the second.
+            rows = {f"{name}.{name}{j}": row for j, row in enumerate(arrays.pop(name), start=1)}
+            arrays |= rows
+            found.labels |= {path: path.removeprefix(f"{name}.") for path in rows}
+            found.units[next(iter(rows))] = "s"
+            found.clocks.append(next(iter(rows)))
+            found.notes.append(f"The first row of {name} is taken as its time; see --time.")
     usable = {n: a for n, a in arrays.items() if a.ndim in (1, 2) and a.dtype.kind in "biufmMU"}
     usable = {name: array for name, array in usable.items() if array.size}
     if not usable:
@@ -87,7 +98,7 @@ def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
         advice = " ".join(found.notes) or "Save one run a file, a row a sample."
         raise NloxError(f"It has no vectors or matrices.{unread} {advice}")
     groups = (
-        _groups(usable)
+        _groups(usable, found.clocks)
         if found.time is None
         else [_Group(len(usable[found.time]), found.time, [*usable])]
     )
@@ -104,6 +115,13 @@ def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
         columns: dict[str, np.ndarray] = {}
         units: dict[str, str] = {}
         for name in group.names:
+            # Each time series brings its own copy of a time that they share.
+            if (
+                name.endswith(".time")
+                and group.time not in (None, name)
+                and np.array_equal(usable[name], usable[group.time or name])
+            ):
+                continue
             own = _columns(shown.get(name, name), usable[name], group.rows)
             columns |= own
             units |= dict.fromkeys(own, found.units[name]) if name in found.units else {}
@@ -133,11 +151,12 @@ def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
     tables = chosen(candidates, options.table)
     used.update(name for group in groups for name in group.names)
     # A time that repeats another's is no loss.
+    used.update(found.clocks)
     left = [n for n in arrays if n not in used and not (n in usable and _is_time(n, usable[n]))]
     if left:
-        rows = len(tables[0].frame)
+        count = len(tables[0].frame)
         tables[0].notes.append(
-            f"Left out, as they do not have {rows:,} samples: {listing(left, _MOST_NAMED)}."
+            f"Left out, as they do not have {count:,} samples: {listing(left, _MOST_NAMED)}."
         )
     if found.unread:
         tables[0].notes.append(
@@ -164,13 +183,20 @@ def _is_time(name: str, array: np.ndarray) -> bool:
     return bool(named and np.mean(array[1:] >= array[:-1]) > 0.9 and array[-1] > array[0])
 
 
-def _groups(arrays: Mapping[str, np.ndarray]) -> list[_Group]:
+def _starts_with_time(array: np.ndarray) -> bool:
+    """Recognise what Simulink's To File saves: a column for each sample, with its time on top."""
+    if array.ndim != 2 or array.dtype.kind != "f" or not 1 < len(array) < array.shape[1]:
+        return False
+    return bool(array[0, 0] == 0 and (np.diff(array[0]) > 0).all() and array.shape[1] >= 10)
+
+
+def _groups(arrays: Mapping[str, np.ndarray], known: list[str]) -> list[_Group]:
     """Give each array to the time of its length in its own struct, or in one around that."""
     clocks: dict[tuple[str, int], _Group] = {}
     timed: dict[tuple[int, bytes], _Group] = {}
     for name, array in arrays.items():
         place = name.rpartition(".")[0], len(array)
-        if place not in clocks and _is_time(name, array):
+        if place not in clocks and (name in known or _is_time(name, array)):
             clocks[place] = timed.setdefault(
                 (len(array), array.tobytes()), _Group(len(array), name)
             )

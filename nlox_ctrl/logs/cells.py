@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import enum
 import functools
 import math
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -32,6 +30,7 @@ SWITCH_WORDS = {
 }
 FAULT_WORD = re.compile(r"^(over|under|out of|err|calib|fail|fault|break|burn|wait)", re.IGNORECASE)
 _MISSING = {word.casefold() for word in MISSING_WORDS}
+Row = Sequence[str]
 _LONGEST = 64
 _LONGEST_STAMP = 96
 
@@ -73,13 +72,6 @@ DURATIONS = [
     ),
 ]
 _CENSORED = re.compile(r"([<>≤≥])=? ?(.+)")
-
-
-class Kind(enum.Enum):
-    EMPTY = enum.auto()
-    MISSING = enum.auto()
-    VALUE = enum.auto()
-    TEXT = enum.auto()
 
 
 def plain(cell: str) -> str:
@@ -126,17 +118,28 @@ def _is_number(text: str) -> bool:
     return any(not math.isnan(number(text, mark)) for mark in ".,")
 
 
-def kind(cell: str) -> Kind:
-    return Kind.VALUE if SIMPLE.fullmatch(cell) else _kind_of_other(cell[: 4 * _LONGEST_STAMP])
+def kinds(row: Row) -> str:
+    """Return a letter for each cell: v for a value, w for a word, m for a gap, a space for none."""
+    return "".join(["v" if SIMPLE.fullmatch(c) else _kind(c[: 4 * _LONGEST_STAMP]) for c in row])
 
 
 @functools.lru_cache(maxsize=10_000)
-def _kind_of_other(cell: str) -> Kind:
+def _kind(cell: str) -> str:
     text = plain(cell)
     if is_missing(text) or text.casefold().lstrip("+-") in ("inf", "infinity"):
-        return Kind.MISSING if text else Kind.EMPTY
+        return "m" if text else " "
     digits = split_suffix(split_limit(text)[1])[0]
-    return Kind.VALUE if _is_number(digits) or is_stamp(text) else Kind.TEXT
+    return "v" if _is_number(digits) or is_stamp(text) else "w"
+
+
+def starts_with_word(row: Row) -> bool:
+    """Tell whether a row starts as settings, totals and names do."""
+    return kinds([next(filter(None, row), "")]) == "w"
+
+
+def width_of(row: Row) -> int:
+    """Count the cells up to the last that is not empty."""
+    return max((j + 1 for j, cell in enumerate(row) if cell), default=0)
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
@@ -269,8 +272,9 @@ def _number(text: str, mark: str) -> float:
 
 
 def _common_suffix(texts: Sequence[str]) -> str:
-    suffixes = Counter(split_suffix(text)[1] for text in texts[:_SAMPLE])
-    return next(iter(suffixes)) if len(suffixes) == 1 else ""
+    values = [text for text in texts[:_SAMPLE] if kinds([text]) == "v"]
+    suffixes = {split_suffix(text)[1] for text in values}
+    return suffixes.pop() if len(suffixes) == 1 else ""
 
 
 def _decimal_ambiguity(texts: Sequence[str], european: bool) -> str:

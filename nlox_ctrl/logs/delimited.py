@@ -1,365 +1,301 @@
-"""Text files: their encoding and separator are found from the first lines; pandas does the rest."""
+"""The tables of a whole text or sheet: which blocks make up each, and which is the main one."""
 
 from __future__ import annotations
 
-import codecs
-import csv
 import gzip
-import io
 import itertools
+import math
 import re
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-import charset_normalizer
+import numpy as np
 import pandas as pd
 
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.logs.cells import (
-    EMPTY_WORDS,
-    MISSING_WORDS,
-    Kind,
-    is_stamp,
-    kind,
-    proven_marks,
-    shared_mark,
-)
-from nlox_ctrl.logs.finding import Span, Tables
-from nlox_ctrl.logs.layout import HEAD_ROWS, Layout, Row, body_rows
-from nlox_ctrl.logs.names import QUALITY_NAME
-from nlox_ctrl.logs.options import SEPARATORS, Options, check_shape, check_size
-from nlox_ctrl.logs.sections import Rows, past_the_limit
-from nlox_ctrl.logs.table import Table
+from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.units import split_unit
+from nlox_ctrl.logs.blocks import Block, Scanner
+from nlox_ctrl.logs.cells import Row, is_stamp, kinds, plain
+from nlox_ctrl.logs.headers import stated_step
+from nlox_ctrl.logs.layout import CELL_BREAK, Axis, Layout, cells_of, decimal_mark, first_rows
+from nlox_ctrl.logs.names import TIME_NAME, VALUE_NAME, names_time
+from nlox_ctrl.logs.options import SEPARATORS, Options, as_list, check_shape, check_size
+from nlox_ctrl.logs.table import FoundTable, Table, chosen
+from nlox_ctrl.logs.text import Dialect, cleaned, encoding_of
 
 GZIP = b"\x1f\x8b"
-HEAD_BYTES = 1 << 21
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# A spreadsheet that took a whole row for one cell saves it so, perhaps with empty cells after it.
-_QUOTED_ROW = re.compile(r'"((?:[^"]|"")*)"[,;\t]*\n?')
-
-
-@dataclass(frozen=True)
-class TextFile:
-    """`quoted` says that whole rows stand in quotes."""
-
-    path: Path
-    zipped: bool
-    encoding: str
-    quoted: bool = False
-
-    @classmethod
-    def of(cls, path: Path, encoding: str | None, *, zipped: bool) -> TextFile:
-        with (gzip.open if zipped else open)(path, "rb") as file:
-            head = file.read(HEAD_BYTES)
-        text = cls(path, zipped, encoding or find_encoding(head))
-        start = cleaned(head[:16_384].decode(text.encoding, errors="replace"))
-        if len(re.findall(r"[\x01-\x08\x0e-\x19]", start[:4096])) > 8:
-            raise NloxError("It is not a table. Save it as CSV, xlsx, Parquet, npz or MAT.")
-        return replace(text, quoted=_rows_are_quoted(text.head()[0][:500]))
-
-    @contextmanager
-    def open(self) -> Iterator[IO[str]]:
-        opener: Any = gzip.open if self.zipped else open
-        with opener(self.path, "rt", encoding=self.encoding, errors="replace") as stream:
-            yield stream
-
-    def head(self, skip: int = 0) -> tuple[list[str], bool]:
-        """Return `skip` lines and those in the next 2 MB, and whether that is the whole file."""
-        with self.open() as stream:
-            skipped = list(itertools.islice(self.lines(stream), skip))
-            text = stream.read(HEAD_BYTES)
-        lines = io.StringIO(cleaned(text)).readlines()
-        whole = len(text) < HEAD_BYTES
-        lines = lines if whole else lines[:-1]
-        return skipped + (list(map(unquoted, lines)) if self.quoted else lines), whole
-
-    def lines(self, stream: IO[str]) -> Iterator[str]:
-        size = 0
-        for count, line in enumerate(iter(lambda: stream.readline(HEAD_BYTES * 8), "")):
-            size += len(line)
-            if not count % 4096 or len(line) > HEAD_BYTES:
-                check_size("Its start", size, "bytes")
-                check_size("Its start", count, "rows")
-            line = cleaned(line)
-            yield unquoted(line) if self.quoted else line
-
-
-class Selection(io.TextIOBase):
-    """Some spans of a file's lines as one stream, which stops at the size limits.
-
-    `counts` gets the number of lines that are not empty in each span but an open last one.
-    """
-
-    def __init__(
-        self, file: TextFile, stream: IO[str], spans: Sequence[tuple[int, int | None]], columns: int
-    ) -> None:
-        self.counts = [0] * len(spans)
-        self._chunks = self._pieces(file, stream, spans)
-        self._columns, self._size, self._rows = columns, 0, 0
-
-    def _pieces(
-        self, file: TextFile, stream: IO[str], spans: Sequence[tuple[int, int | None]]
-    ) -> Iterator[str]:
-        lines, position = file.lines(stream), 0
-        for span, (start, stop) in enumerate(spans):
-            next(itertools.islice(lines, start - position, start - position), None)
-            if stop is None and not file.quoted:
-                yield from map(cleaned, iter(lambda: stream.read(1 << 18), ""))
-                return
-            own = itertools.islice(lines, None if stop is None else stop - start)
-            while batch := list(itertools.islice(own, 2_000)):
-                self.counts[span] += sum(not line.isspace() for line in batch)
-                yield "".join(batch)
-            position = stop or 0
-
-    def read(self, size: int | None = -1) -> str:
-        for text in self._chunks:
-            self._size += len(text)
-            self._rows += text.count("\n")
-            check_size("Its start", self._size, "bytes")
-            check_shape("Its start", self._rows, self._columns)
-            if text:
-                return text
-        return ""
-
-
-def cleaned(text: str) -> str:
-    for stray in "\ufeff\0\x1a":
-        # Looking is many times faster than replacing nothing.
-        if stray in text:
-            text = text.replace(stray, "")
-    return text
-
-
-def unquoted(line: str) -> str:
-    match = _QUOTED_ROW.fullmatch(line)
-    return match[1].replace('""', '"') + "\n" if match else line
-
-
-def _rows_are_quoted(lines: Sequence[str]) -> bool:
-    filled = [line for line in lines if line.strip()]
-    matches = [_QUOTED_ROW.fullmatch(line) for line in filled[-3:]]
-    if not matches or not all(matches):
-        return False
-    cells = [match[1] for line in filled if (match := _QUOTED_ROW.fullmatch(line))]
-    marks = [mark for mark in ",;\t|" if all(mark in cell for cell in cells[-3:])]
-    # A lone column of numbers with decimal commas is quoted too, but its name has no comma.
-    return any(mark in cell and kind(cell) is Kind.TEXT for mark in marks for cell in cells)
-
-
-def find_encoding(head: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    for encoding, high_bytes in {"utf-16-le": head[1:400:2], "utf-16-be": head[:400:2]}.items():
-        if high_bytes.count(0) > 0.6 * len(high_bytes):
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        # A detector needs words to go on. Lone signs such as ° and µ mean Western Europe.
-        wordy = [line for line in head.splitlines()[:200] if re.search(rb"[\x80-\xff]{3}", line)]
-        common = ["cp1251", "cp932", "gb18030", "cp949", "cp1253"]
-        guess = charset_normalizer.from_bytes(b"\n".join(wordy), cp_isolation=common).best()
-        return guess.encoding if wordy and guess else "cp1252"
-    return "utf-8"
-
-
-# With this as the decimal mark, pandas leaves every number that has a real one as text.
-_UNDECIDED = "\x01"
+_CHUNK = 1 << 21
+_SETTINGS_DISCOUNT = 0.1
 
 
 def read_delimited(path: Path, options: Options, *, zipped: bool) -> list[Table]:
     """Read CSV, TSV or blank-separated text."""
-    file = TextFile.of(path, options.encoding, zipped=zipped)
-    skip = max((options.header or 0) - 1, 0)
-    lines, whole = file.head(skip)
-    if not lines and not whole:
-        raise NloxError(
-            f"Its first row is longer than the limit of {HEAD_BYTES >> 20} MB for the header. "
-            "Save it with a row for each sample."
-        )
-    head, whole = lines[: skip + HEAD_ROWS], whole and len(lines) <= skip + HEAD_ROWS
-    separator = options.separator or _best_separator(head[skip:])
-    cells, starts = split_rows(head, separator)
-    rows = Rows.first(cells, skip)
-    tables = Tables(rows, options)
-    best = tables.best()
-    found_log = best is not None and (best[0].timed or best[0].loglike)
-    if (
-        not whole
-        and not found_log
-        and (best is None or separator != (options.separator or _separator(lines)))
-    ):
-        raise past_the_limit(len(cells))
-    reader = _Reader(file, separator, starts, options)
-    if whole:
-        return tables.read(reader)
-    # Most files are one table to their end, and pandas shows that soonest.
-    if found_log and len(tables.shape) == 1 and options.table is None:
-        found = tables.read(reader)
-        if reader.plain_to_the_end:
-            return found
-    else:
-        found = []
-    with file.open() as stream:
-        rest = itertools.islice(file.lines(stream), starts[-1], None)
-        rows = rows.extended(rest, separator, lambda _, line: split_rows([line], separator)[0][0])
-    more = Tables(rows, options)
-    return found if found and more.shape == tables.shape else more.read(reader)
+    opener: Any = gzip.open if zipped else open
+    with opener(path, "rb") as file:
+        encoding = options.encoding or encoding_of(file.read(_CHUNK // 8))
+    with opener(path, "rt", encoding=encoding, errors="replace") as file:
+        chunks = _chunks(file)
+        first = next(chunks, "")
+        start = first.split("\n", max((options.header or 0) - 1, 0))[-1]
+        dialect = Dialect.of(start, options.separator)
+        how = {"format": "text", "encoding": encoding, "separator": separator_name(dialect)}
+        return tables_in(itertools.chain([first], chunks), dialect, options, how)
 
 
-@dataclass
-class _Reader:
-    """Reads spans of rows. `starts` has the line on which each of the first rows starts."""
+def separator_name(dialect: Dialect) -> str:
+    names = (name for name, mark in SEPARATORS.items() if mark == dialect.separator)
+    return "name: value" if dialect.keys else next(names, dialect.separator)
 
-    file: TextFile
+
+def _chunks(file: Any) -> Iterator[str]:
+    size = 0
+    while text := file.read(_CHUNK):
+        end = file.readline(_CHUNK)
+        if len(end) == _CHUNK:
+            raise NloxError(
+                f"A row is longer than the limit of {_CHUNK >> 20} MB. Save it with a row for each "
+                "sample."
+            )
+        check_size("Its start", size := size + len(text) + len(end), "bytes")
+        yield cleaned(text + end)
+
+
+@dataclass(eq=False)
+class Part:
+    """The blocks under one and the same header.
+
+    Attributes:
+        titles: What stands above the header, in each block that has a title.
+        renamed: The name that a lone column such as `Value` takes from the title.
+    """
+
+    blocks: list[Block]
     separator: str
-    starts: list[int]
-    options: Options
-    plain_to_the_end: bool = field(default=False, init=False)
+    titles: list[str] = field(default_factory=list)
+    renamed: dict[str, str] = field(default_factory=dict)
 
-    def __call__(
-        self, layout: Layout, data: Sequence[Row], spans: Sequence[Span]
-    ) -> tuple[Table, list[int]]:
-        separator, width = self.separator, len(layout.names)
-        names = layout.names + [""] * (max(map(len, data)) - width)
-        sample = [*data[:50], *data[50::10]]
-        given = self.options.decimal
-        marks = {given} if given else proven_marks(itertools.chain(*sample))
-        assumed = not marks and _points_will_do(sample, separator)
-        decimal = "." if assumed else marks.pop() if len(marks) == 1 else None
-        frame, skipped, counts = self._parse(spans, decimal, names)
-        if assumed and shared_mark(column for _, column in frame.items()) == ",":
-            decimal = ","
-            frame, skipped, counts = self._parse(spans, decimal, names)
-        self.plain_to_the_end = spans[-1][1] is None and not skipped and _is_plain(frame)
-        # A number past the last column means that the row's cells have shifted.
-        extra = frame.iloc[:, width:].dropna(how="all")
-        garbled = extra.index[extra.map(lambda cell: kind(str(cell)) is Kind.VALUE).any(axis=1)]
-        named = next((name for name, mark in SEPARATORS.items() if mark == separator), separator)
-        how = {"format": "text", "encoding": self.file.encoding, "separator": named}
-        table = layout.table(frame.drop(index=garbled) if len(garbled) else frame, how)
-        table.decimal = decimal
-        if lost := skipped + len(garbled):
-            table.notes.append(f"{lost:,} rows with too many cells are left out.")
-        if separator == " " and any(1 < len(row) < width for row in body_rows(data[:-1])):
-            ambiguity = (
-                "Some rows lack a cell, and blanks do not show which. Write NaN in its place."
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.renamed.get(name, name) for name in self.blocks[0].names]
+
+    @cached_property
+    def rows(self) -> int:
+        return sum(block.count for block in self.blocks)
+
+    @cached_property
+    def _sample(self) -> list[Row]:
+        return first_rows(self.blocks[0], self.separator, 10)
+
+    @cached_property
+    def _counts(self) -> tuple[float, float]:
+        """The values in a row, and their share of the values and words."""
+        found = "".join(map(kinds, self._sample))
+        values = found.count("v")
+        return values / len(self._sample), values / (values + found.count("w"))
+
+    @property
+    def size(self) -> float:
+        values, share = self._counts
+        return self.rows * values * share**3 * (_SETTINGS_DISCOUNT if self.blocks[0].keyed else 1)
+
+    @property
+    def loglike(self) -> bool:
+        return self.rows > 1 and not self.blocks[0].keyed and self._counts[1] > 0.6
+
+    @cached_property
+    def timed(self) -> bool:
+        keyed = self.blocks[0].keyed
+        if not keyed and any(map(TIME_NAME.fullmatch, self.names)):
+            return True
+        stamps = {c for row in self._sample for c in row if ":" in c and is_stamp(plain(c))}
+        needed = len(self._sample) if keyed else 1
+        return len(self._sample) > 1 and len(stamps) >= needed and bool(self.names or not keyed)
+
+    @property
+    def listed(self) -> bool:
+        """Whether it is a table, and not a few settings or stray rows."""
+        first = self.blocks[0]
+        if not first.keyed:
+            return bool(self.names) or first.count > max(2, (first.end - first.start) / 2)
+        named = sum(map(bool, self.names)) > 2
+        return named and self._counts[0] >= 2 and stated_step(self._sample) is None
+
+    def table(self, options: Options, how: dict[str, str]) -> tuple[Table, Axis | None]:
+        """Read the rows, which leaves the blocks empty. The index is about each row's line."""
+        first, separator = self.blocks[0], self.separator
+        given = None if options.names is None else as_list(options.names)
+        layout = Layout.of(first, separator, given)
+        layout.names = [self.renamed.get(name or "", name) for name in layout.names]
+        lines = [piece for block in self.blocks for piece in block.lines]
+        mark = options.decimal or decimal_mark(lines, first_rows(first, separator), separator)
+        for block in self.blocks:
+            block.lines = []
+        width = max(block.longest for block in self.blocks)
+        frame = cells_of(lines, layout.names, width, separator, replace(options, decimal=mark))
+        if len(self.blocks) > 1 or first.start:
+            frame.index = np.concatenate([b.start + np.arange(b.count) for b in self.blocks])
+        header = "none" if first.header_line is None else f"row {first.header_line + 1}"
+        table = layout.table(frame, how | {"header": header, "data": f"from row {first.start + 1}"})
+        table.decimal = options.decimal if separator == CELL_BREAK else mark
+        if remarks := [remark for block in self.blocks for remark in block.remarks]:
+            table.notes.append(
+                f"{len(remarks):,} rows of remarks or totals, such as {remarks[0]!r}, are no "
+                "samples; left out."
             )
-            table.ambiguities = dict.fromkeys(table.frame, ambiguity)
-        return table, [*counts[:-1], len(frame) - sum(counts[:-1])]
-
-    def _line(self, row: int) -> int:
-        known = min(row, len(self.starts) - 1)
-        return self.starts[known] + row - known
-
-    def _parse(
-        self, spans: Sequence[Span], decimal: str | None, names: Sequence[str]
-    ) -> tuple[pd.DataFrame, int, list[int]]:
-        """Return the cells, the count of lines with more cells than `names`, and of each span's."""
-        # To hold a signal, "Bad" must stay apart from an empty cell. A quality says "Bad" too.
-        words = MISSING_WORDS if self.options.hold is None else EMPTY_WORDS
-        usual = {"", *(spelling for w in words for spelling in (w, w.lower(), w.upper()))}
-        gaps = {j: {""} if QUALITY_NAME.fullmatch(name) else usual for j, name in enumerate(names)}
-        lines = [(self._line(start), stop and self._line(stop)) for start, stop in spans]
-        with self.file.open() as stream, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            text = Selection(self.file, stream, lines, len(names))
-            frame = pd.read_csv(
-                text,
-                sep=r"\s+" if self.separator == " " else self.separator,
-                decimal=_UNDECIDED if decimal in (None, self.separator) else decimal,
-                header=None,
-                names=range(len(names)),
-                na_values=gaps,
-                keep_default_na=False,
-                skipinitialspace=True,
-                on_bad_lines="warn",
+        if len(titles := dict.fromkeys(self.titles)) > 1:
+            table.notes.append(
+                f"The sections {listing(titles)} have the same names, and are read as one table. "
+                "--table TITLE reads one of them."
             )
-        skipped = sum(str(warning.message).count("Skipping line") for warning in caught)
-        return frame, skipped, text.counts
+        if layout.step is None:
+            return table, None
+        axis, times = Axis(layout.step.seconds), []
+        for block in self.blocks:
+            axis.begin(block.above)
+            times.append(axis.times(block.count))
+        layout.add_time(table, np.concatenate(times))
+        return table, axis if table.time else None
 
 
-def _is_plain(frame: pd.DataFrame) -> bool:
-    """Tell whether no row can be a header, because each has a number in one of the columns."""
-    bare = pd.Series(True, index=frame.index)
-    numeric = [column for _, column in frame.items() if column.dtype.kind in "iuf"]
-    for column in numeric:
-        bare &= column.isna()
-        if not bare.any():
-            break
-    # A remark in one cell is no header either.
-    words = frame[bare].dropna(thresh=2)
-    return len(numeric) > 0 and all(kind(str(c)) is Kind.VALUE for c in words.iloc[:, 0].tolist())
+def tables_in(
+    chunks: Iterable[str], dialect: Dialect, options: Options, how: dict[str, str]
+) -> list[Table]:
+    """Return the main table of a text, and then any that are to be joined to it."""
+    scanner, found = Scanner(dialect, options.header), dict[Block, None]()
+    for text in itertools.chain(chunks, [""]):
+        found |= dict.fromkeys(scanner.feed(text, final=not text.endswith("\n")))
+        check_shape("Its start", scanner.line, scanner.table.longest if scanner.table else 1)
+    blocks = sorted(found, key=lambda block: block.start)
+    by_title = options.table is not None and not str(options.table).isdecimal()
+    parts = _parts(blocks, dialect.separator, by_title=by_title)
+    best = max(parts, key=lambda part: _found([part], options, how).weight, default=None)
+    if options.header:
+        best = _under_header(parts, options.header)
+    last = next(filter(any, reversed(scanner.above)), [])
+    only_names = "v" not in kinds(last) and any(map(TIME_NAME.fullmatch, last))
+    if best is None or (only_names and not (best.timed or best.loglike or options.table)):
+        advice = " below its names. Check --header" if options.header else _NO_TABLE
+        raise NloxError(f"It has no rows of numbers{advice}.")
+    listed = [part for part in parts if part is best or part.listed]
+    groups = [[part] for part in listed] if by_title else _united(listed)
+    main = next(k for k, group in enumerate(groups) if best in group) if options.header else None
+    tables = chosen([_found(group, options, how) for group in groups], options.table, main)
+    used = {block for part in listed for block in part.blocks}
+    first = groups[tables[0].number - 1][0].blocks[0]
+    others = [block for block in blocks if block not in used]
+    _tell_of_others(tables[0], first, others, dialect.separator)
+    return tables
 
 
-def _points_will_do(rows: Sequence[Row], separator: str) -> bool:
-    """Tell whether nothing hints at a decimal comma, so that pandas may convert the numbers."""
-    for column in itertools.zip_longest(*rows, fillvalue=""):
-        numbers = [cell for cell in column if kind(cell) is Kind.VALUE and not is_stamp(cell)]
-        mixed = separator == ";" and len({"." in cell for cell in numbers}) > 1
-        if mixed or any("," in cell for cell in numbers):
-            return False
-    return True
+_NO_TABLE = ". Check that it is the log, and its --separator"
 
 
-def split_rows(lines: Sequence[str], separator: str) -> tuple[list[Row], list[int]]:
-    """Return the rows, and the line on which each starts."""
-    if separator == " ":
-        lines = [_quoted_names(line).replace("\t", " ").strip() for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows: list[Row] = []
-    starts = [0]
-    for row in reader:
-        rows.append([cell.strip() for cell in row])
-        starts.append(reader.line_num)
-    return rows, starts
+def _under_header(parts: Sequence[Part], row: int) -> Part | None:
+    own = [part for part in parts if part.blocks[0].header_line == row - 1]
+    if own and not any(own[0].names):
+        raise NloxError(f"Its row {row} is empty. Give --header the row of names.")
+    return max(own, key=lambda part: part.size, default=None)
 
 
-def _quoted_names(line: str) -> str:
-    """Keep a name and its unit, as in `Time (s)`, together in a blank-separated header."""
-    if '"' in line:
-        return line
-    return re.sub(r"(?<!\S)([^\W\d]\S{0,80} [\[(][^\])\d][^\])]{0,20}[\])])", r'"\1"', line)
+def _tell_of_others(table: Table, first: Block, others: Sequence[Block], separator: str) -> None:
+    """Count the rows among and below a table's own that are no samples."""
+    left = [b for b in others if b.end > first.start or (b.end == first.start and not b.keyed)]
+    if left:
+        example = left[0].lines[0].decode().partition("\n")[0].replace(CELL_BREAK, ",")
+        table.notes.append(
+            f"{sum(block.count for block in left):,} rows that do not fit the table, such as "
+            f"{example[:40]!r}, are left out. They may be settings, totals or torn lines."
+        )
+    inside = [b for b in left if not b.keyed and first.start < b.start < first.end]
+    if separator == " " and first.names and any(1 < b.longest < first.shortest for b in inside):
+        ambiguity = "Some rows lack a cell, and blanks do not show which. Write NaN in its place."
+        table.ambiguities = dict.fromkeys(table.frame, ambiguity)
 
 
-def _best_separator(lines: list[str]) -> str:
-    """Return the separator of the weightiest table. Settings around it may have another."""
-    guesses = dict.fromkeys(
-        [_separator(lines), _separator(lines, 3), _separator(lines[:-20] or lines)]
-    )
-    if len(guesses) == 1:
-        return next(iter(guesses))
-    weights: dict[str, float] = {}
-    for guess in guesses:
-        cells, starts = split_rows(lines, guess)
-        if best := Tables(Rows.first(cells), Options()).best():
-            # Blanks also split what tabs do, so the table's own rows have the last word.
-            own = _separator([lines[starts[row]] for row in best[1]])
-            weights[own] = max(weights.get(own, 0.0), best[0].weight)
-    return max(weights, key=weights.__getitem__, default=next(iter(guesses)))
+def _parts(blocks: Sequence[Block], separator: str, *, by_title: bool) -> list[Part]:
+    """With `by_title`, blocks with the same header are apart if their titles differ."""
+    claimed = math.inf
+    for block in reversed(blocks):
+        if block.start > claimed:
+            # It lies below the names of a later block, and only describes that one's columns.
+            block.header, block.names = None, []
+        elif block.header_line is not None and not block.keyed:
+            claimed = block.header_line
+    titles = [_title(block.above[: block.header or 0]) for block in blocks]
+    several = len(set(titles) - {""}) > 1
+    parts: dict[object, Part] = {}
+    for block, title in zip(blocks, titles, strict=True):
+        key: object = block
+        renamed = _renamed(block.names, title) if several else {}
+        if block.header is not None:
+            header = [tuple(row) for row in block.above[block.header :] if any(row[1:])]
+            key = (block.keyed, title if by_title or renamed else "", *block.names, *header)
+        part = parts.setdefault(key, Part([], separator, renamed=renamed))
+        part.blocks.append(block)
+        part.titles += [title] * bool(title)
+    return list(parts.values())
 
 
-def _separator(lines: Sequence[str], count: int = 20) -> str:
-    last = [line for line in lines if line.strip()][-count:]
-    shares = {}
-    for separator in SEPARATORS.values():
-        if not any(separator in line for line in last):
-            continue
-        rows = [row for line in last for row in split_rows([line], separator)[0]]
-        split = [cell for row in rows if len(row) > 1 for cell in row]
-        in_values = sum(len(cell) for cell in split if kind(cell) in (Kind.VALUE, Kind.MISSING))
-        shares[separator] = in_values / max(sum(len("".join(row)) for row in rows), 1)
-    # Blanks and commas also occur inside cells, so the others win a near tie.
-    best = max(shares.values(), default=0)
-    return next(mark for mark, share in shares.items() if share >= 0.8 * best) if best else ";"
+def _title(above: Sequence[Row]) -> str:
+    row = next(filter(any, reversed(above)), [""])
+    title = "" if any(row[1:]) else row[0].strip("[]#*: ")[:60]
+    return title if re.match(r"(?!end[ _])\w", title, re.IGNORECASE) else ""
+
+
+def _renamed(names: Sequence[str], title: str) -> dict[str, str]:
+    """A section such as `Tag: TI101`, with a time and a `Value`, is the signal TI101."""
+    signals = [name for name in names if name and not names_time([name])]
+    tag = re.fullmatch(r"(?:tag|signal|channel|sensor|point|name)\w* ?[:=] ?(.+)", title, re.I)
+    if tag and signals and VALUE_NAME.fullmatch(split_unit(signals[0])[0]):
+        unit = split_unit(signals[0])[1]
+        return {signals[0]: f"{tag[1]} [{unit}]" if unit else tag[1]}
+    return {}
+
+
+def _united(parts: Sequence[Part]) -> list[list[Part]]:
+    """Put together the parts that have mostly the same signals, as when one was added."""
+    check_size("It", len(parts), "tables")
+    groups: list[tuple[set[str], set[str], list[Part]]] = []
+    for part in parts:
+        clock = {name for name in part.names if names_time([name])}
+        own = set(filter(None, part.names)) - clock if part.loglike and not part.renamed else set()
+        for known_clock, known, group in groups:
+            near = own <= known or known <= own or 4 * len(own & known) > 3 * len(own | known)
+            if own and known and clock == known_clock and (near if clock else own == known):
+                group.append(part)
+                break
+        else:
+            groups.append((clock, own, [part]))
+    return [group for _, _, group in groups]
+
+
+def _found(group: Sequence[Part], options: Options, how: dict[str, str]) -> FoundTable:
+    part, rows = group[0], sum(member.rows for member in group)
+    place = f"{rows:,} row{'s' * (rows > 1)} from row {part.blocks[0].start + 1}"
+    size, title = sum(member.size for member in group), "".join(part.titles[:1])
+    facts = part.names, size, part.timed, part.loglike
+    # A list with dates of starting has no name of a time, and is not joined.
+    load = partial(_load, group, options, how)
+    return FoundTable(title, place, *facts, load, names_time(part.names))
+
+
+def _load(group: Sequence[Part], options: Options, how: dict[str, str], main: bool) -> Table:
+    unnamed = replace(options, names=None)
+    first = group[0].table(options if main else unnamed, how)[0]
+    others = [part.table(unnamed, how)[0] for part in group[1:]]
+    for table in others:
+        units = first.units
+        clashes = {n: u for n, u in table.units.items() if u and units.get(n, u) not in (u, "")}
+        renamed = {name: f"{name} [{unit}]" for name, unit in clashes.items()}
+        table.frame = table.frame.rename(columns=renamed)
+        first.units = {renamed.get(n, n): u for n, u in table.units.items()} | units
+        first.notes += [note for note in table.notes if note not in first.notes]
+        first.ambiguities |= table.ambiguities
+    if others:
+        first.frame = pd.concat([t.frame for t in (first, *others)]).sort_index(kind="stable")
+        first.notes.append(f"Its header changes {len(others)} times; columns are matched by name.")
+    return first

@@ -13,11 +13,24 @@ import pandas as pd
 from nlox_ctrl.core.errors import NloxError, require
 from nlox_ctrl.logs.arrays import Arrays, from_arrays, from_frame
 from nlox_ctrl.logs.delimited import GZIP, read_delimited
+from nlox_ctrl.logs.hdf5 import read_hdf5
 from nlox_ctrl.logs.mat import mat_version, read_mat
 from nlox_ctrl.logs.options import Options, check_shape, check_size
 from nlox_ctrl.logs.recorders import read_mdf, read_tdms
 from nlox_ctrl.logs.sheets import read_xls, read_xlsx
 from nlox_ctrl.logs.table import Table
+
+_HDF5 = b"\x89HDF"
+_XLS = b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_NPY = b"\x93NUMPY"
+_MDF = (b"MDF     ", b"UnFinMF ")
+
+
+def is_binary(start: bytes) -> bool:
+    """Tell by its first bytes whether a file is of a known format other than plain text."""
+    signatures = GZIP, _HDF5, _XLS, _ZIP, b"PAR1", _NPY, *_MDF, b"TDSm"
+    return start.startswith(signatures) or mat_version(start[:128]) is not None
 
 
 def open_tables(path: Path, options: Options) -> list[Table]:
@@ -44,17 +57,17 @@ def _open(path: Path, options: Options) -> list[Table]:
         start = file.read(128)
     if not start:
         raise NloxError("It is empty. Export it again.")
-    if start.startswith(b"\x89HDF"):
-        raise NloxError("It is an HDF5 file. Save the table as Parquet or CSV.")
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    if start.startswith(_HDF5):
+        return from_arrays(read_hdf5(path), options, "HDF5")
+    if start.startswith(_XLS):
         return read_xls(path, options)
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(_ZIP):
         return _read_archive(path, options)
     if start.startswith(b"PAR1"):
         return [from_frame(_read_parquet(path), options, "Parquet")]
-    if start.startswith(b"\x93NUMPY"):
+    if start.startswith(_NPY):
         return from_arrays(Arrays({"column": np.load(path, mmap_mode="r")}), options, "npy")
-    if start.startswith((b"MDF     ", b"UnFinMF ")) and b"\0" in start:
+    if start.startswith(_MDF) and b"\0" in start:
         return read_mdf(path, options)
     if start.startswith(b"TDSm") and b"\0" in start:
         return read_tdms(path, options)

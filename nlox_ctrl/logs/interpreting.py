@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.cells import Numbers, shared_mark, to_numbers
 from nlox_ctrl.logs.conditions import with_words
-from nlox_ctrl.logs.log import Log, noted, take
+from nlox_ctrl.logs.log import Clock, Log, noted, take
 from nlox_ctrl.logs.long_format import by_run, find_long, mixing, widened, with_hint
 from nlox_ctrl.logs.names import match
 from nlox_ctrl.logs.options import DATE_ORDERS, Options, as_list
@@ -51,13 +52,17 @@ _YEAR_9999 = 2.534e11
 
 def interpret(source: str, table: Table, options: Options) -> Log:
     """Return the log that a table holds."""
-    log = _interpret(source, table, options)
+    log = as_written(source, table, options)
+    if log.clock is None and options.long is not None:
+        raise NloxError("--long needs a time column. Name it with --time.")
+    log = _arranged(log, table.frame, options)
     if not len(log):
         raise NloxError("No row has a readable time. Check --time and --dates.")
     return log
 
 
-def _interpret(source: str, table: Table, options: Options) -> Log:
+def as_written(source: str, table: Table, options: Options) -> Log:
+    """Return a table's rows as they stand, as numbers and with their times."""
     stamps, numbers, mark = _convert(table, options)
     if not len(table.frame) or not numbers:
         raise NloxError("It has no rows of numbers. Check that it is the log, and its --separator.")
@@ -89,6 +94,7 @@ def _interpret(source: str, table: Table, options: Options) -> Log:
         | table.ambiguities,
         text_columns=tuple(name for name in table.frame if name not in converted),
         _local=tuple(n for n, s in stamps.items() if s.dated and not s.zoned and s.offsets is None),
+        _stamps=tuple(stamps),
     )
     wanted = options.time or options.usual_time
     found = None
@@ -105,27 +111,28 @@ def _interpret(source: str, table: Table, options: Options) -> Log:
     if table.stated and (found is None or found[0].name != table.time):
         log.columns.pop(table.time or "")
         log.units.pop(table.time or "")
-        values.pop(table.time or "")
         log.how.pop("sample time")
     if found is None:
-        if options.long is not None:
-            raise NloxError("--long needs a time column. Name it with --time.")
-        return _arranged(log, table.frame, [], options)
+        return log
     clock, times = found
     clock = replace(clock, stated=table.stated and clock.name == table.time)
-    times = np.where(np.abs(times) < (_YEAR_9999 if clock.dated else 1e18), times, np.nan)
     if clock.name in log.ambiguities:
         clock = replace(clock, ambiguity=log.ambiguities[clock.name], steps_ambiguous=True)
-    log = replace(log, clock=clock, times=times)
-    log = noted(log, clock.note) if clock.note else log
-    return _arranged(log, table.frame, [name for name in values if name != clock.name], options)
+    start = table.start if clock.name == table.time and not clock.dated else None
+    log = replace(log, clock=clock, times=possible(clock, times), _start=start)
+    return noted(log, clock.note) if clock.note else log
 
 
-def _arranged(log: Log, frame: pd.DataFrame, signals: list[str], options: Options) -> Log:
+def possible(clock: Clock, times: Array) -> Array:
+    """Return NaN for a time that is too large to be one."""
+    return np.where(np.abs(times) < (_YEAR_9999 if clock.dated else 1e18), times, np.nan)
+
+
+def _arranged(log: Log, frame: pd.DataFrame, options: Options) -> Log:
     """Return the log with a column for each signal, and each run's rows in order."""
     runs, long = options.run_column and match(options.run_column, frame.columns), None
     if log.times is not None:
-        long = find_long(log, frame, signals, options.long, runs)
+        long = find_long(log, frame, options.long, runs)
         log = in_zone(log, options.timezone, long.codes(frame) if long else None)
         for name in [] if long or runs else mixing(log, frame, log.text_columns)[:1]:
             log = noted(

@@ -1,307 +1,225 @@
-"""Finds the names, the units and the first row of data among a table's first rows."""
+"""What a block's columns are: their names and units, and where its time is. And their cells."""
 
 from __future__ import annotations
 
-import math
+import io
+import itertools
 import re
-from collections import Counter
+import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
-from nlox_ctrl.core.units import split_unit
-from nlox_ctrl.logs.cells import Kind, is_stamp, kind, number, plain
-from nlox_ctrl.logs.names import TIME_NAME, tidy
-from nlox_ctrl.logs.options import Options, as_list
+from nlox_ctrl.logs.blocks import Block
+from nlox_ctrl.logs.cells import (
+    EMPTY_WORDS,
+    MISSING_WORDS,
+    Row,
+    is_stamp,
+    kinds,
+    number,
+    plain,
+    proven_marks,
+    starts_with_word,
+    width_of,
+)
+from nlox_ctrl.logs.headers import Step, header_choices, is_units, stated_step, units_of
+from nlox_ctrl.logs.names import QUALITY_NAME, TIME_NAME, names_time, tidy
+from nlox_ctrl.logs.options import Options
+from nlox_ctrl.logs.stamps import to_stamps
 from nlox_ctrl.logs.table import Table
+from nlox_ctrl.logs.text import split
 
-_UNIT = re.compile(
-    r"[\[(].*[\])]|.*[%°/].*|(?i:deg(?:rees?)?[ ._]?[CFK]?|m?volts?|amps?|watts?|ohms?|celsius"
-    r"|kelvin|meters?|metres?|seconds?|minutes?|hours?|percent|unitless)"
-    r"|-|units?|sec|min|hr?|rpm|pp[mb]|psi[ag]?|m?bar[ag]?"
-    r"|[kMmµu]?(?:[gmsAVWlLN]|Pa|Hz|mol|Wh|Ah|Nm)|hPa|cm|[KCF]|m3|[yY]{4}.*|hh:mm.*"
-)
-_LABEL = re.compile(
-    r"#? ?(?:y|eng\w*\.?|signal|vertical|channel)?[ _]?(?:units?|uom|einheit(?:en)?)"
-    r"(?:[ _]label)?:?",
-    re.IGNORECASE,
-)
-_SECONDS_IN = {
-    "ns": 1e-9,
-    "us|µs|μs": 1e-6,
-    "ms|msec|millis|milliseconds": 1e-3,
-    "s|secs?|seconds?": 1.0,
-    "mins?|minutes?": 60.0,
-    "h|hrs?|hours?": 3600.0,
-    "d|days?": 86_400.0,
-}
-_HERTZ_IN = {"hz|sa?/s|samples/s(ec)?": 1.0, "khz|ksa?/s": 1e3}
-_STEP = re.compile(
-    r"(?P<own>delta[ _]?x)|delta[ _]?t|dt|time[ _]?(step|increment)|x[ _]?increment"
-    r"|(sampl(e|ing)|log(ging)?|scan|record(ing)?)[ _]?(interval|period|rate|frequency)",
-    re.IGNORECASE,
-)
+# A workbook's cells are read as text with this between them.
+CELL_BREAK = "\x1f"
+# With this as the decimal mark, pandas leaves every number that has a real one as text.
+_UNDECIDED = "\x01"
 
 
-def seconds_in(unit: str) -> float | None:
-    """Return the seconds in a unit of time, or None for any other unit."""
-    return next((s for u, s in _SECONDS_IN.items() if re.fullmatch(u, unit, re.IGNORECASE)), None)
+def first_rows(block: Block, separator: str, count: int = 60) -> list[Row]:
+    """Return those of a block's first rows that have values."""
+    lines = (line for piece in block.lines for line in io.BytesIO(piece))
+    rows = (split(line.decode().rstrip("\n"), separator) for line in lines)
+    return list(itertools.islice((row for row in rows if "v" in kinds(row)), count))
 
 
-def unit_count(row: Sequence[str], share: float = 0.5) -> int:
-    """Count the units in a row, if they are at least this share of its cells."""
-    count = sum(bool(_UNIT.fullmatch(cell)) for cell in row if len(cell) < 24)
-    return count if count >= share * sum(map(bool, row)) else 0
-
-
-def unit_label(row: Sequence[str]) -> bool:
-    """Tell whether a row says in its first cell that the others are units."""
-    if len(row) < 2 or not _LABEL.fullmatch(row[0]) or not any(row[1:]):
-        return False
-    # A plant has units too, as in `Unit,North`.
-    return row[0].lower().rstrip(":") != "unit" or unit_count(row[1:], 0.3) > 0
-
-
-def units_of(
-    below: Sequence[Sequence[str]], above: Sequence[Sequence[str]], width: int
-) -> list[str]:
-    """Return the columns' units, from the rows below their names or a labelled row above."""
-    fitting = [row for row in above if width / 2 < sum(map(bool, row)) <= width]
-    labelled = next(filter(unit_label, [*below, *reversed(fitting)]), None)
-    counted = max(below, key=lambda row: unit_count(row, 0.3), default=[])
-    row = ["", *labelled[1:]] if labelled else counted if unit_count(counted, 0.3) else []
-    return [cell.strip("[]() ") for cell in row]
-
-
-@dataclass(frozen=True)
-class Step:
-    """A sample time in seconds. `own` says that the format stores its time axis in this way."""
-
-    seconds: float
-    key: str
-    own: bool
-
-
-def stated_step(details: Sequence[Sequence[str]]) -> Step | None:
-    """Return the sample time that a row such as `Delta_X,0.02` or `Sample rate: 50 Hz` gives."""
-    for row in reversed(details):
-        cells = [
-            c.strip() for cell in row for c in re.split("[:=]", cell.lstrip("#% "), maxsplit=1)
-        ]
-        key, *values = [cell for cell in cells if cell] or [""]
-        name, unit = split_unit(key)
-        if not values or not (found := _STEP.fullmatch(name)):
-            continue
-        spelled = re.fullmatch(r"(.*\d) ?(\D*)", plain(values[0]))
-        if not spelled or re.fullmatch(r"[1-9]\d{0,2},\d{3}", spelled[1]):
-            continue
-        value = number(spelled[1].replace(",", "."), ".")
-        words = [cell for cell in values[1:2] if kind(cell) is Kind.TEXT]
-        unit = spelled[2] or unit or "".join(words) or "s" * bool(found["own"])
-        hertz = next((f for u, f in _HERTZ_IN.items() if re.fullmatch(u, unit, re.I)), None)
-        if 0 < value < math.inf and (hertz or seconds_in(unit)):
-            seconds = 1 / (value * hertz) if hertz else value * (seconds_in(unit) or 1)
-            return Step(seconds, name, bool(found["own"]))
-    return None
-
-
-Row = Sequence[str]
-HEAD_ROWS = 500
-_BODY_ROWS = 60
-
-
-@dataclass(frozen=True)
+@dataclass
 class Layout:
-    """`start` and `header` count rows from zero; `names` and `units` have one entry a column."""
+    """A name and a unit for each column. One that holds settings has None for a name.
 
-    start: int
-    header: int | None
-    names: list[str]
+    Attributes:
+        step: The sample time that the settings state.
+        skip: How many of the block's first rows are names after all.
+        ambiguity: Why the names may not belong to their columns.
+    """
+
+    names: list[str | None]
     units: list[str]
+    step: Step | None
+    skip: int = 0
     ambiguity: str = ""
-    note: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, block: Block, separator: str, given: Sequence[str] | None) -> Layout:
+        """Work it out from the rows above a block, and from its first rows."""
+        data, header = first_rows(block, separator), block.header
+        above, names = block.above, list(block.names)
+        below = [] if header is None else [row for row in above[header + 1 :] if any(row)]
+        # A remark at the end of a few rows is no column.
+        usual = statistics.mode(map(width_of, data))
+        width = max(usual, *(kinds(row).rfind("v") + 1 for row in data))
+        units = units_of(below, above[:header], max(width_of(names), width)) if names else []
+        layout = cls([*names], units, stated_step(above))
+        if header is None:
+            layout._beside(data, above)
+        else:
+            layout._below(block, header, data)
+            layout._aligned(data, width, blanks=separator == " ")
+        width = max(width, len(layout.names))
+        if given is not None:
+            layout.names, layout.ambiguity = [*_given_names(given, data, width)], ""
+        layout.names = [*layout.names, *[""] * width][:width]
+        layout.units = [*layout.units, *[""] * width][:width]
+        return layout
+
+    def _beside(self, data: Sequence[Row], above: Sequence[Row]) -> None:
+        """With no header, settings may stand beside the first rows, each group before its time."""
+        columns = [kinds(column) for column in itertools.zip_longest(*data, fillvalue="")]
+        if len(data) > 1 and list(data[0]) == [str(j) for j in range(max(len(data[0]), 3))]:
+            # So pandas names columns that have no names.
+            if not all(cell.isdigit() for row in data for cell in row):
+                self.names, self.skip = [*data[0]], 1
+        elif columns[0].startswith("w") and " " in columns[0]:
+            full = [set(column) <= set("vm") for column in columns]
+            left = [row[: full.index(True)] for row in data if True in full]
+            self.step = stated_step([*above, *left])
+            self.names = ["" if is_full else None for is_full in full]
+            self.units = [""] * len(full)
+            for j in range(1, len(full) - 1):
+                if not full[j - 1] and full[j] and full[j + 1] and _climbs(data, j):
+                    self.names[j], self.units[j] = "time", "s"
+            self.notes.append("The settings beside its first rows are left out.")
+
+    def _below(self, block: Block, header: int, data: Sequence[Row]) -> None:
+        """Take in what the other rows of the header say."""
+        above, names = block.above, block.names
+        line = block.start - len(above) + 1
+        labels = [r for r in above[header + 1 :] if starts_with_word(r) and "v" in kinds(r)]
+        width = max(map(width_of, data))
+        for row in [row for row in labels if "v" not in kinds(row[:width])]:
+            # Past the last column, a name with a number below it is a setting.
+            self.names[width : len(row)] = [None] * len(self.names[width : len(row)])
+            labels.remove(row)
+        if labels:
+            told = listing(next(filter(None, row)) for row in labels)
+            self.notes.append(f"These rows below the names are no samples: {told}.")
+        if len(labels) > 1 and not names_time(names[:1]):
+            # A column of labels has no name, and below them it holds the time.
+            for j, name in enumerate(names):
+                if name == names[0] and 2 * sum(r[j : j + 1] == r[:1] for r in labels) > len(
+                    labels
+                ):
+                    self.names[j] = "time" if _climbs(data, j) else ""
+                    self.units = [*self.units, *[""] * len(names)]
+                    self.units[j] = self.step.unit if self.step and self.names[j] else ""
+            return
+        for k in (header, header - 1):
+            if k >= 0 and (merged := _merged(above[k : k + 2], header - k, data)):
+                self.names = [*merged]
+                return
+        if header in (rivals := header_choices(above, data[0])) and len(rivals) > 1:
+            other = line + next(k for k in rivals if k != header)
+            self.notes.append(
+                f"The names are taken from row {line + header}. If they stand in row {other}, "
+                f"pass --header {other}."
+            )
+
+    def _aligned(self, data: Sequence[Row], width: int, *, blanks: bool) -> None:
+        """Find the columns that a short header skips, or else say that it is ambiguous."""
+        names = [name or "" for name in self.names]
+        shortfall, first = width - len(names), data[0]
+        stamps = [j for j, cell in enumerate(first) if is_stamp(plain(cell))]
+        empty = [j for j in range(width) if j not in _filled(data, width)]
+        halves = [j for j in stamps[1:] if is_stamp(plain(f"{first[j - 1]} {first[j]}"))]
+        counted = [row[0] for row in data] == [str(k + 1) for k in range(len(data))]
+        if shortfall > 0 and len(empty) == shortfall:
+            skipped = empty
+        elif shortfall == 1 and halves:
+            skipped = halves[:1]
+        elif shortfall == 1 and (
+            names_time(names[stamps[0] - 1 : stamps[0]])
+            if stamps and stamps[0]
+            else counted and not TIME_NAME.fullmatch(names[0])
+        ):
+            # R writes no name above its row names.
+            skipped = [0]
+        else:
+            skipped = []
+            if shortfall > 0 or (blanks and any(len(row) < len(names) for row in data)):
+                self.ambiguity = (
+                    f"Its header has {len(names)} names for {width} columns, so they "
+                    "may not line up. Name each column with --names, or give the --separator."
+                    + " Where a row lacks a cell, write NaN in its place."
+                    * blanks
+                )
+        for j in skipped:
+            self.names.insert(j, "")
+            self.units.insert(j, "")
 
     def table(self, frame: pd.DataFrame, how: dict[str, str]) -> Table:
-        """Name the columns of the rows from `start` on."""
-        frame = frame.reindex(columns=range(len(self.names)))
-        kept = [j for j, name in enumerate(self.names) if name or frame[j].notna().any()]
+        """Name the columns of cells. One with neither a name nor a cell is left out."""
+        kept = [j for j, name in enumerate(self.names) if name or (name == "" and frame[j].count())]
         names = tidy([self.names[j] for j in kept])
-        frame = frame[kept].set_axis(names, axis=1)
-        where = "none" if self.header is None else f"row {self.header + 1}"
-        table = Table(frame, how | {"header": where, "data": f"from row {self.start + 1}"})
+        table = Table(frame[kept].iloc[self.skip :].set_axis(names, axis=1), how)
         table.units = {name: self.units[j] for name, j in zip(names, kept, strict=True)}
         table.ambiguities = dict.fromkeys(names, self.ambiguity) if self.ambiguity else {}
-        table.notes = [self.note] if self.note else []
-        table.places = dict(zip(names, kept, strict=True))
-        table.width, table.start = len(self.names), self.start
+        table.notes, table.places = list(self.notes), dict(zip(names, kept, strict=True))
         return table
 
-
-def body_rows(rows: Sequence[Row]) -> list[Row]:
-    """Return some rows that are surely data: the last ones that are rich in values."""
-    last = [row for row in rows if any(row)][-_BODY_ROWS:]
-    counts = [sum(kind(cell) is Kind.VALUE for cell in row) for row in last]
-    typical = sorted(counts)[len(counts) * 3 // 4] or max(counts) if counts else 0
-    return [row for row, count in zip(last, counts, strict=True) if count > typical / 2]
-
-
-def is_keyed(row: Row) -> bool:
-    """Tell whether a row starts with a word, as settings, totals and names do."""
-    return kind(next(filter(None, row), "")) is Kind.TEXT
-
-
-def find_layout(rows: Sequence[Row], options: Options, details: Sequence[Row] = ()) -> Layout:
-    """Work out the layout from a table's first rows, whose cells are stripped text.
-
-    `details` are the rows before those, which may give the units.
-    """
-    body = body_rows(rows)
-    if not body:
-        raise NloxError("It has no rows of numbers. Check that it is the log, and its --separator.")
-    width = Counter(map(len, body)).most_common(1)[0][0]
-    start, header = _first_data_row(rows, body, width, options.header), None
-    if options.header is None:
-        header = _header_row(rows[:start], body, width)
-        if header is None and _has_numbers_as_names(rows[start], body):
-            start, header = start + 1, start
-    elif options.header:
-        header = options.header - 1
-    note = ""
-    if header is not None:
-        # Below the names, a row with a value is data, however many of its cells are words.
-        start = next((k for k in range(header + 1, start) if _holds_data(rows[k])), start)
-        if described := _describing(rows[start:], rows[header], body):
-            if labels := [row[0] for row in rows[start:][:described] if _holds_data(row)]:
-                note = f"These rows below the names are no samples: {listing(labels)}."
-            start += described
-    names = [] if header is None else uncommented(rows[header])
-    units = []
-    if header is not None:
-        units = units_of(rows[header + 1 : start], [*details, *rows[:header]], len(names))
-    data = [row for row in rows[start:] if any(row)]
-    spare, ambiguity = _unnamed_columns(names, data, width) if names else ([], "")
-    for column in spare:
-        names.insert(column, "")
-        units.insert(column, "")
-    width = max(width, len(names)) if names else max(map(len, body))
-    if options.names is not None:
-        names, ambiguity = _given_names(as_list(options.names), data, width), ""
-    return Layout(start, header, _padded(names, width), _padded(units, width), ambiguity, note)
+    def add_time(self, table: Table, times: Array) -> None:
+        """Give a table that has no time column the `times` that follow from the stated step."""
+        assert self.step is not None
+        clocks = [name for name in table.frame if TIME_NAME.fullmatch(name)]
+        if any(table.frame[name].count() for name in clocks):
+            if self.step.start is not None:
+                table.units |= {name: table.units.get(name) or "s" for name in clocks}
+            return
+        table.time, table.stated = next(iter(clocks), "time"), self.step.start is None
+        table.frame = table.frame.assign(**{table.time: times[self.skip :]})
+        table.units[table.time], table.step = "s", self.step.seconds
+        table.how["sample time"] = f"{self.step.seconds:g} s, from {self.step.key}"
 
 
-def _padded(cells: Sequence[str], width: int) -> list[str]:
-    return [*cells, *[""] * width][:width]
+def _climbs(data: Sequence[Row], j: int) -> bool:
+    values = [number(row[j].replace(",", "."), ".") for row in data if j < len(row) and row[j]]
+    return bool(values) and bool((np.diff(values) > 0).all())
 
 
 def _filled(rows: Sequence[Row], width: int) -> list[int]:
     return [j for j in range(width) if any(row[j] for row in rows if j < len(row))]
 
 
-def _first_data_row(rows: Sequence[Row], body: Sequence[Row], width: int, skip: int | None) -> int:
-    kinds = [Counter(kind(row[j]) for row in body if j < len(row)) for j in range(width)]
-    numeric = [j for j in range(width) if kinds[j][Kind.VALUE] >= kinds[j][Kind.TEXT]]
-    typical = sum(count[Kind.VALUE] for count in kinds) / len(body)
+def _merged(rows: Sequence[Row], own: int, data: Sequence[Row]) -> list[str] | None:
+    """Join a row of groups and a row of names, if row `own` alone leaves columns without one."""
+    width = max(map(width_of, data))
+    if len(rows) < 2 or any("v" in kinds(r) or is_units(r) or len(r) < width for r in rows):
+        return None
+    upper, lower = (row[:width] for row in rows)
+    # A merged cell has its text in its first column.
+    groups = [next(filter(None, upper[j::-1]), "") for j in range(width)]
+    names = [f"{g} {n}".strip() if n else u for g, u, n in zip(groups, upper, lower, strict=True)]
 
-    def tally(row: Row) -> tuple[int, int, int]:
-        seen = Counter(kind(row[j]) for j in numeric if j < len(row))
-        return seen[Kind.VALUE], seen[Kind.TEXT], seen[Kind.MISSING]
+    def unnamed(cells: Sequence[str]) -> int:
+        signals = [cells[j] for j in _filled(data, width)[1:] if not TIME_NAME.fullmatch(cells[j])]
+        return len(signals) - len(set(signals) - {""}) + (not cells[0] and names_time(upper[:1]))
 
-    for start in range(skip or 0, len(rows)):
-        values, words, _ = tally(rows[start])
-        if values > max(words, typical / 2) and not rows[start][0].startswith("#"):
-            break
-    else:
-        raise NloxError("It has no rows of numbers below its names. Check --header.")
-    # The first rows of a log are often thin, because not every sensor has reported yet.
-    for above in range(start - 1, (skip or 0) - 1, -1):
-        values, words, gaps = tally(rows[above])
-        if (words and values <= words + 1) or (any(rows[above]) and not values + gaps):
-            break
-        if values or (gaps and above and not unit_count(rows[above])):
-            start = above
-    return start
-
-
-def _describing(rows: Sequence[Row], names: Row, body: Sequence[Row]) -> int:
-    """Count the first rows that have a label, such as `Min`, where the others have their time."""
-    timed = is_stamp(plain(body[-1][0])) or TIME_NAME.fullmatch(names[0])
-    if not timed or kind(body[-1][0]) is not Kind.VALUE:
-        return 0
-    return next(
-        k for k, row in enumerate(rows) if (any(row) and not is_keyed(row)) or row is body[-1]
-    )
-
-
-def _holds_data(row: Row) -> bool:
-    return any(kind(cell) is Kind.VALUE for cell in row) and not unit_count(row)
-
-
-def _has_numbers_as_names(row: Row, body: Sequence[Row]) -> bool:
-    """Recognise `time,400,410` and the `0,1,2` that pandas writes for unnamed columns."""
-    counted = len(row) > 2 and list(row) == [str(j) for j in range(len(row))]
-    whole = all(cell.isdigit() for other in body for cell in other)
-    return (counted and not whole) or bool(TIME_NAME.fullmatch(row[0]) and len(body) > 1)
-
-
-def uncommented(row: Row) -> list[str]:
-    cells = list(row[1:] if row[0] in ("#", "%", "//") else row)
-    return [re.sub(r"^(#|% |//)\s*", "", cell) for cell in cells[:1]] + cells[1:]
-
-
-def _header_row(above: Sequence[Row], body: Sequence[Row], width: int) -> int | None:
-    columns = len(_filled(body, width))
-    candidates: list[int] = []
-    for index in range(len(above) - 1, -1, -1):
-        if not any(above[index]):
-            if candidates:
-                break
-            continue
-        cells = uncommented(above[index])
-        named = sum(map(bool, cells)) + (len(cells) == width and not cells[0])
-        if named > columns / 2 and any(character.isalnum() for character in "".join(cells)):
-            candidates.append(index)
-
-    def merit(index: int) -> tuple[float, ...]:
-        cells = [cell for cell in uncommented(above[index]) if cell]
-        words = {c for c in cells if kind(c) is not Kind.VALUE and not c.endswith(":")}
-        timed = any(TIME_NAME.fullmatch(cell) for cell in cells)
-        is_units = index != candidates[-1] and unit_count(cells) > 0 and not timed
-        fit = min(len(words), width) - max(len(cells) - width, 0)
-        remark = above[index][0].startswith("#") or unit_label(above[index])
-        return not is_units, timed and not remark and 2 * fit > width, fit, timed, -index
-
-    best = max(candidates, key=merit, default=None)
-    return None if best is not None and _is_title(above[best], body, width) else best
-
-
-def _is_title(row: Row, body: Sequence[Row], width: int) -> bool:
-    """Tell whether a row has too few cells to name the columns, as a sentence split at blanks."""
-    return len(uncommented(row)) < len(_filled(body, width)) * 0.7 and width > 3
-
-
-def _unnamed_columns(names: Row, data: Sequence[Row], width: int) -> tuple[list[int], str]:
-    """Return the columns that a short header skips, or else why the names are ambiguous."""
-    filled = _filled(data, width)
-    shortfall = filled[-1] + 1 - len(names) if filled else 0
-    if shortfall <= 0:
-        return [], ""
-    empty = [j for j in range(filled[-1]) if j not in filled]
-    if len(empty) == shortfall:
-        return empty, ""
-    first = data[0]
-    for j in range(1, len(first)) if shortfall == 1 else ():
-        if ":" in first[j] and is_stamp(plain(f"{first[j - 1]} {first[j]}")):
-            return [j], ""
-    counted = [row[0] for row in data] == [str(k + 1) for k in range(len(data))]
-    if shortfall == 1 and counted and not TIME_NAME.fullmatch(names[0]):
-        return [0], ""
-    return [], (
-        f"Its header has {len(names)} names for {filled[-1] + 1} columns, so they may not line "
-        "up. Name each column with --names, or give the --separator."
-    )
+    return names if sum(map(bool, upper)) > 1 and unnamed(names) < unnamed(rows[own]) else None
 
 
 def _given_names(names: Sequence[str], data: Sequence[Row], width: int) -> list[str]:
@@ -312,3 +230,86 @@ def _given_names(names: Sequence[str], data: Sequence[Row], width: int) -> list[
         raise NloxError(f"--names has {len(names)} names for {len(filled)} columns. Give one each.")
     by_column = dict(zip(filled, names, strict=True))
     return [by_column.get(j, "") for j in range(width)]
+
+
+@dataclass
+class Axis:
+    """The times of rows that have only a stated step, through the sections of a file.
+
+    Attributes:
+        first: The first section's stated start, and the date at which it was recorded.
+        start: That of the current section, which has had `count` rows.
+    """
+
+    step: float
+    first: list[float] = field(default_factory=list)
+    start: float = 0.0
+    count: int = 0
+
+    def begin(self, above: Sequence[Row]) -> None:
+        """Start a section at its stated start, or else by its date, or else after the last."""
+        stated, found = stated_step(above), {row[0]: row[1:] for row in above}
+        if stated is None or stated.start is None:
+            return
+        written = " ".join(cell for key in ("Date", "Time") for cell in found.get(key, [])[:1])
+        stamps = to_stamps(pd.Series([written]), None)
+        date = float(stamps.seconds[0]) if stamps else np.nan
+        self.first = self.first or [stated.start, date]
+        starts = [stated.start, self.first[0] + round(date - self.first[1], 6)]
+        last = self.start + (self.count - 1) * self.step if self.count else -np.inf
+        if later := [start for start in starts if start > last]:
+            self.start, self.count, self.step = later[0], 0, stated.seconds
+
+    def times(self, count: int) -> Array:
+        self.count += count
+        return self.start + self.step * np.arange(self.count - count, self.count)
+
+
+def decimal_mark(lines: Sequence[bytes], data: Sequence[Row], separator: str) -> str | None:
+    """Return the mark that the first rows prove, or a point if nothing hints at a comma."""
+    marks = proven_marks(itertools.chain(*data))
+    if marks:
+        return marks.pop() if len(marks) == 1 else None
+    for column in itertools.zip_longest(*data, fillvalue=""):
+        numbers = [cell for cell in column if kinds([cell]) == "v" and not is_stamp(cell)]
+        mixed = separator == ";" and len({"." in cell for cell in numbers}) > 1
+        if mixed or any("," in cell for cell in numbers):
+            return None
+    later = separator != "," and any(b"," in part and re.search(rb"\d,\d", part) for part in lines)
+    return None if later else "."
+
+
+class _Lines(io.RawIOBase):
+    """Gives pandas the pieces of a text, and lets go of each."""
+
+    def __init__(self, pieces: list[bytes]) -> None:
+        self._pieces = pieces
+        pieces.reverse()
+
+    def read(self, size: int = -1) -> bytes:
+        return self._pieces.pop() if self._pieces else b""
+
+
+def cells_of(
+    lines: list[bytes], names: Sequence[str | None], width: int, separator: str, options: Options
+) -> pd.DataFrame:
+    """Parse rows of at most `width` cells into numbered columns. This empties `lines`."""
+    # To hold a signal, "Bad" must stay apart from an empty cell. A quality says "Bad" too.
+    words = MISSING_WORDS if options.hold is None else EMPTY_WORDS
+    usual = {"", *(spelling for w in words for spelling in (w, w.lower(), w.upper()))}
+    gaps = {j: {""} if QUALITY_NAME.fullmatch(n or "") else usual for j, n in enumerate(names)}
+    in_sheet = separator == CELL_BREAK
+    decimal = "." if in_sheet else options.decimal
+    return pd.read_csv(
+        _Lines(lines),
+        sep=r"\s+" if separator == " " else separator,
+        decimal=_UNDECIDED if decimal in (None, separator) else decimal,
+        float_precision="round_trip" if in_sheet else None,
+        header=None,
+        names=range(max(width, len(names))),
+        index_col=False,
+        na_values=gaps,
+        keep_default_na=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+    )

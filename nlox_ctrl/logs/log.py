@@ -28,6 +28,8 @@ class Clock:
         steps_ambiguous: Whether that also changes the time between rows.
         offsets: For zones that the cells name: the local time of each change, and the new offset.
         stated: Whether the log has no such column, but gives a sample time among its details.
+        stamped: Whether its cells are dates or times of day, of which a `partner` may hold half.
+        digits: Where it counts days: the decimals of a second to which they are good.
     """
 
     name: str
@@ -44,6 +46,13 @@ class Clock:
     offsets: tuple[tuple[float, float], ...] = ()
     yearless: bool = False
     stated: bool = False
+    stamped: bool = False
+    partner: str = ""
+    digits: int | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.name, *filter(None, [self.partner])]
 
     def cells(self, times: Array, unit: str | None = None) -> Any:
         """Return times as this column would hold them. Dates are written down to `unit`."""
@@ -98,9 +107,12 @@ class Log:
     text_columns: tuple[str, ...] = ()
     restarts: tuple[int, ...] = ()
     _run_names: tuple[str, ...] = ()
-    # The columns of dates that give no zone, and those that are held.
+    # The columns of dates or times, those of them that give no zone, and those that are held.
+    _stamps: tuple[str, ...] = ()
     _local: tuple[str, ...] = ()
     _held: tuple[str, ...] = ()
+    # The date from which a recorder's times count.
+    _start: Any = None
     # Whether each column has its own times, so that an empty cell is no missed sample.
     _sparse: bool = False
 

@@ -57,11 +57,10 @@ def _may_tag(name: str) -> bool:
     return not any(pattern.match(name) for pattern in (_RUN, QUALITY_NAME, _UNITS))
 
 
-def find_long(
-    log: Log, frame: pd.DataFrame, numeric: list[str], given: Names, runs: str | None
-) -> Long | None:
+def find_long(log: Log, frame: pd.DataFrame, given: Names, runs: str | None) -> Long | None:
     """Return the columns of tags and of values, if the table is in long format."""
-    assert log.times is not None
+    assert log.times is not None and log.clock is not None
+    numeric = [name for name in log.columns if name not in (*log._stamps, log.clock.name)]
     words = [name for name in log.text_columns if name != runs]
     if given is not None:
         *tags, value = as_list(given)

@@ -39,7 +39,7 @@ def mat_version(start: bytes) -> str | None:
 def read_mat(path: Path, version: str) -> Arrays:
     """Return the arrays by name. Raise ValueError if that fails."""
     if version == "7.3":
-        optional("matio", "It is a MAT file of version 7.3. Save it with -v7; reading it as it is")
+        optional("h5py", "It is a MAT file of version 7.3. Save it with -v7; reading it as it is")
     script = Path(__file__).with_name("mat_process.py")
     with tempfile.TemporaryDirectory() as folder:
         target = Path(folder) / "arrays.npz"
@@ -55,7 +55,10 @@ def read_mat(path: Path, version: str) -> Arrays:
     if "Aclass" in found.values and _texts(found.values["Aclass"])[0] == "Atrajectory":
         return _modelica(found.values)
     if found.unread and importlib.util.find_spec("matio") is None:
-        found.notes.append(f"For MATLAB's tables, dates and time series: pip install {EXTRA}")
+        found.notes.append(
+            "For MATLAB's tables, dates and time series, use Python 3.13 or older, and: "
+            f"pip install {EXTRA}"
+        )
     return found
 
 

@@ -33,6 +33,8 @@ class Flattener:
         signals = _records(fields.get("signals"))
         if "time" in fields and signals and all("values" in signal for signal in signals):
             self._simulink(fields["time"], signals, prefix)
+        elif _is_recording(_records(fields.get("X")), _records(fields.get("Y"))):
+            self._recording(_records(fields["X"]), _records(fields["Y"]), prefix)
         elif "Data_" in fields and "TimeInfo" in fields:
             self._time_series(fields, prefix, path)
         else:
@@ -46,7 +48,7 @@ class Flattener:
         elif hasattr(value, "columns"):
             self._table(value, path)
         elif isinstance(properties, dict):
-            self._object(value.classname, properties, path, depth)
+            self._object(value.classname, _properties(value), path, depth)
         elif type(value).__name__ == "Categorical":
             self.arrays[path] = np.asarray(value).astype(str)
         elif (
@@ -104,6 +106,27 @@ class Flattener:
             self.arrays[name] = _by_time(signal["values"])
             self.labels |= {name: label} if label else {}
 
+    def _recording(
+        self, axes: list[dict[str, Any]], signals: list[dict[str, Any]], prefix: str
+    ) -> None:
+        """Read time axes `X` and signals `Y`, which each name an axis, as ControlDesk saves."""
+        places = [f"{prefix}X{k}." for k in range(1, len(axes) + 1)]
+        for place, axis in zip(places, axes, strict=True):
+            self.arrays[f"{place}time"] = axis["Data"]
+            self.units[f"{place}time"] = _text(axis.get("Unit")) or "s"
+            self.labels[f"{place}time"] = "time" if place == places[0] else f"{place}time"
+        names = [_text(signal.get("Name")) or "Y" for signal in signals]
+        for number, (signal, name) in enumerate(zip(signals, names, strict=True), start=1):
+            if names.count(name) > 1:
+                # Ports have names such as Out1, and only their blocks tell them apart.
+                block = _text(signal.get("Path")).rpartition("/")[2]
+                name = f"{block}/{name}" if block else f"{name} #{number}"
+            index = signal["XIndex"].item() if _filled(signal.get("XIndex")) else 1
+            path = places[int(index) - 1] + name.replace(".", "_")
+            path += f" #{number}" * (path in self.arrays)
+            self.arrays[path], self.labels[path] = signal["Data"], name
+            self.units[path] = _text(signal.get("Unit"))
+
     def _time_series(self, fields: Mapping[str, Any], prefix: str, path: str) -> None:
         info, data = _properties(fields["TimeInfo"]), fields["Data_"]
         if not isinstance(data, np.ndarray) or not data.size or data.dtype.kind not in "biuf":
@@ -118,6 +141,9 @@ class Flattener:
             self.units[f"{prefix}time"] = _text(info.get("Units")) or "s"
         name = _text(fields.get("Name"))
         self.arrays[f"{prefix}data"] = data
+        unit = _properties(fields.get("DataInfo")).get("Units")
+        if unit := _text(unit) or _text(_properties(unit).get("Name")):
+            self.units[f"{prefix}data"] = unit
         self.labels[f"{prefix}data"] = name if name not in ("", "unnamed") else path or "data"
 
     def _object(self, kind: str, properties: dict[str, Any], path: str, depth: int) -> None:
@@ -126,7 +152,7 @@ class Flattener:
         if kind == "timeseries":
             self.fields(properties, path, depth)
         elif kind.startswith("Simulink."):
-            for name in ("Data", "Storage_", "Elements", "Values"):
+            for name in ("Data", "Storage", "Storage_", "Elements", "Values"):
                 if name in properties:
                     self.add(properties[name], path, depth + 1)
             if label := "Values" in properties and _text(properties.get("Name")):
@@ -157,8 +183,14 @@ def _records(value: Any) -> list[dict[str, Any]]:
     return [{n: record[n] for n in names} for record in value.ravel(order="F")] if names else []
 
 
+def _is_recording(axes: list[dict[str, Any]], signals: list[dict[str, Any]]) -> bool:
+    return bool(axes and signals) and all("Data" in record for record in axes + signals)
+
+
 def _properties(value: Any) -> dict[str, Any]:
-    return getattr(value, "properties", None) or next(iter(_records(value)), {})
+    found = getattr(value, "properties", None) or next(iter(_records(value)), {})
+    # An object that saves itself has its properties in one struct, which mat-io calls "any".
+    return _properties(found["any"]) if list(found) == ["any"] else found
 
 
 def _filled(value: Any) -> bool:
@@ -204,6 +236,8 @@ def _load(source: str, version: str, most_values: int, unread: list[str]) -> dic
         except Exception:
             if version == "7.3":
                 raise
+    if version == "7.3":
+        return _plain_7_3(source, most_values)
     variables, shapes = {}, []
     with open(source, "rb") as file:
         for name, part in scipy.io.matlab.varmats_from_mat(file):
@@ -214,6 +248,44 @@ def _load(source: str, version: str, most_values: int, unread: list[str]) -> dic
                 _check(shapes, most_values)
                 variables |= scipy.io.loadmat(part)
     return variables
+
+
+def _plain_7_3(source: str, most_values: int) -> dict[str, Any]:
+    """Read arrays, texts, structs and cells as scipy would. Objects need mat-io, and are None."""
+    import h5py
+
+    size = 0
+
+    def value(item: Any, depth: int) -> Any:
+        kind = item.attrs.get("MATLAB_class", b"cell")
+        if depth > _DEEPEST or {"MATLAB_object_decode", "MATLAB_sparse"} & set(item.attrs):
+            return None
+        if isinstance(item, h5py.Group):
+            fields = {name: value(own, depth + 1) for name, own in item.items()}
+            # In an array of structs, each field is a list of references with no class of its own.
+            several = any("MATLAB_class" not in own.attrs for own in item.values())
+            count = max(map(np.size, fields.values())) if several else 1
+            records = np.empty(count, [(name, object) for name in fields])
+            for name, own in fields.items():
+                for k in range(count):
+                    records[name][k] = own.ravel()[k] if several else own
+            return records
+        if item.attrs.get("MATLAB_empty"):
+            return np.empty(0)
+        nonlocal size
+        _check([(size := size + item.size,)], most_values)
+        if item.dtype.names:
+            return None
+        if item.dtype.kind == "O":
+            cells = np.empty(item.size, object)
+            for k, reference in enumerate(item[()].ravel()):
+                cells[k] = value(item.file[reference], depth + 1)
+            return cells
+        array = item[()].T
+        return np.array(["".join(map(chr, row)) for row in array]) if kind == b"char" else array
+
+    with h5py.File(source, "r") as file:
+        return {name: value(item, 0) for name, item in file.items() if not name.startswith("#")}
 
 
 def _object_name(variables: dict[str, Any]) -> str:

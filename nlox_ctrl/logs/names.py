@@ -22,8 +22,15 @@ TIME_NAME = re.compile(
     r"(?:[mun]?s|secs?|seconds|min|minutes|hr?|hours|d|days|utc))?(?: #\d+)?",
     re.IGNORECASE,
 )
+TIME_WORD = re.compile(r"time|date|zeit|stamp", re.IGNORECASE)
 QUALITY_NAME = re.compile(r".*(quality|status|validity)", re.IGNORECASE)
 VALUE_NAME = re.compile(r"(var|tag|_)?[ _]?(value|val|wert|reading|result|state)", re.IGNORECASE)
+VALUE_SUFFIX = re.compile(r"[ _.](y ?)?value ?y?$", re.IGNORECASE)
+
+
+def names_time(cells: Iterable[str]) -> bool:
+    """Tell whether any of these names may be that of a time column."""
+    return any(TIME_NAME.fullmatch(cell) or TIME_WORD.search(cell) for cell in cells)
 
 
 def tidy(cells: Sequence[object]) -> list[str]:
@@ -62,6 +69,7 @@ class NameIndex:
             # Only against names with no unit: a column in another unit is another signal.
             or loose.get(folded(split_unit(wanted)[0]))
             or exact.get(f"column{wanted}")
+            or loose.get(folded(VALUE_SUFFIX.sub("", wanted)))
         )
         if found and len(found) > 1:
             raise NloxError(f"{wanted!r} could be any of {found}. Spell it as the log does.")

@@ -45,8 +45,24 @@ def in_zone(log: Log, given: str | None, groups: np.ndarray | None) -> Log:
     return noted(log, note) if unsure else log
 
 
+def _by_their_starts(logs: Sequence[Log]) -> Sequence[Log]:
+    """Give dates to recorders' times, if there is a log with dates and other signals to join."""
+    dated = [log for log in logs if log._start is not None or (log.clock and log.clock.dated)]
+
+    def from_start(log: Log) -> Log:
+        alone = all(other.columns.keys() == log.columns.keys() for other in dated)
+        if log._start is None or log.clock is None or log.times is None or alone:
+            return log
+        start, zoned = log._start.timestamp(), log._start.tz is not None
+        clock = replace(log.clock, offset=start, dated=True, zoned=zoned)
+        return replace(log, times=log.times + start, clock=clock, _start=None)
+
+    return [from_start(log) for log in logs]
+
+
 def on_one_clock(logs: Sequence[Log]) -> list[Log]:
     """Put the logs that give no zone in the zone that one of the others names."""
+    logs = _by_their_starts(logs)
     clocks = [(log.source, log.clock) for log in logs if log.clock and log.clock.dated]
     if all(_is_local(clock) for _, clock in clocks):
         return list(logs)

@@ -18,24 +18,41 @@ from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.units import split_unit
 from nlox_ctrl.logs.arrays import from_frame
 from nlox_ctrl.logs.formats import open_tables
+from nlox_ctrl.logs.grid import slack_at, spacing
 from nlox_ctrl.logs.interpreting import held, interpret
 from nlox_ctrl.logs.log import Log, noted
-from nlox_ctrl.logs.names import TIME_NAME, match
+from nlox_ctrl.logs.names import VALUE_SUFFIX, match, names_time
 from nlox_ctrl.logs.options import Names, Options, as_list, check_shape
 from nlox_ctrl.logs.ordering import on_one_clock
 from nlox_ctrl.logs.table import Table
 
 
 def by_clock(table: Table) -> list[Table]:
-    """Split a table such as `time, a, time, b`, in which each signal has its own time column."""
-    frame = table.frame
-    twin = re.fullmatch(r"(.*) #1", next(iter(frame), ""))
-    if not twin or not TIME_NAME.fullmatch(twin[1]):
+    """Split a table in which each signal has its own time column, as `time, a, time, b` has.
+
+    The time columns have one name, or each has its signal's: `Oven Time, Oven Value`.
+    """
+    frame, names = table.frame, list(table.frame)
+    bare = [split_unit(re.sub(r"( #|\.)\d+$", "", name))[0] for name in names]
+    starts = [j for j, name in enumerate(bare) if name == bare[0] and names_time([name])]
+    owners = [re.sub(r"(?i)time ?stamp|date|time|zeit|^t(?=_?\d$)", "", name) for name in bare]
+    owners = [own.strip(" _.-") * (own != name) for own, name in zip(owners, bare, strict=True)]
+    if paired := len(starts) < 2:
+        starts = [j for j, own in enumerate(owners[:-1]) if own and own in bare[j + 1]]
+    if len(starts) < 2 or starts[0] or min(np.diff([*starts, len(names)])) < 2:
         return [table]
-    starts = [j for j, name in enumerate(frame) if name.rpartition(" #")[0] == twin[1]]
-    same = all(frame.iloc[:, j].equals(frame.iloc[:, 0]) for j in starts)
-    if same or min(np.diff([*starts, frame.shape[1]])) < 2:
-        return [table]
+    short = {name: VALUE_SUFFIX.sub("", name) for name in names if paired}
+    short = {old: new for old, new in short.items() if new in owners and new not in names}
+    frame = frame.rename(columns=short)
+    table = replace(
+        table,
+        frame=frame,
+        units={short.get(name, name): unit for name, unit in table.units.items()},
+        places={short.get(name, name): place for name, place in table.places.items()},
+    )
+    if all(frame.iloc[:, j].equals(frame.iloc[:, 0]) for j in starts):
+        twins = [table.places.get(names[j], j) for j in starts]
+        return [replace(table, twins=twins, time=table.time or names[0])]
     parts = []
     for start, stop in zip(starts, [*starts[1:], None], strict=True):
         own = frame.iloc[:, start:stop].dropna(how="all")
@@ -59,13 +76,17 @@ def side_by_side(main: Log, others: Sequence[tuple[Table, Log]], label: str) -> 
     assert main.clock is not None
     logs = [main, *(log for _, log in fitting)]
     times = np.unique(np.concatenate([log.times for log in logs if log.times is not None]))
+    # Two clocks that agree still differ by rounding.
+    assert main.times is not None
+    slack = slack_at(spacing(main.times)[0] or 0.0, np.abs(times).max())
+    times = times[np.diff(times, prepend=-np.inf) > slack]
     width = sum(len(log.columns) - 1 for log in logs)
     check_shape("With its tables joined, it", len(times), width, "Choose one with --table NUMBER.")
     joined = replace(main, columns={}, units={}, column_notes={}, ambiguities={}, times=times)
     local, renamed = [], []
     for number, log in zip([0, *(table.number for table, _ in fitting)], logs, strict=True):
         assert log.clock is not None and log.times is not None
-        rows = np.searchsorted(times, log.times)
+        rows = np.searchsorted(times, log.times, side="right") - 1
         for name, values in log.columns.items():
             if number and name == log.clock.name:
                 continue
@@ -211,7 +232,8 @@ def check_columns_were_found(logs: list[Log], options: Options) -> None:
 
 
 _LOG_NAME = re.compile(
-    r"[^.~].*\.(csv|tsv|tab|txt|dat|log|asc|prn|lvm|gz|xls[xm]?|parquet|pq|np[zy]|mat|mdf|mf4|tdms)",
+    r"[^.~].*\.(csv|tsv|tab|txt|dat|log|asc|prn|lvm|gz|xls[xm]?|parquet|pq|np[zy]"
+    r"|mat|h5|hdf5?|mdf|mf4|tdms)",
     re.IGNORECASE,
 )
 

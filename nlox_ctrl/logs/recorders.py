@@ -62,19 +62,33 @@ def read_mdf(path: Path, options: Options) -> list[Table]:
     asammdf = optional("asammdf", "Reading MDF")
     with _heard("asammdf") as said, _open_mdf(asammdf, path) as file:
 
-        def read(group: int, channels: list[int]) -> tuple[np.ndarray, list[Channel]]:
+        def read(group: int, channels: list[int]) -> tuple[np.ndarray | None, list[Channel]]:
             wanted = [(None, group, channel) for channel in channels]
             signals = file.select(wanted, ignore_value2text_conversions=True, copy_master=False)
-            return signals[0].timestamps, [(s.name, _valid(s), s.unit) for s in signals]
+            found, axis = [(s.name, _valid(s), s.unit) for s in signals], signals[0].timestamps
+            if _is_timed(master := _master(file, group)):
+                return axis, found
+            # An angle, a distance or an index is one more signal.
+            return None, [(master.name, axis, master.unit), *found] if master else found
 
         groups = []
         for number, group in enumerate(file.groups):
             channels = [j for j in range(len(group.channels)) if j != file.masters_db.get(number)]
             names = [group.channels[j].name for j in channels]
             title = getattr(group.channel_group, "acq_name", "") or f"group {number + 1}"
-            rows = group.channel_group.cycles_nr
-            groups.append(_Group(title, names, rows, True, partial(read, number, channels)))
-        return _tables(groups, options, "MDF", said)
+            rows, timed = group.channel_group.cycles_nr, _is_timed(_master(file, number))
+            groups.append(_Group(title, names, rows, timed, partial(read, number, channels)))
+        return _tables(groups, options, "MDF", said, file.header.start_time)
+
+
+def _master(file: Any, group: int) -> Any:
+    place = file.masters_db.get(group)
+    return None if place is None else file.groups[group].channels[place]
+
+
+def _is_timed(master: Any) -> bool:
+    """MDF 4 gives a master a `sync_type`, of which 1 is time. In MDF 3 each master is a time."""
+    return master is not None and getattr(master, "sync_type", 1) == 1
 
 
 def _open_mdf(asammdf: Any, path: Path) -> Any:
@@ -129,7 +143,8 @@ def read_tdms(path: Path, options: Options) -> list[Table]:
             )
             for key, own in clocks.items()
         ]
-        return _tables(groups, options, "TDMS", said)
+        start = pd.Timestamp(min(known), tz="UTC") if known else None
+        return _tables(groups, options, "TDMS", said, start)
 
 
 def _has_time(channels: Sequence[Any]) -> bool:
@@ -138,7 +153,10 @@ def _has_time(channels: Sequence[Any]) -> bool:
     )
 
 
-def _tables(groups: list[_Group], options: Options, source: str, said: list[str]) -> list[Table]:
+def _tables(
+    groups: list[_Group], options: Options, source: str, said: list[str], start: Any
+) -> list[Table]:
+    """`start` is the date from which the times count, if the file has one."""
     empty = [name for group in groups if not group.rows for name in group.names]
     groups = [group for group in groups if group.rows and group.names]
     if not groups:
@@ -165,6 +183,10 @@ def _tables(groups: list[_Group], options: Options, source: str, said: list[str]
         table = from_frame(frame, options if main else Options(), source)
         table.units = {n: str(u) for n, (_, _, u) in zip(table.frame, kept, strict=True) if u}
         table.time = None if times is None else table.frame.columns[0]
+        # A start that was never set is the zero of the recorder's clock.
+        if times is not None and start is not None and start.year > 1980:
+            table.start = pd.Timestamp(start)
+            table.how["start"] = table.start.isoformat(" ")
         if odd:
             table.notes.append(f"Left out, as they are no plain numbers: {listing(odd)}.")
         return table

@@ -9,21 +9,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.core.text import listing
-from nlox_ctrl.logs.cells import Kind, kind
-from nlox_ctrl.logs.finding import Span, Tables
-from nlox_ctrl.logs.layout import HEAD_ROWS, Layout, Row
+from nlox_ctrl.logs.cells import kinds
+from nlox_ctrl.logs.delimited import tables_in
+from nlox_ctrl.logs.layout import CELL_BREAK
 from nlox_ctrl.logs.names import match
-from nlox_ctrl.logs.options import Options, check_shape, optional
-from nlox_ctrl.logs.sections import Rows, past_the_limit
+from nlox_ctrl.logs.options import Options, optional
 from nlox_ctrl.logs.table import Table
+from nlox_ctrl.logs.text import Dialect
 
 Sheets = Mapping[str, Callable[[], Iterator[Sequence[Any]]]]
 _OLD = "It is an old or a protected Excel file"
-_APART = "\x1f"
+_HEAD_ROWS = 500
 
 
 def read_xlsx(path: Path, options: Options) -> list[Table]:
@@ -73,66 +71,34 @@ def _as_clock(cell: Any) -> Any:
     return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
 
 
-def _texts(row: Sequence[Any]) -> list[str]:
-    return ["" if cell is None else str(_as_clock(cell)).strip() for cell in row]
-
-
-def _as_line(row: Sequence[Any]) -> str:
-    """Return enough of a row to tell whether it could be a header."""
-    worded = isinstance(next((cell for cell in row if cell is not None), ""), str)
-    return _APART.join(_texts(row)) if worded else "0"
-
-
-def _head(rows: Iterator[Sequence[Any]], count: int) -> list[Row]:
-    texts = [_texts(row) for row in itertools.islice(rows, count)]
-    width = max((j + 1 for row in texts for j, cell in enumerate(row) if cell), default=0)
-    return [[*row, *[""] * width][:width] for row in texts]
+def _line(row: Sequence[Any], width: int) -> str:
+    cells = ("" if cell is None else " ".join(str(_as_clock(cell)).split()) for cell in row)
+    quoted = ['"{}"'.format(cell.replace('"', '""')) if '"' in cell else cell for cell in cells]
+    return CELL_BREAK.join(quoted + [""] * (width - len(row))) * any(quoted) + "\n"
 
 
 def _read(sheets: Sheets, options: Options, source: str) -> list[Table]:
-    skip = max((options.header or 0) - 1, 0)
-    heads = {title: _head(rows(), skip + HEAD_ROWS) for title, rows in sheets.items()}
+    """Read a sheet as the text that it would be saved as, so that both are read alike."""
+    count = (options.header or 0) + _HEAD_ROWS
+    heads = {title: list(itertools.islice(rows(), count)) for title, rows in sheets.items()}
     title, others = _data_sheet(heads, options.sheet)
-    head, cells, values = heads[title], [], 0
-    for count, row in enumerate(sheets[title]()):
-        values += len(row)
-        check_shape("Its start", count, values // (count + 1))
-        cells.append(row)
-    rows = Rows.first(head, skip)
-    if len(cells) > len(head):
-        if Tables(rows, options).best() is None:
-            raise past_the_limit(len(head))
-        lines = map(_as_line, cells[len(head) :])
-        blank = [""] * len(head[0])
-        rows = rows.extended(lines, _APART, lambda k, _: _texts(cells[k]) + blank[len(cells[k]) :])
-
-    def reader(layout: Layout, _: Sequence[Row], spans: Sequence[Span]) -> tuple[Table, list[int]]:
-        width = len(layout.names)
-        parts = [[r for r in cells[slice(*s)] if any(c is not None for c in r)] for s in spans]
-        frame = pd.DataFrame([row[:width] for part in parts for row in part])
-        for label, column in frame.items():
-            if column.dtype.kind == "O" or (column.dtype.kind == "M" and column.min().year == 1900):
-                frame[label] = column.astype(object).map(_as_clock, na_action="ignore")
-        table = layout.table(frame, {"format": source, "sheet": title})
-        beyond = sum(isinstance(c, int | float) for part in parts for r in part for c in r[width:])
-        if beyond:
-            table.notes.append(f"{beyond:,} numbers to the right of the table are left out.")
-        return table, [len(part) for part in parts]
-
-    tables = Tables(rows, options).read(reader)
+    width = max(map(len, heads[title]), default=0)
+    lines = (_line(row, width) for row in sheets[title]())
+    chunks = iter(lambda: "".join(itertools.islice(lines, 10_000)), "")
+    tables = tables_in(chunks, Dialect(CELL_BREAK), options, {"format": source, "sheet": title})
     if others and options.sheet is None:
         tables[0].notes.append(f"These sheets are left out: {listing(others)}; see --sheet.")
     return tables
 
 
-def _data_sheet(heads: Mapping[str, list[Row]], wanted: str | None) -> tuple[str, list[str]]:
+def _data_sheet(heads: Mapping[str, list[Any]], wanted: str | None) -> tuple[str, list[str]]:
     """Return the sheet to read, and the others that have rows of numbers."""
     if wanted is not None:
         if (title := match(str(wanted), heads)) is None:
             raise unknown_name("sheet", wanted, heads)
         return title, []
     counts = {
-        title: [sum(kind(cell) is Kind.VALUE for cell in row) for row in rows]
+        title: [kinds(_line(row, 0).split(CELL_BREAK)).count("v") for row in rows]
         for title, rows in heads.items()
     }
     sizes = {title: sum(rows[:100]) for title, rows in counts.items()}

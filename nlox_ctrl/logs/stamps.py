@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -18,6 +17,7 @@ from nlox_ctrl.logs.zones import is_zone, named_offsets
 
 DAY = 86_400.0
 SPREADSHEET_EPOCH = -25_569 * DAY
+_GERMAN = {"mär": "mar", "mai": "may", "okt": "oct", "dez": "dec"}
 # One of these is a leap year, wherever the log needs it.
 _STAND_IN_YEARS = (2001, 2002, 2003, 2004)
 
@@ -47,10 +47,12 @@ class Stamps:
 
 def days(dates: Sequence[str], codes: np.ndarray, order: str) -> tuple[Array, bool]:
     """Return the start of each row's day, `dates[code]`, and whether the year had to be made up."""
-    seconds = np.array([day_start(date, order) for date in dates])[codes]
+    fields = [_fields(date) for date in dates]
+    seconds = _parsed(fields, order)[codes]
     if not np.isnan(seconds).all():
         return seconds, False
-    in_leap_year = np.array([day_start(date, order, 2004) for date in dates])[codes]
+    order = "mdy" if order == "ymd" else order
+    in_leap_year = _parsed([f"{text} 2004" for text in fields], order)[codes]
     known = np.flatnonzero(~np.isnan(in_leap_year))
     if not len(known):
         return seconds, False
@@ -58,46 +60,36 @@ def days(dates: Sequence[str], codes: np.ndarray, order: str) -> tuple[Array, bo
     years = np.cumsum(1 * (steps < -300 * DAY) - (steps > 300 * DAY))
     pairs, rows = np.unique(years * len(dates) + codes[known], return_inverse=True)
     for first in _STAND_IN_YEARS:
-        starts = [day_start(dates[p % len(dates)], order, first + p // len(dates)) for p in pairs]
+        starts = _parsed(
+            [f"{fields[p % len(dates)]} {first + p // len(dates)}" for p in pairs], order
+        )
         if not np.isnan(starts).any():
             break
-    seconds[known] = np.array(starts)[rows]
+    seconds[known] = starts[rows]
     return seconds, True
 
 
-def day_start(text: str, order: str, year: int | None = None) -> float:
-    """Return the start of a day in seconds. `order` counts only where the text leaves it open.
-
-    With `year`, the text must have none.
-    """
+def _fields(date: str) -> str:
+    """Return a date's numbers and its month's English name, with one space between them."""
     # Some loggers write the time as 10.30.00 or 103000, with no colon to cut at.
-    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3", text)
-    text = re.sub(r"(?<=[T_ ])(\d\d)(\d\d)(\d\d)Z?$", r"\1.\2.\3", text)
-    fields = re.findall(r"[0-9]+", text)
-    months = [
-        n for n, m in enumerate(MONTHS.split("|"), 1) if re.search(rf"(?<![a-z]){m}", text, re.I)
-    ]
-    if year is not None:
-        if len(fields) + len(months[:1]) != 2:
-            return math.nan
-        fields = [*fields, str(year)]
-        order = "mdy" if order == "ymd" else order
-    if months and len(fields) == 2:
-        year_first = len(fields[0]) == 4
-        fields, order = [fields[0], str(months[0]), fields[1]], "ymd" if year_first else "dmy"
-    if len(fields) not in (3, 5, 6):
-        return math.nan
-    parts = dict(zip("ymd" if len(fields[0]) == 4 else order, fields, strict=False))
-    year = int(parts["y"])
-    if len(parts["y"]) == 2:
-        year += 2000 if year < 70 else 1900
-    elif len(parts["y"]) != 4:
-        return math.nan
-    try:
-        numbers = [year, int(parts["m"]), int(parts["d"]), *map(int, fields[3:])]
-        return (datetime.datetime(*numbers) - datetime.datetime(1970, 1, 1)).total_seconds()  # type: ignore[arg-type]
-    except (ValueError, OverflowError):
-        return math.nan
+    date = re.sub(r"^(\d{4})(\d\d)(\d\d)(?!\d)", r"\1-\2-\3", date)
+    date = re.sub(r"(?<=[T_ ])(\d\d)(\d\d)(\d\d)Z?$", r"\1.\2.\3", date)
+    found = re.findall(rf"[0-9]+|(?<![a-z])(?:{MONTHS})", date.lower())
+    return " ".join(_GERMAN.get(field, field) for field in found)
+
+
+def _parsed(dates: Sequence[str], order: str) -> Array:
+    """Return each date's start in seconds. `order` counts only where the text leaves it open."""
+    forms = ["%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y"]
+    forms += [" ".join(f"%{part}" for part in order).replace("y", year) for year in "Yy"]
+    texts, seconds = pd.Series(dates, dtype=object), np.full(len(dates), np.nan)
+    counts = np.array([date.count(" ") + 1 for date in dates])
+    for count, clock in {3: "", 5: " %H %M", 6: " %H %M %S"}.items():
+        for form in forms:
+            if (todo := np.isnan(seconds) & (counts == count)).any():
+                found = pd.to_datetime(texts[todo], format=form + clock, errors="coerce")
+                seconds[todo] = since_1970(found)
+    return seconds
 
 
 def likeliest(readings: list[Stamps], dotted: bool) -> Stamps:
@@ -160,8 +152,10 @@ _DAYS_BY_COLON = re.compile(
 _SECONDS = {"d": DAY, "h": 3600.0, "m": 60.0, "s": 1.0}
 
 
-def to_stamps(column: pd.Series, order: str | None, zone: str | None = None) -> Stamps | None:
-    """Return a column as times, or None when it holds something else.
+def to_stamps(
+    column: pd.Series, order: str | None, zone: str | None = None, *, share: float = 0.5
+) -> Stamps | None:
+    """Return a column as times, or None unless more than this `share` of its cells are times.
 
     `zone` only tells what a name such as CST means.
     """
@@ -174,7 +168,7 @@ def to_stamps(column: pd.Series, order: str | None, zone: str | None = None) -> 
     present = column.dropna()
     sample = [plain(str(cell)) for cell in present.iloc[:: len(present) // 100 + 1].tolist()]
     sample = [text for text in sample if not is_missing(text)]
-    if 2 * sum(map(is_stamp, sample)) <= len(sample) and not _counts_days(sample):
+    if sum(map(is_stamp, sample)) <= share * len(sample) and not _counts_days(sample):
         return None
     texts = as_texts(column)
     if all(iso := [_ISO.fullmatch(text) for text in sample]):

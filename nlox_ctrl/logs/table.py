@@ -29,8 +29,10 @@ class Table:
         time: The time column, where the format tells which it is.
         stated: Whether that column is our own, made from a sample time among the file's details.
         number: Its place among the file's tables, counted from 1.
-        places: Where each column stands in a row of the file, which has `width` cells.
-        start: The file's first row of data, counted from 0.
+        places: Where each column stands in a row of the file.
+        twins: The places of time columns that belong to single signals, but are all the same.
+        start: The date from which its own time column counts.
+        step: The sample time that its settings state.
     """
 
     frame: pd.DataFrame
@@ -44,8 +46,9 @@ class Table:
     number: int = 1
     label: str = ""
     places: dict[str, int] = field(default_factory=dict)
-    width: int = 0
-    start: int = 0
+    twins: list[int] = field(default_factory=list)
+    step: float | None = None
+    start: pd.Timestamp | None = None
 
 
 @dataclass(frozen=True)

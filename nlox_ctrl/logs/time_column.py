@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.logs.layout import seconds_in
+from nlox_ctrl.logs.headers import seconds_in
 from nlox_ctrl.logs.log import Clock
 from nlox_ctrl.logs.names import TIME_NAME, match
 from nlox_ctrl.logs.options import DATE_ORDERS, as_list
@@ -30,6 +30,7 @@ _COUNTS_DAYS = re.compile(
     r"day[ _]?fraction|fraction of|(decimal|fractional)[ _]?day", re.IGNORECASE
 )
 _SINCE = re.compile(r"(\w*).*? since (?:midnight (?:on |of )?)?(.*?)\)?", re.IGNORECASE)
+_PARTIAL = re.compile("step|cycle|phase|segment|lap", re.IGNORECASE)
 _SAMPLING = re.compile("sampl|taken|drawn|collect", re.IGNORECASE)
 
 
@@ -41,38 +42,89 @@ def find_clock(
     order: str | None = None,
 ) -> tuple[Clock, Array] | None:
     """Return the time column and its times: the `wanted` one if it is there, or the evident one."""
+
+    def read(name: str) -> tuple[Clock, Array]:
+        if name in stamps:
+            return from_stamps(name, stamps)
+        clock = _counting(name, numbers[name], units.get(name, ""), order)
+        return clock, times_of(clock, numbers[name])
+
     named = [match(name, [*stamps, *numbers]) for name in [wanted or "", *as_list(wanted)] if name]
-    name = next(filter(None, named), None) or _evident(stamps, numbers, units)
-    if name is None:
-        return None
-    if name in stamps:
-        return _from_stamps(name, stamps, chosen=any(named))
-    return _from_numbers(name, numbers[name], units.get(name, ""), order)
+    if name := next(filter(None, named), None):
+        return read(name)
+    known = {n: v for n, v in numbers.items() if _may_be_clock(n, units.get(n, ""), v)}
+    # A date and a time of day are one clock, which goes by the name of the second.
+    whole = [name for name in stamps if not (stamps[name].dated and _partner_of(name, stamps))]
+    known = {name: stamps[name].seconds for name in whole} | known
+    clocks = [read(name) for name, values in known.items() if not np.isnan(values).all()]
+    clocks = [(clock, times) for clock, times in clocks if not np.isnan(times).all()]
+    if best := _best(clocks):
+        clock, times = best
+        # Other times of day that are only part of a clock need no mention.
+        if others := [
+            c.name for c, _ in clocks if c.name in stamps and c.name not in clock.columns
+        ]:
+            told = f"The time is taken from {clock.name!r}, not {', '.join(map(repr, others))}"
+            clock = replace(clock, note=f"{clock.note} {told}; see --time.".strip())
+        return clock, times
+    name = _by_values(numbers, units)
+    return None if name is None else read(name)
 
 
-def _known(values: Array) -> int:
-    return int(np.count_nonzero(~np.isnan(values)))
+def _best(clocks: Sequence[tuple[Clock, Array]]) -> tuple[Clock, Array] | None:
+    """Prefer the clock that never goes back, and then the finest; and of equals, one with dates."""
+    distinct = [len(np.unique(times[:10_000])) if len(clocks) > 1 else 1 for _, times in clocks]
+
+    def merit(k: int) -> tuple[float, ...]:
+        clock, times = clocks[k]
+        known = times[~np.isnan(times)]
+        # Dates go back when the clocks change or rows are unsorted, and are right all the same.
+        steady = clock.dated or not (np.diff(known) < 0).any()
+        return (
+            known.max() > known.min() or len(times) == 1,
+            round(len(known) / len(times), 1),
+            bool(_SAMPLING.search(clock.name)) and clock.written,
+            steady,
+            3 * distinct[k] > 2 * max(distinct),
+            clock.written,
+            not _PARTIAL.search(clock.name),
+            clock.stamped,
+            bool(TIME_NAME.fullmatch(clock.name)),
+        )
+
+    best = max(range(len(clocks)), key=merit, default=None)
+    return clocks[best] if best is not None and merit(best)[0] else None
 
 
-def _evident(
-    stamps: Mapping[str, Stamps], numbers: Mapping[str, Array], units: Mapping[str, str]
-) -> str | None:
-    def merit(name: str, values: Array) -> tuple[float, ...]:
-        moves = np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf)
-        fullness = round(_known(values) / len(values), 1)
-        return moves, fullness, name in stamps, bool(_SAMPLING.search(name))
+def _may_be_clock(name: str, unit: str, values: Array) -> bool:
+    """Tell a time from a temperature `t`, and from a signal such as `Residence time`."""
+    is_named = TIME_NAME.fullmatch(name)
+    if not (is_named or re.search("time|zeit", name, re.IGNORECASE)):
+        return False
+    if is_named and not re.match(r"(t|ts|tout)(?![a-z])", name):
+        return True
+    if unit and seconds_in(unit) is None:
+        return False
+    steps = np.diff(values[~np.isnan(values)])
+    if not is_named:
+        counts = seconds_in(unit or _last_word(name)) or _is_unix_time(name, {}, values)
+        return bool(counts and len(steps) > 1 and (steps >= 0).all() and np.mean(steps > 0) > 0.5)
+    rising = np.count_nonzero(steps > 0) >= 0.9 * np.count_nonzero(steps)
+    distinct = np.unique(values)
+    return bool(rising) or (len(distinct) > 0.8 * len(values) and _climbs_steadily(distinct))
 
-    candidates = {name: column.seconds for name, column in stamps.items()}
-    for name, values in numbers.items():
-        if TIME_NAME.fullmatch(name) and _is_clock(name, units.get(name, ""), values):
-            candidates[name] = values
-    merits = {name: merit(name, values) for name, values in candidates.items() if _known(values)}
-    best = max(merits, key=merits.__getitem__, default=None)
-    if best and (merits[best][0] or len(candidates[best]) == 1):
-        return best
+
+def _last_word(name: str) -> str:
+    return re.split(r"[ _/]", name)[-1]
+
+
+def _by_values(numbers: Mapping[str, Array], units: Mapping[str, str]) -> str | None:
+    """Return a likely column that climbs steadily."""
     likely = [name for name in numbers if re.search("time|zeit", name, re.IGNORECASE)]
-    if len(numbers) > 1 and all(re.fullmatch(r"column\d+", name) for name in numbers):
-        likely = list(numbers)[:1]
+    first = list(numbers)[: len(numbers) > 1]
+    if all(re.fullmatch(r"column\d+", name) for name in numbers):
+        likely = first
+    likely += [name for name in first if seconds_in(units.get(name, ""))]
     steady = next((name for name in likely if _climbs_steadily(numbers[name])), None)
     unix = (name for name in list(numbers)[:2] if _is_unix_time(name, units, numbers[name]))
     return steady or (next(unix, None) if len(numbers) > 1 else None)
@@ -97,19 +149,7 @@ def _climbs_steadily(values: Array) -> bool:
     return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.2) > 0.8)
 
 
-def _is_clock(name: str, unit: str, values: Array) -> bool:
-    """Tell a time from a temperature `t`, which has another unit or goes up and down."""
-    if not re.match(r"(t|ts|tout)(?![a-z])", name):
-        return True
-    if unit and seconds_in(unit) is None:
-        return False
-    steps = np.diff(values[~np.isnan(values)])
-    rising = np.count_nonzero(steps > 0) >= 0.9 * np.count_nonzero(steps)
-    distinct = np.unique(values)
-    return bool(rising) or (len(distinct) > 0.8 * len(values) and _climbs_steadily(distinct))
-
-
-def partner_of(name: str, stamps: Mapping[str, Stamps]) -> str | None:
+def _partner_of(name: str, stamps: Mapping[str, Stamps]) -> str | None:
     """Return the column that makes one stamp with this: one has days, the other times of day."""
     for partner, other in stamps.items():
         days, hours = (stamps[name], other) if stamps[name].dated else (other, stamps[name])
@@ -119,24 +159,17 @@ def partner_of(name: str, stamps: Mapping[str, Stamps]) -> str | None:
     return None
 
 
-def _from_stamps(name: str, stamps: Mapping[str, Stamps], *, chosen: bool) -> tuple[Clock, Array]:
-    column, others = stamps[name], {n: s for n, s in stamps.items() if n != name}
-    if partner := partner_of(name, stamps):
-        other = others.pop(partner)
-        days, hours = (column, other) if column.dated else (other, column)
+def from_stamps(name: str, stamps: Mapping[str, Stamps]) -> tuple[Clock, Array]:
+    """Read a column of dates or times, with another that has the rest of each stamp."""
+    column, partner = stamps[name], _partner_of(name, stamps)
+    if partner:
+        days, hours = (column, stamps[partner]) if column.dated else (stamps[partner], column)
         # 24:00:00 ends the day that its date names.
         within = hours.seconds % DAY
         within[(within == 0) & (hours.seconds > 0) & (hours.longest == DAY)] = DAY
         rival = days.other and replace(days.other, seconds=days.other.seconds + within)
         column = replace(days, seconds=days.seconds + within, other=rival)
-    else:
-        # Dates alone are too coarse beside an elapsed time.
-        elapsed = next((n for n, other in others.items() if other.longest > DAY), None)
-        if elapsed and not chosen and column.dated and not np.nansum(column.seconds % DAY):
-            return _from_stamps(elapsed, stamps, chosen=False)
-    note, ambiguity, steps_ambiguous = column.note, "", False
-    if others and not chosen:
-        note += f" The time is taken from {name!r}, not {', '.join(map(repr, others))}; see --time."
+    ambiguity, steps_ambiguous = "", False
     if column.other is not None:
         orders = column.order, column.other.order
         ambiguity = (
@@ -146,8 +179,9 @@ def _from_stamps(name: str, stamps: Mapping[str, Stamps], *, chosen: bool) -> tu
         shifts = column.seconds - column.other.seconds
         steps_ambiguous = bool(np.nanmax(shifts) - np.nanmin(shifts) > 1)
     clock = Clock(name, "s", dated=column.dated, written=column.dated, zoned=column.zoned)
-    clock = replace(clock, note=note.strip(), ambiguity=ambiguity, steps_ambiguous=steps_ambiguous)
+    clock = replace(clock, note=column.note, ambiguity=ambiguity, steps_ambiguous=steps_ambiguous)
     clock = replace(clock, zone=column.zone, yearless=column.yearless)
+    clock = replace(clock, stamped=True, partner=partner or "")
     if column.offsets is not None:
         known = ~np.isnan(column.seconds)
         utc, shifts = column.seconds[known], column.offsets[known]
@@ -157,55 +191,60 @@ def _from_stamps(name: str, stamps: Mapping[str, Stamps], *, chosen: bool) -> tu
     return clock, column.seconds
 
 
-def _from_numbers(name: str, values: Array, unit: str, order: str | None) -> tuple[Clock, Array]:
+def times_of(clock: Clock, values: Array) -> Array:
+    """Return the times that a column of numbers counts."""
+    if clock.written:
+        texts = pd.Series(values).map("{:.0f}".format)
+        return since_1970(pd.to_datetime(texts, format="%Y%m%d%H%M%S", errors="coerce"))
+    if clock.scale != DAY or clock.digits is None:
+        return (
+            values if (clock.scale, clock.offset) == (1, 0) else values * clock.scale + clock.offset
+        )
+    seconds = (values * DAY).round(clock.digits)
+    return np.round(past_midnight(seconds) + clock.offset, clock.digits)
+
+
+def _counting(name: str, values: Array, unit: str, order: str | None) -> Clock:
+    """Return what a column of numbers counts, and from when."""
     known = values[~np.isnan(values)]
     if not len(known):
         raise NloxError(f"Its time column {name!r} is empty. Choose another with --time.")
     typical = np.median(known[:: len(known) // 1000 + 1])
-    if counted := _counted_from(name, values, order):
+    if counted := _counted_from(name, known, order):
         return counted
-    scale = seconds_in(unit or re.split(r"[ _/]", name)[-1])
+    scale = seconds_in(unit or _last_word(name))
     if scale is None and 1.97e13 < typical < 2.1e13:
-        texts = pd.Series(values).map("{:.0f}".format)
-        times = pd.to_datetime(texts, format="%Y%m%d%H%M%S", errors="coerce")
-        return Clock(name, "s", dated=True, written=True), since_1970(times)
+        return Clock(name, "s", dated=True, written=True)
     # As Unix time, these would lie after the year 2060.
     if scale in (None, 1.0) and 2.9e9 < typical < 4.4e9:
         note = f"{name!r} is read as LabVIEW's time, which counts seconds from 1904."
-        clock = Clock(name, "s", 1.0, _LABVIEW_EPOCH, dated=True, zoned=True, note=note)
-        return clock, values + _LABVIEW_EPOCH
+        return Clock(name, "s", 1.0, _LABVIEW_EPOCH, dated=True, zoned=True, note=note)
     for factor in [scale] if scale else [1.0, 1e-3, 1e-6, 1e-9]:
         if 9e8 < typical * factor < 4e9:
             note = "" if factor == 1 else f"{name!r} is read as Unix time in units of {factor:g} s."
-            return Clock(name, "s", factor, dated=True, zoned=True, note=note), values * factor
+            return Clock(name, "s", factor, dated=True, zoned=True, note=note)
     for epoch, kind in {SPREADSHEET_EPOCH: "spreadsheet", _MATLAB_EPOCH: "MATLAB's"}.items():
         days = typical + (epoch - SPREADSHEET_EPOCH) / DAY
         if scale is None and 30_000 < days < 70_000 and _steps_like_days(name, known):
             note = f"{name!r} is read as {kind} dates, which count days."
-            clock = Clock(name, "s", DAY, epoch, dated=True, note=note)
-            return clock, np.round(values * DAY + epoch, 3)
-    if scale in (None, 1.0):
-        return Clock(name, "s" if scale else ""), values
-    return Clock(name, "s", scale), values * scale
+            return Clock(name, "s", DAY, epoch, dated=True, note=note, digits=3)
+    return Clock(name, "s" if scale else "", scale or 1.0)
 
 
-def _counted_from(name: str, values: Array, order: str | None) -> tuple[Clock, Array] | None:
+def _counted_from(name: str, values: Array, order: str | None) -> Clock | None:
     """Read a column such as `Day fraction`, or `hours since 2024-03-14`."""
     since = _SINCE.fullmatch(name)
     scale = DAY if _COUNTS_DAYS.match(name) else since and seconds_in(since[1])
     if not scale:
         return None
-    seconds = values * scale
-    if scale == DAY:
-        # Eight decimals of a day are good to a millisecond; six, to a tenth of a second.
-        off = {digits: np.nanmax(np.abs(seconds - seconds.round(digits))) for digits in (0, 1, 2)}
-        digits = next((d for d, error in off.items() if error < 0.05 / 10**d), 3)
-        seconds = past_midnight(seconds.round(digits))
+    # Eight decimals of a day are good to a millisecond; six, to a tenth of a second.
+    off = {d: np.abs(values * scale - (values * scale).round(d)).max() for d in (0, 1, 2)}
+    digits = next((d for d, error in off.items() if error < 0.05 / 10**d), 3)
     start = to_stamps(pd.Series([since[2]]), order) if since else None
     if start is None or not start.dated or np.isnan(start.seconds[0]):
-        return Clock(name, "s", scale), seconds
-    clock, (origin,) = _from_stamps(name, {name: start}, chosen=True)
-    return replace(clock, scale=scale, offset=origin, written=False), seconds + origin
+        return Clock(name, "s", scale, digits=digits)
+    clock, (origin,) = from_stamps(name, {name: start})
+    return replace(clock, scale=scale, offset=origin, written=False, stamped=False, digits=digits)
 
 
 def _steps_like_days(name: str, values: Array) -> bool:

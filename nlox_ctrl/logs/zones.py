@@ -98,21 +98,21 @@ def _moment(seconds: float) -> datetime.datetime:
     return _EPOCH + datetime.timedelta(seconds=min(max(seconds, -6e10), 2.5e11))
 
 
-def offsets_of(local: Array, name: str, *, strict: bool = True) -> tuple[Array, Array]:
-    """Return each local time's offset from UTC twice: the two differ in an hour that repeats."""
-    zone = time_zone(name)
-    codes, quarters = pd.factorize(np.floor(local / _QUARTER))
-    moments = [_moment(quarter * _QUARTER) for quarter in quarters.tolist()]
-    first, second = (
-        np.array([*(_offset(zone, m.replace(fold=fold)) for m in moments), np.nan])[codes]
-        for fold in (0, 1)
-    )
-    if strict and (skipped := local[first < second]).size:
-        raise NloxError(
-            f"It has the time {_moment(skipped[0])}, which the clocks skip in {name}. If the "
-            "logger keeps one time all year, give --timezone its offset, such as +01:00."
-        )
-    return first, second
+def both_passes(local: Array, name: str | None) -> tuple[Array, Array]:
+    """Return local times in UTC twice: the two differ in an hour that repeats.
+
+    A time that the clocks skip is NaN. With no zone, the times stay as they are.
+    """
+    if not name:
+        return local, local
+    codes, quarters = pd.factorize(np.floor(local / _QUARTER) * _QUARTER)
+    moments = pd.DatetimeIndex(quarters.clip(-9e9, 9e9).astype("datetime64[s]"))
+    passes = []
+    for summer in (True, False):
+        zoned = moments.tz_localize(time_zone(name), np.full(len(moments), summer), "NaT")
+        shifts = (moments - zoned.tz_convert(None)).total_seconds()
+        passes.append(local - np.append(shifts, np.nan)[codes])
+    return np.minimum(*passes), np.maximum(*passes)
 
 
 def to_utc(
@@ -122,8 +122,15 @@ def to_utc(
 
     The hour that occurs twice is settled by the order of the rows, within each of the `groups`.
     """
-    first, second = offsets_of(local, name, strict=strict)
-    twice, unsure = np.flatnonzero(first > second), 0
+    first, second = both_passes(local, name)
+    if (skipped := np.isnan(first) & ~np.isnan(local)).any():
+        if strict:
+            raise NloxError(
+                f"It has the time {_moment(local[skipped][0])}, which the clocks skip in {name}. "
+                "If the logger keeps one time all year, give --timezone its offset, such as +01:00."
+            )
+        first[skipped] = both_passes(local[skipped] + HOUR, name)[0]
+    twice, unsure = np.flatnonzero(first < second), 0
     descending = np.count_nonzero(np.diff(local) < 0) > np.count_nonzero(np.diff(local) > 0)
     twice = twice[::-1] if descending else twice
     keys = [
@@ -136,11 +143,7 @@ def to_utc(
         later = later if later.any() else pd.Series(local[rows]).duplicated().to_numpy()
         first[rows[later]] = second[rows[later]]
         unsure += 0 if later.any() else len(rows)
-    return local - first, unsure
-
-
-def _offset(zone: datetime.tzinfo, moment: datetime.datetime) -> float:
-    return (zone.utcoffset(moment) or datetime.timedelta()).total_seconds()
+    return first, unsure
 
 
 def clock_changes(local: Array) -> np.ndarray:

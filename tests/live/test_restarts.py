@@ -261,3 +261,18 @@ def test_a_timer_that_restarts_is_told_from_rows_that_are_sent_again(bench):
     bench.in_pieces("".join(lines[:101] + lines[3:101] + lines[101:]).encode(), [0.3, 0.6])
     bench.check(lines)
     assert len(pd.read_csv(bench.out)) == len(times)
+
+
+def test_a_log_that_its_logger_holds_for_a_moment_is_read_after_that(bench, monkeypatch):
+    bench.append([HEADER, *ROWS])
+    refusals, real = [PermissionError(13, "Permission denied")] * 3, Path.open
+
+    def as_on_windows(path, *arguments, **keywords):
+        if path == bench.log and refusals:
+            raise refusals.pop()
+        return real(path, *arguments, **keywords)
+
+    monkeypatch.setattr(Path, "open", as_on_windows)
+    bench.resume()
+    assert not refusals
+    bench.check([HEADER, *ROWS])

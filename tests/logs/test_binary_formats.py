@@ -189,7 +189,8 @@ def test_tdms(tmp_path):
     ("library", "start"),
     [
         ("xlrd", b"\xd0\xcf\x11\xe0"),
-        ("matio", b"MATLAB 7.3"),
+        ("h5py", b"MATLAB 7.3"),
+        ("h5py", b"\x89HDF"),
         ("asammdf", b"MDF     4.10"),
         ("nptdms", b"TDSm"),
     ],

@@ -285,11 +285,10 @@ def test_a_stated_sample_time_gives_way_to_a_time_column(read):
 
 
 @pytest.mark.parametrize("line", ["A line of words", "gain{k}      1.5      2.5"])
-def test_a_header_past_the_limit_is_named_as_the_cause(read, line):
+def test_a_header_may_stand_far_down(read, line):
     text = "\n".join([*(line.format(k=k) for k in range(600)), NAMES, *body(50)])
-    with pytest.raises(nc.NloxError, match=r"limit of 500 rows.*--header"):
-        read(text)
-    assert len(read(text, header=601)) == 50
+    for log in (read(text), read(text, header=601)):
+        assert_allclose(log["temp"], 20 + np.arange(50) / 4)
 
 
 def test_an_empty_row_is_no_header(read):

@@ -205,7 +205,6 @@ def test_numbered_tags_need_the_flag(read):
         (bytes(range(256)) * 4, "not a table"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "old or a protected Excel"),
         (b"PK\x03\x04 cut short", "cannot be read"),
-        (b't,a\n0,1\n1,"2\n2,3\n', "cannot be read"),
     ],
 )
 def test_files_that_are_no_logs(read, content, message):

@@ -1,0 +1,331 @@
+"""Cuts lines of text into blocks of rows that agree in their fields, as the lines come.
+
+A line's shape is its number of cells, and where its first cell and its first number stand. Shapes
+are found for a whole chunk at once. A line whose shape the current block knows belongs to it, and
+only the other lines are looked at one by one. No decision depends on where a chunk ends, so a file
+and a stream are cut alike.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nlox_ctrl.logs.cells import FAULT_WORD, SWITCH_WORDS, Row, kinds, starts_with_word, width_of
+from nlox_ctrl.logs.headers import header_among, uncommented
+from nlox_ctrl.logs.names import TIME_NAME, names_time
+from nlox_ctrl.logs.options import check_size
+from nlox_ctrl.logs.text import Dialect, split
+
+_TOTAL = re.compile(
+    r"(grand )?(totals?|sum|summe|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|count"
+    r"|std\.? ?(dev\.?)?|stdev|standard deviation)( values?)?:?|#.*",
+    re.IGNORECASE,
+)
+_MOST_ABOVE, _MOST_KEYS, _MOST_LINES_A_ROW = 200, 1_000, 10
+_BLANK = -1
+
+
+@dataclass(eq=False)
+class Block:
+    """Rows that agree in their fields. Lines are counted from 0.
+
+    Attributes:
+        above: The rows before its first. `header` says which of them has the `names`.
+        start: The line of its first row, and `end` the line after its last.
+        kinds: For each column, v if it has held a value, and w if only words.
+        shortest: The fewest cells in a row, and `longest` the most.
+        keys: The different words with which its rows start.
+        lines: The text of its rows, and `remarks` those of words among them. Whoever reads them
+            takes them away.
+    """
+
+    above: list[list[str]]
+    header: int | None
+    names: list[str]
+    start: int
+    kinds: str
+    shortest: int
+    longest: int = 0
+    end: int = 0
+    count: int = 0
+    shapes: list[int] = field(default_factory=list)
+    keys: list[str] = field(default_factory=list)
+    lines: list[bytes] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def header_line(self) -> int | None:
+        return None if self.header is None else self.start - len(self.above) + self.header
+
+    @property
+    def keyed(self) -> bool:
+        """Whether its rows each start with a word of their own, as settings and totals do."""
+        return len(self.keys) > 0.8 * self.count
+
+    def agrees(self, row: Row, *, apart: bool, blanks: bool) -> bool:
+        """Tell whether a row with values is one of its own. Other lines may set it `apart`."""
+        own, lead = kinds(row), len(self.kinds) - len(self.kinds.lstrip())
+        if "v" in own[max(len(self.kinds), len(self.names)) :]:
+            return False
+        # Without names, or between blanks, nothing shows which cell a short row lacks.
+        if (blanks or apart or not self.names) and len(row) < min(
+            self.shortest, len(self.kinds.rstrip())
+        ):
+            return False
+        pairs = [a + b for a, b in zip(self.kinds, own, strict=False)]
+        same, clashes = pairs.count("vv"), pairs.count("vw") + pairs.count("wv")
+        if starts_with_word(row):
+            key = next(filter(None, row))
+            if self.keys and self.kinds[lead] == "w":
+                return same > clashes or not clashes
+            named = _TOTAL.fullmatch(key) or TIME_NAME.fullmatch(key) or key in self.names
+            return not (apart or named) and same >= clashes
+        if self.keyed and "wv" in pairs[lead : lead + 1]:
+            # One row with a word is a sample, unless the word stands for a time, as `Min` does.
+            lone = self.count == 1 and not apart and len(row) == self.shortest
+            return lone and bool(self.names) and not names_time(self.names[:1]) and same >= clashes
+        if self.keyed and apart:
+            return False
+        return same > clashes or not clashes or bool(self.names and len(row) >= self.shortest)
+
+    def is_followed_by(self, names: Row, above: list[list[str]]) -> bool:
+        """Tell new names from a remark among its rows."""
+        titled = any(sum(map(bool, row)) < 2 for row in above)
+        if self.keyed or names[:1] == self.names[:1] != [""]:
+            return True
+        if width_of(names) > max(self.longest, len(self.names)):
+            # Names for columns that are still empty, or else a sentence that blanks have split.
+            return titled and names_time(names[:1])
+        if set(filter(None, names)) & set(self.names) or TIME_NAME.fullmatch(names[0]):
+            return True
+        if width_of(names) < max(len(self.kinds.rstrip()), 2) and self.count > 2:
+            return False
+        return not names_time(self.names) or (titled and (len(names) > 2 or names_time(names)))
+
+
+@dataclass
+class Scanner:
+    """Sorts lines into blocks. Two stay open, so that a table goes on after a stray row.
+
+    Attributes:
+        header: The user's choice of the line with the names, from 1; or 0 for none.
+        above: The latest rows, back to those of a table.
+        rest: Lines that only the next can explain.
+        repeat: The lines of the table's header, which need no second look when they come again.
+    """
+
+    dialect: Dialect
+    header: int | None = None
+    table: Block | None = None
+    aside: Block | None = None
+    line: int = 0
+    above: list[list[str]] = field(default_factory=list)
+    rest: str = ""
+    repeat: str = ""
+
+    def begin(self) -> None:
+        """Say that another file starts, which may go on with the table or have its own header."""
+        self.rest, self.header = "", self.header and None
+        self._pass([""])
+
+    def feed(self, text: str, *, final: bool) -> list[Block]:
+        """Take whole lines, and return the blocks that got rows. The `final` line needs no end."""
+        text, self.rest = self.rest + self.dialect.plain(text), ""
+        unended = bool(text) and not text.endswith("\n")
+        data = text.encode(errors="replace") + b"\n" * unended
+        ends, shapes = _shapes(data, self.dialect.separator)
+        edges = np.append(np.flatnonzero(np.diff(shapes)) + 1, len(shapes))
+        starts, grown, k = np.append(0, ends), dict[Block, None](), 0
+        while k < len(shapes):
+            table, at, shape = self.table, int(starts[k]), int(shapes[k])
+            if table and table.end == self.line and shape in table.shapes:
+                stop = int(edges[edges.searchsorted(k, "right")])
+                self._extend(table, data[at : starts[stop]], stop - k)
+                grown[table], self.above, k = None, [], stop
+                if self.repeat and data.startswith(self.repeat.encode(), starts[k]):
+                    after = k + self.repeat.count("\n")
+                    if after < len(shapes) and shapes[after] in table.shapes:
+                        table.end = self.line = self.line + after - k
+                        k = after
+                continue
+            ahead = data[at : starts[min(k + _MOST_LINES_A_ROW, len(shapes))]].decode()
+            lines = ahead.split("\n")[:-1]
+            used = self._next(lines, shape, grown, final, unended and k + 1 == len(shapes))
+            if not used:
+                self.rest = data[at:].decode()
+                break
+            k += used
+        return sorted(grown, key=lambda block: block.start)
+
+    def _next(
+        self, lines: list[str], shape: int, grown: dict[Block, None], final: bool, unended: bool
+    ) -> int:
+        """Place the row that starts these lines. Return how many it takes, or 0 to wait."""
+        text, used = _whole_row(lines, self.dialect.separator)
+        if not used and not final and len(lines) < _MOST_LINES_A_ROW:
+            return 0
+        row, table = split(text, self.dialect.separator), self.table
+        check_size("It", len(row), "columns")
+        if self.line < (self.header or 0) or "v" not in kinds(row):
+            if table and table.end == self.line and text.strip() and _is_gap(row):
+                self._take(table, row, text, _BLANK, grown)
+            else:
+                self._pass(row)
+            return used or 1
+        block = next(filter(lambda block: self._goes_on(block, row), self.open), None)
+        # A row that is shorter than all before it is torn, unless the table goes on after it.
+        if block and not block.keyed and len(row) < block.shortest - (not unended):
+            if not lines[used or 1 :] and not final:
+                return 0
+            after = split("".join(lines[used or 1 :][:1]), self.dialect.separator)
+            block = block if "v" in kinds(after) else None
+        self._take(block or self._new(row), row, text, shape if used == 1 else _BLANK, grown)
+        return used or 1
+
+    @property
+    def open(self) -> list[Block]:
+        return [block for block in (self.table, self.aside) if block]
+
+    def _since(self, block: Block | None) -> list[list[str]]:
+        """Return the rows after a block's last."""
+        return self.above[max(len(self.above) - self.line + (block.end if block else 0), 0) :]
+
+    def _goes_on(self, block: Block, row: Row) -> bool:
+        between = self._since(block)
+        if not block.agrees(row, apart=bool(between), blanks=self.dialect.separator == " "):
+            return False
+        header = None if self.header == 0 else header_among(between, row)
+        if header is not None and block.is_followed_by(uncommented(between[header], row), between):
+            return False
+        words = [r for r in between if "w" in kinds(r) and "v" not in kinds(r)]
+        block.remarks += [" ".join(row).strip()[:40] for row in words]
+        return True
+
+    def _new(self, row: Row) -> Block:
+        """Start a block. Settings may lie between a table's names and its rows."""
+        above, table = self.above, self.table
+        latest = max(self.open, key=lambda block: block.end, default=None)
+        own = self._since(latest) if starts_with_word(row) else above
+        header = None if self.header == 0 else header_among(own, row)
+        header = None if header is None else header + len(above) - len(own)
+        if self.header and 0 < self.line - self.header + 1 <= len(above):
+            header = len(above) - (self.line - self.header + 1)
+        names = [] if header is None else uncommented(above[header], row)
+        if table and names == table.names and header is not None and not table.keyed:
+            # They name a row already. It was a torn one only if they fit this row better.
+            taken = self.line - len(above) + header < table.start
+            if taken and not table.shortest < len(names) == len(row):
+                header, names = None, []
+        # Rows of gaps right below the names are samples that were missed.
+        gaps = 0
+        while header is not None and len(above) - gaps - 1 > header and _is_gap(above[~gaps]):
+            gaps += 1
+        kept = above[: len(above) - gaps]
+        block = Block(kept, header, names, self.line - gaps, kinds(row), len(row))
+        missed = [self.dialect.separator.join(gap) for gap in above[len(kept) :] if any(gap)]
+        block.lines, block.count = [f"{line}\n".encode() for line in missed], len(missed)
+        block.longest = max(map(len, [row, *above[len(kept) :]]))
+        self.aside = block
+        return block
+
+    def _take(
+        self, block: Block, row: Row, text: str, shape: int, grown: dict[Block, None]
+    ) -> None:
+        own, worded = kinds(row), starts_with_word(row)
+        padded = block.kinds.ljust(len(own.rstrip()))
+        block.kinds = "".join(
+            "v" if "v" in pair else "w" if "w" in pair else " "
+            for pair in zip(padded, own.ljust(len(padded)), strict=False)
+        )
+        block.longest = max(block.longest, len(row))
+        block.shortest = min(block.shortest, len(row)) if "v" in own else block.shortest
+        labelled = block.kinds.lstrip().startswith("w")
+        key = next(filter(None, row), "")
+        if worded and labelled and len(block.keys) < _MOST_KEYS and key not in block.keys:
+            block.keys.append(key)
+        self._extend(block, f"{text}\n".encode(), 1)
+        grown[block] = None
+        self.above = [*self.above[-_MOST_ABOVE:], list(row)]
+        if block.keyed:
+            return
+        self.above = self.above if block.count < 2 else []
+        # A row that starts otherwise than the others may be a total the next time.
+        plain = labelled or own.lstrip().startswith("v")
+        if shape != _BLANK and plain and shape not in block.shapes:
+            block.shapes.append(shape)
+        table = self.table
+        if block is not table and (not table or block.names or block.count > table.count):
+            self.table, self.aside = block, table
+            lead = [] if block.header is None else block.above[block.header :]
+            self.repeat = "".join(f"{self.dialect.separator.join(row)}\n" for row in lead)
+
+    def _extend(self, block: Block, lines: bytes, count: int) -> None:
+        block.lines.append(lines)
+        block.count += count
+        block.end = self.line = self.line + count
+
+    def _pass(self, row: list[str]) -> None:
+        self.above, self.line = [*self.above[-_MOST_ABOVE:], row], self.line + 1
+
+
+def _is_gap(row: Row) -> bool:
+    """Tell whether a row with no value is a sample all the same, as `Bad,Bad` or `OVER,OVER` is."""
+    words = [cell for cell, kind in zip(row, kinds(row), strict=True) if kind == "w"]
+    if all(word.lower() in SWITCH_WORDS for word in words):
+        return "v" not in kinds(row)
+    return len(words) > 1 and all(map(FAULT_WORD.search, words))
+
+
+def _whole_row(lines: list[str], separator: str) -> tuple[str, int]:
+    """Join the lines that a quoted cell spans, and count them; 0 if its quote is never closed."""
+    mark, text = re.escape(separator), lines[0]
+    unclosed = rf'(?:(?: *"(?:[^"]|"")*"|(?! *")[^{mark}]*){mark})* *"(?:[^"]|"")*'
+    for count, line in enumerate([*lines[1:], ""], start=1):
+        if not text.count('"') % 2 or not re.fullmatch(unclosed, text):
+            return text, count
+        text = f"{text} {line}"
+    return lines[0].replace('"', ""), 0
+
+
+_STARTS_NUMBER = np.isin(np.arange(256), list(b"0123456789+-."))
+_SKIPPED = np.isin(np.arange(256), list(b' "'))
+
+
+def _shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each line ends, and a number for its shape, which is _BLANK if it has none."""
+    text = np.frombuffer(data, np.uint8)
+    ends = np.flatnonzero(text == ord("\n")) + 1
+    starts = np.append(0, ends)[:-1]
+    if separator == " ":
+        blank = (text == ord(" ")) | (text == ord("\t"))
+        marks = np.flatnonzero(blank[:-1] & ~blank[1:] & (text[1:] != ord("\n")))
+    else:
+        marks = np.flatnonzero(text == ord(separator))
+    unclosed = np.zeros(len(ends), bool)
+    if b'"' in data:
+        quotes = np.flatnonzero(text == ord('"'))
+        before = quotes.searchsorted(starts)
+        unclosed = (quotes.searchsorted(ends) - before) % 2 == 1
+        inside = quotes.searchsorted(marks, "right") - before[ends.searchsorted(marks, "right")]
+        marks = marks[inside % 2 == 0]
+    first, counts = marks.searchsorted(starts), np.diff(marks.searchsorted(np.append(0, ends)))
+    # Walk along the cells of all lines at once, until each has come to a number.
+    lines, at = np.arange(len(ends)), starts
+    if separator == " ":
+        indented = blank[starts] & (counts > 0)
+        at = np.where(indented, np.append(marks, 0)[first] + 1, starts)
+        first, counts = first + indented, counts - indented
+    filled, numeric = np.full((2, len(ends)), -1)
+    for cell in range(32):
+        while (skipped := _SKIPPED[text[at]]).any():
+            at = at + skipped
+        found, empty = _STARTS_NUMBER[text[at]], np.isin(text[at], (ord(separator), ord("\n")))
+        filled[lines[~empty & (filled[lines] < 0)]] = cell
+        numeric[lines[found]] = cell
+        if not len(lines := lines[~found & (counts[lines] > cell)]):
+            break
+        at = marks[first[lines] + cell] + 1
+    return ends, np.where(unclosed | (numeric < 0), _BLANK, (counts * 32 + filled) * 32 + numeric)

@@ -1,0 +1,180 @@
+"""From bytes to lines of cells: the encoding, and the dialect in which the lines are written."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import chardet
+
+from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.logs.cells import Row, kinds, starts_with_word
+from nlox_ctrl.logs.options import SEPARATORS
+
+# With Big5, or with Korean as cp949, among them, a Western "°C" and "µS" pass for Asian words.
+_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252 cp1251 cp1253 cp932 gb18030"
+_SAMPLE = 80
+# A spreadsheet that took a whole row for one cell saves it so, perhaps with empty cells after it.
+_QUOTED_ROW = re.compile(r'^"((?:[^"\n]|"")*)"[,;\t]*$', re.MULTILINE)
+_PAIR = re.compile(
+    r"""([^\W\d][^,;:=|\t"{}]{0,60}?)"? *[:=]\s*"""
+    r"""("[^"]*"|[-+]?[.,]?\d(?:[-+\w.:/%°]|(?<=\d),(?=\d)| (?=\d\d:))*"""
+    r"""(?: [\w%°/]+(?= *(?:[,;|\t]|$)))?|[^\s,;|}]*)"""
+)
+
+
+def encoding_of(data: bytes) -> str:
+    """Return the encoding. Lines of plain ASCII say nothing of it, and would drown the others."""
+    lines = re.sub(rb"(\0\0\0\0)+", b"", data).splitlines(keepends=True)
+    telling = b"".join(line for line in lines if not line.isascii() or b"\0" in line)
+    found = chardet.detect(telling, include_encodings=[*_ENCODINGS.split(), "euc-kr"])["encoding"]
+    if found is None:
+        raise NloxError(
+            "It is not a table. Save it as CSV, xlsx, Parquet, npz or MAT; if it is text, give its "
+            "--encoding."
+        )
+    return found.lower()
+
+
+def cleaned(text: str) -> str:
+    """Remove byte-order marks, the NULs that a power cut leaves, and the end mark of DOS."""
+    for stray in "\ufeff\0\x1a":
+        # Looking is many times faster than replacing nothing.
+        if stray in text:
+            text = text.replace(stray, "")
+    return text
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Return the cells of a line, without quotes and outer spaces."""
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+        if '"' not in line:
+            # A name keeps its unit, as in `Time (s)`.
+            unit = r"(?<!\S)([^\W\d]\S{0,80} [\[(][^\])\d][^\])]{0,20}[\])])"
+            line = re.sub(unit, r'"\1"', line)
+    elif '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        raise NloxError("It has a cell of over 128 kB. Check that it is the log.") from None
+    return [cell.strip() for cell in cells] or [""]
+
+
+@dataclass
+class Dialect:
+    """How the lines of a text hold its cells.
+
+    Attributes:
+        quoted: Whether whole rows stand in quotes.
+        keys: Where each value follows its name, as in `speed: 3, load: 5`: the names.
+        row: Where each line has one such value: those of the row so far.
+        named: Whether the keys were put out as a header yet.
+    """
+
+    separator: str
+    quoted: bool = False
+    keys: list[str] = field(default_factory=list)
+    row: list[str] | None = None
+    named: bool = False
+
+    @classmethod
+    def of(cls, text: str, separator: str | None) -> Dialect:
+        """Judge by lines from all over the text, most of which belong to its longest table."""
+        lines = [line for line in text.split("\n") if line.strip()]
+        sample = lines[:: len(lines) // _SAMPLE + 1] + lines[-1:]
+        quoted = _rows_are_quoted(sample + lines[:_SAMPLE], sample[-3:])
+        sample = [_unquoted(line) for line in sample] if quoted else sample
+        pairs = [_pairs(line) for line in lines[-_SAMPLE:]]
+        counts = Counter(name for own in pairs for name in own)
+        keys = [name for name, count in counts.items() if count > 1 and 8 * count > len(pairs)]
+        labelled = sum(bool(own.keys() & keys) for own in pairs)
+        if 2 * labelled > len(pairs) and keys != ["time"]:
+            first = [name for line in lines[:_SAMPLE] for name in _pairs(line) if name in keys]
+            single = len(keys) > 1 and 2 * sum(len(own) == 1 for own in pairs) > labelled
+            order = first + keys if single else [*max(pairs, key=len), *keys]
+            keys = [name for name in dict.fromkeys(order) if name in keys]
+            return cls("\t", keys=keys, row=[] if single else None)
+        return cls(separator or _separator(sample), quoted)
+
+    def plain(self, text: str) -> str:
+        """Return whole lines as cells between separators."""
+        if not self.keys:
+            return _unquoted(text) if self.quoted else text
+        lines = [] if self.named else ["\t".join(self.keys)]
+        for line in text.splitlines(keepends=True):
+            found = _pairs(line.rstrip())
+            # A torn first line lacks the first name, and a torn last line its end.
+            torn = not (self.named or self.keys[0] in found) or not (
+                line.endswith("\n") or self.keys[-1] in found
+            )
+            if self.row is not None:
+                lines += self._gathered(self.row, found)
+            elif found.keys() & self.keys and not torn:
+                lines.append("\t".join(found.get(key, "") for key in self.keys))
+            else:
+                lines.append(" ".join(line.split()))
+            self.named = True
+        return "".join(f"{line}\n" for line in lines)
+
+    def _gathered(self, row: list[str], found: dict[str, str]) -> list[str]:
+        """Add a line's value to the row, and return the rows that it completes."""
+        done = []
+        for place in [self.keys.index(key) for key in found if key in self.keys]:
+            if place < len(row):
+                done.append("\t".join(row + [""] * (len(self.keys) - len(row))))
+                row.clear()
+            row += [*[""] * (place - len(row)), found[self.keys[place]]]
+            if len(row) == len(self.keys):
+                done.append("\t".join(row))
+                row.clear()
+        return done
+
+
+def _pairs(line: str) -> dict[str, str]:
+    """Return the values of a line that is made of `name: value`, perhaps after a time."""
+    first = _PAIR.search(line) if len(line) < 20_000 and re.search("[:=]", line) else None
+    if first is None:
+        return {}
+    before = line[: first.start()].strip(' \t,;|{["]->')
+    if before and (kinds([before]) != "v" or not re.search("[:/-]", before[1:])):
+        return {}
+    found = {name.strip(): value.strip('"') for name, value in _PAIR.findall(line)}
+    rest = _PAIR.sub("", line[first.start() :])
+    if re.search(r"\d", rest) or "v" not in kinds(list(found.values())):
+        return {}
+    return {"time": before} | found if before else found
+
+
+def _unquoted(text: str) -> str:
+    return _QUOTED_ROW.sub(lambda match: match[1].replace('""', '"'), text)
+
+
+def _rows_are_quoted(lines: Sequence[str], last: Sequence[str]) -> bool:
+    if not last or not all(map(_QUOTED_ROW.fullmatch, last)):
+        return False
+    cells = [match[1] for match in map(_QUOTED_ROW.fullmatch, lines) if match]
+    marks = [mark for mark in ",;\t|" if all(mark in _unquoted(line) for line in last[-2:])]
+    # A lone column of numbers with decimal commas is quoted too, but its name has no comma.
+    return any(mark in cell and kinds([cell]) == "w" for mark in marks for cell in cells)
+
+
+def _separator(lines: Sequence[str]) -> str:
+    """Return the separator that puts most of the text into values."""
+
+    def worth(row: Row) -> float:
+        values = sum(len(cell) for cell, k in zip(row, kinds(row), strict=True) if k in "vm")
+        # Settings, which start with a word, may have another separator than the table.
+        return values * (len(row) > 1) * (0.05 if starts_with_word(row) else 1)
+
+    worths = {
+        mark: sum(worth(split(line, mark)) for line in lines if mark in line)
+        for mark in SEPARATORS.values()
+    }
+    # Blanks and commas also occur inside cells, so the others win a near tie.
+    best = max(worths.values())
+    return next(mark for mark in worths if worths[mark] >= 0.8 * best) if best else ";"
