@@ -1,11 +1,13 @@
 """Time and memory to read large logs, beside pandas when it is told the file's form. Linux only.
 
-python -m benchmarks.reading [--rows 10000000] [--quick]
+python -m benchmarks.reading [--rows 10000000] [--quick] [--against COMMIT ...]
 """
 
 import argparse
 import multiprocessing
 import re
+import subprocess
+import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -29,10 +31,16 @@ FORMS = {
         "Bad",
     ),
 }
+PAGE = 50
+TIMED = """import sys, time, nlox_ctrl as nc
+nc.read_log(sys.argv[1]); start = time.process_time(); rows = len(nc.read_log(sys.argv[2]))
+print(rows, time.process_time() - start)"""
 
 
-def write_log(path, rows, form):
-    """Write a row a second. One block of values is repeated, as formatting is slow."""
+def write_log(path, rows, form, page=None):
+    """Write a row a second, and the header again after each `page`.
+
+    One block of values is repeated, as formatting is slow."""
     style, stamp, gap = FORMS[form]
     rng = np.random.default_rng(0)
     values = pd.DataFrame(rng.normal(50, 20, (BLOCK, len(SIGNALS))).round(4))
@@ -46,7 +54,10 @@ def write_log(path, rows, form):
             if stamp:
                 times = pd.to_datetime(times, unit="s", origin="2024-03-13").strftime(stamp)
             pairs = zip(times.tolist(), lines, strict=True)
-            file.writelines(f"{when}{separator}{line}\n" for when, line in pairs)
+            texts = [f"{when}{separator}{line}\n" for when, line in pairs]
+            for k in range(page - 1, BLOCK, page) if page else ():
+                texts[k] += separator.join(["time", *SIGNALS]) + "\n"
+            file.writelines(texts)
 
 
 def with_pandas(path, form):
@@ -106,10 +117,35 @@ def measure(reader, path, rows, form):
     return figures
 
 
+def against_commits(commits, folder, rows, rounds, targets):
+    """Time `read_log` of this tree and of some commits in turn, each in a new process."""
+    trees, path, small = [Path(__file__).parents[1]], folder / "log.csv", folder / "small.csv"
+    for commit in commits:
+        trees.append(folder / commit)
+        trees[-1].mkdir()
+        packed = subprocess.check_output(["git", "archive", commit, "nlox_ctrl"], cwd=trees[0])
+        subprocess.run(["tar", "-x"], input=packed, cwd=trees[-1], check=True)
+
+    def seconds(tree):
+        printed = subprocess.check_output([sys.executable, "-c", TIMED, small, path], cwd=tree)
+        if int(printed.split()[0]) != rows:
+            raise SystemExit(f"{tree.name} gave {int(printed.split()[0])} of {rows} rows")
+        return float(printed.split()[1])
+
+    for form, page in [*((form, None) for form in FORMS), ("ISO dates", PAGE)]:
+        write_log(small, BLOCK, form)
+        write_log(path, rows, form, page)
+        ours, *theirs = np.min([[seconds(tree) for tree in trees] for _ in range(rounds)], axis=0)
+        others = ", ".join(f"{c} {s:.2f} s" for c, s in zip(commits, theirs, strict=True))
+        what = f"{rows:,} × 20, {form}{f', a header each {page} rows' if page else ''}"
+        targets.check(f"{what}: {ours:.2f} s; {others}", ours / min(theirs), "≤", 1, "×")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=2_000_000, help="the largest log for scaling")
     parser.add_argument("--quick", action="store_true", help="a smoke run on small logs")
+    parser.add_argument("--against", nargs="+", help="only compare with these commits")
     arguments = parser.parse_args()
     rows, largest = (50_000, 500_000) if arguments.quick else (1_000_000, arguments.rows)
     largest -= largest % (10 * BLOCK)
@@ -118,6 +154,9 @@ def main():
     targets = Targets()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
+        if arguments.against:
+            against_commits(arguments.against, Path(folder), rows, rounds, targets)
+            return
         for form in FORMS:
             write_log(path, rows, form)
             turns = [

@@ -129,7 +129,7 @@ def _whole(
     from nlox_ctrl.logs.writing import print_csv, write_csv
 
     sampling = {"dt": settings.dt, "max_gap": settings.max_gap, "lab": settings.lab}
-    loaded = log_options.runs_for(observer, logs, reading, keep_short=True, **sampling)  # type: ignore[arg-type]
+    loaded = log_options.runs_for(observer, logs, reading, as_live=True, **sampling)  # type: ignore[arg-type]
     if settings.out:
         log_options.check_output(settings.out, loaded.files)
     notes: list[str] = []

@@ -109,6 +109,7 @@ def options_for(estimator: Any, reading: dict[str, Any]) -> Options:
     usual = {
         "usual_time": estimator.info.get("time_column"),
         "same_row": bool(estimator.info.get("same_row")),
+        "trained": estimator.info.get("reading") or {},
     }
     return Options(**usual | reading)
 
@@ -130,12 +131,18 @@ def runs_for(
     from nlox_ctrl.core.matching import check_units
     from nlox_ctrl.logs.runs import load_runs
 
-    options = options_for(observer, reading)
+    given, failures = options_for(observer, reading), []
     signals = inputs or observer.u_names, outputs or observer.y_names, states
-    loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)
-    check_units("The observer", observer, loaded.runs[0])
-    tell(loaded.notes)
-    return loaded
+    for options in given.attempts():
+        try:
+            loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)
+        except NloxError as error:
+            failures.append(" ".join([str(error), *options.told(given)]))
+            continue
+        check_units("The observer", observer, loaded.runs[0])
+        tell(options.told(given) + loaded.notes)
+        return loaded
+    raise NloxError(failures[0])
 
 
 def labelled_runs(

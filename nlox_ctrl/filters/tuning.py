@@ -88,7 +88,7 @@ def tune(
         best = dataclasses.replace(best, band_factor=dict(zip(best.x_names, factors, strict=True)))
     signals, rows = with_labels("The filter", best, runs), samples * (1 if make is MHE else 10)
     best._with(
-        {"same_row": True} if runs[0]._same_row else {},
+        {k: v for k, v in [("same_row", runs[0]._same_row), ("reading", runs[0]._reading)] if v},
         None,
         with_limits(best, best._monitor, signals, DEFAULT_FALSE_ALARMS, rows),
     )

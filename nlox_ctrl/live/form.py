@@ -132,7 +132,8 @@ class Form:
         if (steps < 0).sum() > max((steps > 0).sum(), 1):
             raise NloxError(f"Its newest row is the first, so it cannot be followed. {_WHOLE}")
         form.clock = replace(log.clock, offsets=())
-        form.time_places = [table.places[n] for n in log.clock.columns if n in table.places]
+        if table.step is None or log.clock.name != table.time:
+            form.time_places = [table.places[name] for name in log.clock.columns]
         if log.clock.dated and not (log.clock.zoned or log.clock.offsets):
             form.zone = log.clock.zone or options.timezone
         # Another column may have settled the order of day and month.

@@ -141,7 +141,7 @@ def upgraded(data: Any) -> Any:
     kinds = "".join("v" if place in places else " " for place in range(len(names)))
     table = Block([], None, names, 0, kinds, max(places) + 1, len(names), end=2, count=2)
     scanner = Scanner(dialect, table=table, line=table.end, rest=text)
-    progress |= {"scanner": as_data(scanner), "blocks": [table.start]}
+    progress |= {"scanner": as_data(scanner), "block": table.start}
     return data
 
 

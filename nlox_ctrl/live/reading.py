@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import re
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -17,8 +16,9 @@ from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.replay import Replay
 from nlox_ctrl.live.sources import Chunk
 from nlox_ctrl.logs.blocks import Block, Scanner
-from nlox_ctrl.logs.cells import Row, kinds, proven_marks, shared_mark, width_of
+from nlox_ctrl.logs.cells import Row, kinds, proven_marks, shared_mark, starts_with_word, width_of
 from nlox_ctrl.logs.delimited import Part, separator_name
+from nlox_ctrl.logs.headers import stated_step
 from nlox_ctrl.logs.layout import Axis, cells_of, first_rows
 from nlox_ctrl.logs.names import names_time
 from nlox_ctrl.logs.options import Options
@@ -48,14 +48,17 @@ class Progress:
 
     Attributes:
         head: The text so far, until it shows a table with the signals and a `scanner` takes over.
-        blocks: The first lines of the open blocks that have the `form`.
+        block: The first line of the block that has the `form`, and `header` its rows of names.
+        attempt: Which of the ways to read the log has found them.
         axis: The times of a log that states its start and its step.
     """
 
     form: Form | None = None
     head: str = ""
     scanner: Scanner | None = None
-    blocks: list[int] = field(default_factory=list)
+    block: int = 0
+    header: list[list[str]] = field(default_factory=list)
+    attempt: int = 0
     axis: Axis | None = None
     anchor: Anchor = field(default_factory=Anchor)
     replay: Replay = field(default_factory=Replay)
@@ -65,8 +68,14 @@ class Reader:
     """`waiting_for` says why the lines so far have given no rows."""
 
     def __init__(self, at: Progress, options: Options, wanted: Wanted, notes: Notes) -> None:
-        self._at, self._options, self._wanted, self._notes = at, options, wanted, notes
+        self._at, self._given, self._wanted, self._notes = at, options, wanted, notes
+        # A live log has one table, with a row for each time.
+        self._attempts = [replace(way, run_column=None) for way in options.attempts()]
         self.waiting_for = ""
+
+    @property
+    def _options(self) -> Options:
+        return self._attempts[min(self._at.attempt, len(self._attempts) - 1)]
 
     def feed(self, chunk: Chunk, *, final: bool) -> list[Rows]:
         """Return the rows that these lines complete. With `final`, no more will come."""
@@ -93,40 +102,52 @@ class Reader:
 
     def _start(self, text: str, *, final: bool) -> list[Block]:
         """Look at all the lines so far. Return the blocks from the first that has the signals."""
-        at, options = self._at, self._options
+        at, reasons = self._at, []
         at.head += text
+        for at.attempt in range(len(self._attempts)):
+            blocks, reason, hopeless = self._search(final)
+            if blocks:
+                for note in self._options.told(self._given):
+                    self._notes.once(note)
+                at.head = self.waiting_for = ""
+                return blocks
+            reasons.append((reason, hopeless))
+        self.waiting_for = reasons[0][0]
+        if all(hopeless for _, hopeless in reasons) or (final and not at.form):
+            raise NloxError(self.waiting_for)
+        return []
+
+    def _search(self, final: bool) -> tuple[list[Block], str, bool]:
+        """Return the blocks to read; or else why there are none, and whether that is sure."""
+        at, options, reason = self._at, self._options, "It has no rows of numbers."
         lines = at.head.split("\n", max((options.header or 0) - 1, 0))[-1]
         scanner = Scanner(Dialect.of(lines, options.separator), options.header)
         blocks = scanner.feed(at.head, final=final)
-        self.waiting_for = "It has no rows of numbers."
         # Without names, only its length tells the table from the numbers above it.
         longest = max(blocks, key=lambda block: block.count * (not block.keyed), default=None)
         for k, block in enumerate(blocks):
             try:
                 if block.names or block is longest:
                     self._adopt(block, scanner, patient=not final)
-                    at.head, at.scanner, at.blocks, self.waiting_for = (
-                        "",
-                        scanner,
-                        [block.start],
-                        "",
-                    )
-                    return blocks[k:]
+                    at.scanner = scanner
+                    return blocks[k:], "", False
             except NotYetError as error:
-                self.waiting_for = str(error) if block is longest else self.waiting_for
-        rows = longest.count if longest and not longest.keyed else 0
+                reason = str(error) if block is longest else reason
+        rows = longest.count if longest and longest is scanner.table else 0
         enough = _TELLING_ROWS + 1 if longest and names_time(longest.names) else ENOUGH_ROWS
-        too_long = scanner.line > _MOST_WAITING + (options.header or 0)
-        if (rows >= enough and longest is scanner.table) or too_long or (final and not at.form):
-            raise NloxError(self.waiting_for)
-        return []
+        return [], reason, rows >= enough or scanner.line > _MOST_WAITING + (options.header or 0)
 
     def _has_form(self, block: Block) -> bool:
         """Tell whether a block's rows are samples. One with a header has a form of its own."""
         at = self._at
         assert at.scanner is not None
-        if block.start in at.blocks:
+        # A header that only comes again, as on each page of a printout, changes nothing.
+        if at.header and _header_of(block) == at.header and stated_step(block.above) is None:
+            at.block = block.start
+        if block.start == at.block:
             return True
+        if not first_rows(block, self._separator, 1):
+            return False
         example = block.lines[0].decode().partition("\n")[0][:60]
         try:
             if not block.names or block.keyed:
@@ -135,7 +156,6 @@ class Reader:
         except NotYetError as error:
             self._notes(f"A row that does not fit the table is left out: {example!r}. {error}")
             return False
-        at.blocks = [block.start]
         return True
 
     def _adopt(self, block: Block, scanner: Scanner, *, patient: bool) -> None:
@@ -145,7 +165,8 @@ class Reader:
             clock = at.form.clock
             usual = clock.name if clock else "none" if at.form.step is None else None
             options = replace(options, dates=options.dates or at.form.order, usual_time=usual)
-        part = Part([copy.copy(block)], separator)
+        count = sum(lines.count(b"\n") for lines in block.lines)
+        part = Part([replace(block, count=count)], separator)
         how = {"format": "text", "separator": separator_name(scanner.dialect)}
         try:
             table, axis = part.table(options, how)
@@ -154,17 +175,22 @@ class Reader:
         form = Form.of(table, options, self._wanted)
         if block.keyed and (patient or block.count < _TELLING_ROWS) and not _is_dated(form):
             raise NotYetError("Its rows each start with a word of their own, as settings do.")
-        if patient and block.count < _TELLING_ROWS:
-            _check_evident(block, first_rows(block, separator)[0], form, options)
+        rows = first_rows(block, separator, ENOUGH_ROWS)
+        unnamed = not (block.names or options.names)
+        if patient and unnamed and (count < ENOUGH_ROWS or starts_with_word(rows[-1])):
+            raise NotYetError("It has no header yet. To start at once, give --names.")
+        if patient and count < _TELLING_ROWS:
+            _check_evident(block, rows[0], form, options)
         if at.form and _kind_of_clock(form) != _kind_of_clock(at.form):
             raise NloxError(f"Its time column has changed its form. To go on, {AFRESH}.")
         if at.form and scanner is at.scanner:
             form.mark = at.form.mark
         else:
             at.anchor = Anchor()
-        if len(table.frame) < block.count:
+        if len(table.frame) < count:
             block.lines = b"".join(block.lines).splitlines(keepends=True)[1:]
-        at.form, at.axis = form, axis and (at.axis or Axis(axis.step))
+        at.header = _header_of(block)
+        at.form, at.block, at.axis = form, block.start, axis and (at.axis or Axis(axis.step))
         if at.axis:
             at.axis.begin(block.above)
 
@@ -181,6 +207,8 @@ class Reader:
         if not form.mark:
             marks = proven_marks(cell for row in first_rows(new, separator) for cell in row)
             form.mark = marks.pop() if len(marks) == 1 else None
+            usual = self._options.usual_decimal
+            form.mark = form.mark or (usual if usual != separator else None)
         options = replace(self._options, decimal=self._options.decimal or form.mark)
         frame = cells_of(new.lines, form.names, block.longest, separator, options)
         form.mark = form.mark or shared_mark(column for _, column in frame.items())
@@ -199,17 +227,26 @@ class Reader:
         return Rows(form, *(column[timed] for column in found)) if timed.any() else None
 
 
+def _header_of(block: Block) -> list[list[str]]:
+    return [] if block.header is None or block.keyed else block.above[block.header :]
+
+
 def _is_dated(form: Form) -> bool:
     return form.clock is not None and form.clock.dated
 
 
 def _check_evident(block: Block, row: Row, form: Form, options: Options) -> None:
     """Refuse to go by a row or two, if more rows could be read otherwise."""
-    if len(row) < width_of(block.names) - 1 or not (block.names or options.names):
+    if len(row) < width_of(block.names) - 1:
         raise NotYetError("Its first row may be a torn one.")
     if options.counts_rows or options.time:
         return
-    used = {form.lab_time, *form.time_places, *(column.place for column in form.columns)}
+    used = {
+        form.lab_time,
+        *form.time_places,
+        *form.twins,
+        *(column.place for column in form.columns),
+    }
     spare = [
         j for j, name in enumerate(form.names) if j not in used and kinds(row[j : j + 1]) == "v"
     ]

@@ -61,7 +61,8 @@ class Session:
         self._estimator, self._settings = estimator, settings
         self.notes, self.tally = Notes(source, say), Tally()
         self._header = ""
-        options = replace(settings.options, states=settings.lab)
+        given = replace(settings.options, states=settings.lab)
+        options = given.attempts()[0]
         flags = {"level": settings.level, "time": options.time, "timezone": options.timezone}
         flags |= {"hold": ",".join(as_list(options.hold)) or None}  # type: ignore[arg-type]
         flags |= {"state-time": settings.state_time, "same-row": options.same_row or None}
@@ -77,7 +78,7 @@ class Session:
         signals = [Signal(r, name) for r in "yu" for name in getattr(estimator, f"{r}_names")]
         units = estimator.units
         wanted = Wanted(signals, units, settings.lab, settings.state_time)
-        self.reader = Reader(self.memory.progress, options, wanted, self.notes)
+        self.reader = Reader(self.memory.progress, given, wanted, self.notes)
         self._sampler = Sampler(
             self.memory.carry,
             estimator.dt,
@@ -87,7 +88,7 @@ class Session:
             self.notes,
         )
         self._sheet = settings.sheet and LabSheet(
-            settings.sheet, options, settings.state_time, units, Notes(str(settings.sheet), say)
+            settings.sheet, given, settings.state_time, units, Notes(str(settings.sheet), say)
         )
 
     def feed(self, chunk: Chunk, *, final: bool = False) -> None:

@@ -6,6 +6,7 @@ import math
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,8 @@ class LabSheet:
         notes: Notes,
     ) -> None:
         # The flags for the layout of the live log do not describe the sheet.
-        self._options = replace(options, header=None, names=None, separator=None, hold=None)
+        own: Any = dict.fromkeys(("header", "names", "separator", "hold", "long", "run_column"))
+        self._options = replace(options.attempts()[0], **own, table=options.table)
         self._path, self._state_time, self._units, self._notes = path, state_time, units, notes
         self._saved: tuple[int, int] | None = None
         self._results: Array | None = None

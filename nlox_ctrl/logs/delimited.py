@@ -131,7 +131,8 @@ class Part:
         layout = Layout.of(first, separator, given)
         layout.names = [self.renamed.get(name or "", name) for name in layout.names]
         lines = [piece for block in self.blocks for piece in block.lines]
-        mark = options.decimal or decimal_mark(lines, first_rows(first, separator), separator)
+        data = first_rows(first, separator)
+        mark = options.decimal or decimal_mark(lines, data, separator, options.usual_decimal)
         for block in self.blocks:
             block.lines = []
         width = max(block.longest for block in self.blocks)

@@ -212,6 +212,15 @@ def rows_to_follow(rows: Array, dt: float) -> Array | None:
     return main if SHORTEST_RUN <= len(main) < len(rows) and _keeps_to(np.diff(main), dt) else None
 
 
+def first_in_each_sample(rows: Array, dt: float) -> Array:
+    """Leave out each row that comes within half a sample of the last one that is kept."""
+    kept, last = np.ones(len(rows), dtype=bool), 0
+    for k in (np.flatnonzero(np.diff(rows) <= dt / 2) + 1).tolist():
+        last = k - 1 if kept[k - 1] else last
+        kept[k] = rows[k] - rows[last] > dt / 2
+    return rows[kept]
+
+
 def _keeps_to(steps: Array, dt: float) -> bool:
     """Tell whether nearly all steps are whole numbers of `dt`, and many are just one."""
     ratios = steps / dt

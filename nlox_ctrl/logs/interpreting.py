@@ -164,7 +164,7 @@ def _convert(
         if (s := to_stamps(c, options.dates, options.timezone)) is not None
     }
     rest = {name: column for name, column in columns.items() if name not in stamps}
-    mark = options.decimal or table.decimal or shared_mark(rest.values())
+    mark = options.decimal or table.decimal or shared_mark(rest.values()) or options.usual_decimal
     european = table.how.get("separator") == "semicolon"
     missing = as_list(options.missing)
     numbers = {

@@ -265,11 +265,15 @@ class Axis:
         return self.start + self.step * np.arange(self.count - count, self.count)
 
 
-def decimal_mark(lines: Sequence[bytes], data: Sequence[Row], separator: str) -> str | None:
-    """Return the mark that the first rows prove, or a point if nothing hints at a comma."""
+def decimal_mark(
+    lines: Sequence[bytes], data: Sequence[Row], separator: str, usual: str | None
+) -> str | None:
+    """Return the mark that the first rows prove; else the `usual` one, or a point if it will do."""
     marks = proven_marks(itertools.chain(*data))
     if marks:
         return marks.pop() if len(marks) == 1 else None
+    if usual and usual != separator:
+        return usual
     for column in itertools.zip_longest(*data, fillvalue=""):
         numbers = [cell for cell in column if kinds([cell]) == "v" and not is_stamp(cell)]
         mixed = separator == ";" and len({"." in cell for cell in numbers}) > 1

@@ -14,7 +14,12 @@ from nlox_ctrl.logs.zones import time_zone
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}
 CENSORED = ("gap", "limit", "half")
-_OWN = ("usual_time", "states", "conditions")
+_OWN = ("usual_time", "usual_decimal", "states", "conditions", "trained")
+# What an estimator stores of the options: what the cells mean, which of them to take, and where
+# they stand in a file.
+_MEANING = ("dates", "missing", "timezone", "hold", "censored")
+_CHOICE = ("sheet", "table", "long", "run_column")
+_LAYOUT = ("separator", "encoding", "header", "names")
 _MARKS = {"point": ".", "comma": ","}
 
 Names = str | Iterable[str] | None
@@ -34,7 +39,8 @@ class Options:
     """See `read_runs`. `usual_time` stands in for `time`, but a log need not have that column.
 
     `states` are left out when "all" signals are held, since a lab value is true only at its time.
-    Columns of words that the `conditions` name are kept, as codes.
+    Columns of words that the `conditions` name are kept, as codes. `usual_decimal` counts where no
+    cell proves a mark, and `trained` holds the options that an estimator has `stored`.
     """
 
     time: str | None = None
@@ -54,6 +60,8 @@ class Options:
     censored: str | None = None
     same_row: bool = False
     usual_time: str | None = None
+    usual_decimal: str | None = None
+    trained: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     states: tuple[str, ...] = ()
     conditions: tuple[str, ...] = ()
 
@@ -95,6 +103,39 @@ class Options:
             if name not in known:
                 raise unknown_name("option", name, known)
         return cls(**given)
+
+    def stored(self) -> dict[str, Any]:
+        """Return the options that an estimator keeps from its logs, as plain data."""
+        given = {name: getattr(self, name) for name in (*_MEANING, *_CHOICE, *_LAYOUT)}
+        given["decimal"] = self.decimal or self.usual_decimal
+        return {
+            name: value if isinstance(value, str | int) else as_list(value)
+            for name, value in given.items()
+            if value is not None
+        }
+
+    def attempts(self) -> list[Options]:
+        """Return the ways to read a log for an estimator, in the order in which to try them.
+
+        A later log need not be laid out as those of the training were. So their layout counts only
+        for a log that cannot be read without it, and at last only the user's own options do.
+        """
+        groups = _MEANING + _CHOICE, _MEANING + _CHOICE + _LAYOUT, _MEANING, ()
+        unset = {name: v for name, v in self.trained.items() if getattr(self, name, 0) is None}
+        usual = dataclasses.replace(self, usual_decimal=unset.get("decimal"), trained={})
+        ways = [{name: unset[name] for name in group if name in unset} for group in groups]
+        ways = [way for k, way in enumerate(ways) if way not in ways[:k]]
+        return [dataclasses.replace(usual, **way) for way in ways]
+
+    def told(self, given: Options) -> list[str]:
+        """Return a note on the options that come from the training, and not from the user."""
+        own, users = self.stored(), given.stored()
+        flags = [
+            f"--{name.replace('_', '-')} {','.join(as_list(own[name]))}"
+            for name in own
+            if name not in users and name != "decimal"
+        ]
+        return [f"As in training, it is read with {' '.join(flags)}."] * bool(flags)
 
     @property
     def counts_rows(self) -> bool:

@@ -232,7 +232,7 @@ def load_runs(
     max_gap: float | None = None,
     state_time: str | None = None,
     observer_dt: float | None = None,
-    keep_short: bool = False,
+    as_live: bool = False,
     most_samples: int | None = None,
     choice: Choice | None = None,
     lab: Sequence[str] = (),
@@ -241,6 +241,7 @@ def load_runs(
 
     More than `most_samples` in all are refused before any is made. With no `choice`, no name is
     taken for a pattern. The states in `lab` are not sampled, but joined to the `recordings`.
+    `as_live` gives the samples that a live log would, and keeps even the shortest runs.
     """
     dt = None if dt is None else positive("dt", dt)
     max_gap = None if max_gap is None else positive("max_gap", max_gap)
@@ -280,10 +281,14 @@ def load_runs(
         ]
     check_samples(timelines, steps, max_gap, len(signals), most_samples)
     for timeline, recording, step in zip(timelines, found, steps, strict=True):
-        pieces = sieve.apply(timeline.pieces(step, max_gap), recording, step, max_gap)
-        for piece in pieces if keep_short else _long_enough(timeline, pieces, result.notes):
+        pieces = sieve.apply(
+            timeline.pieces(step, max_gap, as_live=as_live), recording, step, max_gap
+        )
+        for piece in pieces if as_live else _long_enough(timeline, pieces, result.notes):
             run = _trajectory(piece, signals, observer_dt or step, units)
-            result.runs.append(with_values(run, _same_row=options.same_row))
+            result.runs.append(
+                with_values(run, _same_row=options.same_row, _reading=options.stored())
+            )
             result.times.append(piece.times)
             result.clocks.append(timeline.clock)
             result.recordings.append((recording, step))

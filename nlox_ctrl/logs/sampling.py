@@ -76,13 +76,17 @@ class Timeline:
             return len(self._row_numbers)
         return sum((end - start) / dt + 1 for start, end in self._spans(self.clock, dt, max_gap))
 
-    def pieces(self, dt: float, max_gap: float | None) -> list[Piece]:
-        """Sample the signals every `dt`, starting afresh after each gap longer than `max_gap`."""
+    def pieces(self, dt: float, max_gap: float | None, *, as_live: bool) -> list[Piece]:
+        """Sample the signals every `dt`, starting afresh after each gap longer than `max_gap`.
+
+        Of rows that nearly share a time, the last is the sample. `as_live` takes the first, as a
+        live log must, which cannot know that another will come.
+        """
         if self.clock is None:
             values = {signal: series.values for signal, series in self._series.items()}
             return [Piece(self._row_numbers * dt, values)]
         main = rows_to_follow(self._fastest[0], dt)
-        follow, rows = main is not None, self._fastest[0] if main is None else main
+        follow, rows = main is not None, self._fastest[0] if main is None or as_live else main
         spans = self._spans(self.clock, dt, max_gap)
         if not follow and len(rows) > 2 and rows[-1] - rows[0] < dt:
             raise NloxError(
@@ -93,7 +97,11 @@ class Timeline:
         pieces = []
         for start, end in spans:
             own = rows[np.searchsorted(rows, start) : np.searchsorted(rows, end, side="right")]
-            ticks = grid.sample_times(own, start, end, dt, follow=follow)
+            last = end
+            if follow and as_live and len(own):
+                ends_it, own = own[-1] == end, grid.first_in_each_sample(own, dt)
+                last = own[-1] if ends_it else end
+            ticks = grid.sample_times(own, start, last, dt, follow=follow)
             values = {s: self._placed(s, ticks, dt, start, end) for s in self._series}
             pieces.append(Piece(ticks, values))
         self._tell(self.clock, pieces, dt, follow)

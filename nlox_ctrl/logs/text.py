@@ -15,7 +15,11 @@ from nlox_ctrl.logs.cells import Row, kinds, starts_with_word
 from nlox_ctrl.logs.options import SEPARATORS
 
 # With Big5, or with Korean as cp949, among them, a Western "°C" and "µS" pass for Asian words.
-_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252 cp1251 cp1253 cp932 gb18030"
+_ENCODINGS = (
+    "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252 cp1251 cp1253 cp932 gb18030 euc-kr"
+)
+# A lone byte beyond ASCII, as in "°C" or "Höhe", fits any code page.
+_TELLING = re.compile(rb"[\x80-\xff]{2}|\0")
 _SAMPLE = 80
 # A spreadsheet that took a whole row for one cell saves it so, perhaps with empty cells after it.
 _QUOTED_ROW = re.compile(r'^"((?:[^"\n]|"")*)"[,;\t]*$', re.MULTILINE)
@@ -27,16 +31,20 @@ _PAIR = re.compile(
 
 
 def encoding_of(data: bytes) -> str:
-    """Return the encoding. Lines of plain ASCII say nothing of it, and would drown the others."""
+    """Return the encoding. chardet is shown only the lines that can tell, or it guesses."""
     lines = re.sub(rb"(\0\0\0\0)+", b"", data).splitlines(keepends=True)
-    telling = b"".join(line for line in lines if not line.isascii() or b"\0" in line)
-    found = chardet.detect(telling, include_encodings=[*_ENCODINGS.split(), "euc-kr"])["encoding"]
+    found = chardet.detect(
+        b"".join(filter(_TELLING.search, lines)),
+        include_encodings=_ENCODINGS.split(),
+        empty_input_encoding="utf-8" if data.isascii() else "cp1252",
+        compat_names=False,
+    )["encoding"]
     if found is None:
         raise NloxError(
             "It is not a table. Save it as CSV, xlsx, Parquet, npz or MAT; if it is text, give its "
             "--encoding."
         )
-    return found.lower()
+    return found
 
 
 def cleaned(text: str) -> str:
@@ -52,7 +60,7 @@ def split(line: str, separator: str) -> list[str]:
     """Return the cells of a line, without quotes and outer spaces."""
     if separator == " ":
         line = line.replace("\t", " ").strip()
-        if '"' not in line:
+        if '"' not in line and ("(" in line or "[" in line) and "v" not in kinds(line.split()):
             # A name keeps its unit, as in `Time (s)`.
             unit = r"(?<!\S)([^\W\d]\S{0,80} [\[(][^\])\d][^\])]{0,20}[\])])"
             line = re.sub(unit, r'"\1"', line)
@@ -91,9 +99,10 @@ class Dialect:
         sample = [_unquoted(line) for line in sample] if quoted else sample
         pairs = [_pairs(line) for line in lines[-_SAMPLE:]]
         counts = Counter(name for own in pairs for name in own)
-        keys = [name for name, count in counts.items() if count > 1 and 8 * count > len(pairs)]
+        most = max(counts.values(), default=0)
+        keys = [name for name, count in counts.items() if 4 * count >= most > 1]
         labelled = sum(bool(own.keys() & keys) for own in pairs)
-        if 2 * labelled > len(pairs) and keys != ["time"]:
+        if 2 * labelled > len(pairs) and any(pairs[-3:]):
             first = [name for line in lines[:_SAMPLE] for name in _pairs(line) if name in keys]
             single = len(keys) > 1 and 2 * sum(len(own) == 1 for own in pairs) > labelled
             order = first + keys if single else [*max(pairs, key=len), *keys]
@@ -145,7 +154,7 @@ def _pairs(line: str) -> dict[str, str]:
         return {}
     found = {name.strip(): value.strip('"') for name, value in _PAIR.findall(line)}
     rest = _PAIR.sub("", line[first.start() :])
-    if re.search(r"\d", rest) or "v" not in kinds(list(found.values())):
+    if re.search(r"\d", rest) or not set(kinds(list(found.values()))) & set("vm"):
         return {}
     return {"time": before} | found if before else found
 

@@ -119,5 +119,6 @@ def train(
 
         observer = GreyBox(plant, runs, held, request).run(GREY_BOX).result()
     observer.info["same_row"] = runs[0]._same_row
+    observer.info["reading"] = dict(runs[0]._reading or {})
     observer._excerpt_was_stored = start is not None and start._excerpt_was_stored
     return observer
