@@ -88,8 +88,10 @@ class Reader:
             else:
                 at.scanner = None
         with np.errstate(all="ignore"):
-            read = at.scanner.feed if at.scanner else self._start
-            blocks = read(chunk.text, final=final)
+            if at.scanner:
+                blocks = at.scanner.feed(chunk.text.encode(), final=final)
+            else:
+                blocks = self._start(chunk.text, final=final)
             found = [self._rows(block) for block in blocks if self._has_form(block)]
         for block in at.scanner.open if at.scanner else []:
             block.lines, block.remarks = [], []
@@ -122,7 +124,7 @@ class Reader:
         at, options, reason = self._at, self._options, "It has no rows of numbers."
         lines = at.head.split("\n", max((options.header or 0) - 1, 0))[-1]
         scanner = Scanner(Dialect.of(lines, options.separator), options.header)
-        blocks = scanner.feed(at.head, final=final)
+        blocks = scanner.feed(at.head.encode(), final=final)
         # Without names, only its length tells the table from the numbers above it.
         longest = max(blocks, key=lambda block: block.count * (not block.keyed), default=None)
         for k, block in enumerate(blocks):
@@ -217,7 +219,7 @@ class Reader:
         if form.clock is None:
             return Rows(form, values)
         if at.axis and not form.time_places:
-            times = later = at.axis.times(len(values))
+            times = later = np.where(frame.notna().any(axis=1), at.axis.times(len(frame)), np.nan)
         else:
             times, later = cells.times(at.anchor)
         timed = ~np.isnan(times)

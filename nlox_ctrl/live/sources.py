@@ -68,9 +68,9 @@ def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) 
         return None
     if at.encoding is None and not data[:end].isascii():
         at.encoding = encoding_of(data[:end])
-    text = cleaned(data[:end].decode(at.encoding or "ascii", errors="replace"))
+    text = data[:end].decode(at.encoding or "ascii", errors="replace")
     fresh, at.offset = not at.offset, at.offset + end
-    lines = re.sub("\r\n?", "\n", text.removeprefix("\n") if at.after_cr else text)
+    lines = cleaned((text.removeprefix("\n") if at.after_cr else text).encode()).decode()
     at.after_cr = text.endswith("\r")
     return Chunk(lines, fresh)
 
@@ -86,7 +86,11 @@ def _after_last_line(data: bytes, encoding: str) -> int:
 
 
 def _shown(tail: bytes, at: Position) -> str:
-    return cleaned(tail.decode(at.encoding or "utf-8", errors="replace")).strip()[-40:]
+    return (
+        cleaned(tail.decode(at.encoding or "utf-8", errors="replace").encode())
+        .decode()
+        .strip()[-40:]
+    )
 
 
 class Stream:

@@ -131,11 +131,11 @@ class Scanner:
         self.rest, self.header = "", self.header and None
         self._pass([""])
 
-    def feed(self, text: str, *, final: bool) -> list[Block]:
-        """Take whole lines, and return the blocks that got rows. The `final` line needs no end."""
-        text, self.rest = self.rest + self.dialect.plain(text), ""
-        unended = bool(text) and not text.endswith("\n")
-        data = text.encode(errors="replace") + b"\n" * unended
+    def feed(self, text: bytes, *, final: bool) -> list[Block]:
+        """Take whole lines of UTF-8, and return the blocks that got rows. `final` ends the text."""
+        text, self.rest = self.rest.encode() + self.dialect.plain(text), ""
+        unended = bool(text) and not text.endswith(b"\n")
+        data = text + b"\n" * unended
         ends, shapes = _shapes(data, self.dialect.separator)
         edges = np.append(np.flatnonzero(np.diff(shapes)) + 1, len(shapes))
         starts, grown, k = np.append(0, ends), dict[Block, None](), 0
@@ -301,14 +301,18 @@ def _shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:
     starts = np.append(0, ends)[:-1]
     if separator == " ":
         blank = (text == ord(" ")) | (text == ord("\t"))
-        marks = np.flatnonzero(blank[:-1] & ~blank[1:] & (text[1:] != ord("\n")))
+        is_mark = np.append(blank[:-1] & ~blank[1:] & (text[1:] != ord("\n")), False)
     else:
-        marks = np.flatnonzero(text == ord(separator))
-    unclosed = np.zeros(len(ends), bool)
-    if b'"' in data:
-        quotes = np.flatnonzero(text == ord('"'))
-        before = quotes.searchsorted(starts)
-        unclosed = (quotes.searchsorted(ends) - before) % 2 == 1
+        is_mark = text == ord(separator)
+    if data and b'"' not in data and _STARTS_NUMBER[text[starts]].all():
+        # Most logs are like this, and counting in bytes is several times faster.
+        return ends, np.add.reduceat(is_mark.view(np.uint8), starts, dtype=np.uint8).astype(
+            int
+        ) * 32 * 32
+    marks, quotes = np.flatnonzero(is_mark), np.flatnonzero(text == ord('"'))
+    before = quotes.searchsorted(starts)
+    unclosed = (quotes.searchsorted(ends) - before) % 2 == 1
+    if len(quotes):
         inside = quotes.searchsorted(marks, "right") - before[ends.searchsorted(marks, "right")]
         marks = marks[inside % 2 == 0]
     first, counts = marks.searchsorted(starts), np.diff(marks.searchsorted(np.append(0, ends)))
@@ -328,4 +332,6 @@ def _shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:
         if not len(lines := lines[~found & (counts[lines] > cell)]):
             break
         at = marks[first[lines] + cell] + 1
-    return ends, np.where(unclosed | (numeric < 0), _BLANK, (counts * 32 + filled) * 32 + numeric)
+    return ends, np.where(
+        unclosed | (numeric < 0), _BLANK, (counts % 256 * 32 + filled) * 32 + numeric
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import gzip
 import itertools
 import math
@@ -28,7 +29,7 @@ from nlox_ctrl.logs.table import FoundTable, Table, chosen
 from nlox_ctrl.logs.text import Dialect, cleaned, encoding_of
 
 GZIP = b"\x1f\x8b"
-_CHUNK = 1 << 21
+_CHUNK = 1 << 20
 _SETTINGS_DISCOUNT = 0.1
 
 
@@ -36,11 +37,11 @@ def read_delimited(path: Path, options: Options, *, zipped: bool) -> list[Table]
     """Read CSV, TSV or blank-separated text."""
     opener: Any = gzip.open if zipped else open
     with opener(path, "rb") as file:
-        encoding = options.encoding or encoding_of(file.read(_CHUNK // 8))
-    with opener(path, "rt", encoding=encoding, errors="replace") as file:
-        chunks = _chunks(file)
-        first = next(chunks, "")
-        start = first.split("\n", max((options.header or 0) - 1, 0))[-1]
+        encoding = options.encoding or encoding_of(file.read(_CHUNK))
+        file.seek(0)
+        chunks = _chunks(file, encoding)
+        first = next(chunks)
+        start = first.decode().split("\n", max((options.header or 0) - 1, 0))[-1]
         dialect = Dialect.of(start, options.separator)
         how = {"format": "text", "encoding": encoding, "separator": separator_name(dialect)}
         return tables_in(itertools.chain([first], chunks), dialect, options, how)
@@ -51,17 +52,24 @@ def separator_name(dialect: Dialect) -> str:
     return "name: value" if dialect.keys else next(names, dialect.separator)
 
 
-def _chunks(file: Any) -> Iterator[str]:
-    size = 0
-    while text := file.read(_CHUNK):
-        end = file.readline(_CHUNK)
-        if len(end) == _CHUNK:
+def _chunks(file: Any, encoding: str) -> Iterator[bytes]:
+    """Yield whole lines in UTF-8, and at last what follows them."""
+    decoder, size, rest = codecs.getincrementaldecoder(encoding)("replace"), 0, b""
+    is_utf_8 = codecs.lookup(encoding).name == "utf-8"
+    while read := file.read(_CHUNK):
+        check_size("Its start", size := size + len(read), "bytes")
+        as_it_is = is_utf_8 and read.isascii() and not decoder.getstate()[0]
+        text = rest + (read if as_it_is else decoder.decode(read).encode(errors="replace"))
+        # A last CR may be half of a line end.
+        end = (text.rfind(b"\n") + 1) or (text.rfind(b"\r", 0, -1) + 1)
+        end = end if len(read) == _CHUNK else len(text)
+        if len(rest := text[end:]) > 2 * _CHUNK:
             raise NloxError(
-                f"A row is longer than the limit of {_CHUNK >> 20} MB. Save it with a row for each "
+                f"A row is longer than the limit of {_CHUNK >> 19} MB. Save it with a row for each "
                 "sample."
             )
-        check_size("Its start", size := size + len(text) + len(end), "bytes")
-        yield cleaned(text + end)
+        yield cleaned(text[:end])
+    yield cleaned(rest)
 
 
 @dataclass(eq=False)
@@ -163,12 +171,12 @@ class Part:
 
 
 def tables_in(
-    chunks: Iterable[str], dialect: Dialect, options: Options, how: dict[str, str]
+    chunks: Iterable[bytes], dialect: Dialect, options: Options, how: dict[str, str]
 ) -> list[Table]:
     """Return the main table of a text, and then any that are to be joined to it."""
     scanner, found = Scanner(dialect, options.header), dict[Block, None]()
-    for text in itertools.chain(chunks, [""]):
-        found |= dict.fromkeys(scanner.feed(text, final=not text.endswith("\n")))
+    for text, following in itertools.pairwise(itertools.chain(filter(None, chunks), [b""])):
+        found |= dict.fromkeys(scanner.feed(text, final=not following))
         check_shape("Its start", scanner.line, scanner.table.longest if scanner.table else 1)
     blocks = sorted(found, key=lambda block: block.start)
     by_title = options.table is not None and not str(options.table).isdecimal()

@@ -61,7 +61,9 @@ def header_choices(above: Sequence[Row], data: Row) -> list[int]:
     stamps = [j for j, cell in enumerate(data) if is_stamp(plain(cell))]
     for k in reversed(range(len(above))):
         if not any(above[k]):
-            if any(merit[0] for merit in merits.values()):
+            # One empty row may lie among rows that describe the columns.
+            wide = k and not any(above[k - 1])
+            if any(named and (adjacent or wide) for named, _, adjacent, *_ in merits.values()):
                 break
             continue
         row = uncommented(above[k], data)
@@ -69,7 +71,7 @@ def header_choices(above: Sequence[Row], data: Row) -> list[int]:
         torn = len(between) == 1 and len(row) == width and "v" in kinds(above[k + 1])
         fitting = between.count(len(above[k])) > 0.75 * len(between)
         described = not between or ((fitting or torn) and "v" not in kinds(row))
-        if described and _could_name(row, data, above[k + 1 : k + 2]):
+        if described and _could_name(row, data, next(filter(any, above[k + 1 :]), [""])):
             words = {cell for cell in row if kinds([cell]) != "v" and cell[-1:] not in ("", ":")}
             fit = min(len(words), width) - max(sum(map(bool, row)) - width, 0)
             times = [j for j, cell in enumerate(row) if TIME_NAME.fullmatch(cell)]
@@ -78,24 +80,24 @@ def header_choices(above: Sequence[Row], data: Row) -> list[int]:
             named = not is_units(row[:width]) or (bool(times) and not _unit_label(row))
             if not between or width_of(row) <= width + 1:
                 merits[k] = named, clocked, not between, bool(times) and 2 * fit > width, fit
-        if "v" in kinds(row) and not is_units(row[:width]):
+        if "v" in kinds(row) and not _is_mostly_units(row, data):
             between.append(len(above[k]))
     best = [k for k in merits if merits[k] == max(merits.values())]
     # Descriptions stand below the names, but `Site,North` stands above a table of two columns.
     return best if width_of(data) < 3 else best[::-1]
 
 
-def _could_name(row: Row, data: Row, below: Sequence[Row]) -> bool:
+def _could_name(row: Row, data: Row, below: Row) -> bool:
     own, values = kinds(row), [j for j, kind in enumerate(kinds(data)) if kind == "v"]
     if "w" not in own or not any(map(str.isalnum, "".join(row))):
         return False
     if "v" in own:
         if not starts_with_word(row) or starts_with_word(data):
             return False
-        if any(is_stamp(plain(cell)) for cell in row):
+        if any(is_stamp(plain(cell)) for cell in row) or _STEP.fullmatch(split_unit(row[0])[0]):
             return False
         # Channels may be named by numbers, beside the time's name or above their units.
-        if TIME_NAME.fullmatch(row[0]) or any(is_units(r) and r[0] for r in below if r):
+        if TIME_NAME.fullmatch(row[0]) or (below[0] and is_units(below)):
             return width_of(row) == width_of(data)
         return sum(own[j : j + 1] == "w" for j in values) >= max(2, 2 / 3 * len(values))
     named = sum(j < len(row) and bool(row[j]) for j in values) + (not row[0] and 0 in values)
@@ -113,7 +115,7 @@ def uncommented(row: Row, data: Row) -> list[str]:
 def _unit_count(row: Row, share: float) -> int:
     """Count the units in a row, if they are at least this share of its cells."""
     count = sum(bool(_UNIT.fullmatch(cell)) for cell in row if len(cell) < 24)
-    return count if count >= share * sum(map(bool, row)) else 0
+    return count if count >= share * sum(kind in "wm" for kind in kinds(row)) else 0
 
 
 def _unit_label(row: Row) -> bool:
@@ -128,8 +130,13 @@ def is_units(row: Row) -> bool:
     return _unit_label(row) or _unit_count(row, 0.5) > 0
 
 
+def _is_mostly_units(row: Row, data: Row) -> bool:
+    return is_units(row) and kinds(row[: width_of(data)]).count("v") < width_of(data) / 2
+
+
 def units_of(below: Sequence[Row], above: Sequence[Row], width: int) -> list[str]:
     """Return the columns' units, from the rows below their names or a labelled row above."""
+    below = [row for row in below if len(row) >= width or "v" not in kinds(row)]
     fitting = [row for row in above if width / 2 <= sum(map(bool, row)) <= width]
     labelled = next(filter(_unit_label, [*below, *reversed(fitting)]), None)
     counted = max((row[:width] for row in below), key=lambda r: _unit_count(r, 0.3), default=[])

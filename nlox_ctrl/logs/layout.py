@@ -96,7 +96,7 @@ class Layout:
             if not all(cell.isdigit() for row in data for cell in row):
                 self.names, self.skip = [*data[0]], 1
         elif columns[0].startswith("w") and " " in columns[0]:
-            full = [set(column) <= set("vm") for column in columns]
+            full = [column.count("v") > 0.8 * len(column) for column in columns]
             left = [row[: full.index(True)] for row in data if True in full]
             self.step = stated_step([*above, *left])
             self.names = ["" if is_full else None for is_full in full]
@@ -191,7 +191,10 @@ class Layout:
                 table.units |= {name: table.units.get(name) or "s" for name in clocks}
             return
         table.time, table.stated = next(iter(clocks), "time"), self.step.start is None
-        table.frame = table.frame.assign(**{table.time: times[self.skip :]})
+        filled = table.frame.notna().any(axis=1)
+        table.frame = table.frame.assign(
+            **{table.time: np.where(filled, times[self.skip :], np.nan)}
+        )
         table.units[table.time], table.step = "s", self.step.seconds
         table.how["sample time"] = f"{self.step.seconds:g} s, from {self.step.key}"
 
@@ -300,6 +303,8 @@ def cells_of(
     """Parse rows of at most `width` cells into numbered columns. This empties `lines`."""
     # To hold a signal, "Bad" must stay apart from an empty cell. A quality says "Bad" too.
     words = MISSING_WORDS if options.hold is None else EMPTY_WORDS
+    # pandas would look up every number that starts as one of these does.
+    words = [word for word in words if not word.lstrip("-")[:1].isdigit()]
     usual = {"", *(spelling for w in words for spelling in (w, w.lower(), w.upper()))}
     gaps = {j: {""} if QUALITY_NAME.fullmatch(n or "") else usual for j, n in enumerate(names)}
     in_sheet = separator == CELL_BREAK

@@ -32,7 +32,10 @@ def by_clock(table: Table) -> list[Table]:
 
     The time columns have one name, or each has its signal's: `Oven Time, Oven Value`.
     """
-    frame, names = table.frame, list(table.frame)
+    names = list(table.frame)
+    # Each time may also stand after its signal.
+    backwards = names_time(names[-1:]) and not names_time(names[:1])
+    frame, names = (table.frame[names[::-1]], names[::-1]) if backwards else (table.frame, names)
     bare = [split_unit(re.sub(r"( #|\.)\d+$", "", name))[0] for name in names]
     starts = [j for j, name in enumerate(bare) if name == bare[0] and names_time([name])]
     owners = [re.sub(r"(?i)time ?stamp|date|time|zeit|^t(?=_?\d$)", "", name) for name in bare]

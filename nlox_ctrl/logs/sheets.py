@@ -84,7 +84,7 @@ def _read(sheets: Sheets, options: Options, source: str) -> list[Table]:
     title, others = _data_sheet(heads, options.sheet)
     width = max(map(len, heads[title]), default=0)
     lines = (_line(row, width) for row in sheets[title]())
-    chunks = iter(lambda: "".join(itertools.islice(lines, 10_000)), "")
+    chunks = iter(lambda: "".join(itertools.islice(lines, 10_000)).encode(errors="replace"), b"")
     tables = tables_in(chunks, Dialect(CELL_BREAK), options, {"format": source, "sheet": title})
     if others and options.sheet is None:
         tables[0].notes.append(f"These sheets are left out: {listing(others)}; see --sheet.")

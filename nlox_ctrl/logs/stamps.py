@@ -172,7 +172,9 @@ def to_stamps(
         return None
     texts = as_texts(column)
     if all(iso := [_ISO.fullmatch(text) for text in sample]):
-        seconds = since_1970(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
+        seconds = since_1970(
+            pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce", cache=False)
+        )
         if np.count_nonzero(~np.isnan(seconds)) == len(present):
             return Stamps(seconds, zoned=any(match and match["zone"] for match in iso))
     ends = [plain(str(cell)) for cell in present.iloc[-3:].tolist()]

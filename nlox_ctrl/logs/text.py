@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import re
 from collections import Counter
@@ -18,8 +19,9 @@ from nlox_ctrl.logs.options import SEPARATORS
 _ENCODINGS = (
     "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252 cp1251 cp1253 cp932 gb18030 euc-kr"
 )
-# A lone byte beyond ASCII, as in "°C" or "Höhe", fits any code page.
-_TELLING = re.compile(rb"[\x80-\xff]{2}|\0")
+# A lone byte beyond ASCII, as in "°C" or "Höhe", fits any code page; a lone NUL is no UTF-16.
+_TELLING = re.compile(rb"[\x80-\xff]{2}|\0[^\0]\0")
+_STRAYS = {codecs.BOM_UTF8: b"", b"\0": b"", b"\x1a": b"", b"\r\n": b"\n", b"\r": b"\n"}
 _SAMPLE = 80
 # A spreadsheet that took a whole row for one cell saves it so, perhaps with empty cells after it.
 _QUOTED_ROW = re.compile(r'^"((?:[^"\n]|"")*)"[,;\t]*$', re.MULTILINE)
@@ -32,7 +34,7 @@ _PAIR = re.compile(
 
 def encoding_of(data: bytes) -> str:
     """Return the encoding. chardet is shown only the lines that can tell, or it guesses."""
-    lines = re.sub(rb"(\0\0\0\0)+", b"", data).splitlines(keepends=True)
+    lines = [line for line in data.splitlines(True) if b"\0" in line or not line.isascii()]
     found = chardet.detect(
         b"".join(filter(_TELLING.search, lines)),
         include_encodings=_ENCODINGS.split(),
@@ -47,13 +49,13 @@ def encoding_of(data: bytes) -> str:
     return found
 
 
-def cleaned(text: str) -> str:
-    """Remove byte-order marks, the NULs that a power cut leaves, and the end mark of DOS."""
-    for stray in "\ufeff\0\x1a":
-        # Looking is many times faster than replacing nothing.
-        if stray in text:
-            text = text.replace(stray, "")
-    return text
+def cleaned(text: bytes) -> bytes:
+    """Make the line ends of UTF-8 alike, and remove byte-order marks, NULs and colour codes."""
+    for stray, instead in _STRAYS.items():
+        # Looking for one byte is many times faster than replacing nothing.
+        if stray[0] in text:
+            text = text.replace(stray, instead)
+    return re.sub(rb"\x1b\[[\d;]*[mK]", b"", text) if b"\x1b" in text else text
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -110,12 +112,12 @@ class Dialect:
             return cls("\t", keys=keys, row=[] if single else None)
         return cls(separator or _separator(sample), quoted)
 
-    def plain(self, text: str) -> str:
+    def plain(self, text: bytes) -> bytes:
         """Return whole lines as cells between separators."""
         if not self.keys:
-            return _unquoted(text) if self.quoted else text
+            return _unquoted(text.decode()).encode() if self.quoted else text
         lines = [] if self.named else ["\t".join(self.keys)]
-        for line in text.splitlines(keepends=True):
+        for line in map(bytes.decode, text.splitlines(keepends=True)):
             found = _pairs(line.rstrip())
             # A torn first line lacks the first name, and a torn last line its end.
             torn = not (self.named or self.keys[0] in found) or not (
@@ -128,7 +130,7 @@ class Dialect:
             else:
                 lines.append(" ".join(line.split()))
             self.named = True
-        return "".join(f"{line}\n" for line in lines)
+        return "".join(f"{line}\n" for line in lines).encode()
 
     def _gathered(self, row: list[str], found: dict[str, str]) -> list[str]:
         """Add a line's value to the row, and return the rows that it completes."""
@@ -152,7 +154,7 @@ def _pairs(line: str) -> dict[str, str]:
     before = line[: first.start()].strip(' \t,;|{["]->')
     if before and (kinds([before]) != "v" or not re.search("[:/-]", before[1:])):
         return {}
-    found = {name.strip(): value.strip('"') for name, value in _PAIR.findall(line)}
+    found = {" ".join(name.split()): value.strip('"') for name, value in _PAIR.findall(line)}
     rest = _PAIR.sub("", line[first.start() :])
     if re.search(r"\d", rest) or not set(kinds(list(found.values()))) & set("vm"):
         return {}

@@ -200,3 +200,11 @@ def test_an_observer_with_lab_results_or_with_a_filter_exports_in_a_controller(o
         move, state = controller.step(state, y, u, **lab)
         np.testing.assert_allclose(out["x_hat"].full().ravel(), move.estimate.x_hat, atol=1e-9)
         np.testing.assert_allclose(out["u"].full().ravel(), move.u, atol=1e-8)
+
+
+@needs("gcc")
+def test_the_solver_leaves_its_usual_names_free(thermostat, tmp_path):
+    source = nc.to_c(thermostat, tmp_path, name="loop", compile=False)
+    own = "enum { QP_SUCCESS, QP_MAX_ITER };\nstruct casadi_qp_data { int n; };\n"
+    (tmp_path / "both.c").write_text(f'{own}#include "{source.name}"\n')
+    call("gcc", "-std=c99", "-fsyntax-only", "both.c", cwd=tmp_path)

@@ -13,11 +13,12 @@ SAME = [
     ("m3/h", "m³/h"), ("m^3/h", "M3/H"), ("m3 h-1", "m³/h"), ("degC", "°C"), ("Deg C", "℃"),
     ("C", "ºC"), ("l/min", "L/MIN"), ("kg/m3", "g/L"), ("KPA", "kPa"), ("µS/cm", "uS/cm"),
     ("sec", "s"), ("percent", "%"), ("-", "kg/kg"), ("", "bar"), ("deg", "°"), ("hPa", "mbar"),
+    ("Hz", "1/s"), ("rpm", "1/min"), ("Nm", "N*m"),
 ]  # fmt: skip
 DIFFERENT = [
     ("mW", "MW"), ("bar", "kPa"), ("mg/L", "g/L"), ("°C", "K"), ("°C", "°F"), ("m/s", "ms"),
     ("barg", "bara"), ("Nm3/h", "m3/h"), ("deg", "rad"), ("mPa", "MPa"), ("%", "ppm"),
-    ("m2", "m3"), ("9**9**9**9", "m"), ("m^9^9^9^9", "m"), ("mΩ", "MΩ"),
+    ("m2", "m3"), ("9**9**9**9", "m"), ("m^9^9^9^9", "m"), ("mΩ", "MΩ"), ("Hz", "rad/s"),
 ]  # fmt: skip
 
 

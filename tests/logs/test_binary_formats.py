@@ -1,6 +1,7 @@
 """MAT files of each version, old Excel files, MDF and TDMS."""
 
 import datetime
+import json
 import sys
 
 import numpy as np
@@ -201,3 +202,104 @@ def test_a_damaged_file_or_an_absent_library_is_refused(read, monkeypatch, libra
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(nc.NloxError, match=r"pip install 'nlox_ctrl\[formats\]'"):
         read(start + bytes(99))
+
+
+def test_a_recording_with_an_axis_for_each_rate(mat):
+    axes = structs({"Data": T}, {"Data": T[::2]})
+    signals = structs(
+        {"Name": "speed", "Data": 2 * T, "Unit": "rpm", "XIndex": 1},
+        {"Name": "oil", "Data": 3 * T[::2], "Unit": "K", "XIndex": 2},
+    )
+    log = mat({"rec": {"X": axes, "Y": signals}})
+    assert_array_equal([log.times, log["speed"]], [T, 2 * T])
+    assert_array_equal(log["oil"][::2], 3 * T[::2])
+    assert (log.units["speed"], log.units["oil"]) == ("rpm", "K")
+
+
+def test_a_matrix_with_its_time_on_top(mat):
+    log = mat({"out": np.array([T, np.sin(99 * T), 1 - T])})
+    assert_array_equal([log.times, log["out3"]], [T, 1 - T])
+    assert mat({"out": np.array([1 - T, T])}).times is None
+
+
+def test_a_simulink_dataset(tmp_path):
+    matio = pytest.importorskip("matio")
+    from matio.utils import MatlabOpaque
+
+    def signal(name, values):
+        info = MatlabOpaque({"Time_": T[:, None]}, "tsdata.timemetadata")
+        series = MatlabOpaque({"Data_": values[:, None], "TimeInfo": info}, "timeseries")
+        fields = {"Name": np.array([name]), "Values": series}
+        return MatlabOpaque(fields, "Simulink.SimulationData.Signal")
+
+    elements = np.empty((1, 2), object)
+    elements[0] = signal("volts", 2 * T), signal("angle", 3 * T)
+    storage = MatlabOpaque(
+        {"Elements": elements}, "Simulink.SimulationData.Storage.RamDatasetStorage"
+    )
+    dataset = MatlabOpaque(
+        {"any": structs({"Storage": storage})}, "Simulink.SimulationData.Dataset"
+    )
+    matio.save_to_mat(tmp_path / "log.mat", {"logsout": dataset}, "v7")
+    log = nc.read_log(tmp_path / "log.mat")
+    assert_array_equal([log.times, log["volts"], log["angle"]], [T, 2 * T, 3 * T])
+
+
+def test_version_7_3_with_h5py_alone(tmp_path, monkeypatch):
+    signals = structs(
+        {"Name": np.array(["speed"]), "Data": 2 * T}, {"Name": np.array(["oil"]), "Data": 3 * T}
+    )
+    stored = {"rec": structs({"X": structs({"Data": T}), "Y": signals}), "when": WHEN}
+    pytest.importorskip("matio").save_to_mat(tmp_path / "log.mat", stored, "v7.3")
+    monkeypatch.setattr(mat_process, "_has_matio", lambda: False)
+    mat_process.convert(str(tmp_path / "log.mat"), str(tmp_path / "out.npz"), "7.3", "1000")
+    with np.load(tmp_path / "out.npz") as arrays:
+        about, *values = arrays.values()
+    assert json.loads(about.item())["unread"] == ["when"] and "speed" in about.item()
+    assert_array_equal(np.squeeze(values), [T, 2 * T, 3 * T])
+
+
+def test_hdf5(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    (tmp_path / "other.bin").write_bytes(T.tobytes())
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file["fast/time"], file["fast/speed"] = T, 2 * T
+        file["fast/speed"].attrs["units"] = "rpm"
+        file["slow/time"], file["slow/oil"] = T[::2], 3 * T[::2]
+        file.create_dataset("outside", (20,), "f8", external=str(tmp_path / "other.bin"))
+    (run,) = nc.read_runs(tmp_path, outputs="speed,oil")
+    assert (run.dt, run.units) == (0.01, {"speed": "rpm"})
+    assert_array_equal(run.y[::2], np.c_[2 * T, 3 * T][::2])
+    assert "outside" not in nc.read_log(tmp_path / "log.h5").columns
+
+
+def test_recorders_join_by_their_start_times(tmp_path):
+    asammdf, nptdms = pytest.importorskip("asammdf"), pytest.importorskip("nptdms")
+    seconds = np.arange(100.0)
+    with asammdf.MDF(version="4.10") as file:
+        file.append([asammdf.Signal(seconds, seconds, name="feed")])
+        file.header.start_time = datetime.datetime.fromisoformat("2025-03-14 09:00+01:00")
+        file.save(tmp_path / "feed.mf4")
+    with nptdms.TdmsWriter(tmp_path / "temp.tdms") as file:
+        facts = {"wf_increment": 1.0, "wf_start_time": WHEN[15]}
+        file.write_segment([nptdms.ChannelObject("rig", "temp", seconds + 15, facts)])
+    (run,) = nc.read_runs(tmp_path, inputs="feed", outputs="temp")
+    both = ~np.isnan(run.y[:, 0]) & (run.y[:, 0] < 100)
+    assert both.sum() == 85
+    assert_array_equal(run.y[both], run.u[both])
+
+
+def test_a_crank_angle_is_not_the_time(tmp_path):
+    asammdf = pytest.importorskip("asammdf")
+    with asammdf.MDF(version="4.10") as file:
+        file.append([asammdf.Signal(2 * T, T, name="pressure", master_metadata=("crank", 2))])
+        log = nc.read_log(file.save(tmp_path / "log.mf4"))
+    assert log.times is None
+    assert_array_equal([log["crank"], log["pressure"]], [T, 2 * T])
+
+
+def test_times_that_differ_by_rounding_are_one_row(read):
+    slow = "".join(f"{k * 0.30000000000000004!r},{k}\n" for k in range(10))
+    log = read("time,a\n" + "".join(f"{k / 10},1\n" for k in range(30)) + "\ntime,b\n" + slow)
+    assert len(log) == 30
+    assert_array_equal(log["b"][::3], range(10))

@@ -35,6 +35,23 @@ CASES = [
     ("plain_v4.mat", 0.01, "level", 20, 1, 1.19, None),
     ("whole_rows_quoted.csv", 1, "Potential", 8, 3.6, 3.67, "V"),
     ("old_excel.xls", 10, "temp", 10, 20, 21.8, None),
+    ("logger_hash_column.csv", 1800, "Temp, °C (LBL: roof)", 600, 20, 20.839, "LBL: roof"),
+    ("plc_scope_pairs.csv", 0.002, "torque", 60, 6, 5.963, None),
+    ("serial_torn_first_line.log", 1, "3", 60, 6, 5.963, None),
+    ("trend_time_per_tag.csv", 1, "Oven", 60, 20, 20.839, None),
+    ("trend_time_per_tag.csv", 2, "Flow", 60, 6, 5.963, None),
+    ("cycler_step_clock.csv", 60, "Voltage", 60, 6, 5.963, "V"),
+    ("plc_trace_nanoseconds.csv", 0.002, "Axis.Pos:LREAL", 60, 20, 20.839, None),
+    ("serial_name_value.txt", 1, "Bus Voltage", 60, 6, 5.96, "V"),
+    ("scope_start_increment.csv", 1e-4, "CH2", 60, 6, 5.96, "Volt"),
+    ("scope_settings_beside.csv", 0.002, "2", 60, 20, 20.839, None),
+    ("scope_numbered_channels.csv", 0.001, "2", 60, 6, 5.963, "Volt"),
+    ("merged_group_header.xlsx", 86_400, "出料 密度", 60, 24, 24.839, None),
+    ("r_row_names.txt", 60, "Temperature", 30, 20.1, 20, None),
+    ("gbk_short_header.csv", 60, "压力", 60, 6, 5.963, None),
+    ("controldesk_xy.mat", 0.01, "Torque", 60, 6, 5.963, "Nm"),
+    ("to_file_time_row.mat", 0.002, "data3", 60, 6, 5.963, None),
+    ("simulink_dataset.mat", 5e-4, "angle", 60, 6, 5.963, None),
 ]
 
 
