@@ -254,7 +254,7 @@ class Scanner:
         self.above = self.above if block.count < 2 else []
         # A row that starts otherwise than the others may be a total the next time.
         plain = labelled or own.lstrip().startswith("v")
-        if shape != _BLANK and plain and shape not in block.shapes:
+        if shape != _BLANK and plain and block.count > 1 and shape not in block.shapes:
             block.shapes.append(shape)
         table = self.table
         if block is not table and (not table or block.names or block.count > table.count):

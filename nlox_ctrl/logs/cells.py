@@ -78,6 +78,8 @@ def plain(cell: str) -> str:
     """Return the cell with ordinary digits and spaces, and any minus sign in front."""
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     text = text.strip().strip("'\"")
+    if text[:2] in ("+ ", "- ") and text[1:].lstrip()[:1].isdigit():
+        return text[0] + text[1:].lstrip()
     if text[:1] == "(" and text[-1:] == ")":
         return f"-{text[1:-1]}"
     return f"-{text[:-1]}" if text[-1:] == "-" and text[:1].isdigit() else text

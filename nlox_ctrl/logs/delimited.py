@@ -212,7 +212,11 @@ def _under_header(parts: Sequence[Part], row: int) -> Part | None:
 
 def _tell_of_others(table: Table, first: Block, others: Sequence[Block], separator: str) -> None:
     """Count the rows among and below a table's own that are no samples."""
-    left = [b for b in others if b.end > first.start or (b.end == first.start and not b.keyed)]
+    # A torn line may stand right above the first row.
+    torn = first.start != (first.header_line or 0) + bool(first.names)
+    left = [
+        b for b in others if b.end > first.start or (torn and b.end == first.start and not b.keyed)
+    ]
     if left:
         example = left[0].lines[0].decode().partition("\n")[0].replace(CELL_BREAK, ",")
         table.notes.append(

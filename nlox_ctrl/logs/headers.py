@@ -8,7 +8,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from nlox_ctrl.core.units import split_unit
-from nlox_ctrl.logs.cells import Row, is_stamp, kinds, number, plain, starts_with_word, width_of
+from nlox_ctrl.logs.cells import (
+    FAULT_WORD,
+    Row,
+    is_stamp,
+    kinds,
+    number,
+    plain,
+    starts_with_word,
+    width_of,
+)
 from nlox_ctrl.logs.names import TIME_NAME, names_time
 
 _UNIT = re.compile(
@@ -18,7 +27,7 @@ _UNIT = re.compile(
     r"|[kMmµu]?(?:[gmsAVWlLN]|Pa|Hz|mol|Wh|Ah|Nm)|hPa|cm|[KCF]|m3|[yY]{4}.*|hh:mm.*"
 )
 _LABEL = re.compile(
-    r"#? ?(?:y|eng\w*\.?|signal|vertical|channel)?[ _]?(?:units?|uom|einheit(?:en)?)"
+    r"#? ?(?:[vy]|eng\w*\.?|signal|vertical|channel)?[ _]?(?:units?|uom|einheit(?:en)?)"
     r"(?:[ _]label)?:?",
     re.IGNORECASE,
 )
@@ -63,7 +72,7 @@ def header_choices(above: Sequence[Row], data: Row) -> list[int]:
         if not any(above[k]):
             # One empty row may lie among rows that describe the columns.
             wide = k and not any(above[k - 1])
-            if any(named and (adjacent or wide) for named, _, adjacent, *_ in merits.values()):
+            if any(merit[0] and (merit[2] or wide) for merit in merits.values()):
                 break
             continue
         row = uncommented(above[k], data)
@@ -79,7 +88,8 @@ def header_choices(above: Sequence[Row], data: Row) -> list[int]:
             clocked = bool({0, *stamps} & set(times)) and width_of(row) >= width_of(data)
             named = not is_units(row[:width]) or (bool(times) and not _unit_label(row))
             if not between or width_of(row) <= width + 1:
-                merits[k] = named, clocked, not between, bool(times) and 2 * fit > width, fit
+                adjacent = not between and "v" not in kinds(row)
+                merits[k] = named, clocked, adjacent, bool(times) and 2 * fit > width, fit
         if "v" in kinds(row) and not _is_mostly_units(row, data):
             between.append(len(above[k]))
     best = [k for k in merits if merits[k] == max(merits.values())]
@@ -92,14 +102,20 @@ def _could_name(row: Row, data: Row, below: Row) -> bool:
     if "w" not in own or not any(map(str.isalnum, "".join(row))):
         return False
     if "v" in own:
-        if not starts_with_word(row) or starts_with_word(data):
+        if starts_with_word(data) or any(is_stamp(plain(cell)) for cell in row):
             return False
-        if any(is_stamp(plain(cell)) for cell in row) or _STEP.fullmatch(split_unit(row[0])[0]):
-            return False
-        # Channels may be named by numbers, beside the time's name or above their units.
-        if TIME_NAME.fullmatch(row[0]) or (below[0] and is_units(below)):
-            return width_of(row) == width_of(data)
-        return sum(own[j : j + 1] == "w" for j in values) >= max(2, 2 / 3 * len(values))
+        words = [row[j] for j in values if own[j : j + 1] == "w" and not FAULT_WORD.match(row[j])]
+        if len(words) >= max(2, 2 / 3 * len(values)):
+            return starts_with_word(row) or len(row) == len(data)
+        # Channels may be named by numbers: beside the time's name, above their units, or if whole.
+        numbers = [cell for cell, kind in zip(row, own, strict=True) if kind == "v"]
+        whole = len(numbers) > 1 and all(re.fullmatch(r"\d+[^\d.,]*", cell) for cell in numbers)
+        return (row[0] in words or bool(TIME_NAME.fullmatch(row[0]))) and (
+            width_of(row) == width_of(data)
+            and len(set(numbers)) == len(numbers)
+            and not _STEP.fullmatch(split_unit(row[0])[0])
+            and bool(whole or TIME_NAME.fullmatch(row[0]) or (below[0] and is_units(below)))
+        )
     named = sum(j < len(row) and bool(row[j]) for j in values) + (not row[0] and 0 in values)
     return named >= 2 / 3 * len(values) and (len(row) >= 0.7 * width_of(data) or len(data) < 4)
 
@@ -138,9 +154,10 @@ def units_of(below: Sequence[Row], above: Sequence[Row], width: int) -> list[str
     """Return the columns' units, from the rows below their names or a labelled row above."""
     below = [row for row in below if len(row) >= width or "v" not in kinds(row)]
     fitting = [row for row in above if width / 2 <= sum(map(bool, row)) <= width]
-    labelled = next(filter(_unit_label, [*below, *reversed(fitting)]), None)
     counted = max((row[:width] for row in below), key=lambda r: _unit_count(r, 0.3), default=[])
-    row = ["", *labelled[1:]] if labelled else counted if _unit_count(counted, 0.3) else []
+    counted = counted if _unit_count(counted, 0.3) else []
+    labelled = next(filter(_unit_label, [*below, *([] if counted else reversed(fitting))]), None)
+    row = ["", *labelled[1:]] if labelled else counted
     units = [cell.strip("[]() ") if cell[:1] in "[(" else cell for cell in row]
     return ["" if kinds([unit]) == "m" and unit != "-" else unit for unit in units]
 

@@ -309,16 +309,19 @@ def cells_of(
     gaps = {j: {""} if QUALITY_NAME.fullmatch(n or "") else usual for j, n in enumerate(names)}
     in_sheet = separator == CELL_BREAK
     decimal = "." if in_sheet else options.decimal
-    return pd.read_csv(
-        _Lines(lines),
-        sep=r"\s+" if separator == " " else separator,
-        decimal=_UNDECIDED if decimal in (None, separator) else decimal,
-        float_precision="round_trip" if in_sheet else None,
-        header=None,
-        names=range(max(width, len(names))),
-        index_col=False,
-        na_values=gaps,
-        keep_default_na=False,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-    )
+    try:
+        return pd.read_csv(
+            _Lines(lines),
+            sep=r"\s+" if separator == " " else separator,
+            decimal=_UNDECIDED if decimal in (None, separator) else decimal,
+            float_precision="round_trip" if in_sheet else None,
+            header=None,
+            names=range(max(width, len(names))),
+            index_col=False,
+            na_values=gaps,
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+    except pd.errors.ParserError:
+        raise NloxError("One of its rows has a quote that is never closed. Remove it.") from None

@@ -25,6 +25,10 @@ _STRAYS = {codecs.BOM_UTF8: b"", b"\0": b"", b"\x1a": b"", b"\r\n": b"\n", b"\r"
 _SAMPLE = 80
 # A spreadsheet that took a whole row for one cell saves it so, perhaps with empty cells after it.
 _QUOTED_ROW = re.compile(r'^"((?:[^"\n]|"")*)"[,;\t]*$', re.MULTILINE)
+# A terminal may put the time before each line that it receives.
+_RECEIVED = re.compile(
+    r"^(?:\[(\d[-\d/:.,T ]*:[\d.,]+)\]|(\d[\d:]*:[\d.]+) ->) *(.*)", re.MULTILINE
+)
 _PAIR = re.compile(
     r"""([^\W\d][^,;:=|\t"{}]{0,60}?)"? *[:=]\s*"""
     r"""("[^"]*"|[-+]?[.,]?\d(?:[-+\w.:/%°]|(?<=\d),(?=\d)| (?=\d\d:))*"""
@@ -61,7 +65,7 @@ def cleaned(text: bytes) -> bytes:
 def split(line: str, separator: str) -> list[str]:
     """Return the cells of a line, without quotes and outer spaces."""
     if separator == " ":
-        line = line.replace("\t", " ").strip()
+        line = line.replace("\t", " ").strip(" ")
         if '"' not in line and ("(" in line or "[" in line) and "v" not in kinds(line.split()):
             # A name keeps its unit, as in `Time (s)`.
             unit = r"(?<!\S)([^\W\d]\S{0,80} [\[(][^\])\d][^\])]{0,20}[\])])"
@@ -81,6 +85,7 @@ class Dialect:
 
     Attributes:
         quoted: Whether whole rows stand in quotes.
+        received: Whether each line starts with the time at which a terminal received it.
         keys: Where each value follows its name, as in `speed: 3, load: 5`: the names.
         row: Where each line has one such value: those of the row so far.
         named: Whether the keys were put out as a header yet.
@@ -88,6 +93,7 @@ class Dialect:
 
     separator: str
     quoted: bool = False
+    received: bool = False
     keys: list[str] = field(default_factory=list)
     row: list[str] | None = None
     named: bool = False
@@ -110,10 +116,15 @@ class Dialect:
             order = first + keys if single else [*max(pairs, key=len), *keys]
             keys = [name for name in dict.fromkeys(order) if name in keys]
             return cls("\t", keys=keys, row=[] if single else None)
+        received = [found[3] for found in map(_RECEIVED.match, sample) if found]
+        if 2 * len(received) > len(sample):
+            return cls(separator or _separator(received), received=True)
         return cls(separator or _separator(sample), quoted)
 
     def plain(self, text: bytes) -> bytes:
         """Return whole lines as cells between separators."""
+        if self.received:
+            return _RECEIVED.sub(self._with_time, text.decode()).encode()
         if not self.keys:
             return _unquoted(text.decode()).encode() if self.quoted else text
         lines = [] if self.named else ["\t".join(self.keys)]
@@ -131,6 +142,10 @@ class Dialect:
                 lines.append(" ".join(line.split()))
             self.named = True
         return "".join(f"{line}\n" for line in lines).encode()
+
+    def _with_time(self, found: re.Match[str]) -> str:
+        has_values = "v" in kinds(split(found[3], self.separator))
+        return f'"{found[1] or found[2] if has_values else "time"}"{self.separator}{found[3]}'
 
     def _gathered(self, row: list[str], found: dict[str, str]) -> list[str]:
         """Add a line's value to the row, and return the rows that it completes."""

@@ -69,6 +69,22 @@ LAYOUTS = {
         rows(lambda k, a, b: f"08:00:{k:02}.000 -> \x1b[32ma:{a}\x1b[0m b:{b}"),
         *(1, "a", "b"),
     ),
+    "a terminal's time before each line": (
+        "08:00:00.100 -> a,b\n" + rows(lambda k, a, b: f"08:00:{k:02}.500 -> {a},{b}"),
+        *(1, "a", "b"),
+    ),
+    "a number among the names": ("5V,t,a,b\n" + rows("5,{},{},{}".format), 1, "a", "b"),
+    "depths as names": (
+        "when,10cm,20cm\n" + rows(lambda k, a, b: f"{stamp(k)},{a},{b}"),
+        1,
+        "10cm",
+        "20cm",
+    ),
+    "a label on each row of the header": (
+        "Trace,a,b\nSize,24,24\nVUnit,V,V\nHResolution,0.5,0.5\nHOffset,0,0\nHUnit,s,s\n"
+        + rows(lambda _, a, b: f",+ {a},{b}"),
+        *(0.5, "a", "b"),
+    ),
     "JSON lines": (rows('{{"t": {}, "a": {}, "b": {}}}'.format), 1, "a", "b"),
     "torn first and last lines": (
         "Port opened\n5,6.1\n" + rows("{},{},{},1".format) + "24,2\n",
