@@ -24,7 +24,7 @@ from nlox_ctrl.logs.names import names_time
 from nlox_ctrl.logs.options import Options
 from nlox_ctrl.logs.text import Dialect
 
-_MOST_WAITING = 2_000
+_MOST_WAITING, _MOST_SETTINGS = 2_000, 40
 # So many rows show a clock, or what a header that does not fit them means.
 _TELLING_ROWS = 4
 
@@ -126,10 +126,10 @@ class Reader:
         scanner = Scanner(Dialect.of(lines, options.separator), options.header)
         blocks = scanner.feed(at.head.encode(), final=final)
         # Without names, only its length tells the table from the numbers above it.
-        longest = max(blocks, key=lambda block: block.count * (not block.keyed), default=None)
+        longest = max(blocks, key=lambda block: (not block.keyed, block.count), default=None)
         for k, block in enumerate(blocks):
             try:
-                if block.names or block is longest:
+                if (block.names and not block.keyed) or block is longest:
                     self._adopt(block, scanner, patient=not final)
                     at.scanner = scanner
                     return blocks[k:], "", False
@@ -152,7 +152,7 @@ class Reader:
             return False
         example = block.lines[0].decode().partition("\n")[0][:60]
         try:
-            if not block.names or block.keyed:
+            if not block.names:
                 raise NotYetError("It may be a setting, a total or a torn line.")
             self._adopt(block, at.scanner, patient=False)
         except NotYetError as error:
@@ -175,7 +175,11 @@ class Reader:
         except NloxError as error:
             raise NotYetError(str(error)) from None
         form = Form.of(table, options, self._wanted)
-        if block.keyed and (patient or block.count < _TELLING_ROWS) and not _is_dated(form):
+        if (
+            block.keyed
+            and not form.clock
+            and count < (_MOST_SETTINGS if patient else _TELLING_ROWS)
+        ):
             raise NotYetError("Its rows each start with a word of their own, as settings do.")
         rows = first_rows(block, separator, ENOUGH_ROWS)
         unnamed = not (block.names or options.names)
@@ -230,11 +234,9 @@ class Reader:
 
 
 def _header_of(block: Block) -> list[list[str]]:
-    return [] if block.header is None or block.keyed else block.above[block.header :]
-
-
-def _is_dated(form: Form) -> bool:
-    return form.clock is not None and form.clock.dated
+    """Return the rows of names, and whether words lead the rows below, as they do in `Min,0,0`."""
+    lead = block.kinds.lstrip()[:1]
+    return [] if block.header is None else [*block.above[block.header :], [lead]]
 
 
 def _check_evident(block: Block, row: Row, form: Form, options: Options) -> None:
@@ -243,15 +245,9 @@ def _check_evident(block: Block, row: Row, form: Form, options: Options) -> None
         raise NotYetError("Its first row may be a torn one.")
     if options.counts_rows or options.time:
         return
-    used = {
-        form.lab_time,
-        *form.time_places,
-        *form.twins,
-        *(column.place for column in form.columns),
-    }
-    spare = [
-        j for j, name in enumerate(form.names) if j not in used and kinds(row[j : j + 1]) == "v"
-    ]
+    used = {form.lab_time, *form.time_places, *form.twins, *(c.place for c in form.columns)}
+    spare = [j for j, kind in enumerate(kinds(row[: len(form.names)])) if kind == "v"]
+    spare = [j for j in spare if j not in used]
     if form.clock is None:
         unclear = any(j < 2 or names_time([form.names[j]]) for j in spare)
     else:

@@ -79,14 +79,8 @@ class Session:
         units = estimator.units
         wanted = Wanted(signals, units, settings.lab, settings.state_time)
         self.reader = Reader(self.memory.progress, given, wanted, self.notes)
-        self._sampler = Sampler(
-            self.memory.carry,
-            estimator.dt,
-            settings.dt,
-            settings.max_gap,
-            options.same_row,
-            self.notes,
-        )
+        times = estimator.dt, settings.dt, settings.max_gap
+        self._sampler = Sampler(self.memory.carry, *times, options.same_row, self.notes)
         self._sheet = settings.sheet and LabSheet(
             settings.sheet, given, settings.state_time, units, Notes(str(settings.sheet), say)
         )
@@ -176,12 +170,8 @@ class Session:
             own = time_unit(np.append(times, self._sampler.dt))
             memory.time_unit = max(memory.time_unit, own, key=["s", "ms", "us"].index)
         cells = clock.cells(times, memory.time_unit) if clock else times
-        table = columns(
-            self._estimator,
-            (clock.name if clock else "time", cells),
-            results,
-            **self._predictions(stretches, results),
-        )
+        time, more = clock.name if clock else "time", self._predictions(stretches, results)
+        table = columns(self._estimator, (time, cells), results, **more)
         forms = ["%s" if clock and clock.written else NUMBER, *[NUMBER] * (len(table) - 1)]
         line = ",".join(forms) + os.linesep
         rows = zip(*(values.tolist() for values in table.values()), strict=True)

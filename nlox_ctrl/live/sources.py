@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 import time
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.logs.formats import is_binary
-from nlox_ctrl.logs.text import cleaned, encoding_of
+from nlox_ctrl.logs.text import Decoder, after_last_line, codec_of, encoding_of
 
 BLOCK = 1 << 18
 _CHECKED = 256
@@ -30,7 +29,7 @@ class Chunk(NamedTuple):
 
 
 @dataclass
-class Position:
+class Position(Decoder):
     """How far a file was read. `check` covers its first bytes and those before `offset`.
 
     `encoding` stays open while all is ASCII. `has_rows` says that more than a header was read.
@@ -41,9 +40,7 @@ class Position:
     check: int = 0
     inode: int = 0
     modified: float = 0.0
-    encoding: str | None = None
     has_rows: bool = False
-    after_cr: bool = False
 
 
 def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) -> Chunk | None:
@@ -57,40 +54,21 @@ def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) 
         if len(data) < 4 and not final:
             return None
         # The ends of lines can be found only once it is known how wide a character is.
-        found = codecs.lookup(given or encoding_of(data[: len(data[:400]) // 4 * 4])).name
-        if found in ("utf-16", "utf-32"):
-            found += "-be" if data.startswith((codecs.BOM_UTF16_BE, b"\0")) else "-le"
+        found = codec_of(data[: len(data[:400]) // 4 * 4], given)
         at.encoding = found if given or found.startswith(("utf-16", "utf-32")) else None
-    end = len(data) if final else _after_last_line(data, at.encoding or "ascii")
+    end = len(data) if final else after_last_line(data, at.encoding or "ascii")
     if not end:
         if len(data) >= BLOCK:
             raise NloxError(f"A row is longer than the limit of {BLOCK >> 10} kB. Check the log.")
         return None
     if at.encoding is None and not data[:end].isascii():
         at.encoding = encoding_of(data[:end])
-    text = data[:end].decode(at.encoding or "ascii", errors="replace")
     fresh, at.offset = not at.offset, at.offset + end
-    lines = cleaned((text.removeprefix("\n") if at.after_cr else text).encode()).decode()
-    at.after_cr = text.endswith("\r")
-    return Chunk(lines, fresh)
-
-
-def _after_last_line(data: bytes, encoding: str) -> int:
-    wide, ends = encoding.startswith(("utf-16", "utf-32")), [0]
-    for mark in (end.encode(encoding if wide else "ascii") for end in "\n\r"):
-        at = data.rfind(mark)
-        while at > 0 and at % len(mark):
-            at = data.rfind(mark, 0, at + len(mark) - 1)
-        ends += [at + len(mark)] * (at >= 0)
-    return max(ends)
+    return Chunk(at.lines(data[:end]).decode(), fresh)
 
 
 def _shown(tail: bytes, at: Position) -> str:
-    return (
-        cleaned(tail.decode(at.encoding or "utf-8", errors="replace").encode())
-        .decode()
-        .strip()[-40:]
-    )
+    return Decoder(at.encoding).lines(tail).decode().strip()[-40:]
 
 
 class Stream:
@@ -176,7 +154,7 @@ class GrowingFile:
             self._torn_since = float("inf")
 
     def _begin(self, path: Path) -> None:
-        vars(self._at).update(vars(Position(str(path))))
+        vars(self._at).update(vars(Position(path=str(path))))
         self._torn = ""
 
     def _find(self) -> _Reading | None:

@@ -22,14 +22,8 @@ from nlox_ctrl.logs.table import FoundTable, Table, chosen
 def from_frame(frame: pd.DataFrame, options: Options, source: str = "DataFrame") -> Table:
     """Return the cells of a DataFrame. An index of times, or one with a name, is a column."""
     check_shape("It", *frame.shape)
-    names = [
-        ""
-        if isinstance(label, int)
-        else " ".join(map(str, label))
-        if isinstance(label, tuple)
-        else label
-        for label in frame.columns
-    ]
+    labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
+    names = ["" if isinstance(c[0], int) and len(c) == 1 else " ".join(map(str, c)) for c in labels]
     if options.names is not None:
         names = as_list(options.names)
         if len(names) != frame.shape[1]:
@@ -54,16 +48,14 @@ class Arrays:
     Attributes:
         labels: The name that a signal has of its own, to be used where no other has it.
         unread: What the file holds that is no array.
-        time: The time of all the arrays, where the format tells which it is.
         clocks: The arrays that are the time of those beside them, whatever their names.
     """
 
-    values: Mapping[str, Any]
+    values: dict[str, Any]
     units: dict[str, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     unread: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    time: str | None = None
     clocks: list[str] = field(default_factory=list)
 
 
@@ -97,11 +89,7 @@ def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
         unread = f" It cannot read {listing(found.unread)}." if found.unread else ""
         advice = " ".join(found.notes) or "Save one run a file, a row a sample."
         raise NloxError(f"It has no vectors or matrices.{unread} {advice}")
-    groups = (
-        _groups(usable, found.clocks)
-        if found.time is None
-        else [_Group(len(usable[found.time]), found.time, [*usable])]
-    )
+    groups = _groups(usable, found.clocks)
     taken = Counter(
         [*found.labels.values(), *(name for name in usable if name not in found.labels)]
     )
@@ -136,19 +124,12 @@ def from_arrays(found: Arrays, options: Options, source: str) -> list[Table]:
             used.add(step)
         return table
 
-    candidates = [
-        FoundTable(
-            (group.time or "").rpartition(".")[0],
-            f"{group.rows:,} rows",
-            [shown.get(name, name) for name in group.names],
-            sum(usable[name].size for name in group.names),
-            group.time is not None,
-            group.time is not None,
-            partial(load, group),
-        )
-        for group in groups
-    ]
-    tables = chosen(candidates, options.table)
+    def candidate(group: _Group) -> FoundTable:
+        title, names = (group.time or "").rpartition(".")[0], [shown.get(n, n) for n in group.names]
+        size, timed = sum(usable[name].size for name in group.names), group.time is not None
+        return FoundTable(title, group.rows, names, size, timed, timed, partial(load, group))
+
+    tables = chosen(list(map(candidate, groups)), options.table)
     used.update(name for group in groups for name in group.names)
     # A time that repeats another's is no loss.
     used.update(found.clocks)
@@ -196,7 +177,7 @@ def _groups(arrays: Mapping[str, np.ndarray], known: list[str]) -> list[_Group]:
     timed: dict[tuple[int, bytes], _Group] = {}
     for name, array in arrays.items():
         place = name.rpartition(".")[0], len(array)
-        if place not in clocks and (name in known or _is_time(name, array)):
+        if place not in clocks and (name in known if known else _is_time(name, array)):
             clocks[place] = timed.setdefault(
                 (len(array), array.tobytes()), _Group(len(array), name)
             )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import itertools
 import math
@@ -26,7 +25,7 @@ from nlox_ctrl.logs.layout import CELL_BREAK, Axis, Layout, cells_of, decimal_ma
 from nlox_ctrl.logs.names import TIME_NAME, VALUE_NAME, names_time
 from nlox_ctrl.logs.options import SEPARATORS, Options, as_list, check_shape, check_size
 from nlox_ctrl.logs.table import FoundTable, Table, chosen
-from nlox_ctrl.logs.text import Dialect, cleaned, encoding_of
+from nlox_ctrl.logs.text import Decoder, Dialect, after_last_line, codec_of
 
 GZIP = b"\x1f\x8b"
 _CHUNK = 1 << 20
@@ -37,7 +36,7 @@ def read_delimited(path: Path, options: Options, *, zipped: bool) -> list[Table]
     """Read CSV, TSV or blank-separated text."""
     opener: Any = gzip.open if zipped else open
     with opener(path, "rb") as file:
-        encoding = options.encoding or encoding_of(file.read(_CHUNK))
+        encoding = codec_of(file.read(_CHUNK), options.encoding)
         file.seek(0)
         chunks = _chunks(file, encoding)
         first = next(chunks)
@@ -54,22 +53,15 @@ def separator_name(dialect: Dialect) -> str:
 
 def _chunks(file: Any, encoding: str) -> Iterator[bytes]:
     """Yield whole lines in UTF-8, and at last what follows them."""
-    decoder, size, rest = codecs.getincrementaldecoder(encoding)("replace"), 0, b""
-    is_utf_8 = codecs.lookup(encoding).name == "utf-8"
+    decoder, size, rest = Decoder(encoding), 0, b""
     while read := file.read(_CHUNK):
         check_size("Its start", size := size + len(read), "bytes")
-        as_it_is = is_utf_8 and read.isascii() and not decoder.getstate()[0]
-        text = rest + (read if as_it_is else decoder.decode(read).encode(errors="replace"))
-        # A last CR may be half of a line end.
-        end = (text.rfind(b"\n") + 1) or (text.rfind(b"\r", 0, -1) + 1)
-        end = end if len(read) == _CHUNK else len(text)
-        if len(rest := text[end:]) > 2 * _CHUNK:
-            raise NloxError(
-                f"A row is longer than the limit of {_CHUNK >> 19} MB. Save it with a row for each "
-                "sample."
-            )
-        yield cleaned(text[:end])
-    yield cleaned(rest)
+        data = rest + read
+        end = after_last_line(data, encoding) if len(read) == _CHUNK else len(data)
+        if len(rest := data[end:]) > 2 * _CHUNK:
+            raise NloxError("A row is longer than the limit of 2 MB. Save a row for each sample.")
+        yield decoder.lines(data[:end])
+    yield decoder.lines(rest)
 
 
 @dataclass(eq=False)
@@ -288,12 +280,11 @@ def _united(parts: Sequence[Part]) -> list[list[Part]]:
 
 def _found(group: Sequence[Part], options: Options, how: dict[str, str]) -> FoundTable:
     part, rows = group[0], sum(member.rows for member in group)
-    place = f"{rows:,} row{'s' * (rows > 1)} from row {part.blocks[0].start + 1}"
     size, title = sum(member.size for member in group), "".join(part.titles[:1])
-    facts = part.names, size, part.timed, part.loglike
+    facts = part.names, size, part.timed, part.loglike, partial(_load, group, options, how)
     # A list with dates of starting has no name of a time, and is not joined.
-    load = partial(_load, group, options, how)
-    return FoundTable(title, place, *facts, load, names_time(part.names))
+    place = f" from row {part.blocks[0].start + 1}"
+    return FoundTable(title, rows, *facts, names_time(part.names), place)
 
 
 def _load(group: Sequence[Part], options: Options, how: dict[str, str], main: bool) -> Table:

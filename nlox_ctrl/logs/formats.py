@@ -13,8 +13,7 @@ import pandas as pd
 from nlox_ctrl.core.errors import NloxError, require
 from nlox_ctrl.logs.arrays import Arrays, from_arrays, from_frame
 from nlox_ctrl.logs.delimited import GZIP, read_delimited
-from nlox_ctrl.logs.hdf5 import read_hdf5
-from nlox_ctrl.logs.mat import mat_version, read_mat
+from nlox_ctrl.logs.mat import mat_version, read_hdf5, read_mat
 from nlox_ctrl.logs.options import Options, check_shape, check_size
 from nlox_ctrl.logs.recorders import read_mdf, read_tdms
 from nlox_ctrl.logs.sheets import read_xls, read_xlsx

@@ -158,11 +158,8 @@ def _convert(
 ) -> tuple[dict[str, Stamps], dict[str, Numbers], str | None]:
     """Return the columns of times, the columns of numbers, and the decimal mark."""
     columns = dict(table.frame.items())
-    stamps = {
-        n: s
-        for n, c in columns.items()
-        if (s := to_stamps(c, options.dates, options.timezone)) is not None
-    }
+    found = {name: to_stamps(c, options.dates, options.timezone) for name, c in columns.items()}
+    stamps = {name: column for name, column in found.items() if column}
     rest = {name: column for name, column in columns.items() if name not in stamps}
     mark = options.decimal or table.decimal or shared_mark(rest.values()) or options.usual_decimal
     european = table.how.get("separator") == "semicolon"

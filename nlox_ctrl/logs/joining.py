@@ -13,7 +13,7 @@ import numpy as np
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, unknown_name
 from nlox_ctrl.logs.grid import RATE_TOLERANCE, spacing
-from nlox_ctrl.logs.log import Log, stretches
+from nlox_ctrl.logs.log import Log, end_to_end, stretches
 from nlox_ctrl.logs.long_format import may_join
 from nlox_ctrl.logs.names import match, measured
 from nlox_ctrl.logs.reading import Sources
@@ -137,17 +137,8 @@ def _continues(first: Log, second: Log) -> bool:
 def _concatenated(logs: Sequence[Log]) -> Log:
     if len(logs) == 1:
         return logs[0]
-    return replace(
-        logs[0],
-        source=f"{logs[0].source} and {len(logs) - 1} more",
-        times=np.concatenate([log.times for log in logs if log.times is not None]),
-        columns={n: np.concatenate([log.columns[n] for log in logs]) for n in logs[0].columns},
-        ambiguities={
-            name: ambiguity for log in logs for name, ambiguity in log.ambiguities.items()
-        },
-        notes=tuple(dict.fromkeys(note for log in logs for note in log.notes)),
-        column_notes={name: note for log in logs for name, note in log.column_notes.items()},
-    )
+    source = f"{logs[0].source} and {len(logs) - 1} more"
+    return replace(end_to_end(logs, one_run=True), source=source)
 
 
 def _joined(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -190,6 +191,29 @@ def stretches(log: Log) -> list[Log]:
         replace(take(log, slice(*pair)), _run_names=log._run_names[i : i + 1])
         for i, pair in enumerate(itertools.pairwise(edges))
     ]
+
+
+def end_to_end(logs: Sequence[Log], *, one_run: bool = False) -> Log:
+    """Return the rows of each log in turn. Each starts a new run, unless they are `one_run`."""
+    names = dict.fromkeys(name for log in logs for name in log.columns)
+    times = [log.times for log in logs if log.times is not None]
+    starts = itertools.accumulate(map(len, logs), initial=0)
+    restarts = [s + row for s, log in zip(starts, logs, strict=False) for row in (0, *log.restarts)]
+
+    def column(name: str) -> Array:
+        return np.concatenate([log.columns.get(name, np.full(len(log), np.nan)) for log in logs])
+
+    def merged(part: str) -> dict[str, str]:
+        return {name: text for log in logs for name, text in getattr(log, part).items()}
+
+    return replace(
+        next((log for log in logs if log.clock and log.clock.steps_ambiguous), logs[0]),
+        columns={name: column(name) for name in names},
+        times=np.concatenate(times) if times else None,
+        notes=tuple(dict.fromkeys(note for log in logs for note in log.notes)),
+        restarts=() if one_run else tuple(restarts[1:]),
+        **{part: merged(part) for part in ("units", "column_notes", "ambiguities")},  # type: ignore[arg-type]
+    )
 
 
 def noted(log: Log, note: str) -> Log:

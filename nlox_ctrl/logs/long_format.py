@@ -14,7 +14,7 @@ from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.core.units import split_unit
-from nlox_ctrl.logs.log import Log, noted, stretches
+from nlox_ctrl.logs.log import Log, end_to_end, noted, stretches
 from nlox_ctrl.logs.names import QUALITY_NAME, VALUE_NAME, find, tidy
 from nlox_ctrl.logs.options import Names, as_list, check_shape, check_size
 from nlox_ctrl.logs.stamps import as_texts
@@ -223,22 +223,9 @@ def by_run(cells: pd.Series, arranged: Callable[[Any], Log]) -> Log:
     named = [(n, p) for n, log in zip(names, logs, strict=True) for p in stretches(log) if len(p)]
     if not named:
         return logs[0]
-    parts = [part for _, part in named]
-    signals = dict.fromkeys(name for part in parts for name in part.columns)
-    times = [part.times for part in parts if part.times is not None]
-    return replace(
-        next((part for part in parts if part.clock and part.clock.ambiguity), parts[0]),
-        columns={
-            name: np.concatenate([p.columns.get(name, np.full(len(p), np.nan)) for p in parts])
-            for name in signals
-        },
-        times=np.concatenate(times) if times else None,
-        units={name: unit for part in parts for name, unit in part.units.items()},
-        how=parts[0].how | {"runs": f"{len(names):,}, by {cells.name}"},
-        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-        restarts=tuple(np.cumsum([len(part) for part in parts[:-1]]).tolist()),
-        _run_names=tuple(name for name, _ in named),
-    )
+    whole = end_to_end([part for _, part in named])
+    how = whole.how | {"runs": f"{len(names):,}, by {cells.name}"}
+    return replace(whole, how=how, _run_names=tuple(name for name, _ in named))
 
 
 def _names(cells: pd.Series) -> tuple[np.ndarray, list[str]]:

@@ -236,8 +236,6 @@ def _load(source: str, version: str, most_values: int, unread: list[str]) -> dic
         except Exception:
             if version == "7.3":
                 raise
-    if version == "7.3":
-        return _plain_7_3(source, most_values)
     variables, shapes = {}, []
     with open(source, "rb") as file:
         for name, part in scipy.io.matlab.varmats_from_mat(file):
@@ -248,44 +246,6 @@ def _load(source: str, version: str, most_values: int, unread: list[str]) -> dic
                 _check(shapes, most_values)
                 variables |= scipy.io.loadmat(part)
     return variables
-
-
-def _plain_7_3(source: str, most_values: int) -> dict[str, Any]:
-    """Read arrays, texts, structs and cells as scipy would. Objects need mat-io, and are None."""
-    import h5py
-
-    size = 0
-
-    def value(item: Any, depth: int) -> Any:
-        kind = item.attrs.get("MATLAB_class", b"cell")
-        if depth > _DEEPEST or {"MATLAB_object_decode", "MATLAB_sparse"} & set(item.attrs):
-            return None
-        if isinstance(item, h5py.Group):
-            fields = {name: value(own, depth + 1) for name, own in item.items()}
-            # In an array of structs, each field is a list of references with no class of its own.
-            several = any("MATLAB_class" not in own.attrs for own in item.values())
-            count = max(map(np.size, fields.values())) if several else 1
-            records = np.empty(count, [(name, object) for name in fields])
-            for name, own in fields.items():
-                for k in range(count):
-                    records[name][k] = own.ravel()[k] if several else own
-            return records
-        if item.attrs.get("MATLAB_empty"):
-            return np.empty(0)
-        nonlocal size
-        _check([(size := size + item.size,)], most_values)
-        if item.dtype.names:
-            return None
-        if item.dtype.kind == "O":
-            cells = np.empty(item.size, object)
-            for k, reference in enumerate(item[()].ravel()):
-                cells[k] = value(item.file[reference], depth + 1)
-            return cells
-        array = item[()].T
-        return np.array(["".join(map(chr, row)) for row in array]) if kind == b"char" else array
-
-    with h5py.File(source, "r") as file:
-        return {name: value(item, 0) for name, item in file.items() if not name.startswith("#")}
 
 
 def _object_name(variables: dict[str, Any]) -> str:

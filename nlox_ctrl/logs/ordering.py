@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.logs.log import Clock, Log, noted, take
+from nlox_ctrl.logs.log import Clock, Log, end_to_end, noted, take
 from nlox_ctrl.logs.zones import clock_changes, stated_offset, to_utc
 
 
@@ -114,21 +114,11 @@ def _parted(log: Log, changes: list[int]) -> Log:
     assert log.clock is not None and log.times is not None
     parts = [_sorted(take(log, slice(*pair))) for pair in itertools.pairwise([0, *changes, None])]
     parts = parts if log.times[0] <= log.times[-1] else parts[::-1]
-    starts = np.cumsum([0, *map(len, parts)]).tolist()
-    restarts = [
-        s + row for s, part in zip(starts, parts, strict=False) for row in (0, *part.restarts)
-    ]
     note = (
         f"The time jumps by an hour at {log.clock.moment(log.times[changes[0]])}, as when the "
         "clocks change, so a new run starts there. To keep one run, pass --timezone ZONE."
     )
-    return replace(
-        next((part for part in parts if part.clock and part.clock.steps_ambiguous), parts[0]),
-        times=np.concatenate([part.times for part in parts if part.times is not None]),
-        columns={n: np.concatenate([part.columns[n] for part in parts]) for n in log.columns},
-        notes=(*dict.fromkeys(note for part in parts for note in part.notes), note),
-        restarts=tuple(restarts[1:]),
-    )
+    return noted(end_to_end(parts), note)
 
 
 def _without_empty_end(log: Log) -> Log:

@@ -133,16 +133,10 @@ def read_tdms(path: Path, options: Options) -> list[Table]:
             late = (start - min(known)) / np.timedelta64(1, "s") if start in known else 0.0
             return late + (offset or 0.0) + step * np.arange(rows), channels
 
-        groups = [
-            _Group(
-                key[0],
-                [c.name for c in own],
-                key[1],
-                bool(key[2]) or _has_time(own),
-                partial(read, key),
-            )
-            for key, own in clocks.items()
-        ]
+        groups = []
+        for key, own in clocks.items():
+            names, timed = [channel.name for channel in own], bool(key[2]) or _has_time(own)
+            groups.append(_Group(key[0], names, key[1], timed, partial(read, key)))
         start = pd.Timestamp(min(known), tz="UTC") if known else None
         return _tables(groups, options, "TDMS", said, start)
 
@@ -191,19 +185,9 @@ def _tables(
             table.notes.append(f"Left out, as they are no plain numbers: {listing(odd)}.")
         return table
 
-    candidates = [
-        FoundTable(
-            g.title,
-            f"{g.rows:,} rows",
-            g.names,
-            g.rows * len(g.names),
-            g.timed,
-            True,
-            partial(load, g),
-        )
-        for g in groups
-    ]
-    tables = chosen(candidates, options.table)
+    sizes = [(g, g.rows * len(g.names), partial(load, g)) for g in groups]
+    found = [FoundTable(g.title, g.rows, g.names, n, g.timed, True, read) for g, n, read in sizes]
+    tables = chosen(found, options.table)
     tables[0].notes += [f"These channels are empty: {listing(empty)}."] * bool(empty)
     tables[0].notes += [f"The file may be damaged: {said[0]}"] if said else []
     return tables

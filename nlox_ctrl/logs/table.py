@@ -63,20 +63,22 @@ class FoundTable:
     """
 
     title: str
-    place: str
+    rows: int
     names: Sequence[str]
     size: float
     timed: bool
     loglike: bool
     load: Callable[[bool], Table]
     joinable: bool = True
+    place: str = ""
 
     @property
     def weight(self) -> float:
         return self.size * (_WORTH_OF_TIME if self.timed else 1)
 
     def label(self, number: int) -> str:
-        where = ", ".join(filter(None, [self.title, self.place]))
+        rows = f"{self.rows:,} row{'s' * (self.rows > 1)}{self.place}"
+        where = ", ".join(filter(None, [self.title, rows]))
         return f"table {number} ({where}: {listing(filter(None, self.names), 4) or 'no names'})"
 
 

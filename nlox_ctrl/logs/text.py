@@ -53,13 +53,42 @@ def encoding_of(data: bytes) -> str:
     return found
 
 
-def cleaned(text: bytes) -> bytes:
-    """Make the line ends of UTF-8 alike, and remove byte-order marks, NULs and colour codes."""
-    for stray, instead in _STRAYS.items():
-        # Looking for one byte is many times faster than replacing nothing.
-        if stray[0] in text:
-            text = text.replace(stray, instead)
-    return re.sub(rb"\x1b\[[\d;]*[mK]", b"", text) if b"\x1b" in text else text
+def codec_of(start: bytes, given: str | None) -> str:
+    """Return the name of an encoding in which any line of a text can be decoded by itself."""
+    found = codecs.lookup(given or encoding_of(start)).name
+    order = "-be" if start.startswith((codecs.BOM_UTF16_BE, b"\0")) else "-le"
+    return found + order * (found in ("utf-16", "utf-32"))
+
+
+def after_last_line(data: bytes, encoding: str) -> int:
+    """Count the bytes up to the last line end."""
+    wide, ends = encoding.startswith(("utf-16", "utf-32")), [0]
+    for mark in (end.encode(encoding if wide else "ascii") for end in "\n\r"):
+        at = data.rfind(mark, ends[-1])
+        while at > 0 and at % len(mark):
+            at = data.rfind(mark, 0, at + len(mark) - 1)
+        ends += [at + len(mark)] * (at >= 0)
+    return max(ends)
+
+
+@dataclass
+class Decoder:
+    """Turns whole lines into UTF-8 with plain line ends, and without stray marks or colour codes.
+
+    `after_cr` says that the last line ended in what may be the first half of CR LF.
+    """
+
+    encoding: str | None = None
+    after_cr: bool = False
+
+    def lines(self, data: bytes) -> bytes:
+        if self.encoding not in (None, "utf-8") or not data.isascii():
+            data = data.decode(self.encoding or "utf-8", "replace").encode(errors="replace")
+        data, self.after_cr = data.removeprefix(b"\n" * self.after_cr), data.endswith(b"\r")
+        for stray, instead in _STRAYS.items():
+            # Looking for one byte is many times faster than replacing nothing.
+            data = data.replace(stray, instead) if stray[0] in data else data
+        return re.sub(rb"\x1b\[[\d;]*[mK]", b"", data) if b"\x1b" in data else data
 
 
 def split(line: str, separator: str) -> list[str]:

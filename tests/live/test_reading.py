@@ -58,6 +58,15 @@ CASES = {
     "a comment of two lines": (cells(CLEAN, {(0, 4): "u2,note", (5, 4): '0.5,"new\npump"'}),),
     "columns that move": ("".join([*CLEAN[:21], "time,y2,y1,u1,u2\n", *CLEAN[21:]]),),
     "no time": (cells(UNTIMED, {(6, j): "" for j in range(4)}),),
+    "a start and a step": ("X0,600\nDelta_X,60\n" + "".join(UNTIMED),),
+    "a name before each value": (
+        re.sub(r"(.*),(.*),(.*),(.*),(.*)", r"[\1] y1=\2 y2=\3 u1=\4 u2=\5", "".join(CLEAN[1:])),
+    ),
+    "a label first": (
+        "".join(
+            f"S{k},{line}" for k, line in enumerate([*UNTIMED, *UNTIMED[1:], *UNTIMED])
+        ).replace("S81,", "S0,"),
+    ),
     "day first": (dated("%d/%m/%Y %H:%M"),),
     "AM and PM": (dated("%m/%d/%Y %I:%M:%S %p"),),
     "date and time apart": (dated("%d.%m.%Y,%H:%M:%S", "Date,Time"), "--time", "Time"),

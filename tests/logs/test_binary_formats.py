@@ -1,7 +1,6 @@
 """MAT files of each version, old Excel files, MDF and TDMS."""
 
 import datetime
-import json
 import sys
 
 import numpy as np
@@ -200,6 +199,7 @@ def test_a_damaged_file_or_an_absent_library_is_refused(read, monkeypatch, libra
     with pytest.raises(nc.NloxError):
         read(start + bytes(99))
     monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.setitem(sys.modules, "matio", None)
     with pytest.raises(nc.NloxError, match=r"pip install 'nlox_ctrl\[formats\]'"):
         read(start + bytes(99))
 
@@ -246,17 +246,12 @@ def test_a_simulink_dataset(tmp_path):
 
 
 def test_version_7_3_with_h5py_alone(tmp_path, monkeypatch):
-    signals = structs(
-        {"Name": np.array(["speed"]), "Data": 2 * T}, {"Name": np.array(["oil"]), "Data": 3 * T}
-    )
-    stored = {"rec": structs({"X": structs({"Data": T}), "Y": signals}), "when": WHEN}
+    stored = {"rig": structs({"time": T, "y": np.c_[2 * T, 3 * T]}), "when": WHEN}
     pytest.importorskip("matio").save_to_mat(tmp_path / "log.mat", stored, "v7.3")
-    monkeypatch.setattr(mat_process, "_has_matio", lambda: False)
-    mat_process.convert(str(tmp_path / "log.mat"), str(tmp_path / "out.npz"), "7.3", "1000")
-    with np.load(tmp_path / "out.npz") as arrays:
-        about, *values = arrays.values()
-    assert json.loads(about.item())["unread"] == ["when"] and "speed" in about.item()
-    assert_array_equal(np.squeeze(values), [T, 2 * T, 3 * T])
+    monkeypatch.setitem(sys.modules, "matio", None)
+    log = nc.read_log(tmp_path / "log.mat")
+    assert_array_equal([log.times, log["y2"]], [T, 3 * T])
+    assert "no arrays of numbers: when" in log.notes[0]
 
 
 def test_hdf5(tmp_path):
