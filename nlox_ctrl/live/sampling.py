@@ -15,7 +15,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.reading import Rows
 from nlox_ctrl.logs import grid
-from nlox_ctrl.logs.grid import JITTER, LONG_GAP, SHORTEST_RUN, rows_to_follow, slack_at, spacing
+from nlox_ctrl.logs.grid import EVENT, JITTER, LONG_GAP, SHORTEST_RUN, slack_at, spacing
 from nlox_ctrl.logs.interpreting import BAD
 from nlox_ctrl.logs.log import Clock
 from nlox_ctrl.logs.sampling import observer_step
@@ -184,7 +184,10 @@ class Ticker:
         """Find the rate of the rows, and whether each is one sample."""
         at, clock, rows = self._at, self._clock, np.array(times)
         few = len(times) < _EARLY[2]
-        at.step = float(np.diff(rows).min()) if few else spacing(rows)[0] or at.step
+        steps = np.diff(rows)
+        if 2 * np.count_nonzero(steps > EVENT * at.dt) >= len(steps):
+            steps = steps[steps > EVENT * at.dt]
+        at.step = float(steps.min()) if few else spacing(rows)[0] or at.step
         if at.count < _EARLY[2]:
             step = at.step if len(times) > 2 else None
             if clock.scale != 1 and abs(at.step / (self._dt * clock.scale) - 1) < JITTER:
@@ -199,7 +202,7 @@ class Ticker:
             raise NloxError(f"--max-gap {self._max_gap:g} is under one sample. Give a longer one.")
         ratio = at.step / at.dt or 1.0
         whole = abs(ratio - 1) < JITTER or (ratio > 1 and abs(ratio - round(ratio)) < 1e-6)
-        follow = whole if few else rows_to_follow(rows, at.dt) is not None
+        follow = whole if few else grid.rows_to_follow(rows, at.dt) is not None
         if follow != at.follow:
             at.origin, at.index = at.tick, 0
             self._notes(

@@ -134,7 +134,7 @@ _SHORTEST_STEP = 1e-30
 JITTER = 0.35
 _SHARE_ON_TIME = 0.9
 # A row this near to the next, as a share of the sample time, is an event and no sample.
-_EVENT = 0.1
+EVENT = 0.1
 
 
 def spacing(times: Array) -> tuple[float | None, bool]:
@@ -200,7 +200,7 @@ def _roundest(value: float, tolerance: float) -> float:
 
 
 def _last_of_events(steps: Array, dt: float) -> np.ndarray:
-    return np.append(steps > _EVENT * dt, True)
+    return np.append(steps > EVENT * dt, True)
 
 
 def rows_to_follow(rows: Array, dt: float) -> Array | None:

@@ -306,6 +306,7 @@ def cells_of(
     # pandas would look up every number that starts as one of these does.
     words = [word for word in words if not word.lstrip("-")[:1].isdigit()]
     usual = {"", *(spelling for w in words for spelling in (w, w.lower(), w.upper()))}
+    names = [*names, *[""] * (width - len(names))]
     gaps = {j: {""} if QUALITY_NAME.fullmatch(n or "") else usual for j, n in enumerate(names)}
     in_sheet = separator == CELL_BREAK
     decimal = "." if in_sheet else options.decimal
@@ -316,7 +317,7 @@ def cells_of(
             decimal=_UNDECIDED if decimal in (None, separator) else decimal,
             float_precision="round_trip" if in_sheet else None,
             header=None,
-            names=range(max(width, len(names))),
+            names=range(len(names)),
             index_col=False,
             na_values=gaps,
             keep_default_na=False,

@@ -30,6 +30,8 @@ _COUNTS_DAYS = re.compile(
     r"day[ _]?fraction|fraction of|(decimal|fractional)[ _]?day", re.IGNORECASE
 )
 _SINCE = re.compile(r"(\w*).*? since (?:midnight (?:on |of )?)?(.*?)\)?", re.IGNORECASE)
+# Before a clock has started again, only its name says that it will.
+_WHOLE = re.compile("total|cumulative", re.IGNORECASE)
 _PARTIAL = re.compile("step|cycle|phase|segment|lap", re.IGNORECASE)
 _SAMPLING = re.compile("sampl|taken|drawn|collect", re.IGNORECASE)
 
@@ -87,7 +89,7 @@ def _best(clocks: Sequence[tuple[Clock, Array]]) -> tuple[Clock, Array] | None:
             steady,
             3 * distinct[k] > 2 * max(distinct),
             clock.written,
-            not _PARTIAL.search(clock.name),
+            bool(_WHOLE.search(clock.name)) - bool(_PARTIAL.search(clock.name)),
             clock.stamped,
             bool(TIME_NAME.fullmatch(clock.name)),
         )

@@ -78,7 +78,7 @@ CASES = {
     "dt in the column's unit": (counted(float, "Time [min]"),),
     "missing rows": ("".join(line for k, line in enumerate(CLEAN) if k not in (5, 6, 20, 33)),),
     "jitter": (counted(float, times=(MINUTES + RNG.uniform(-5, 5, 40)).round()),),
-    "event rows": (counted(float, times=np.sort([*MINUTES, 600.5, 1200.1, 1200.2, 2340.1])),),
+    "event rows": (counted(float, times=np.sort([*MINUTES, 60.2, 600.5, 1200.1, 1200.2, 2340.1])),),
     "a faster log": (counted(float, times=13.0 * np.arange(150)),),
     "a slower log": (counted(float, times=150.0 * np.arange(40)),),
     "a long gap": ("".join(log_lines(times=MINUTES + 9000 * (MINUTES > 1000))),),
