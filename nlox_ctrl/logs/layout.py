@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -286,7 +286,7 @@ def decimal_mark(
     return None if later else "."
 
 
-class _Lines(io.RawIOBase):
+class _Lines:
     """Gives pandas the pieces of a text, and lets go of each."""
 
     def __init__(self, pieces: list[bytes]) -> None:
@@ -295,6 +295,9 @@ class _Lines(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         return self._pieces.pop() if self._pieces else b""
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self.read, b"")
 
 
 def cells_of(
