@@ -137,13 +137,20 @@ class Scanner:
         unended = bool(text) and not text.endswith(b"\n")
         data = text + b"\n" * unended
         ends, shapes = _shapes(data, self.dialect.separator)
+        # Some programs leave an empty line after each row. It does not end a stretch of them.
+        empty = np.diff(ends, prepend=0) == 1
+        spaced = np.flatnonzero(empty[1:-1] & (shapes[:-2] == shapes[2:])) + 1
+        shapes[spaced] = shapes[spaced - 1]
         edges = np.append(np.flatnonzero(np.diff(shapes)) + 1, len(shapes))
         starts, grown, k = np.append(0, ends), dict[Block, None](), 0
         while k < len(shapes):
             table, at, shape = self.table, int(starts[k]), int(shapes[k])
             if table and table.end == self.line and shape in table.shapes:
                 stop = int(edges[edges.searchsorted(k, "right")])
-                self._extend(table, data[at : starts[stop]], stop - k)
+                rows, gaps = data[at : starts[stop]], int(np.count_nonzero(empty[k:stop]))
+                self.line += gaps
+                rows = rows.replace(b"\n\n", b"\n").lstrip(b"\n") if gaps else rows
+                self._extend(table, rows, stop - k - gaps)
                 grown[table], self.above, k = None, [], stop
                 if self.repeat and data.startswith(self.repeat.encode(), starts[k]):
                     after = k + self.repeat.count("\n")

@@ -82,7 +82,7 @@ def written(seed):
             for t, row in zip(times, values, strict=True)
         ]
         lines = "\n".join(between.join(style.format(*p) for p in row) for row in pairs).split("\n")
-    end = pick(["\n", "\r\n", "\r"])
+    end = pick(["\n", "\r\n", "\r", "\r\r\n"])
     text = "".join(line + end for line in lines)
     return text.encode(pick(["utf-8", "utf-8-sig", "cp1252", "utf-16"])), names, values, times
 

@@ -15,6 +15,7 @@ PLAIN = "time,flow,level\n" + BODY
 FORMS = {
     "plain": PLAIN,
     "Windows line ends": PLAIN.replace("\n", "\r\n"),
+    "an empty line after each": PLAIN.replace("\n", "\r\r\n"),
     "old Mac line ends": PLAIN.replace("\n", "\r"),
     "tabs": PLAIN.replace(",", "\t"),
     "bars": PLAIN.replace(",", "|"),
