@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 import time
@@ -14,35 +13,23 @@ from typing import Any, NamedTuple
 
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
-from nlox_ctrl.logs.delimited import GZIP, cleaned, find_encoding
+from nlox_ctrl.logs.formats import is_binary
+from nlox_ctrl.logs.text import Decoder, after_last_line, codec_of, encoding_of
 
 BLOCK = 1 << 18
 _CHECKED = 256
 _PATIENCE = 2.0
-_NOT_TEXT = (
-    GZIP,
-    b"PK\x03\x04",
-    b"PAR1",
-    b"\xd0\xcf\x11\xe0",
-    b"\x89HDF",
-    b"\x93NUMPY",
-    b"MATLAB 5",
-    b"MATLAB 7",
-    b"MDF     ",
-    b"UnFinMF ",
-    b"TDSm",
-)
 
 
 class Chunk(NamedTuple):
     """Whole lines. `fresh` says that they are the first of a file or a stream."""
 
-    lines: list[str]
+    text: str
     fresh: bool
 
 
 @dataclass
-class Position:
+class Position(Decoder):
     """How far a file was read. `check` covers its first bytes and those before `offset`.
 
     `encoding` stays open while all is ASCII. `has_rows` says that more than a header was read.
@@ -53,51 +40,35 @@ class Position:
     check: int = 0
     inode: int = 0
     modified: float = 0.0
-    encoding: str | None = None
     has_rows: bool = False
-    after_cr: bool = False
 
 
 def _take(data: bytes, at: Position, given: str | None, *, final: bool = False) -> Chunk | None:
     """Return the whole lines in `data`, or all if it is `final`, and move `at` past them."""
     if not at.offset:
-        if data.startswith(_NOT_TEXT):
+        if is_binary(data):
             raise NloxError(
                 "Only plain text can be read live. Give a CSV file, or leave out --follow and "
                 "--state."
             )
         if len(data) < 4 and not final:
             return None
-        found = codecs.lookup(given or find_encoding(data[:400])).name
-        if found in ("utf-16", "utf-32"):
-            found += "-be" if data.startswith((codecs.BOM_UTF16_BE, b"\0")) else "-le"
+        # The ends of lines can be found only once it is known how wide a character is.
+        found = codec_of(data[: len(data[:400]) // 4 * 4], given)
         at.encoding = found if given or found.startswith(("utf-16", "utf-32")) else None
-    end = len(data) if final else _after_last_line(data, at.encoding or "ascii")
+    end = len(data) if final else after_last_line(data, at.encoding or "ascii")
     if not end:
         if len(data) >= BLOCK:
             raise NloxError(f"A row is longer than the limit of {BLOCK >> 10} kB. Check the log.")
         return None
     if at.encoding is None and not data[:end].isascii():
-        at.encoding = find_encoding(data[:end].replace(b"\0", b""))
-    text = cleaned(data[:end].decode(at.encoding or "ascii", errors="replace"))
+        at.encoding = encoding_of(data[:end])
     fresh, at.offset = not at.offset, at.offset + end
-    lines = re.split("\r\n|\r|\n", text.removeprefix("\n") if at.after_cr else text)
-    at.after_cr = text.endswith("\r")
-    return Chunk(lines if lines[-1] else lines[:-1], fresh)
-
-
-def _after_last_line(data: bytes, encoding: str) -> int:
-    wide, ends = encoding.startswith(("utf-16", "utf-32")), [0]
-    for mark in (end.encode(encoding if wide else "ascii") for end in "\n\r"):
-        at = data.rfind(mark)
-        while at > 0 and at % len(mark):
-            at = data.rfind(mark, 0, at + len(mark) - 1)
-        ends += [at + len(mark)] * (at >= 0)
-    return max(ends)
+    return Chunk(at.lines(data[:end]).decode(), fresh)
 
 
 def _shown(tail: bytes, at: Position) -> str:
-    return cleaned(tail.decode(at.encoding or "utf-8", errors="replace")).strip()[-40:]
+    return Decoder(at.encoding).lines(tail).decode().strip()[-40:]
 
 
 class Stream:
@@ -125,6 +96,10 @@ class Stream:
         return (
             _take(self._buffer, self._at, self._encoding, final=True) if self._keep_torn else None
         )
+
+
+class LockedError(NloxError):
+    """The log cannot be opened for now."""
 
 
 class _Reading(NamedTuple):
@@ -161,7 +136,7 @@ class GrowingFile:
                 f"It was rotated. {found.path.name} is read to its end; {following.name} is next."
             )
             self._begin(following)
-            return block or Chunk([], False)
+            return Chunk(f"{block.text}\n", block.fresh) if block else Chunk("", False)
         used = found.after[: at.offset - start]
         first = (found.first + used)[:_CHECKED] if start < _CHECKED else found.first
         at.check = zlib.crc32(first + (found.before + used)[-_CHECKED:])
@@ -179,7 +154,7 @@ class GrowingFile:
             self._torn_since = float("inf")
 
     def _begin(self, path: Path) -> None:
-        vars(self._at).update(vars(Position(str(path))))
+        vars(self._at).update(vars(Position(path=str(path))))
         self._torn = ""
 
     def _find(self) -> _Reading | None:
@@ -219,6 +194,10 @@ class GrowingFile:
                 before, after = file.read(count), file.read(BLOCK)
                 found = _Reading(path, first, before, after, os.fstat(file.fileno()))
         except OSError as error:
+            # Windows lets a logger keep others out while it writes. Python's `open` reports that
+            # as a PermissionError, with nothing to tell it from a lack of rights.
+            if isinstance(error, PermissionError) and path in (self._path, Path(self._at.path)):
+                raise LockedError(f"It cannot be opened: {error.strerror}.") from None
             if path == self._path and not isinstance(error, FileNotFoundError):
                 raise NloxError(f"It cannot be read: {error.strerror}. Check the file.") from None
             return None

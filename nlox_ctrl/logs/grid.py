@@ -134,7 +134,7 @@ _SHORTEST_STEP = 1e-30
 JITTER = 0.35
 _SHARE_ON_TIME = 0.9
 # A row this near to the next, as a share of the sample time, is an event and no sample.
-_EVENT = 0.1
+EVENT = 0.1
 
 
 def spacing(times: Array) -> tuple[float | None, bool]:
@@ -200,7 +200,7 @@ def _roundest(value: float, tolerance: float) -> float:
 
 
 def _last_of_events(steps: Array, dt: float) -> np.ndarray:
-    return np.append(steps > _EVENT * dt, True)
+    return np.append(steps > EVENT * dt, True)
 
 
 def rows_to_follow(rows: Array, dt: float) -> Array | None:
@@ -210,6 +210,15 @@ def rows_to_follow(rows: Array, dt: float) -> Array | None:
         return rows
     main = rows[_last_of_events(steps, dt)]
     return main if SHORTEST_RUN <= len(main) < len(rows) and _keeps_to(np.diff(main), dt) else None
+
+
+def first_in_each_sample(rows: Array, dt: float) -> Array:
+    """Leave out each row that comes within half a sample of the last one that is kept."""
+    kept, last = np.ones(len(rows), dtype=bool), 0
+    for k in (np.flatnonzero(np.diff(rows) <= dt / 2) + 1).tolist():
+        last = k - 1 if kept[k - 1] else last
+        kept[k] = rows[k] - rows[last] > dt / 2
+    return rows[kept]
 
 
 def _keeps_to(steps: Array, dt: float) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -28,6 +29,8 @@ class Clock:
         steps_ambiguous: Whether that also changes the time between rows.
         offsets: For zones that the cells name: the local time of each change, and the new offset.
         stated: Whether the log has no such column, but gives a sample time among its details.
+        stamped: Whether its cells are dates or times of day, of which a `partner` may hold half.
+        digits: Where it counts days: the decimals of a second to which they are good.
     """
 
     name: str
@@ -44,6 +47,13 @@ class Clock:
     offsets: tuple[tuple[float, float], ...] = ()
     yearless: bool = False
     stated: bool = False
+    stamped: bool = False
+    partner: str = ""
+    digits: int | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.name, *filter(None, [self.partner])]
 
     def cells(self, times: Array, unit: str | None = None) -> Any:
         """Return times as this column would hold them. Dates are written down to `unit`."""
@@ -98,9 +108,12 @@ class Log:
     text_columns: tuple[str, ...] = ()
     restarts: tuple[int, ...] = ()
     _run_names: tuple[str, ...] = ()
-    # The columns of dates that give no zone, and those that are held.
+    # The columns of dates or times, those of them that give no zone, and those that are held.
+    _stamps: tuple[str, ...] = ()
     _local: tuple[str, ...] = ()
     _held: tuple[str, ...] = ()
+    # The date from which a recorder's times count.
+    _start: Any = None
     # Whether each column has its own times, so that an empty cell is no missed sample.
     _sparse: bool = False
 
@@ -178,6 +191,29 @@ def stretches(log: Log) -> list[Log]:
         replace(take(log, slice(*pair)), _run_names=log._run_names[i : i + 1])
         for i, pair in enumerate(itertools.pairwise(edges))
     ]
+
+
+def end_to_end(logs: Sequence[Log], *, one_run: bool = False) -> Log:
+    """Return the rows of each log in turn. Each starts a new run, unless they are `one_run`."""
+    names = dict.fromkeys(name for log in logs for name in log.columns)
+    times = [log.times for log in logs if log.times is not None]
+    starts = itertools.accumulate(map(len, logs), initial=0)
+    restarts = [s + row for s, log in zip(starts, logs, strict=False) for row in (0, *log.restarts)]
+
+    def column(name: str) -> Array:
+        return np.concatenate([log.columns.get(name, np.full(len(log), np.nan)) for log in logs])
+
+    def merged(part: str) -> dict[str, str]:
+        return {name: text for log in logs for name, text in getattr(log, part).items()}
+
+    return replace(
+        next((log for log in logs if log.clock and log.clock.steps_ambiguous), logs[0]),
+        columns={name: column(name) for name in names},
+        times=np.concatenate(times) if times else None,
+        notes=tuple(dict.fromkeys(note for log in logs for note in log.notes)),
+        restarts=() if one_run else tuple(restarts[1:]),
+        **{part: merged(part) for part in ("units", "column_notes", "ambiguities")},  # type: ignore[arg-type]
+    )
 
 
 def noted(log: Log, note: str) -> Log:

@@ -33,6 +33,8 @@ class Flattener:
         signals = _records(fields.get("signals"))
         if "time" in fields and signals and all("values" in signal for signal in signals):
             self._simulink(fields["time"], signals, prefix)
+        elif _is_recording(_records(fields.get("X")), _records(fields.get("Y"))):
+            self._recording(_records(fields["X"]), _records(fields["Y"]), prefix)
         elif "Data_" in fields and "TimeInfo" in fields:
             self._time_series(fields, prefix, path)
         else:
@@ -46,7 +48,7 @@ class Flattener:
         elif hasattr(value, "columns"):
             self._table(value, path)
         elif isinstance(properties, dict):
-            self._object(value.classname, properties, path, depth)
+            self._object(value.classname, _properties(value), path, depth)
         elif type(value).__name__ == "Categorical":
             self.arrays[path] = np.asarray(value).astype(str)
         elif (
@@ -104,6 +106,27 @@ class Flattener:
             self.arrays[name] = _by_time(signal["values"])
             self.labels |= {name: label} if label else {}
 
+    def _recording(
+        self, axes: list[dict[str, Any]], signals: list[dict[str, Any]], prefix: str
+    ) -> None:
+        """Read time axes `X` and signals `Y`, which each name an axis, as ControlDesk saves."""
+        places = [f"{prefix}X{k}." for k in range(1, len(axes) + 1)]
+        for place, axis in zip(places, axes, strict=True):
+            self.arrays[f"{place}time"] = axis["Data"]
+            self.units[f"{place}time"] = _text(axis.get("Unit")) or "s"
+            self.labels[f"{place}time"] = "time" if place == places[0] else f"{place}time"
+        names = [_text(signal.get("Name")) or "Y" for signal in signals]
+        for number, (signal, name) in enumerate(zip(signals, names, strict=True), start=1):
+            if names.count(name) > 1:
+                # Ports have names such as Out1, and only their blocks tell them apart.
+                block = _text(signal.get("Path")).rpartition("/")[2]
+                name = f"{block}/{name}" if block else f"{name} #{number}"
+            index = signal["XIndex"].item() if _filled(signal.get("XIndex")) else 1
+            path = places[int(index) - 1] + name.replace(".", "_")
+            path += f" #{number}" * (path in self.arrays)
+            self.arrays[path], self.labels[path] = signal["Data"], name
+            self.units[path] = _text(signal.get("Unit"))
+
     def _time_series(self, fields: Mapping[str, Any], prefix: str, path: str) -> None:
         info, data = _properties(fields["TimeInfo"]), fields["Data_"]
         if not isinstance(data, np.ndarray) or not data.size or data.dtype.kind not in "biuf":
@@ -118,6 +141,9 @@ class Flattener:
             self.units[f"{prefix}time"] = _text(info.get("Units")) or "s"
         name = _text(fields.get("Name"))
         self.arrays[f"{prefix}data"] = data
+        unit = _properties(fields.get("DataInfo")).get("Units")
+        if unit := _text(unit) or _text(_properties(unit).get("Name")):
+            self.units[f"{prefix}data"] = unit
         self.labels[f"{prefix}data"] = name if name not in ("", "unnamed") else path or "data"
 
     def _object(self, kind: str, properties: dict[str, Any], path: str, depth: int) -> None:
@@ -126,7 +152,7 @@ class Flattener:
         if kind == "timeseries":
             self.fields(properties, path, depth)
         elif kind.startswith("Simulink."):
-            for name in ("Data", "Storage_", "Elements", "Values"):
+            for name in ("Data", "Storage", "Storage_", "Elements", "Values"):
                 if name in properties:
                     self.add(properties[name], path, depth + 1)
             if label := "Values" in properties and _text(properties.get("Name")):
@@ -157,8 +183,14 @@ def _records(value: Any) -> list[dict[str, Any]]:
     return [{n: record[n] for n in names} for record in value.ravel(order="F")] if names else []
 
 
+def _is_recording(axes: list[dict[str, Any]], signals: list[dict[str, Any]]) -> bool:
+    return bool(axes and signals) and all("Data" in record for record in axes + signals)
+
+
 def _properties(value: Any) -> dict[str, Any]:
-    return getattr(value, "properties", None) or next(iter(_records(value)), {})
+    found = getattr(value, "properties", None) or next(iter(_records(value)), {})
+    # An object that saves itself has its properties in one struct, which mat-io calls "any".
+    return _properties(found["any"]) if list(found) == ["any"] else found
 
 
 def _filled(value: Any) -> bool:

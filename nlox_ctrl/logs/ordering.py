@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.logs.log import Clock, Log, noted, take
+from nlox_ctrl.logs.log import Clock, Log, end_to_end, noted, take
 from nlox_ctrl.logs.zones import clock_changes, stated_offset, to_utc
 
 
@@ -45,8 +45,24 @@ def in_zone(log: Log, given: str | None, groups: np.ndarray | None) -> Log:
     return noted(log, note) if unsure else log
 
 
+def _by_their_starts(logs: Sequence[Log]) -> Sequence[Log]:
+    """Give dates to recorders' times, if there is a log with dates and other signals to join."""
+    dated = [log for log in logs if log._start is not None or (log.clock and log.clock.dated)]
+
+    def from_start(log: Log) -> Log:
+        alone = all(other.columns.keys() == log.columns.keys() for other in dated)
+        if log._start is None or log.clock is None or log.times is None or alone:
+            return log
+        start, zoned = log._start.timestamp(), log._start.tz is not None
+        clock = replace(log.clock, offset=start, dated=True, zoned=zoned)
+        return replace(log, times=log.times + start, clock=clock, _start=None)
+
+    return [from_start(log) for log in logs]
+
+
 def on_one_clock(logs: Sequence[Log]) -> list[Log]:
     """Put the logs that give no zone in the zone that one of the others names."""
+    logs = _by_their_starts(logs)
     clocks = [(log.source, log.clock) for log in logs if log.clock and log.clock.dated]
     if all(_is_local(clock) for _, clock in clocks):
         return list(logs)
@@ -98,21 +114,11 @@ def _parted(log: Log, changes: list[int]) -> Log:
     assert log.clock is not None and log.times is not None
     parts = [_sorted(take(log, slice(*pair))) for pair in itertools.pairwise([0, *changes, None])]
     parts = parts if log.times[0] <= log.times[-1] else parts[::-1]
-    starts = np.cumsum([0, *map(len, parts)]).tolist()
-    restarts = [
-        s + row for s, part in zip(starts, parts, strict=False) for row in (0, *part.restarts)
-    ]
     note = (
         f"The time jumps by an hour at {log.clock.moment(log.times[changes[0]])}, as when the "
         "clocks change, so a new run starts there. To keep one run, pass --timezone ZONE."
     )
-    return replace(
-        next((part for part in parts if part.clock and part.clock.steps_ambiguous), parts[0]),
-        times=np.concatenate([part.times for part in parts if part.times is not None]),
-        columns={n: np.concatenate([part.columns[n] for part in parts]) for n in log.columns},
-        notes=(*dict.fromkeys(note for part in parts for note in part.notes), note),
-        restarts=tuple(restarts[1:]),
-    )
+    return noted(end_to_end(parts), note)
 
 
 def _without_empty_end(log: Log) -> Log:
