@@ -47,6 +47,9 @@ def command(
         int | None,
         typer.Option(metavar="N", help="A latent observer: predict so many samples.  [default: 1]"),
     ] = None,
+    smooth: Annotated[
+        bool, typer.Option("--smooth", help="An EKF or a UKF: use the later readings too.")
+    ] = False,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -78,13 +81,20 @@ def command(
     live = follow or state or any(map(is_stream, logs))
     if ahead is not None and (live or not getattr(observer, "is_latent", False)):
         raise NloxError("--ahead needs a whole file, and an observer trained with no states.")
+    if smooth and (live or not hasattr(observer, "smooth")):
+        raise NloxError("--smooth needs a whole file, and an EKF or a UKF as from nlox tune.")
+    if live and observer._timing is not None:
+        raise NloxError(
+            f"{file} takes uneven samples or the ages of readings, and nlox reads those from whole "
+            "files alone. Name the file, and leave out --follow and --state."
+        )
     settings = Settings(
         file,
         log_options.options_for(observer, reading),
         level,
         None if dt is None else positive("dt", dt),
         None if max_gap is None else positive("max_gap", max_gap),
-        lab=tuple(observer.x_names) if takes_lab and not no_lab else (),
+        lab=tuple(observer.x_names) if takes_lab and not (no_lab or smooth) else (),
         state_time=state_time,
         state=state,
         out=target,
@@ -93,7 +103,7 @@ def command(
         tell(cautions(observer))
         tally = _live(observer, logs, settings, follow, takes_lab)
     else:
-        tally = _whole(observer, logs, settings, reading, 1 if ahead is None else ahead)
+        tally = _whole(observer, logs, settings, reading, 1 if ahead is None else ahead, smooth)
         tell(cautions(observer))
     tell(tally.notes())
     typer.echo(f"Wrote {tally.rows:,} rows to {target or 'standard output'}.", err=not target)
@@ -123,7 +133,12 @@ def _live(
 
 
 def _whole(
-    observer: Any, logs: list[Path], settings: Settings, reading: dict[str, Any], ahead: int
+    observer: Any,
+    logs: list[Path],
+    settings: Settings,
+    reading: dict[str, Any],
+    ahead: int,
+    smooth: bool,
 ) -> Tally:
     from nlox_ctrl.live.results import Tally, lab_arguments, table
     from nlox_ctrl.logs.writing import print_csv, write_csv
@@ -138,8 +153,10 @@ def _whole(
         labs = lab_arguments(observer, loaded, settings.state_time, notes)
     tell(list(dict.fromkeys(notes)))
     tally, results = Tally(), []
+    assess = observer.assess_smoothed if smooth else observer.assess
     for run, lab in zip(loaded.runs, labs, strict=True):
-        results.append(observer.assess(run.y, run.u, level=settings.level, **lab))
+        timing = {"t": run.t, "age": run.age or None} if observer._timing else {}
+        results.append(assess(run.y, run.u, level=settings.level, **timing, **lab))
         tally.add(results[-1])
     columns = table(observer, loaded, results, ahead).items()
     if settings.out:

@@ -68,6 +68,7 @@ def command(
     )
     sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
     sampling["choice"] = Choice.of(keep, drop)
+    sampling["uneven"] = bool(model.dt_range)
     loaded = load_runs(logs, Options(**reading), *signals, observer_dt=model.dt, **sampling)
     tell(loaded.notes)
     if out is not None:

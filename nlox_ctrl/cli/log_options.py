@@ -133,6 +133,8 @@ def runs_for(
 
     given, failures = options_for(observer, reading), []
     signals = inputs or observer.u_names, outputs or observer.y_names, states
+    timing = getattr(observer, "_timing", None)
+    sampling |= {"uneven": bool(observer.dt_range), "late": timing.sensors if timing else ()}
     for options in given.attempts():
         try:
             loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)

@@ -65,6 +65,7 @@ def command(
         flags += ["--period", f"{name}={period!r}"]
     for name, (low, high) in model.bounds.items():
         flags += ["--bounds", f"{name}={low!r},{high!r}"]
+    flags += ["--uneven"] * any(run._times is not None or bool(run.age) for run in simulated)
     typer.echo(f"Wrote {len(simulated):,} × {samples:,} samples to {out}. To train on them:")
     typer.echo(f"  {shlex.join(['nlox', 'train', str(out), *flags, '-o', 'observer.nlox'])}")
 

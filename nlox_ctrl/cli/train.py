@@ -69,7 +69,7 @@ class Reader:
             "choice": self.choice,
         }
         if plant is not None:
-            sampling["observer_dt"] = plant.dt
+            sampling |= {"observer_dt": plant.dt, "uneven": bool(plant.dt_range)}
             own = {"inputs": plant.u_names, "outputs": plant.y_names}
             signals = signals | {key: signals[key] or names for key, names in own.items()}
         if start is None:
@@ -104,6 +104,7 @@ class Reader:
 
     def _like(self, data: Data, logs: list[Path]) -> tuple[list[Trajectory], list[Path]]:
         """Return the runs of more logs, read as the training logs were, and their files."""
+        from nlox_ctrl.core.timing import Timing
         from nlox_ctrl.core.trajectory import as_runs
         from nlox_ctrl.logs.options import Options
         from nlox_ctrl.logs.runs import load_runs
@@ -112,9 +113,10 @@ class Reader:
         reading: dict[str, Any] = {"same_row": first._same_row} | self.reading
         options = Options(**reading, usual_time=data.time_column)
         names = first.u_names, first.y_names, first.x_names
-        loaded = load_runs(
-            logs, options, *names, observer_dt=first.dt, choice=choice, **self.sampling
-        )
+        timing = Timing.seen_in(data.runs)
+        sampling = self.sampling | {"uneven": timing is not None and timing.uneven}
+        sampling["late"] = timing.sensors if timing else ()
+        loaded = load_runs(logs, options, *names, observer_dt=first.dt, choice=choice, **sampling)
         tell(loaded.notes)
         return as_runs([first, *loaded.runs])[1:], [*logs, *loaded.files]
 
@@ -313,6 +315,9 @@ def command(
     lab_delay: log_options.LabDelay = None,
     dt: log_options.Dt = None,
     max_gap: log_options.MaxGap = None,
+    uneven: Annotated[
+        bool, typer.Option("--uneven", help="Keep each row's own time, and read 'age of' columns.")
+    ] = False,
     state_time: log_options.StateTime = None,
     *,
     reading: dict[str, Any],
@@ -352,7 +357,8 @@ def command(
             "--start, or tune a filter afresh with nlox tune."
         )
     signals = {"inputs": inputs, "outputs": outputs, "states": states}
-    sampling = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
+    sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
+    sampling |= {"uneven": True} if uneven else {}
     reader = Reader(reading, sampling, Choice.of(keep, drop, ignore))
     model = None
     if logs and plant:

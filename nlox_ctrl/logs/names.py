@@ -90,6 +90,11 @@ def find(wanted: str, names: Iterable[str]) -> str:
     return found
 
 
+def age_of(name: str) -> str:
+    """Return the name of the column that says how old a sensor's readings are."""
+    return f"age of {name}"
+
+
 def measured(name: str) -> str:
     """Return the column that holds a sensor's reading when a state has the same name."""
     return f"{name} measured"

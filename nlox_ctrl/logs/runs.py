@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from nlox_ctrl.logs.grid import SHORTEST_RUN
 from nlox_ctrl.logs.joining import Recording, Signal, recordings
 from nlox_ctrl.logs.lab import lab_signals
 from nlox_ctrl.logs.log import Clock, Log
-from nlox_ctrl.logs.names import TIME_NAME, NameIndex, folded
+from nlox_ctrl.logs.names import TIME_NAME, NameIndex, age_of, folded
 from nlox_ctrl.logs.options import Names, Options, as_list
 from nlox_ctrl.logs.reading import read_sources
 from nlox_ctrl.logs.sampling import (
@@ -187,9 +188,10 @@ def read_runs(
     drop: Rules = None,
     ignore: Names = None,
     same_row: bool = False,
+    uneven: bool = False,
     **reading: Any,
 ) -> list[Trajectory]:
-    """Read logs as evenly sampled runs, ready for `train`. A warning says what had to be done.
+    """Read logs as runs, ready for `train`. A warning says what had to be done.
 
     Logs with the same signals are separate runs. Logs with different ones are joined by time.
 
@@ -210,12 +212,15 @@ def read_runs(
         ignore: Names or patterns of columns that no pattern may take.
         same_row: Each input is written in the same row as its effect, as by a battery tester. The
             inputs are moved up a row, and `nlox` reads logs so for what is trained on these runs.
+        uneven: Keep each row's own time, and resample nothing. A column "age of A" then says how
+            old each reading of the output A is, in the unit of `dt`.
         **reading: The other options of `read_log`, such as `timezone`, `hold` and `censored`.
     """
     options = Options.of(reading | {"time": time, "same_row": bool(same_row)})
     sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap, "state_time": state_time}
     choice = Choice.of(keep, drop, ignore)
-    loaded = load_runs(sources, options, inputs, outputs, states, choice=choice, **sampling)
+    sampling |= {"choice": choice, "uneven": bool(uneven)}
+    loaded = load_runs(sources, options, inputs, outputs, states, **sampling)
     if loaded.notes:
         warnings.warn("\n".join(loaded.notes), NloxWarning, stacklevel=2)
     return loaded.runs
@@ -236,12 +241,15 @@ def load_runs(
     most_samples: int | None = None,
     choice: Choice | None = None,
     lab: Sequence[str] = (),
+    uneven: bool = False,
+    late: Sequence[str] | None = None,
 ) -> Runs:
     """Do the work of `read_runs`. With `observer_dt`, the runs must come out at that rate.
 
     More than `most_samples` in all are refused before any is made. With no `choice`, no name is
     taken for a pattern. The states in `lab` are not sampled, but joined to the `recordings`.
-    `as_live` gives the samples that a live log would, and keeps even the shortest runs.
+    `as_live` gives the samples that a live log would, and keeps even the shortest runs. `late`
+    names the outputs whose ages are read, where the logs have them; by default all, if `uneven`.
     """
     dt = None if dt is None else positive("dt", dt)
     max_gap = None if max_gap is None else positive("max_gap", max_gap)
@@ -261,18 +269,23 @@ def load_runs(
     for role, what in {"y": "outputs", "u": "inputs", "x": "states"}.items():
         if (count := sum(signal.role == role for signal in signals)) > MAX_CHANNELS:
             raise NloxError(f"There are {count:,} {what}; the limit is {MAX_CHANNELS}. Name fewer.")
+    ages = _age_signals(groups["y"] * uneven if late is None else late, read.logs)
+    # A pattern such as "others" must not make a sensor of an age.
+    signals = [signal for signal in signals if signal not in ages.values()]
     if options.time is None and options.usual_time is None:
         for logs in read.groups.values():
             logs[:] = [unless_stated(log, dt or observer_dt) for log in logs]
     result = Runs([], [], [], [], read.notes, [])
     sieve = Sieve(choice or Choice(), read.logs, signals, options)
     reported = lab_signals(lab, signals, read.logs)
-    wanted = signals + sieve.extra + reported
+    wanted = [*signals, *ages.values(), *sieve.extra, *reported]
     found = [replace(r, same_row=options.same_row) for r in recordings(read, wanted, result.notes)]
     units = _units(found)
     online = [sieve.without_extra(each.without(reported)) for each in found]
     timelines = [Timeline(each, state_time, result.notes) for each in online]
     if observer_dt is None:
+        if uneven and dt is None and (own := [t.step for t in timelines if t.step]):
+            dt = float(np.median(own))
         steps = [training_step(timelines, dt, options, result.notes)] * len(timelines)
     else:
         steps = [
@@ -281,11 +294,13 @@ def load_runs(
         ]
     check_samples(timelines, steps, max_gap, len(signals), most_samples)
     for timeline, recording, step in zip(timelines, found, steps, strict=True):
-        pieces = sieve.apply(
-            timeline.pieces(step, max_gap, as_live=as_live), recording, step, max_gap
-        )
+        sample = timeline.uneven_pieces if uneven else partial(timeline.pieces, as_live=as_live)
+        pieces = sieve.apply(sample(step, max_gap), recording, step, max_gap)
         for piece in pieces if as_live else _long_enough(timeline, pieces, result.notes):
-            run = _trajectory(piece, signals, observer_dt or step, units)
+            timing: dict[str, Any] = {"dt": observer_dt or step, "age": _ages(piece, ages)}
+            if uneven:
+                timing["t"] = (piece.times - piece.times[0]) * (timing["dt"] / step)
+            run = _trajectory(piece, signals, units, **timing)
             result.runs.append(
                 with_values(run, _same_row=options.same_row, _reading=options.stored())
             )
@@ -298,6 +313,16 @@ def load_runs(
     result.files.extend(Path(log.source) for log in used)
     result.notes[:] = dict.fromkeys(result.notes)
     return result
+
+
+def _age_signals(outputs: Sequence[str], logs: Sequence[Log]) -> dict[str, Signal]:
+    signals = {name: Signal("y", age_of(name)) for name in outputs}
+    return {name: s for name, s in signals.items() if any(map(s.column, logs))}
+
+
+def _ages(piece: Piece, signals: dict[str, Signal]) -> dict[str, Array]:
+    found = {name: piece.values.get(signal, np.empty(0)) for name, signal in signals.items()}
+    return {name: ages for name, ages in found.items() if not np.isnan(ages).all()}
 
 
 def _listed(names: Names, logs: Sequence[Log]) -> list[str]:
@@ -336,7 +361,7 @@ def _long_enough(timeline: Timeline, pieces: list[Piece], notes: list[str]) -> l
 
 
 def _trajectory(
-    piece: Piece, signals: Sequence[Signal], dt: float, units: dict[str, str]
+    piece: Piece, signals: Sequence[Signal], units: dict[str, str], **timing: Any
 ) -> Trajectory:
     groups: dict[str, Any] = {}
     for role in "yux":
@@ -345,4 +370,5 @@ def _trajectory(
         groups[role] = np.empty((len(piece.times), len(chosen)))
         for column, signal in enumerate(chosen):
             groups[role][:, column] = piece.values.get(signal, np.nan)
-    return Trajectory(dt=dt, units=units, **groups)
+    units = {name: unit for name, unit in units.items() if any(s.name == name for s in signals)}
+    return Trajectory(units=units, **timing, **groups)

@@ -107,6 +107,18 @@ class Timeline:
         self._tell(self.clock, pieces, dt, follow)
         return pieces
 
+    def uneven_pieces(self, dt: float, max_gap: float | None) -> list[Piece]:
+        """Do what `pieces` does, with a sample at each time that has an input or a measurement."""
+        if self.clock is None:
+            return self.pieces(dt, max_gap, as_live=False)
+        times, pieces = np.unique(self._all_times), []
+        for start, end in self._spans(self.clock, dt, max_gap):
+            ticks = times[slice(*_between(times, start, end, 0.0))]
+            values = {s: self._placed(s, ticks, dt, start, end) for s in self._series}
+            pieces.append(Piece(ticks, values))
+        self._notes.extend(f"{self.source}: {loss}" for loss in self._losses(pieces, dt))
+        return pieces
+
     @cached_property
     def _all_times(self) -> Array:
         return self._clocks[0] if len(self._clocks) == 1 else np.unique(np.hstack(self._clocks))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from nlox_ctrl.core.files import PathLike, cannot_write, replacing
 from nlox_ctrl.core.trajectory import Trajectory
-from nlox_ctrl.logs.names import FORMULA_STARTS, measured
+from nlox_ctrl.logs.names import FORMULA_STARTS, age_of, measured
 
 NUMBER = "%.15g"
 
@@ -73,4 +73,5 @@ def write_run(path: PathLike, run: Trajectory) -> None:
     titles += [titled(measured(name) if name in taken else name, name) for name in run.y_names]
     titles += [titled(name, name) for name in run.x_names]
     time = "timestamp" if "time" in taken + run.y_names else "time"
-    write_csv(path, [(time, run.t), *zip(titles, [*run.u.T, *run.y.T, *run.x.T], strict=True)])
+    columns = zip(titles, [*run.u.T, *run.y.T, *run.x.T], strict=True)
+    write_csv(path, [(time, run.t), *columns, *((age_of(n), ages) for n, ages in run.age.items())])
