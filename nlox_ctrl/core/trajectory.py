@@ -45,7 +45,7 @@ class Trajectory:
     # Whether its log had each input in the row of its effect.
     _same_row = False
     # The options with which that log was read.
-    _reading: Mapping[str, Any] | None = None
+    _reading: ClassVar[Any] = None
     # How `simulate` made it under a controller. A part or a copy of it is plain data.
     _origin: ClassVar[Any] = None
 
