@@ -114,7 +114,8 @@ class Reader:
         options = Options(**reading, usual_time=data.time_column)
         names = first.u_names, first.y_names, first.x_names
         timing = Timing.seen_in(data.runs)
-        sampling = self.sampling | {"uneven": timing is not None and timing.uneven}
+        sampling = dict(self.sampling)
+        sampling["uneven"] = timing is not None and timing.uneven
         sampling["late"] = timing.sensors if timing else ()
         loaded = load_runs(logs, options, *names, observer_dt=first.dt, choice=choice, **sampling)
         tell(loaded.notes)
