@@ -26,7 +26,9 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - tutorial.md
   - choosing.md
+  - troubleshooting.md
   - Tasks:
       - model.md
       - plants.md
@@ -52,6 +54,7 @@ nav:
       - paper.md
       - benchmarks.md
   - Reference:
+      - commands.md
       - glossary.md
       - reading.md
       - formats.md

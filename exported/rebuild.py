@@ -60,7 +60,7 @@ def accuracy(x_hat: np.ndarray, x: np.ndarray, ranges: Any) -> dict[str, float]:
 def rebuild(name: str, folder: Path, steps: int) -> dict[str, Any]:
     """Train and export one observer, and return its accuracy."""
     runs = nc.simulate(PLANTS[name], RUNS, SAMPLES, seed=0)
-    observer = nc.train(runs, steps=steps, seed=0, plan=nc.Plan(excerpt=0))
+    observer = nc.train(runs, steps=steps, seed=0, plan=nc.Plan(stages=2, excerpt=0))
     observer.save(folder / f"{name}.nlox")
     nc.to_onnx(observer, folder / f"{name}.onnx")
     nc.to_casadi(observer, folder / f"{name}.casadi")

@@ -58,3 +58,8 @@ def test_example(script, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert not re.search(r"\bnan\b", printed)
+
+
+def test_the_page_of_commands_is_that_of_the_help():
+    written = runpy.run_path(str(ROOT / "docs/commands.py"))
+    assert written["PAGE"].read_text("utf-8") == written["page"](), "Run docs/commands.py."

@@ -16,6 +16,8 @@ from nlox_ctrl.tape.nodes import Node, Tape
 # What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
 IR_VERSION = 7
 OPSET = 13
+# A node takes onnxruntime about as long as this many products within a Gemm.
+_PRODUCTS_A_NODE = 5000
 _DIRECT = ["Add", "Sub", "Mul", "Div", "Min", "Max", "Abs", "Tanh", "Sigmoid", "Exp", "Sin", "Sqrt"]
 
 
@@ -174,8 +176,11 @@ class _Builder:
         return self._tape.nodes[at].op == "const" and not self._tape.nodes[at].data.any()
 
     def _product(self, node: Node, a: str) -> str:
-        if is_selection(node.data):
-            return self.add("Gather", a, self.constant(node.data.argmax(axis=0), np.int64), axis=1)
+        selects, large = is_selection(node.data), node.data.size > 2 * _PRODUCTS_A_NODE
+        if selects or (large and np.count_nonzero(node.data, axis=0).max() == 1):
+            rows = self.constant(np.abs(node.data).argmax(axis=0), np.int64)
+            picked = self.add("Gather", a, rows, axis=1)
+            return picked if selects else self.add("Mul", picked, self.constant([node.data.sum(0)]))
         factors = a, self.constant(node.data)
         self._factors[product := self.add("Gemm", *factors)] = factors
         return product

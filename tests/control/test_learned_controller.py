@@ -224,7 +224,7 @@ def test_an_angle_is_turned_the_short_way():
         dt=1.0,
     )
     task = nc.Task({"heading": (10, 100, 200, 350)}, scales={"heading": 30}, samples=120)
-    controller = nc.train_controller(plant, task, steps=600, plan=SMALL, progress=False)
+    controller = nc.train_controller(plant, task, steps=1500, plan=SMALL, progress=False)
     state, heading, u = controller.initial_state(), 340.0, [0.0]
     for _ in range(30):
         move, state = controller.step(state, [heading % 360], u, {"heading": 20})

@@ -237,7 +237,7 @@ def test_the_covariance_stays_positive_definite_for_100_000_steps(kind):
     ("settings", "message"),
     [
         ({"process_noise": [1, 2, 3]}, "one for each of"),
-        ({"process_noise": np.eye(2)}, "one for each of"),
+        ({"process_noise": np.eye(3)}, "2 by 2 matrix"),
         ({"measurement_noise": -1}, "negative"),
         ({"guess_error": np.nan}, "finite"),
         ({"first_guess": {"C_a": 1}}, "Did you mean 'C_A'"),
