@@ -10,20 +10,20 @@
  *   x_hat[1]  "x2"
  *
  * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
- *   flash  at most 88360 bytes, of which 71988 are constants
- *   RAM    492 bytes for `state`, and at most 4516 bytes of stack a step
+ *   flash  at most 69848 bytes, of which 54012 are constants
+ *   RAM    428 bytes for `state`, and at most 3964 bytes of stack a step
  */
 #ifndef BIOREACTOR_NLOX_H
 #define BIOREACTOR_NLOX_H
 
-#define BIOREACTOR_STATE_SIZE 123
+#define BIOREACTOR_STATE_SIZE 107
 #define BIOREACTOR_Y_SIZE 1
 #define BIOREACTOR_U_SIZE 1
 #define BIOREACTOR_X_SIZE 2
 #define BIOREACTOR_DT 0.1
 #define BIOREACTOR_HAS_BANDS 1
-#define BIOREACTOR_FLASH_BYTES 88360
-#define BIOREACTOR_STACK_BYTES 4516
+#define BIOREACTOR_FLASH_BYTES 69848
+#define BIOREACTOR_STACK_BYTES 3964
 
 /* The bits of the status. 0: all is well. */
 #define BIOREACTOR_WARMING_UP 1
@@ -41,7 +41,7 @@
 #define BIOREACTOR_LAB_DRIFT 4096
 
 /* From this index on, the state holds the bits that each signal raised: y, then u_prev, then x_hat. */
-#define BIOREACTOR_BY_SIGNAL 119
+#define BIOREACTOR_BY_SIGNAL 103
 
 #ifdef __cplusplus
 extern "C" {

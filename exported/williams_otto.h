@@ -16,20 +16,20 @@
  *   x_hat[5]  "P" in "kg/kg"
  *
  * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
- *   flash  at most 100060 bytes, of which 81888 are constants
- *   RAM    744 bytes for `state`, and at most 6024 bytes of stack a step
+ *   flash  at most 80516 bytes, of which 62880 are constants
+ *   RAM    680 bytes for `state`, and at most 5460 bytes of stack a step
  */
 #ifndef WILLIAMS_OTTO_NLOX_H
 #define WILLIAMS_OTTO_NLOX_H
 
-#define WILLIAMS_OTTO_STATE_SIZE 186
+#define WILLIAMS_OTTO_STATE_SIZE 170
 #define WILLIAMS_OTTO_Y_SIZE 2
 #define WILLIAMS_OTTO_U_SIZE 2
 #define WILLIAMS_OTTO_X_SIZE 6
 #define WILLIAMS_OTTO_DT 0.1
 #define WILLIAMS_OTTO_HAS_BANDS 1
-#define WILLIAMS_OTTO_FLASH_BYTES 100060
-#define WILLIAMS_OTTO_STACK_BYTES 6024
+#define WILLIAMS_OTTO_FLASH_BYTES 80516
+#define WILLIAMS_OTTO_STACK_BYTES 5460
 
 /* The bits of the status. 0: all is well. */
 #define WILLIAMS_OTTO_WARMING_UP 1
@@ -47,7 +47,7 @@
 #define WILLIAMS_OTTO_LAB_DRIFT 4096
 
 /* From this index on, the state holds the bits that each signal raised: y, then u_prev, then x_hat. */
-#define WILLIAMS_OTTO_BY_SIGNAL 176
+#define WILLIAMS_OTTO_BY_SIGNAL 160
 
 #ifdef __cplusplus
 extern "C" {
