@@ -63,8 +63,18 @@ def command(
     model, module = find_plant(plant)
 
     from nlox_ctrl.report import write_report
-    from nlox_ctrl.studies.demo import CONTROLLER, FIRMWARE, DemoSettings, is_large, run_demo
+    from nlox_ctrl.studies.demo import (
+        CONTROLLER,
+        FIRMWARE,
+        DemoSettings,
+        is_large,
+        run_demo,
+        usual_noise,
+    )
 
+    # The published plants have exact sensors, which no real one has. A user's stays as it is.
+    noise = usual_noise(model) if module.__package__ == "plant_models" else {}
+    model = model.variant(noise=noise) if noise else model
     usual_runs, usual_loops = (90, 1) if is_large(model) else (200, 2)
     settings = DemoSettings(
         runs=whole("--runs", usual_runs if runs is None else runs, 2),
@@ -87,11 +97,11 @@ def command(
         comparison=demo.comparison,
         loops=demo.loops,
         title=f"Observer for {model.name}",
-        note=demo.note,
+        note=demo.note + " The sensors have noise of about 1 % of their range." * bool(noise),
         controller=demo.controller,
     )
     results = demo.to_dict() | {"plant": model.name, "settings": dataclasses.asdict(settings)}
-    results["verdict"] = dataclasses.asdict(verdict)
+    results |= {"added_noise": noise, "verdict": dataclasses.asdict(verdict)}
     write_json(out / "results.json", results)
 
     typer.echo(f"{demo}\n\n{verdict}\n")

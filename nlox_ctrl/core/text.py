@@ -29,11 +29,13 @@ def printable(text: str) -> str:
 
 
 def percent(share: float) -> str:
-    """Return a share as a percentage, to two significant digits."""
+    """Return a share as a percentage, to two significant digits. A huge one says nothing more."""
     if not math.isfinite(share):
         return "–"
     if 0 < abs(share) < 1e-4:
         return "<0.01%"
+    if share > 10:
+        return ">1,000%"
     return f"{share:,.0%}" if abs(share) >= 0.0995 else f"{100 * share:.2g}%"
 
 

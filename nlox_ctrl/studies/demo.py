@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from nlox_ctrl.plants.fmu.plant import FmuPlant
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.simulation import Controller as Stabiliser
 from nlox_ctrl.plants.simulation import simulate
+from nlox_ctrl.plants.survey import survey, typical_sizes
 from nlox_ctrl.studies.comparison import Comparison, compare
 from nlox_ctrl.training.controller import train_controller
 from nlox_ctrl.training.train import train
@@ -155,6 +157,15 @@ def run_demo(
     if effort:
         note += " The EKF's tuning was cut short for this large plant; nc.tune may do better."
     return Demo(observer, runs, test_runs, comparison, loops, note, firmware, learned)
+
+
+def usual_noise(plant: Plant) -> dict[str, float]:
+    """Return a standard deviation for each sensor that has none: 1 % of its usual range."""
+    seen = survey(plant)
+    sizes = typical_sizes(plant.output(seen.x, seen.u, seen.p).full())
+    exact = [not (entry.noise or entry.resolution) for entry in plant.outputs]
+    pairs = compress(zip(plant.y_names, sizes, strict=True), exact)
+    return {name: float(f"{0.01 * size:.1g}") for name, size in pairs}
 
 
 def is_large(plant: Plant) -> bool:

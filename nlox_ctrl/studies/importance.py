@@ -49,10 +49,10 @@ class Importance:
 
 def as_rows(found: Importance) -> list[list[str]]:
     """Return a header, and a row for each signal."""
-    rows = [["signal", "error without it", "most for", "apparent dead time"]]
+    rows = [["signal", "more error without it", "most for", "apparent dead time"]]
     for name, share in found.growth.items():
         state = next(state for state, own in found.by_state[name].items() if own == share)
-        helps = [f"+{percent(share)}", state] if share >= HELPFUL else ["no larger", "–"]
+        helps = [percent(share), state] if share >= HELPFUL else ["none", "–"]
         rows.append([name, *helps, f"{found.dead_time[name]:g}" if found.dead_time[name] else "–"])
     return rows
 

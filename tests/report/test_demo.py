@@ -29,15 +29,17 @@ def test_the_figures_are_those_of_the_written_files_on_unseen_runs(demo_folder):
     assert list(results["estimators"]) == ["learned", "linear", "ekf"]
     assert list(results["closed_loop"]) == ["true_state", "learned", "ekf"]
 
-    runs = bioreactor.task.simulate(bioreactor.plant, 18, 120)
+    assert results["added_noise"] == {"x1": pytest.approx(0.0008, rel=0.3)}
+    noisy = bioreactor.plant.variant(noise=results["added_noise"])
+    runs = bioreactor.task.simulate(noisy, 18, 120)
     y, u, x = (np.array([getattr(run, group) for run in runs]) for group in "yux")
     observer = nc.load(demo_folder / "observer.nlox")
     errors = (observer.run(y[:2], u[:2]) - x[:2]) / np.ptp(x[2:], axis=(0, 1))
     rsse = np.sqrt((errors**2).mean(axis=(0, 1)).sum())
     assert results["estimators"]["learned"]["rsse"] == pytest.approx(rsse)
 
-    mpc = nc.MPC(bioreactor.plant, bioreactor.task)
-    loop = nc.closed_loop(bioreactor.plant, mpc, demo_folder / "observer.casadi")
+    mpc = nc.MPC(noisy, bioreactor.task)
+    loop = nc.closed_loop(noisy, mpc, demo_folder / "observer.casadi")
     assert results["closed_loop"]["learned"]["cost"] == pytest.approx(loop.cost, rel=1e-2)
 
 

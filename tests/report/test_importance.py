@@ -37,7 +37,7 @@ def test_the_growth_is_that_of_the_closed_form(observer):
 def test_the_report_shows_it(observer, tmp_path):
     nc.write_report(tmp_path / "r.html", observer=observer, test_runs=run(1, 400))
     section = (tmp_path / "r.html").read_text().partition("Which signals matter")[2]
-    assert '<th scope="row">idle</th><td>no larger</td>' in section
+    assert '<th scope="row">idle</th><td>none</td>' in section
     assert "<td>x</td><td>6</td>" in section and "<b>" not in section
 
 
