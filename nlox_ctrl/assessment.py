@@ -41,6 +41,10 @@ class Assessment:
     """Estimates with their error bands, and a status (bits of `Status`; 0: all is well).
 
     The status is an integer for each sample.
+
+    Examples:
+        >>> result = observer.assess(run.y, run.u)
+        >>> widths = (result.upper - result.lower)[result.status == 0]
     """
 
     x_hat: Array

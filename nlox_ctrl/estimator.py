@@ -48,6 +48,14 @@ class Estimator(Protocol):
 
     The built-in ones also have `run`, `assess`, `assess_step`, `save`, `dt` and their signals'
     names.
+
+    Examples:
+        >>> class Guess:
+        ...     def initial_state(self):
+        ...         return np.zeros(0)
+        ...     def step(self, state, y, u_prev):
+        ...         return np.array([y[0], 0.05]), state
+        >>> scores = nc.compare({"guess": Guess()}, runs)
     """
 
     def initial_state(self) -> Any:

@@ -24,7 +24,12 @@ _TRIAL_ROWS = 20_000
 
 
 def load(path: PathLike) -> Any:
-    """Read the estimator or the controller in a `.nlox` file. It holds no code, and none is run."""
+    """Read the estimator or the controller in a `.nlox` file. It holds no code, and none is run.
+
+    Examples:
+        >>> observer.save("reactor.nlox")
+        >>> same = nc.load("reactor.nlox")
+    """
     with archive.reading(path) as stored:
         if stored.kind == "fit":
             raise archive.Refused(

@@ -38,6 +38,10 @@ class Observer(BlockEstimator):
         dt: The sample time that it was trained for.
         info: How it was trained, as plain JSON data.
         lab_delay: The usual age of a lab result in samples, or None if it takes none.
+
+    Examples:
+        >>> x_hat, state = observer.step(observer.initial_state(), run.y[0])
+        >>> x_hat, state = observer.step(state, run.y[1], run.u[0])
     """
 
     # Whether its excerpt came from a file, or from retraining an observer whose did.

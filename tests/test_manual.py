@@ -1,5 +1,6 @@
 """Runs the code in the README, the manual and the examples, with short trainings."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 from pythonfmu import FmuBuilder
 
+import nlox_ctrl as nc
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.plan import resolve
 from nlox_ctrl.training.stages import prepare
@@ -38,7 +40,7 @@ def short_trainings_in_an_empty_folder(monkeypatch, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, nlox):
     namespace = {"__name__": "__main__"}
-    if page.name == "fmu.md":
+    if page.name in ("fmu.md", "api.md"):
         FmuBuilder.build_FMU(ROOT / "examples/models/two_tanks.py", dest="tanks.fmu")
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
@@ -49,6 +51,10 @@ def test_page(page, nlox):
             assert program == "nlox"
             status, _, errors = nlox(*arguments)
             assert status == 0, errors
+    for name in sorted(set(nc.__all__) - {"__version__"}) if page.name == "api.md" else ():
+        examples = doctest.DocTestParser().get_examples(getattr(nc, name).__doc__)
+        assert examples, f"{name} has no example"
+        exec(compile("".join(each.source for each in examples), name, "exec"), dict(namespace))
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

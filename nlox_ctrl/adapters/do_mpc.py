@@ -90,6 +90,13 @@ def from_do_mpc(
         name: A title for reports.
         algebraic: First guesses and bounds for the algebraic states, where the search for them
             needs any. One that is left out is searched for from 1.
+
+    Examples:
+        >>> import do_mpc
+        >>> model = do_mpc.model.Model("continuous")
+        >>> model.set_rhs("level", -model.set_variable("_x", "level"))
+        >>> model.setup()
+        >>> tank = nc.from_do_mpc(model, dt=0.1, states=[nc.State("level", (0, 1))])
     """
     signals = ModelSignals(model)
     if outputs is None:
@@ -204,6 +211,9 @@ def to_do_mpc(estimator: Any, model: Any = None) -> DoMpcEstimator:
         model: The loop's `do_mpc.model.Model`. With it, signals are matched by name, and
             `make_step(y_next)` is enough if the model measures its inputs, as for do-mpc's MHE.
             Without it, they are taken in the estimator's own order.
+
+    Examples:
+        >>> x0 = nc.to_do_mpc(observer).make_step([0.07], [0.4])
     """
     estimator = as_estimator(estimator)
     return DoMpcEstimator(estimator, None if model is None else _Wiring(estimator, model))

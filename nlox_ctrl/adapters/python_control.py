@@ -36,6 +36,9 @@ def to_control(
             spreads it to every signal.
         delay_inputs: With False, the inputs are `<input>_prev`, and take the value that acted
             since the last sample, as measured beside the readings. It then acts at once.
+
+    Examples:
+        >>> system = nc.to_control(observer)
     """
     if not isinstance(observer, Observer | Filter):
         raise NloxError(

@@ -40,6 +40,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         structure: "default", "linear" or "paper", as for `train`.
         seed: The same seed repeats the result.
         options: More arguments of `train`.
+
+    Examples:
+        >>> regressor = nc.Regressor(structure="linear").fit(np.c_[run.y, run.u], run.x[:, 1])
     """
 
     def __init__(

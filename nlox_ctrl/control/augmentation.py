@@ -25,6 +25,9 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
 
     Each parameter that has bounds becomes a state of the same name. `offsets` gives the range of
     a constant that is added to an input or an output; its state is called `<name>_offset`.
+
+    Examples:
+        >>> ekf = nc.EKF(nc.augment(plant, {"u": (-0.1, 0.1)}))
     """
     if not isinstance(plant, Plant) or not isinstance(offsets, Mapping | None):
         raise NloxError("augment needs an nc.Plant, and offsets as a dict of (low, high) by name.")

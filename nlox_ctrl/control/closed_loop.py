@@ -117,6 +117,9 @@ def closed_loop(
         seed: Fixes the first state, the parameters and all noise, whatever the estimator.
         x0: The first state, instead of a drawn one.
         back_off: Stay inside the soft limits by the estimator's band at this level, such as 0.9.
+
+    Examples:
+        >>> print(nc.closed_loop(plant, nc.MPC(plant, task), nc.EKF(plant)).cost)
     """
     if not isinstance(plant, Plant) or not isinstance(controller, MPC | Controller):
         raise NloxError(

@@ -58,6 +58,10 @@ class Controller(Driver):
     Attributes:
         mpc: The MPC that it steps; None in a learned controller.
         y_names: With `u_names`, the signals of the MPC's plant, in the order that `step` takes.
+
+    Examples:
+        >>> controller = nc.Controller(observer, nc.MPC(plant, task))
+        >>> move, state = controller.step(controller.initial_state(), [0.06], [0.4], {"x2": 0.05})
     """
 
     statuses = Outcome

@@ -58,6 +58,9 @@ class MPC(ControlLaw):
             two more arguments: the `forecast` in that form, and `y`. NaN in these is "not given".
         tuning_names: The entries of `tuning`, which is the last argument of both if the MPC is
             tunable. NaN in it stands for the task's own value.
+
+    Examples:
+        >>> loop = nc.closed_loop(plant, nc.MPC(plant, task), observer)
     """
 
     def __init__(self, plant: Plant, task: Task, settings: MPCSettings | None = None) -> None:

@@ -64,6 +64,9 @@ class MPCSettings:
             would be longer than all before it together.
         tunable: True lets each step change the task's weights and limits, with `tuning=`. A list
             of the plant's parameters lets it change those as well.
+
+    Examples:
+        >>> mpc = nc.MPC(plant, task, nc.MPCSettings(horizon=20))
     """
 
     horizon: int | None = None

@@ -131,6 +131,9 @@ class Task:
         terminal_cost: `(x, u) -> expression`: what all the time after the horizon will cost, from
             the last predicted state and input. It guides the MPC, and is no part of a run's cost.
             Both costs may take the present set-points too: `(x, u, setpoints)`.
+
+    Examples:
+        >>> gentle = nc.Task(setpoints={"x2": [0.06, 0.04]}, rate_limits={"u": 0.1})
     """
 
     setpoints: Mapping[str, Levels] = field(default_factory=dict)

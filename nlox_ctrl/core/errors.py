@@ -11,11 +11,24 @@ from types import ModuleType
 
 
 class NloxError(ValueError):
-    """Bad input. The message names the cause and the fix."""
+    """Bad input. The message names the cause and the fix.
+
+    Examples:
+        >>> try:
+        ...     nc.load("absent.nlox")
+        ... except nc.NloxError as error:
+        ...     print(error)
+    """
 
 
 class NloxWarning(UserWarning):
-    """The work went on, but the result deserves a second look."""
+    """The work went on, but the result deserves a second look.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=nc.NloxWarning):
+        ...     log = nc.read_log("log.csv")
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> NloxError:

@@ -141,7 +141,11 @@ class Signals(NamedTuple):
 
 
 class Status(enum.IntFlag):
-    """The bits of an estimator's status, the same in Python and in every export. 0: all is well."""
+    """The bits of an estimator's status, the same in Python and in every export. 0: all is well.
+
+    Examples:
+        >>> stuck = observer.assess(run.y, run.u).status & nc.Status.SENSOR_STUCK > 0
+    """
 
     WARMING_UP = 1
     MEASUREMENT_MISSING = 2

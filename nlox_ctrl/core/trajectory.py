@@ -32,6 +32,9 @@ class Trajectory:
     Samples are `dt` apart, by default 1. For uneven ones, give each sample's time as `t`; `dt` is
     then their usual interval, by default the mean. `age` maps a sensor whose latency varies to how
     old each of its readings was when it came.
+
+    Examples:
+        >>> logged = nc.Trajectory(y=[0.06, np.nan, 0.07], u=[0.4, 0.4, 0.5], dt=0.1)
     """
 
     y: Array

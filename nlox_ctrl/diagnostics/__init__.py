@@ -31,6 +31,9 @@ def diagnose(
         plant: The observer's plant, whose gains enter the generalisation bound.
         training_runs: The runs that it was trained on, where its `info` lacks the training error.
         seed: Seeds all that is sampled.
+
+    Examples:
+        >>> print(nc.diagnose(plant))
     """
     seed = whole("seed", seed, 0)
     if isinstance(subject, Observer):

@@ -50,6 +50,9 @@ def to_c(
         level: The share of the errors that the bands hold.
         compile: Build the code with this machine's C compiler, and run it against the observer
             before it is written. Without one, pass False, and call the self-test on the target.
+
+    Examples:
+        >>> nc.to_c(observer, "firmware", name="reactor")
     """
     tape = record(observer, level)
     if os.path.exists(folder) and not os.path.isdir(folder):

@@ -33,6 +33,9 @@ def to_casadi(
             bands and no status, and it does not handle missing values or outliers. A filter's
             plain variant only leaves out the bands and the status.
         level: The share of the errors that the bands hold.
+
+    Examples:
+        >>> step = nc.to_casadi(observer, "reactor.casadi")
     """
     if variant not in VARIANTS:
         raise unknown_name("CasADi variant", variant, VARIANTS)

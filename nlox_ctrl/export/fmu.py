@@ -139,6 +139,9 @@ def to_fmu(
         compile: Build the binary with this machine's C compiler, and run it against the observer.
             With False the FMU holds the sources alone, for the importing tool to build.
         windows: Add a binary for 64-bit Windows, built here with mingw-w64 from the same sources.
+
+    Examples:
+        >>> nc.to_fmu(observer, "reactor.fmu")
     """
     tape = record(observer, level)
     if windows and not compile:

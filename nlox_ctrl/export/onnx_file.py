@@ -63,6 +63,9 @@ def to_onnx(
             status, and it does not handle missing values or outliers. A filter has none.
         double: Use float64 instead of float32.
         level: The share of the errors that the bands hold.
+
+    Examples:
+        >>> nc.to_onnx(observer, "reactor.onnx")
     """
     if variant not in VARIANTS:
         raise unknown_name("ONNX variant", variant, VARIANTS)

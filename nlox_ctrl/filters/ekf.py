@@ -33,4 +33,7 @@ class EKF(Filter):
             default is 1; `nc.tune` fits it, so that the bands hold their share of the errors.
         lab_delay: Lab results will arrive in service, about this many samples after they are
             sampled. The filter then takes them as `lab=`. `nc.tune` fits how it learns from them.
+
+    Examples:
+        >>> x_hat = nc.EKF(plant, process_noise=1e-4).run(run.y, run.u)
     """

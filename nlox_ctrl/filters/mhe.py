@@ -55,6 +55,9 @@ class MHE(EKF):
     Args:
         horizon: The number of samples that the window reaches back.
         iterations: The most Gauss-Newton steps at a sample.
+
+    Examples:
+        >>> x_hat = nc.MHE(plant, horizon=5).run(run.y, run.u)
     """
 
     horizon: int = 10

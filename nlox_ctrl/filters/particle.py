@@ -53,6 +53,9 @@ class ParticleFilter(Recursive):
         outlier_limit: A reading this many standard deviations from every particle's is passed
             over. At the third in a row, the particles are scattered to find the state again.
         lab_delay: As for `EKF`.
+
+    Examples:
+        >>> x_hat = nc.ParticleFilter(plant, particles=1000).run(run.y, run.u)
     """
 
     plant: Plant | SampledPlant

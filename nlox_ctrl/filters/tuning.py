@@ -63,6 +63,9 @@ def tune(
         samples: About how many samples each is tried on, taken from the starts of the runs.
         fixed: Settings to keep as given, such as `estimate_parameters=True` or `horizon=20`.
             With `lab_delay`, the lab feedback is fitted to the tuned filter's errors.
+
+    Examples:
+        >>> ekf = nc.tune("ekf", plant, runs[:3])
     """
     make = _kind(kind)
     known = [field.name for field in dataclasses.fields(make)[1:]]

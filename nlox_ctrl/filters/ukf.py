@@ -27,6 +27,9 @@ class UKF(Filter):
 
     Args:
         alpha: How far out the sigma points lie, from above 0 to 1.
+
+    Examples:
+        >>> x_hat = nc.UKF(plant, process_noise=1e-4).run(run.y, run.u)
     """
 
     alpha: float = 1.0

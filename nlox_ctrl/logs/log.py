@@ -94,6 +94,9 @@ class Log:
         times: The time of each row, in seconds if the log gives dates or a unit; or None.
         how: The form of the file: its format, encoding, separator, header and so on.
         notes: What the reader concluded or left out.
+
+    Examples:
+        >>> biomass = nc.read_log("log.csv")["x1"]
     """
 
     source: str

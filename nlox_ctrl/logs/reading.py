@@ -179,6 +179,9 @@ def read_log(
         timezone: The zone of dates that give none, such as "Europe/Berlin" or "+01:00".
         hold: The signals that are logged only when they change, or "all". Each keeps its value.
         censored: What a cell such as <0.05 counts as: its "limit", "half" of that, or a "gap".
+
+    Examples:
+        >>> log = nc.read_log("log.csv", missing="-9999")
     """
     layout = separator, encoding, header, names, sheet, long
     options = Options(

@@ -215,6 +215,9 @@ def read_runs(
         uneven: Keep each row's own time, and resample nothing. A column "age of A" then says how
             old each reading of the output A is, in the unit of `dt`.
         **reading: The other options of `read_log`, such as `timezone`, `hold` and `censored`.
+
+    Examples:
+        >>> logged = nc.read_runs("log.csv", inputs="u", outputs="x1", states="x2")
     """
     options = Options.of(reading | {"time": time, "same_row": bool(same_row)})
     sampling: dict[str, Any] = {"dt": dt, "max_gap": max_gap, "state_time": state_time}

@@ -265,6 +265,9 @@ class RiccatiEKF(ContinuousObserver):
         R: The same for the measurements.
         P0: The same for the first covariance.
         first_guess: The first estimate; by default the mean of the plant's initial states.
+
+    Examples:
+        >>> x_hat = nc.RiccatiEKF(plant, Q=1, R=1).run(run.y, run.u)
     """
 
     Q: ArrayLike = 1.0
@@ -323,6 +326,9 @@ class SlidingMode(ContinuousObserver):
         L: The gain, with a row for each state and a column for each output.
         epsilon: The width of the boundary layer, in the outputs' unit.
         first_guess: The first estimate; by default the mean of the plant's initial states.
+
+    Examples:
+        >>> x_hat = nc.SlidingMode(plant, L=[2, 2]).run(run.y, run.u)
     """
 
     L: ArrayLike

@@ -51,6 +51,10 @@ class PaperDesign:
             or "centred" (divided by their range, so that the steady state stays at 0).
         recipe: "paper" (mean squared error, RMSprop, one whole run an update, the last weights) or
             "default" (standardised signals, SOAP, short windows, the best weights by validation).
+
+    Examples:
+        >>> design = nc.PaperDesign(A=[-3, -6], B=[1, 1], epochs=2)
+        >>> published = nc.train(runs, structure="paper", design=design)
     """
 
     A: Any = None

@@ -41,6 +41,10 @@ class AnalyticKKL(ContinuousObserver):
         bounds: (lower, upper) for each state; by default the states' own bounds.
         substeps: Runge-Kutta steps a sample. Raise it for a stiff plant.
         first_guess: The first estimate; by default the mean of the plant's initial states.
+
+    Examples:
+        >>> from plant_models import bioreactor_kkl as known
+        >>> kkl = nc.AnalyticKKL(plant, known.transform, known.A, known.B)
     """
 
     transform: Callable[[Any], Any]

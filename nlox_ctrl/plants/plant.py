@@ -69,6 +69,15 @@ class Plant(PlantModel):
         z: The algebraic states as a `casadi.Function` of (x, u, p).
         feedthrough: Whether an output depends directly on an input.
         fit: The record of the fit, on a plant that `nc.identify` returned; otherwise None.
+
+    Examples:
+        >>> tank = nc.Plant(
+        ...     states=[nc.State("level", (0, 1), "m")],
+        ...     inputs=[nc.Input("pump", (0, 1))],
+        ...     outputs=[nc.Output("level", "m", noise=0.01)],
+        ...     dynamics=lambda x, u, p: [u.pump - x.level],
+        ...     dt=0.1,
+        ... )
     """
 
     def __init__(

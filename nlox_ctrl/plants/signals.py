@@ -21,6 +21,9 @@ class MixedSteps:
     """The default: steps, ramps and small moves over the whole range, as a controller makes them.
 
     Hold times are spread evenly on a log scale, from one sample to `longest_hold`.
+
+    Examples:
+        >>> slow = nc.simulate(plant, runs=2, inputs=nc.MixedSteps(longest_hold=300))
     """
 
     longest_hold: int = 100
@@ -43,7 +46,11 @@ class MixedSteps:
 
 @dataclass(frozen=True)
 class NormalSteps:
-    """Normal draws, each held for `hold` samples. They are not clipped to the input's bounds."""
+    """Normal draws, each held for `hold` samples. They are not clipped to the input's bounds.
+
+    Examples:
+        >>> fed = nc.simulate(plant, runs=2, inputs=nc.NormalSteps(0.4, 0.05, hold=20))
+    """
 
     mean: float
     std: float
@@ -64,7 +71,11 @@ class NormalSteps:
 
 @dataclass(frozen=True)
 class LogNormalSteps(NormalSteps):
-    """Log-normal draws whose own mean and standard deviation (not their log's) are given."""
+    """Log-normal draws whose own mean and standard deviation (not their log's) are given.
+
+    Examples:
+        >>> fed = nc.simulate(plant, runs=2, inputs=nc.LogNormalSteps(0.4, 0.1, hold=20))
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -160,6 +160,9 @@ def simulate(
     drew, by name; `now.k` and `now.t` the sample and its time; `now.rng` is the run's random
     generator, and `now.memory` a dict that lasts for the run. `train` calls it again, for further
     runs in which it gets the observer's estimates in place of the states.
+
+    Examples:
+        >>> tests = nc.simulate(plant, runs=5, samples=100, seed=1)
     """
     return simulate_under(controller, plant, runs, samples, seed, inputs, tolerance)
 

@@ -62,6 +62,9 @@ class State:
             that span exactly one period choose another start.
         noise: The standard deviation of what it gains in each sample, or a function
             `(rng, clean) -> noise` of an array of noise-free values.
+
+    Examples:
+        >>> level = nc.State("level", (0.2, 0.8), "m", bounds=(0, 1))
     """
 
     name: str
@@ -135,6 +138,9 @@ class Input:
             MPC takes its present value or a forecast, and never moves it.
         delay: The dead time before it reaches the plant, in the model's unit of time.
         period: Makes it an angle, such as the direction of the wind.
+
+    Examples:
+        >>> pump = nc.Input("pump", (0, 2), "L/s", disturbance=0.05, delay=1.5)
     """
 
     name: str
@@ -170,6 +176,9 @@ class Output:
         delay: The dead time before a value is read, in the model's unit of time. A latency that
             varies is (low, high); an estimator then takes each reading's `age`.
         every: It reports at samples 0, `every`, `2 * every`, ..., and is NaN between them.
+
+    Examples:
+        >>> thermometer = nc.Output("T", "K", noise=0.2, resolution=0.1, every=5)
     """
 
     name: str
@@ -197,7 +206,11 @@ class Output:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A constant with the nominal `value`. With `bounds`, each simulated run draws its own."""
+    """A constant with the nominal `value`. With `bounds`, each simulated run draws its own.
+
+    Examples:
+        >>> rate = nc.Parameter("rate", 1.0, "1/s", bounds=(0.8, 1.2))
+    """
 
     name: str
     value: float

@@ -60,6 +60,10 @@ def write_report(
         note: Text to put under it, such as where the data came from.
         controller: From `train_controller`. Its trial is shown too. With no `observer`, its own
             estimate and status are judged, by default on the runs of that trial.
+
+    Examples:
+        >>> tests = nc.simulate(plant, runs=5, samples=100, seed=1)
+        >>> print(nc.write_report("report.html", observer=observer, runs=runs, test_runs=tests))
     """
     trial = None if controller is None else arguments.checked_trial(controller)
     if controller and trial and observer is None:

@@ -1,5 +1,9 @@
 """The report's plots, as matplotlib figures. None touches pyplot: show one in a notebook, or call
-its `savefig`."""
+its `savefig`.
+
+Examples:
+    >>> nc.plots.estimates(observer, runs).savefig("estimates.png")
+"""
 
 from __future__ import annotations
 

@@ -118,6 +118,10 @@ def compare(
         training: The runs whose state ranges scale the errors. Without them, the ranges are the
             first learned observer's training ranges, or else those of `runs`. An angle's error is
             taken on the circle, and its range is its period.
+
+    Examples:
+        >>> tests = nc.simulate(plant, runs=5, samples=100, seed=1)
+        >>> print(nc.compare({"learned": observer, "ekf": nc.EKF(plant)}, tests))
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise NloxError('Give the estimators as a dict by name, such as {"learned": observer}.')

@@ -66,6 +66,9 @@ def importance(observer: Observer, runs: Trajectory | Iterable[Trajectory]) -> I
     Args:
         observer: From `train` or `load`.
         runs: Runs with labels. Of many samples, evenly spread stretches are played.
+
+    Examples:
+        >>> print(nc.importance(observer, runs))
     """
     if not isinstance(observer, Observer) or observer.is_latent:
         raise NloxError(
@@ -146,6 +149,9 @@ def prune(runs: Trajectory | Iterable[Trajectory], **settings: Any) -> Observer:
     Args:
         runs: Runs with labels.
         **settings: Those of `train`. A budget counts for each training.
+
+    Examples:
+        >>> print(nc.prune(runs, structure="linear").info["dropped"])
     """
     runs = as_runs(runs)
     if not runs[0].x_names or any(settings.get(key) for key in ("start", "plant", "checkpoint")):

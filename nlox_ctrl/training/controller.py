@@ -67,6 +67,9 @@ def train_controller(
             `window`, `rate`, `boost` or `decay`. With `flash`, the C export takes its small and
             slower form, and fits so many bytes on a Cortex-M4.
         progress: Whether to show a bar; by default on a terminal. False also prints no trial.
+
+    Examples:
+        >>> controller = nc.train_controller(plant, task, steps=400)
     """
     if not isinstance(plant, Plant) or not isinstance(task, Task):
         raise NloxError("Call train_controller(plant, task) with an nc.Plant and an nc.Task.")

@@ -65,6 +65,10 @@ def identify(
         seed: Without `seconds`, the same seed repeats the result.
         seconds: Stop after about this much wall time, with the best fit so far.
         progress: Whether to show a bar. By default it shows on a terminal or in a notebook.
+
+    Examples:
+        >>> rough = plant.variant(parameters={"max_growth": (0.7, 1.3)})
+        >>> print(nc.identify(rough, runs[:3]).fit)
     """
     return identify_with(plant, runs, residual, seed, seconds, progress)
 

@@ -32,6 +32,9 @@ def to_torch(observer: Observer) -> ObserverModule:
 
     Each layer is an `nn.Linear`, in float64, under `module.parts`. The paper's structure also has
     ω as `module.omega` and T† as `module.decoder`, which take z in the paper's scaling.
+
+    Examples:
+        >>> weights = list(nc.to_torch(observer).parameters())
     """
     if not isinstance(observer, Observer):
         raise NloxError(

@@ -175,6 +175,9 @@ class Plan:
         effort: The share of the usual rows that are prepared, and used to calibrate.
         excerpt: Rows of the runs that the observer keeps, for retraining to replay; 0 for none.
         engine: "compiled", or "torch" for PyTorch's autograd on the observer's own equations.
+
+    Examples:
+        >>> small = nc.train(runs, plan=nc.Plan(stages=1, width=16))
     """
 
     stages: int = _setting(1, 8)

@@ -84,6 +84,9 @@ def train(
             sampled. The observer then takes them as `lab=`. By default, as in `start`.
         plant: A model to use beside the runs, which then need no labels. It is fitted to them and
             simulated, and the result estimates all its states, with a filter where that helps.
+
+    Examples:
+        >>> learned = nc.train(runs, seconds=10, bounds={"x2": (0, 1)})
     """
     runs, held = as_runs(runs), [] if validation is None else as_runs(validation, "validation")
     as_runs(runs + held)

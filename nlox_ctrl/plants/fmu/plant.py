@@ -64,6 +64,10 @@ def from_fmu(
         timeout: A run is given up if one sample takes this many seconds, or its start three times
             as many.
         name: A title for reports. By default, the model's own.
+
+    Examples:
+        >>> pump = nc.Input("pump", (0.05, 0.4))
+        >>> fmu = nc.from_fmu("tanks.fmu", 1.0, states=["upper"], inputs=[pump], outputs=["lower"])
     """
     if not isinstance(path, str | os.PathLike):
         raise NloxError(f"from_fmu needs the path of a .fmu file; got {type(path).__name__}.")

@@ -210,6 +210,11 @@ def sweep(
         retry_failed: Run the trials that are recorded as failed again.
         isolate: Give each local trial a new process, so that its peak memory is its own alone.
         progress: Called after each trial with it, the number finished and the total.
+
+    Examples:
+        >>> def trial(gain):
+        ...     return {"error": abs(gain - 1.2)}
+        >>> result = nc.sweep(trial, {"gain": [1, 2]}, "trials", workers=1)
     """
     if scheduler is not None and (workers is not None or isolate):
         raise NloxError("A Dask cluster has its own workers. Leave out workers and isolate.")
