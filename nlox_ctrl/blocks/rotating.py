@@ -84,12 +84,14 @@ class Tracker:
         if not (((rates >= RATE_FLOOR) & (rates <= 1)).all() and self.rest > 0):
             raise ValueError("a rate of a direction's filters is too small, or more than 1")
 
-    def read(self, ops: Any, signals: Value, *pace: Value) -> Value:
-        given = self.turn(signals), self.drive(signals), *pace
+    def read(self, ops: Any, signals: Value, *relative_dt: Value) -> Value:
+        given = self.turn(signals), self.drive(signals), *relative_dt
         state = ops.recur(5 + 3 * STAGES, partial(self._step, ops), *given)
         return state[5:] @ np.kron(self.weights[:, None], np.eye(3))
 
-    def _step(self, ops: Any, state: Value, turn: Value, drive: Value, pace: Any = None) -> Value:
+    def _step(
+        self, ops: Any, state: Value, turn: Value, drive: Value, relative_dt: Any = None
+    ) -> Value:
         age, busy, bias = ops.clip(state[:1] + 1, 1.0, 1 / RATE_FLOOR), state[1:2], state[2:5]
         young, scaled = 1 / age, turn * (1 / self.rest)
         square = ops.minimum(dot(scaled, scaled), BUSIEST)
@@ -97,7 +99,7 @@ class Tracker:
         learning = ops.clip(2 - busy, 0.0, 1.0) * self.bias_rate
         bias = bias + learning * turn - ops.maximum(learning, BIAS_FLOOR) * bias
         # Rodrigues' formula, in the Gibbs vector. Its length is about tan(angle / 2).
-        turn = turn - bias if pace is None else (turn - bias) * pace
+        turn = turn - bias if relative_dt is None else (turn - bias) * relative_dt
         gibbs = turn * (0.5 + dot(turn, turn) * (1 / 24))
         factor, axes = 2 / (1 + dot(gibbs, gibbs)), ops.concat([gibbs] * STAGES)
         sideways = cross(axes, state[5:], STAGES)
@@ -105,7 +107,7 @@ class Tracker:
         filtered = [drive]
         for stage, rate in enumerate(self.rates.tolist()):
             z = turned[3 * stage : 3 * stage + 3]
-            rate = rate if pace is None else ops.minimum(pace * rate, 1.0)
+            rate = rate if relative_dt is None else ops.minimum(relative_dt * rate, 1.0)
             filtered.append(advance(z, ops.maximum(young, rate), filtered[-1]))
         return ops.concat([age, busy, bias, *filtered[1:]])
 
@@ -114,12 +116,12 @@ class Tracker:
 class Frame:
     """One direction, or two and their cross product. The second is made normal to the first.
 
-    With uneven samples, `pace` gives the interval divided by the mean one. Turns and rates are
-    multiplied by it.
+    With uneven samples, `relative_dt` gives the interval divided by the mean one. Turns and rates
+    are multiplied by it.
     """
 
     trackers: tuple[Tracker, ...]
-    pace: Dense | None = None
+    relative_dt: Dense | None = None
 
     @property
     def size(self) -> int:
@@ -132,8 +134,10 @@ class Frame:
 
     def read(self, ops: Any, y: Value, y_change: Value, u: Value) -> Value:
         signals = ops.concat([y, u, y_change])
-        pace = [ops.maximum(self.pace(signals), RATE_FLOOR)] if self.pace else []
-        first, *others = (each.read(ops, signals, *pace) for each in self.trackers)
+        relative_dt = (
+            [ops.maximum(self.relative_dt(signals), RATE_FLOOR)] if self.relative_dt else []
+        )
+        first, *others = (each.read(ops, signals, *relative_dt) for each in self.trackers)
         first = normalised(ops, first)
         if not others:
             return first

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nlox_ctrl.assessment import Assessment
-from nlox_ctrl.blocks.block import DEFAULT_LEVEL, Margins, normal_quantile, symmetric
+from nlox_ctrl.blocks.block import DEFAULT_LEVEL, Margins, symmetric
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.calibration import LEAST_JUMP, with_gains
 from nlox_ctrl.blocks.monitor import HARMLESS, Monitor, in_ranges
@@ -22,8 +22,8 @@ from nlox_ctrl.core.arrays import Array, as_floats
 from nlox_ctrl.core.errors import positive
 from nlox_ctrl.estimator import Rows
 from nlox_ctrl.filters import storage
+from nlox_ctrl.filters.gaussian import GaussianSteps
 from nlox_ctrl.filters.kalman import Gaussian
-from nlox_ctrl.filters.recursive import PredictorCorrector
 from nlox_ctrl.filters.replay import Replay
 from nlox_ctrl.filters.settings import (
     LEAST_NOISE,
@@ -46,7 +46,7 @@ _TRIAL_ROWS, _TRIAL_OPERATIONS = 4000, 30_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Filter(Settings, PredictorCorrector):
+class Filter(GaussianSteps):
     """A filter that carries a mean and a covariance, by default as `EKF` does and describes."""
 
     _REPLAYS = True
@@ -128,15 +128,6 @@ class Filter(Settings, PredictorCorrector):
         """Return the whole belief, with no history."""
         return belief if self._steps is self else self._steps.started(belief)
 
-    def _predicted(self, gaussian: Gaussian, u: ca.MX) -> tuple[Gaussian, ca.MX]:
-        """Return it one sample later, and the covariance between the two."""
-        jacobian = self._model.jacobian(gaussian.mean, u)
-        following = self._kalman.predict(gaussian, u, gaussian.mean, jacobian)
-        return following, gaussian.covariance @ jacobian.T
-
-    def _corrected(self, gaussian: Gaussian, y: ca.MX, present: ca.MX) -> Gaussian:
-        return self._kalman.correct(gaussian, y, present, about=gaussian.mean)
-
     def _predict(self, belief: ca.MX, u: ca.MX) -> ca.MX:
         gaussian, *rest = self._split(belief)
         return self._join(self._predicted(gaussian, u)[0], *rest)
@@ -169,11 +160,6 @@ class Filter(Settings, PredictorCorrector):
         )
         return symmetric(functools.partial(self._half_width, ops, variances))
 
-    def _half_width(self, ops: Any, variances: Any, level: float) -> Any:
-        x = self.signals.x
-        spread = ops.sqrt(ops.maximum(x.by_vector(variances), 0.0)) * self._resolved["band_factor"]
-        return x.within_circle(ops, spread * normal_quantile(level))
-
     def _operations(self) -> int:
         """Return about how many scalar operations the Kalman equations take in a step."""
         model = self._model
@@ -204,12 +190,6 @@ class Filter(Settings, PredictorCorrector):
     def _gaussian(self, state: ArrayLike) -> tuple[Array, Array]:
         belief, size = self._belief(state), self._kalman.size
         return belief[:size], belief[size : size + size**2].reshape(size, size)
-
-    @property
-    def _rejections(self) -> slice:
-        """Where each sensor's count of outliers in a row lies in the belief."""
-        start = self._kalman.size * (1 + self._kalman.size)
-        return slice(start, start + len(self.y_names))
 
     def _split(self, belief: ca.MX) -> tuple[Gaussian, ca.MX, ca.MX]:
         size = self._kalman.size

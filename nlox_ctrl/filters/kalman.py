@@ -52,14 +52,16 @@ class Kalman:
             return self.sensor_covariance
         return self.sensor_covariance * (present @ present.T + ca.diag(1 - present))
 
-    def pace(self, u: Any) -> Any:
+    def relative_dt(self, u: Any) -> Any:
         """Return the interval, divided by the usual one."""
         return 1 if self.interval is None else u[self.interval[0]] / self.interval[1]
 
     def noise(self, z: ca.MX, u: ca.MX) -> ca.MX:
         """Return the covariance that z gains in one sample."""
         by_inputs, by_parameters = self.model.noise_jacobians(z, u)
-        noise = ca.MX(_covariance(self.process_noise, self.process_correlation)) * self.pace(u)
+        noise = ca.MX(_covariance(self.process_noise, self.process_correlation)) * self.relative_dt(
+            u
+        )
         for factor in (by_inputs, self.parameter_noise * by_parameters):
             noise = noise + factor @ factor.T if factor.size2() else noise
         return noise

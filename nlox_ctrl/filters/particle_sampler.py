@@ -241,7 +241,7 @@ class Sampler:
 
     def predict(self, cloud: Cloud, u: Array, rng: np.random.Generator) -> Cloud | None:
         """Return the particles one sample later, or None if they have all diverged."""
-        sizes = self.noises.process_noise * np.sqrt(self.noises.pace(u))
+        sizes = self.noises.process_noise * np.sqrt(self.noises.relative_dt(u))
         if effective_count(cloud.weights) < _RESAMPLE_BELOW * self.count:
             cloud = cloud.resampled(rng, _KERNEL, sizes)
         data, shapes = self.plant.data, self.distributions

@@ -9,18 +9,16 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.filters.gaussian import GaussianSteps
 from nlox_ctrl.filters.model import PlantData
 from nlox_ctrl.filters.recursive import choose, finite
-
-if TYPE_CHECKING:
-    from nlox_ctrl.filters.filter import Filter
 
 MAX_HISTORY = 2000
 # Times that differ by this share of a sample are the same.
@@ -56,7 +54,7 @@ class History(NamedTuple):
 class Replay:
     """Gives the methods of a `PredictorCorrector`, round those of a filter with no delays."""
 
-    def __init__(self, source: Filter) -> None:
+    def __init__(self, source: GaussianSteps) -> None:
         data, self._filter, self._dt = source._sampled.data, source, source.dt
         assert data.latency is not None
         self._latency, self._at, self._near = (

@@ -7,7 +7,7 @@ x⁻ and P⁻ are the prediction of the next sample, and C is its covariance wit
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -18,20 +18,18 @@ from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import ROUTINE, Status
+from nlox_ctrl.filters.gaussian import GaussianSteps
 from nlox_ctrl.filters.kalman import Gaussian
 from nlox_ctrl.filters.recursive import choose
 from nlox_ctrl.filters.replay import same_time
 from nlox_ctrl.tape.buffers import Buffered
-
-if TYPE_CHECKING:
-    from nlox_ctrl.filters.filter import Filter
 
 MAX_VALUES = 300_000_000
 _UNUSED = Status.MEASUREMENT_REJECTED | Status.SENSOR_STUCK | Status.INPUT_REJECTED
 
 
 def smoothed(
-    source: Filter, y: Array, u_prev: Array, found: Assessment, level: float
+    source: GaussianSteps, y: Array, u_prev: Array, found: Assessment, level: float
 ) -> Assessment:
     """Smooth signals (runs, samples, channels), of which `found` is the filter's assessment."""
     x, size, sensors = source.signals.x, source._kalman.size, y.shape[2]
@@ -58,7 +56,7 @@ def smoothed(
     return found
 
 
-def _in_order_of_time(source: Filter, y: Array, u_prev: Array) -> tuple[Array, Array, Any]:
+def _in_order_of_time(source: GaussianSteps, y: Array, u_prev: Array) -> tuple[Array, Array, Any]:
     """Return the signals with each late reading where it was taken, and the samples' rows there."""
     data, rows = source._sampled.data, np.arange(len(y))
     # A missing input holds its last value.
@@ -86,7 +84,7 @@ def _in_order_of_time(source: Filter, y: Array, u_prev: Array) -> tuple[Array, A
     return readings, inputs, np.searchsorted(grid, times)
 
 
-def _step(source: Filter) -> Buffered:
+def _step(source: GaussianSteps) -> Buffered:
     """Return (mean, covariance, started, u, y, present) -> the next two, the predicted two, C."""
     size, (y_names, u_names) = source._kalman.size, (g.names for g in source.signals[:2])
     sizes = size, size**2, 1, len(u_names), len(y_names), len(y_names)
@@ -100,7 +98,7 @@ def _step(source: Filter) -> Buffered:
     return Buffered(ca.Function("step", symbols, [ca.densify(results)]))
 
 
-def _passes(source: Filter, step: Buffered, y: Array, u_prev: Array) -> Array:
+def _passes(source: GaussianSteps, step: Buffered, y: Array, u_prev: Array) -> Array:
     """Return the smoothed means and variances."""
     model, size, present = source._model, source._kalman.size, np.isfinite(y)
     edges = np.cumsum([size, size**2, size, size**2])

@@ -114,13 +114,15 @@ def _bursts(values: Array, leap: float) -> list[tuple[np.ndarray, float]]:
         if not found:
             break
         kept = np.setdiff1d(kept, np.concatenate(found))
-    wild = ~np.isin(np.arange(len(values)), kept)
-    # A few readings between spikes may be wild ones that happen to lie near the signal.
-    wild |= binary_closing(wild, np.ones(_FEWEST_BETWEEN))
-    if wild.all() or not wild.any():
+    outliers = ~np.isin(np.arange(len(values)), kept)
+    # A few readings between spikes may be outliers that happen to lie near the signal.
+    outliers |= binary_closing(outliers, np.ones(_FEWEST_BETWEEN))
+    if outliers.all() or not outliers.any():
         return []
-    away = np.abs(values - np.interp(range(len(values)), np.flatnonzero(~wild), values[~wild]))
-    return [(at, away[at].max()) for at in _spans(wild)]
+    away = np.abs(
+        values - np.interp(range(len(values)), np.flatnonzero(~outliers), values[~outliers])
+    )
+    return [(at, away[at].max()) for at in _spans(outliers)]
 
 
 def without(plant: Plant, logs: Logs, faults: list[Fault]) -> Logs:
@@ -166,8 +168,8 @@ def confirmed(problem: Problem, guess: Guess, logs: Logs, faults: list[Fault]) -
             # A model that is not exact still explains a pulse if it predicts most of it.
             missed, sigmas = np.abs(errors[rows, column]) > fault.size / 2, far[rows, column]
             # A lone reading may be the tail of a real noise, and the filter gives it less weight.
-            wild = (missed & (sigmas > limits[column] * (1 if len(rows) > 1 else 2))).any()
-            return fault.rows[(missed | (sigmas > _NEAR)) & wild]
+            is_outlier = (missed & (sigmas > limits[column] * (1 if len(rows) > 1 else 2))).any()
+            return fault.rows[(missed | (sigmas > _NEAR)) & is_outlier]
         # The reading after a freeze shows how far the plant has really gone.
         through = errors[rows[0] : min(rows[-1] + 2, trace.starts[fault.run + 1]), column]
         moves = np.nanmax(through) - np.nanmin(through)

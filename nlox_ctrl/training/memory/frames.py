@@ -56,19 +56,21 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
     pairs = _spread(labelled & np.roll(labelled, 1) & ~first, most)
     if len(pairs) < LABELS_A_FILTER * len(owners):
         return None
-    pace = np.eye(len(owners), 1)
+    relative_dt = np.eye(len(owners), 1)
     if uneven := INTERVAL in model.u.names:
         column = model.u.names.index(INTERVAL)
-        pace[1 + len(model.y.names) + column] = model.u.scale[column] / model.u.mean[column]
-    paces = np.maximum(signals @ pace, RATE_FLOOR)
+        relative_dt[1 + len(model.y.names) + column] = model.u.scale[column] / model.u.mean[column]
+    relative_dts = np.maximum(signals @ relative_dt, RATE_FLOOR)
     # The rows of a matrix turn with the body, or else its columns do.
     readings = [labels, labels.transpose(0, 2, 1)] if len(at) == 9 else [labels]
-    turns = [(*_turn(vectors, signals * paces, pairs, owners), vectors) for vectors in readings]
+    turns = [
+        (*_turn(vectors, signals * relative_dts, pairs, owners), vectors) for vectors in readings
+    ]
     turn, _, vectors = min(turns, key=lambda found: found[1])
     if not turn[1:].any():
         return None
     scored = _spread(labelled, most)
-    fit = _Fit(signals, paces[:, 0].copy(), first, scored, vectors[scored])
+    fit = _Fit(signals, relative_dts[:, 0].copy(), first, scored, vectors[scored])
     rest = _REST * float(np.linalg.norm(signals[pairs] @ turn) / np.sqrt(len(pairs)))
     guess = Tracker(
         _layer(turn), _layer(0 * turn), np.ones(STAGES), np.eye(STAGES)[1], rest, _BIAS_RATE
@@ -84,7 +86,7 @@ def fit_frame(model: Model, at: list[int], rows: Rows, context: Context) -> Fram
         _, start, mixture, chosen = min(options, key=lambda option: option[0])
         fits.append(chosen.refined(start, mixture))
     trackers = tuple(tracker for tracker, _ in sorted(fits, key=lambda found: found[1]))
-    return Frame(trackers, _layer(pace) if uneven else None)
+    return Frame(trackers, _layer(relative_dt) if uneven else None)
 
 
 def _layer(matrix: Array) -> Dense:
@@ -130,7 +132,7 @@ class _Fit:
     """
 
     signals: Array
-    paces: Array
+    relative_dts: Array
     first: Mask
     scored: Integers
     vectors: Array
@@ -196,4 +198,4 @@ class _Fit:
     def _played(self, tracker: Tracker) -> Array:
         layers = np.hstack([np.vstack([d.bias, d.weight]) for d in (tracker.turn, tracker.drive)])
         settings = tracker.rates, tracker.weights, tracker.rest, tracker.bias_rate
-        return track(self.signals, layers, self.first, self.scored, *settings, self.paces)
+        return track(self.signals, layers, self.first, self.scored, *settings, self.relative_dts)
