@@ -15,44 +15,31 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.reading import Rows
 from nlox_ctrl.logs import grid
-from nlox_ctrl.logs.grid import EVENT, JITTER, LONG_GAP, SHORTEST_RUN, slack_at, spacing
+from nlox_ctrl.logs.grid import JITTER, SHORTEST_RUN, spacing
+from nlox_ctrl.logs.instants import WINDOW, Instants
 from nlox_ctrl.logs.interpreting import BAD
 from nlox_ctrl.logs.log import Clock
 from nlox_ctrl.logs.sampling import observer_step
 from nlox_ctrl.logs.zones import HOUR, clock_changes
 
-# The rate is judged on up to this many rows: after these first counts, and then once in as many.
-_WINDOW = 512
-_EARLY = (2, 3, 16, 32, 64, 128, 256)
-_LONGEST_GAP = 100_000
 _REMEMBERED_RUNS = 1000
 
 
 @dataclass
-class Ticks:
+class Ticks(Instants):
     """What is known of the log's clock.
 
     Attributes:
-        follow: Whether each row is one sample. If not, they are at `origin + index * dt`.
-        step: The usual time between rows, judged on `recent` after the first `judged` rows.
-        start: The time of this run's first row; `row` is that of its last; `tick`, its last sample.
+        judged: The rows on which the unit of `dt` was judged.
+        start: The time of this run's first row, and `length` the number of its rows.
         covered: The first and the last time of each of the latest runs, one after another. Scraps,
             which a wrong time stamp makes, are left out.
         opening: A checksum of each of this run's first rows, which reach to the time `opened`.
         repeats: The rows in a row that had the same time as the one before.
     """
 
-    dt: float = 0.0
-    follow: bool = True
-    step: float = 0.0
-    recent: list[float] = field(default_factory=list)
-    count: int = 0
     judged: int = 0
     start: float = math.nan
-    row: float = math.nan
-    tick: float = math.nan
-    origin: float = 0.0
-    index: int = 0
     length: int = 0
     covered: list[float] = field(default_factory=list)
     repeats: int = 0
@@ -83,8 +70,8 @@ class Ticker:
     def advance(self, times: Array, later: Array, values: Array) -> tuple[list[Stretch], Array]:
         """Return the samples, and each row's time or NaN. `later` is a time's other reading."""
         at, used = self._at, np.full(len(times), np.nan)
-        if not at.count and len(ahead := np.unique(times[:_WINDOW])) > 2:
-            self._judge(ahead.tolist())
+        if at.judged < 3:
+            self._check_rate(np.unique([*at.recent, *times]))
         stretches = [] if math.isnan(at.row) else [Stretch(0, at.tick)]
         for k, (time, other) in enumerate(zip(times.tolist(), later.tolist(), strict=True)):
             if other != time and abs(other - at.row - at.dt) < abs(time - at.row - at.dt):
@@ -94,44 +81,25 @@ class Ticker:
                 self._open(time, values[k])
                 used[k] = time if time == at.row else np.nan
                 continue
-            self._remember(time)
-            if changed or not 0 < time - at.row <= self._longest():
+            before, followed, at.repeats = at.row, at.follow, 0
+            if (ticks := at.add(time, self._max_gap, changed)) is None:
                 if stretches:
                     stretches[-1].stop = k
-                    self._tell_of_new_run(time, changed)
+                    self._tell_of_new_run(before, time, changed)
                 stretches.append(Stretch(k, None, [time]))
-                at.start = at.origin = at.tick = time
-                at.index = at.length = 0
+                at.start, at.length = time, 0
                 at.opening, at.opened = [_checksum(time, values[k])] * (not self._clock.dated), time
             else:
-                stretches[-1].times += self._ticks_up_to(time)
+                stretches[-1].times += ticks
+                self._tell_of_rate(followed, ticks)
                 self._open(time, values[k])
-            used[k] = at.row = time
+            used[k] = time
             at.length += 1
             if at.length == SHORTEST_RUN and self._clock.dated:
                 at.covered = [*at.covered[-2 * _REMEMBERED_RUNS :], at.start, time]
             elif at.length > SHORTEST_RUN and self._clock.dated:
                 at.covered[-1] = time
         return stretches, used
-
-    def _ticks_up_to(self, time: float) -> list[float]:
-        at = self._at
-        if at.follow:
-            count = round((time - at.tick) / at.dt)
-            ticks = [(time - at.tick) / count * k + at.tick for k in range(1, count)]
-            ticks += [time] * bool(count)
-            if count > 1:
-                self._notes(f"Rows are missing before {self._moment(time)}; samples stand in.")
-        else:
-            last = math.floor((time - at.origin + slack_at(at.dt, time)) / at.dt)
-            ticks = [at.origin + at.dt * k for k in range(at.index + 1, last + 1)]
-            at.index = max(at.index, last)
-        at.tick = ticks[-1] if ticks else at.tick
-        return ticks
-
-    def _longest(self) -> float:
-        at = self._at
-        return min(self._max_gap or LONG_GAP * max(at.dt, at.step), _LONGEST_GAP * at.dt)
 
     def _clocks_changed(self, time: float) -> bool:
         at, clock = self._at, self._clock
@@ -140,13 +108,13 @@ class Ticker:
         return bool(len(clock_changes(np.array([*at.recent[-SHORTEST_RUN:], time]))))
 
     def _open(self, time: float, row: Array) -> None:
-        if 0 < len((at := self._at).opening) < _WINDOW:
+        if 0 < len((at := self._at).opening) < WINDOW:
             at.opening.append(_checksum(time, row))
             at.opened = max(at.opened, time)
 
     def _is_old(self, time: float, row: Array) -> bool:
         """Tell a row that is late or sent again from a clock that starts anew."""
-        at = self._at
+        at, moment = self._at, self._clock.moment
         if time == at.row:
             at.repeats += 1
             if at.repeats > SHORTEST_RUN and at.dt < at.step / 2:
@@ -154,73 +122,54 @@ class Ticker:
                     f"Several rows share each time in {self._clock.name!r}, so it is too coarse. "
                     "Choose another with --time, or count rows with --time none."
                 )
-            self._notes(f"A row repeats the time {self._moment(time)}, and gives no new sample.")
+            self._notes(f"A row repeats the time {moment(time)}, and gives no new sample.")
             return True
         if self._clock.dated:
             spans = zip(at.covered[::2], at.covered[1::2], strict=True)
             old = time >= at.start or any(first <= time <= last for first, last in spans)
         else:
             # A timer that restarts comes back to the run's first times, but with other values.
-            is_far = time <= at.opened and at.row - time > self._longest()
+            is_far = time <= at.opened and at.row - time > at.longest(self._max_gap)
             restarts = is_far and _checksum(time, row) not in at.opening
             old = time >= at.start + at.dt / 2 and not restarts
         if old:
             self._notes(
-                f"The row at {self._moment(time)} is older than the last sample, and is left out."
+                f"The row at {moment(time)} is older than the last sample, and is left out."
             )
         return old
 
-    def _remember(self, time: float) -> None:
-        at = self._at
-        at.recent = at.recent if time > at.row else []
-        at.recent.append(time)
-        at.count, at.repeats = at.count + 1, 0
-        if at.count in _EARLY or not at.count % _WINDOW:
-            del at.recent[:-_WINDOW]
-            if at.count > at.judged and len(at.recent) >= min(at.count, _EARLY[2]):
-                self._judge(at.recent)
-
-    def _judge(self, times: list[float]) -> None:
-        """Find the rate of the rows, and whether each is one sample."""
-        at, clock, rows = self._at, self._clock, np.array(times)
-        few = len(times) < _EARLY[2]
-        steps = np.diff(rows)
-        if 2 * np.count_nonzero(steps > EVENT * at.dt) >= len(steps):
-            steps = steps[steps > EVENT * at.dt]
-        at.step = float(steps.min()) if few else spacing(rows)[0] or at.step
-        if at.count < _EARLY[2]:
-            step = at.step if len(times) > 2 else None
-            if clock.scale != 1 and abs(at.step / (self._dt * clock.scale) - 1) < JITTER:
-                step = self._dt * clock.scale
-            told: list[str] = []
-            at.dt = observer_step(self._notes.source, clock, step, self._dt, None, told)
-            for note in told:
-                self._notes.once(note.removeprefix(f"{self._notes.source}: "))
-        # A step that is a gap says nothing of the rate.
-        at.step = at.step if len(times) > 2 or at.step < LONG_GAP * at.dt else 0.0
-        if self._max_gap is not None and self._max_gap < at.dt:
+    def _check_rate(self, rows: Array) -> None:
+        """Find `dt` in the unit of the log's times, and refuse rows that are too slow for it."""
+        at, clock, told = self._at, self._clock, list[str]()
+        step = spacing(rows)[0] if len(rows) > SHORTEST_RUN else min(np.diff(rows), default=None)
+        if step and clock.scale != 1 and abs(step / (self._dt * clock.scale) - 1) < JITTER:
+            step = self._dt * clock.scale
+        elif len(rows) < 3:
+            step = None
+        at.dt = observer_step(self._notes.source, clock, step, self._dt, None, told)
+        at.judged = len(rows)
+        for note in told:
+            self._notes.once(note.removeprefix(f"{self._notes.source}: "))
+        if step and self._max_gap is not None and self._max_gap < at.dt:
             raise NloxError(f"--max-gap {self._max_gap:g} is under one sample. Give a longer one.")
-        ratio = at.step / at.dt or 1.0
-        whole = abs(ratio - 1) < JITTER or (ratio > 1 and abs(ratio - round(ratio)) < 1e-6)
-        follow = whole if few else grid.rows_to_follow(rows, at.dt) is not None
-        if follow != at.follow:
-            at.origin, at.index = at.tick, 0
-            self._notes(
-                "Its rows keep to the observer's rate again."
-                if follow
-                else f"Its rows have another rate, and are resampled to {clock.duration(at.dt)}."
-            )
-        at.follow, at.judged = follow, max(at.count, len(times))
 
-    def _tell_of_new_run(self, time: float, changed: bool) -> None:
-        why = "The time goes back" if time < self._at.row else "There is a long gap"
-        fix = "; see --max-gap" * (time > self._at.row)
+    def _tell_of_rate(self, followed: bool, ticks: list[float]) -> None:
+        at = self._at
+        if followed and not at.follow:
+            rate = self._clock.duration(at.dt)
+            self._notes(f"Its rows have another rate, and are resampled to {rate}.")
+        elif at.follow and not followed:
+            self._notes("Its rows keep to the observer's rate again.")
+        if at.follow and len(ticks) > 1:
+            self._notes(f"Rows are missing before {self._clock.moment(at.row)}; samples stand in.")
+
+    def _tell_of_new_run(self, before: float, time: float, changed: bool) -> None:
+        why = "The time goes back" if time < before else "There is a long gap"
+        fix = "; see --max-gap" * (time > before)
         if changed:
             why, fix = "The clocks change", ". To keep one run, pass --timezone"
-        self._notes(f"{why} before {self._moment(time)}, so the observer starts afresh{fix}.")
-
-    def _moment(self, time: float) -> str:
-        return self._clock.moment(time)
+        moment = self._clock.moment(time)
+        self._notes(f"{why} before {moment}, so the observer starts afresh{fix}.")
 
 
 def _checksum(time: float, row: Array) -> int:

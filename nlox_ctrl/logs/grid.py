@@ -160,7 +160,7 @@ def _commonest(steps: Array) -> tuple[float, bool]:
         near = steps[np.abs(steps / guess - 1) < 0.5]
         near = steps[np.abs(steps / near.mean() - 1) < 0.5]
         mean = float(near.mean())
-        if _keeps_to(steps, mean):
+        if keeps_to(steps, mean):
             return _roundest(mean, min(max(near.std(), 1e-9 * mean), 0.01 * mean)), True
     median = float(np.median(steps))
     return _roundest(median, 0.1 * median), False
@@ -206,23 +206,17 @@ def _last_of_events(steps: Array, dt: float) -> np.ndarray:
 def rows_to_follow(rows: Array, dt: float) -> Array | None:
     """Return the rows that can each be one sample, or None if the rows do not keep to `dt`."""
     steps = np.diff(rows)
-    if len(rows) < 2 or _keeps_to(steps, dt):
+    if len(rows) < 2 or keeps_to(steps, dt):
         return rows
     main = rows[_last_of_events(steps, dt)]
-    return main if SHORTEST_RUN <= len(main) < len(rows) and _keeps_to(np.diff(main), dt) else None
+    return main if SHORTEST_RUN <= len(main) < len(rows) and keeps_to(np.diff(main), dt) else None
 
 
-def first_in_each_sample(rows: Array, dt: float) -> Array:
-    """Leave out each row that comes within half a sample of the last one that is kept."""
-    kept, last = np.ones(len(rows), dtype=bool), 0
-    for k in (np.flatnonzero(np.diff(rows) <= dt / 2) + 1).tolist():
-        last = k - 1 if kept[k - 1] else last
-        kept[k] = rows[k] - rows[last] > dt / 2
-    return rows[kept]
+def keeps_to(steps: Array, dt: float, drift: float = 0.0) -> bool:
+    """Tell whether nearly all steps are whole numbers of `dt`, and many are just one.
 
-
-def _keeps_to(steps: Array, dt: float) -> bool:
-    """Tell whether nearly all steps are whole numbers of `dt`, and many are just one."""
+    Beyond the rate's tolerance, the single ones may add up to an error of `drift` samples.
+    """
     ratios = steps / dt
     counts = np.round(ratios)
     on_time = (counts >= 1) & (np.abs(ratios - counts) < JITTER)
@@ -230,5 +224,5 @@ def _keeps_to(steps: Array, dt: float) -> bool:
     return bool(
         len(single) >= max(0.2 * len(steps), 1)
         and on_time.mean() >= _SHARE_ON_TIME
-        and abs(single.mean() - 1) <= RATE_TOLERANCE
+        and abs(single.sum() - len(single)) <= RATE_TOLERANCE * len(single) + drift
     )

@@ -14,6 +14,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs import grid
 from nlox_ctrl.logs.grid import LONG_GAP, RATE_TOLERANCE, rows_to_follow, spacing
+from nlox_ctrl.logs.instants import Instants
 from nlox_ctrl.logs.joining import Recording, Signal, series_of
 from nlox_ctrl.logs.log import Clock, Log, noted
 from nlox_ctrl.logs.options import Options, check_shape
@@ -74,36 +75,39 @@ class Timeline:
         """Return about how many samples `pieces` would make."""
         if self.clock is None:
             return len(self._row_numbers)
-        return sum((end - start) / dt + 1 for start, end in self._spans(self.clock, dt, max_gap))
+        gaps = self._gaps(self.clock, dt, max_gap)
+        return (np.ptp(self._all_times) - np.diff(self._all_times)[gaps].sum()) / dt + len(gaps) + 1
 
     def pieces(self, dt: float, max_gap: float | None, *, as_live: bool) -> list[Piece]:
         """Sample the signals every `dt`, starting afresh after each gap longer than `max_gap`.
 
-        Of rows that nearly share a time, the last is the sample. `as_live` takes the first, as a
-        live log must, which cannot know that another will come.
+        `as_live` takes the instants of a live log, if the signals share their rows as in one.
+        Otherwise the rate is judged on all rows.
         """
         if self.clock is None:
             values = {signal: series.values for signal, series in self._series.items()}
             return [Piece(self._row_numbers * dt, values)]
         main = rows_to_follow(self._fastest[0], dt)
-        follow, rows = main is not None, self._fastest[0] if main is None or as_live else main
-        spans = self._spans(self.clock, dt, max_gap)
+        follow, rows = main is not None, self._fastest[0] if main is None else main
+        gaps = self._gaps(self.clock, dt, max_gap)
         if not follow and len(rows) > 2 and rows[-1] - rows[0] < dt:
             raise NloxError(
                 f"{self.source}: It lasts {self.clock.duration(rows[-1] - rows[0])}, less than one "
                 f"dt = {dt:g}. If its time has another unit and each row is one sample, pass "
                 "--time none."
             )
-        pieces = []
-        for start, end in spans:
-            own = rows[np.searchsorted(rows, start) : np.searchsorted(rows, end, side="right")]
-            last = end
-            if follow and as_live and len(own):
-                ends_it, own = own[-1] == end, grid.first_in_each_sample(own, dt)
-                last = own[-1] if ends_it else end
-            ticks = grid.sample_times(own, start, last, dt, follow=follow)
-            values = {s: self._placed(s, ticks, dt, start, end) for s in self._series}
-            pieces.append(Piece(ticks, values))
+        # On rows that each come after dt, both ways give the rows themselves, and one is faster.
+        steady = np.abs(np.diff(self._all_times) / dt - 1).max(initial=0) < RATE_TOLERANCE
+        if as_live and len(self._clocks) == 1 and not steady:
+            gaps, instants = self._causal(dt, max_gap)
+            spans = self._spans(self.clock, gaps)
+        else:
+            spans = self._spans(self.clock, gaps)
+            instants = [
+                grid.sample_times(rows[slice(*_between(rows, *span))], *span, dt, follow=follow)
+                for span in spans
+            ]
+        pieces = [self._piece(t, dt, *span) for t, span in zip(instants, spans, strict=True)]
         self._tell(self.clock, pieces, dt, follow)
         return pieces
 
@@ -111,11 +115,9 @@ class Timeline:
         """Do what `pieces` does, with a sample at each time that has an input or a measurement."""
         if self.clock is None:
             return self.pieces(dt, max_gap, as_live=False)
-        times, pieces = np.unique(self._all_times), []
-        for start, end in self._spans(self.clock, dt, max_gap):
-            ticks = times[slice(*_between(times, start, end, 0.0))]
-            values = {s: self._placed(s, ticks, dt, start, end) for s in self._series}
-            pieces.append(Piece(ticks, values))
+        times = np.unique(self._all_times)
+        spans = self._spans(self.clock, self._gaps(self.clock, dt, max_gap))
+        pieces = [self._piece(times[slice(*_between(times, *span))], dt, *span) for span in spans]
         self._notes.extend(f"{self.source}: {loss}" for loss in self._losses(pieces, dt))
         return pieces
 
@@ -123,25 +125,47 @@ class Timeline:
     def _all_times(self) -> Array:
         return self._clocks[0] if len(self._clocks) == 1 else np.unique(np.hstack(self._clocks))
 
-    def _spans(self, clock: Clock, dt: float, max_gap: float | None) -> list[tuple[float, float]]:
-        step, times = max(dt, self.step or dt), self._all_times
+    def _gaps(self, clock: Clock, dt: float, max_gap: float | None) -> np.ndarray:
+        """Return the rows after which a run ends."""
+        step = max(dt, self.step or dt)
         if max_gap is not None and max_gap < step:
             raise NloxError(
                 f"{self.source}: --max-gap {max_gap:g} is shorter than one sample, "
                 f"{clock.duration(step)}. Give a longer one."
             )
+        longest = max_gap or self._unlimited or LONG_GAP * step
+        return np.flatnonzero(np.diff(self._all_times) > longest)
+
+    @property
+    def _unlimited(self) -> float | None:
+        """Signals that are logged on change are silent while all is steady, so no gap is long."""
         online = [[v for s, v in self._series.items() if s.role == role] for role in "yu"]
-        # Signals that are logged on change are silent while all is steady.
-        held = all(series.held for series in online[0] or online[1])
-        max_gap = max_gap or (np.inf if held else LONG_GAP * step)
-        gaps = np.flatnonzero(np.diff(times) > max_gap)
+        return math.inf if all(series.held for series in online[0] or online[1]) else None
+
+    def _causal(self, dt: float, max_gap: float | None) -> tuple[np.ndarray, list[Array]]:
+        """Return the rows after which a live log's runs end, and each run's sample times."""
+        at, max_gap, starts, runs = Instants(dt), max_gap or self._unlimited, [], []
+        for k, time in enumerate(self._all_times.tolist()):
+            if (ticks := at.add(time, max_gap)) is None:
+                starts.append(k)
+                runs.append([time])
+            else:
+                runs[-1] += ticks
+        return np.array(starts)[1:] - 1, list(map(np.array, runs))
+
+    def _spans(self, clock: Clock, gaps: np.ndarray) -> list[tuple[float, float]]:
+        times = self._all_times
         if len(gaps):
             self._notes.append(
-                f"{self.source}: Split at {len(gaps):,} gaps of over {clock.duration(max_gap)}, "
-                f"the first after {clock.moment(times[gaps[0]])}; --max-gap changes this."
+                f"{self.source}: Split at {len(gaps):,} gaps of at least "
+                f"{clock.duration(np.diff(times)[gaps].min())}, the first after "
+                f"{clock.moment(times[gaps[0]])}; --max-gap changes this."
             )
         starts, ends = times[np.append(0, gaps + 1)], times[np.append(gaps, -1)]
         return list(zip(starts.tolist(), ends.tolist(), strict=True))
+
+    def _piece(self, ticks: Array, dt: float, start: float, end: float) -> Piece:
+        return Piece(ticks, {s: self._placed(s, ticks, dt, start, end) for s in self._series})
 
     def _placed(self, signal: Signal, ticks: Array, dt: float, start: float, end: float) -> Array:
         series = self._series[signal]
@@ -155,7 +179,7 @@ class Timeline:
             and not series.held
             and len(measured := self._measured_beside(signal))
         ):
-            measured = measured[slice(*_between(measured, start, end, 0.0))]
+            measured = measured[slice(*_between(measured, start, end))]
             return grid.with_rows(times, values, ticks, dt, measured, even=self.even)
         return grid.placed(signal.role, times, values, ticks, dt, held=series.held)
 
@@ -234,7 +258,7 @@ class Timeline:
         return said
 
 
-def _between(times: Array, start: float, end: float, margin: float) -> tuple[int, int]:
+def _between(times: Array, start: float, end: float, margin: float = 0.0) -> tuple[int, int]:
     first = np.searchsorted(times, start - margin)
     return int(first), int(np.searchsorted(times, end + margin, side="right"))
 
