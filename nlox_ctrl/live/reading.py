@@ -95,6 +95,8 @@ class Reader:
             found = [self._rows(block) for block in blocks if self._has_form(block)]
         for block in at.scanner.open if at.scanner else []:
             block.lines, block.remarks = [], []
+        for note in at.scanner.dialect.notes() if at.scanner else []:
+            self._notes(note)
         return list(filter(None, found))
 
     @property
@@ -195,6 +197,8 @@ class Reader:
             at.anchor = Anchor()
         if len(table.frame) < count:
             block.lines = b"".join(block.lines).splitlines(keepends=True)[1:]
+        if form.clock and form.clock.note:
+            self._notes.once(form.clock.note)
         at.header = _header_of(block)
         at.form, at.block, at.axis = form, block.start, axis and (at.axis or Axis(axis.step))
         if at.axis:

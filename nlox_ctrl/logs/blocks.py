@@ -65,6 +65,12 @@ class Block:
         """Whether its rows each start with a word of their own, as settings and totals do."""
         return len(self.keys) > 0.8 * self.count
 
+    @property
+    def wordy(self) -> bool:
+        """Whether its rows may yet prove to be settings, each with its label after it."""
+        labels = self.kinds.count("w") >= max(self.kinds.count("v"), 2)
+        return labels and self.count < _MOST_ABOVE and not names_time(self.names)
+
     def agrees(self, row: Row, *, apart: bool, blanks: bool) -> bool:
         """Tell whether a row with values is one of its own. Other lines may set it `apart`."""
         own, lead = kinds(row), len(self.kinds) - len(self.kinds.lstrip())
@@ -77,10 +83,14 @@ class Block:
             return False
         pairs = [a + b for a, b in zip(self.kinds, own, strict=False)]
         same, clashes = pairs.count("vv"), pairs.count("vw") + pairs.count("wv")
+        if not self.keyed and self.describes(row, apart=apart):
+            return False
         if starts_with_word(row):
             key = next(filter(None, row))
             if self.keys and self.kinds[lead] == "w":
-                return same > clashes or not clashes
+                # A setting beside the table has its value next to it, and a total has none.
+                bare = not (self.names or self.keyed or any(row[lead + 1 : lead + 2]))
+                return (same > clashes or not clashes) and not (bare and _TOTAL.fullmatch(key))
             named = _TOTAL.fullmatch(key) or TIME_NAME.fullmatch(key) or key in self.names
             return not (apart or named) and same >= clashes
         if self.keyed and "wv" in pairs[lead : lead + 1]:
@@ -90,6 +100,13 @@ class Block:
         if self.keyed and apart:
             return False
         return same > clashes or not clashes or bool(self.names and len(row) >= self.shortest)
+
+    def describes(self, row: Row, *, apart: bool) -> bool:
+        """Tell whether its rows are no samples, but have labels or units above a row's values."""
+        pairs = [a + b for a, b in zip(self.kinds, kinds(row), strict=False)]
+        if self.count == 1 and "wv" in pairs and not {"vv", "vw", "vm"} & set(pairs):
+            return True
+        return apart and self.wordy and pairs.count("wv") >= max(pairs.count("vv"), 2)
 
     def is_followed_by(self, names: Row, above: list[list[str]]) -> bool:
         """Tell new names from a remark among its rows."""
@@ -215,7 +232,8 @@ class Scanner:
         """Start a block. Settings may lie between a table's names and its rows."""
         above, table = self.above, self.table
         latest = max(self.open, key=lambda block: block.end, default=None)
-        own = self._since(latest) if starts_with_word(row) else above
+        described = latest and not latest.keyed and latest.describes(row, apart=True)
+        own = self._since(latest) if starts_with_word(row) and not described else above
         header = None if self.header == 0 else header_among(own, row)
         header = None if header is None else header + len(above) - len(own)
         if self.header and 0 < self.line - self.header + 1 <= len(above):
@@ -224,7 +242,8 @@ class Scanner:
         if table and names == table.names and header is not None and not table.keyed:
             # They name a row already. It was a torn one only if they fit this row better.
             taken = self.line - len(above) + header < table.start
-            if taken and not table.shortest < len(names) == len(row):
+            torn = table.shortest < len(names) == len(row)
+            if taken and not (torn or described):
                 header, names = None, []
         # Rows of gaps right below the names are samples that were missed.
         gaps = 0
@@ -251,17 +270,17 @@ class Scanner:
         block.shortest = min(block.shortest, len(row)) if "v" in own else block.shortest
         labelled = block.kinds.lstrip().startswith("w")
         key = next(filter(None, row), "")
-        if worded and labelled and len(block.keys) < _MOST_KEYS and key not in block.keys:
+        if new := worded and labelled and len(block.keys) < _MOST_KEYS and key not in block.keys:
             block.keys.append(key)
         self._extend(block, f"{text}\n".encode(), 1)
         grown[block] = None
         self.above = [*self.above[-_MOST_ABOVE:], list(row)]
         if block.keyed:
             return
-        self.above = self.above if block.count < 2 else []
+        self.above = self.above if block.count < 2 or block.wordy else []
         # A row that starts otherwise than the others may be a total the next time.
-        plain = labelled or own.lstrip().startswith("v")
-        if shape != _BLANK and plain and block.count > 1 and shape not in block.shapes:
+        plain = (labelled and not new) or own.lstrip().startswith("v")
+        if shape != _BLANK and plain and not self.above and shape not in block.shapes:
             block.shapes.append(shape)
         table = self.table
         if block is not table and (not table or block.names or block.count > table.count):

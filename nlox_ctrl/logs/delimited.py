@@ -189,6 +189,7 @@ def tables_in(
     first = groups[tables[0].number - 1][0].blocks[0]
     others = [block for block in blocks if block not in used]
     _tell_of_others(tables[0], first, others, dialect.separator)
+    tables[0].notes += dialect.notes()
     return tables
 
 

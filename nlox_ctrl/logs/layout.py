@@ -55,14 +55,14 @@ class Layout:
     Attributes:
         step: The sample time that the settings state.
         skip: How many of the block's first rows are names after all.
-        ambiguity: Why the names may not belong to their columns.
+        ambiguities: By column, why the name may not belong to it.
     """
 
     names: list[str | None]
     units: list[str]
     step: Step | None
     skip: int = 0
-    ambiguity: str = ""
+    ambiguities: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -83,7 +83,7 @@ class Layout:
             layout._aligned(data, width, blanks=separator == " ")
         width = max(width, len(layout.names))
         if given is not None:
-            layout.names, layout.ambiguity = [*_given_names(given, data, width)], ""
+            layout.names, layout.ambiguities = [*_given_names(given, data, width)], {}
         layout.names = [*layout.names, *[""] * width][:width]
         layout.units = [*layout.units, *[""] * width][:width]
         return layout
@@ -110,28 +110,35 @@ class Layout:
         """Take in what the other rows of the header say."""
         above, names = block.above, block.names
         line = block.start - len(above) + 1
-        labels = [r for r in above[header + 1 :] if starts_with_word(r) and "v" in kinds(r)]
-        width = max(map(width_of, data))
-        for row in [row for row in labels if "v" not in kinds(row[:width])]:
-            # Past the last column, a name with a number below it is a setting.
-            self.names[width : len(row)] = [None] * len(self.names[width : len(row)])
-            labels.remove(row)
+        labels = [row for row in above[header + 1 :] if {"v", "w"} <= set(kinds(row))]
+        filled = _filled(data, max(map(width_of, data)))
+        for row in list(labels):
+            places = [j for j, kind in enumerate(kinds(row)) if kind == "v"]
+            if set(places).isdisjoint(filled):
+                # Where the table has no cells, a name with a number below it is a setting.
+                self.names = [None if j in places else n for j, n in enumerate(self.names)]
+                labels.remove(row)
+        # Labels stand before their values, or else after them.
+        end = 0 if all(map(starts_with_word, labels)) else -1
         if labels:
-            told = listing(next(filter(None, row)) for row in labels)
+            told = listing([*filter(None, row)][end] for row in labels)
             self.notes.append(f"These rows below the names are no samples: {told}.")
-        if len(labels) > 1 and not names_time(names[:1]):
+        if len(labels) > 1 and not names_time([names[end]]):
+            self.step = self.step or stated_step([row[::-1] for row in labels if end])
             # A column of labels has no name, and below them it holds the time.
             for j, name in enumerate(names):
-                if name == names[0] and 2 * sum(r[j : j + 1] == r[:1] for r in labels) > len(
-                    labels
-                ):
+                alike = sum(row[j : j + 1] == [row[end]] for row in labels)
+                if name == names[end] and 2 * alike > len(labels):
                     self.names[j] = "time" if _climbs(data, j) else ""
                     self.units = [*self.units, *[""] * len(names)]
                     self.units[j] = self.step.unit if self.step and self.names[j] else ""
             return
-        for k in (header, header - 1):
-            if k >= 0 and (merged := _merged(above[k : k + 2], header - k, data)):
-                self.names = [*merged]
+        # Units may stand between the groups and the names.
+        rows = [k for k, row in enumerate(above) if k == header or not is_units(row)]
+        for pair in reversed([pair for pair in itertools.pairwise(rows) if header in pair]):
+            if readings := _merged([above[k] for k in pair], pair.index(header), data):
+                self._grouped(readings[0], readings[-1])
+                self.units = units_of(above[pair[0] + 1 : pair[1]], [], len(names)) or self.units
                 return
         if header in (rivals := header_choices(above, data[0])) and len(rivals) > 1:
             other = line + next(k for k in rivals if k != header)
@@ -139,6 +146,15 @@ class Layout:
                 f"The names are taken from row {line + header}. If they stand in row {other}, "
                 f"pass --header {other}."
             )
+
+    def _grouped(self, names: Sequence[str], others: Sequence[str]) -> None:
+        self.names = [*names]
+        self.ambiguities = {
+            j: f"It may also be {other!r}, if the groups in the header run from right to left. "
+            "Name each column with --names."
+            for j, other in enumerate(others)
+            if other != names[j]
+        }
 
     def _aligned(self, data: Sequence[Row], width: int, *, blanks: bool) -> None:
         """Find the columns that a short header skips, or else say that it is ambiguous."""
@@ -162,12 +178,13 @@ class Layout:
         else:
             skipped = []
             if shortfall > 0 or (blanks and any(len(row) < len(names) for row in data)):
-                self.ambiguity = (
+                ambiguity = (
                     f"Its header has {len(names)} names for {width} columns, so they "
                     "may not line up. Name each column with --names, or give the --separator."
                     + " Where a row lacks a cell, write NaN in its place."
                     * blanks
                 )
+                self.ambiguities = dict.fromkeys(range(max(width, len(names))), ambiguity)
         for j in skipped:
             self.names.insert(j, "")
             self.units.insert(j, "")
@@ -178,8 +195,9 @@ class Layout:
         names = tidy([self.names[j] for j in kept])
         table = Table(frame[kept].iloc[self.skip :].set_axis(names, axis=1), how)
         table.units = {name: self.units[j] for name, j in zip(names, kept, strict=True)}
-        table.ambiguities = dict.fromkeys(names, self.ambiguity) if self.ambiguity else {}
         table.notes, table.places = list(self.notes), dict(zip(names, kept, strict=True))
+        doubts = self.ambiguities
+        table.ambiguities = {name: doubts[j] for name, j in table.places.items() if j in doubts}
         return table
 
     def add_time(self, table: Table, times: Array) -> None:
@@ -208,21 +226,33 @@ def _filled(rows: Sequence[Row], width: int) -> list[int]:
     return [j for j in range(width) if any(row[j] for row in rows if j < len(row))]
 
 
-def _merged(rows: Sequence[Row], own: int, data: Sequence[Row]) -> list[str] | None:
-    """Join a row of groups and a row of names, if row `own` alone leaves columns without one."""
+def _merged(rows: Sequence[Row], own: int, data: Sequence[Row]) -> list[list[str]]:
+    """Join a row of groups and a row of names, if row `own` alone leaves columns without one.
+
+    Return each possible reading. A merged cell has its text in its first column, but in a table
+    that ends in its time, that may be counted from the right.
+    """
     width = max(map(width_of, data))
-    if len(rows) < 2 or any("v" in kinds(r) or is_units(r) or len(r) < width for r in rows):
-        return None
+    if any("v" in kinds(r) or is_units(r) or len(r) < width for r in rows):
+        return []
     upper, lower = (row[:width] for row in rows)
-    # A merged cell has its text in its first column.
-    groups = [next(filter(None, upper[j::-1]), "") for j in range(width)]
-    names = [f"{g} {n}".strip() if n else u for g, u, n in zip(groups, upper, lower, strict=True)]
+    filled = _filled(data, width)
+
+    def reading(step: int) -> tuple[list[str], bool]:
+        """Return the names, and whether each lies in a group that begins above a name."""
+        heads = [next((i for i in range(width)[j::step] if upper[i]), j) for j in range(width)]
+        names = [f"{upper[i]} {lower[j]}" if lower[j] else upper[j] for j, i in enumerate(heads)]
+        whole = all(upper[heads[j]] and lower[heads[j]] for j in filled if lower[j])
+        return [name.strip() for name in names], whole
 
     def unnamed(cells: Sequence[str]) -> int:
-        signals = [cells[j] for j in _filled(data, width)[1:] if not TIME_NAME.fullmatch(cells[j])]
+        signals = [cells[j] for j in filled[1:] if not TIME_NAME.fullmatch(cells[j])]
         return len(signals) - len(set(signals) - {""}) + (not cells[0] and names_time(upper[:1]))
 
-    return names if sum(map(bool, upper)) > 1 and unnamed(names) < unnamed(rows[own]) else None
+    mirrored = names_time(upper[width // 2 :]) and not names_time(upper[: width // 2])
+    found = [reading(step) for step in ([-1, 1] if mirrored else [-1])]
+    readings = [names for names, whole in found if whole] or [found[0][0]]
+    return readings * (sum(map(bool, upper)) > 1 and unnamed(readings[0]) < unnamed(rows[own]))
 
 
 def _given_names(names: Sequence[str], data: Sequence[Row], width: int) -> list[str]:

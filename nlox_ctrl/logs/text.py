@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import chardet
 
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.cells import Row, kinds, starts_with_word
 from nlox_ctrl.logs.options import SEPARATORS
 
@@ -127,6 +128,10 @@ class Dialect:
     row: list[str] | None = None
     named: bool = False
 
+    def __post_init__(self) -> None:
+        # The names that are no keys. They are told at once, so a state need not keep them.
+        self._rare: set[str] = set()
+
     @classmethod
     def of(cls, text: str, separator: str | None) -> Dialect:
         """Judge by lines from all over the text, most of which belong to its longest table."""
@@ -159,6 +164,8 @@ class Dialect:
         lines = [] if self.named else ["\t".join(self.keys)]
         for line in map(bytes.decode, text.splitlines(keepends=True)):
             found = _pairs(line.rstrip())
+            if len(self._rare) < _SAMPLE:
+                self._rare |= found.keys() - self.keys
             # A torn first line lacks the first name, and a torn last line its end.
             torn = not (self.named or self.keys[0] in found) or not (
                 line.endswith("\n") or self.keys[-1] in found
@@ -171,6 +178,11 @@ class Dialect:
                 lines.append(" ".join(line.split()))
             self.named = True
         return "".join(f"{line}\n" for line in lines).encode()
+
+    def notes(self) -> list[str]:
+        """Name the values that were left out since the last call."""
+        names, self._rare = listing(map(repr, sorted(self._rare))), set()
+        return [f"Names that are too rare to be columns are left out: {names}."] * bool(names)
 
     def _with_time(self, found: re.Match[str]) -> str:
         has_values = "v" in kinds(split(found[3], self.separator))

@@ -227,9 +227,16 @@ def _counting(name: str, values: Array, unit: str, order: str | None) -> Clock:
             return Clock(name, "s", factor, dated=True, zoned=True, note=note)
     for epoch, kind in {SPREADSHEET_EPOCH: "spreadsheet", _MATLAB_EPOCH: "MATLAB's"}.items():
         days = typical + (epoch - SPREADSHEET_EPOCH) / DAY
-        if scale is None and 30_000 < days < 70_000 and _steps_like_days(name, known):
+        if scale is not None or not 30_000 < days < 70_000:
+            continue
+        # A counter of seconds passes through these numbers too, but starts far below them.
+        possible = typical - known.min() < 10_000 and _steps_by_hours(known)
+        if _steps_like_days(name, known) or (possible and order == "ymd"):
             note = f"{name!r} is read as {kind} dates, which count days."
             return Clock(name, "s", DAY, epoch, dated=True, note=note, digits=3)
+        if possible:
+            note = f"{name!r} is read as plain numbers. If it holds {kind} dates, pass --dates ymd."
+            return Clock(name, note=note)
     return Clock(name, "s" if scale else "", scale or 1.0)
 
 
@@ -247,6 +254,12 @@ def _counted_from(name: str, values: Array, order: str | None) -> Clock | None:
         return Clock(name, "s", scale, digits=digits)
     clock, (origin,) = from_stamps(name, {name: start})
     return replace(clock, scale=scale, offset=origin, written=False, stamped=False, digits=digits)
+
+
+def _steps_by_hours(values: Array) -> bool:
+    """Tell whether each step would be a whole number of hours, if the unit were days."""
+    hours = 24 * np.diff(values[:1000])
+    return bool(np.abs(hours - hours.round()).max(initial=0) < 1e-3)
 
 
 def _steps_like_days(name: str, values: Array) -> bool:

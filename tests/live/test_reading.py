@@ -137,3 +137,11 @@ def test_what_cannot_be_read_live_is_refused(bench, cause):
     bench.append(REFUSED[cause])
     assert cause in bench.resume(status=2)
     assert not bench.out.exists()
+
+
+def test_it_tells_of_a_rare_name(bench):
+    lines = CASES["a name before each value"][0].splitlines(keepends=True)
+    bench.append(lines[:30])
+    assert "rare" not in bench.resume()
+    bench.append(lines[30].replace("\n", " pH=7\n"))
+    assert "'pH'" in bench.resume()

@@ -162,3 +162,69 @@ def test_two_rows_that_could_be_the_names_get_a_note(read):
 def test_short_names_keep_their_letters(write, encoding, names):
     text = f"t,{','.join(names)}\n" + rows("{},{},{}".format)
     assert list(nc.read_log(write(text, encoding=encoding)).columns) == ["t", *names]
+
+
+def mirrored(text):
+    return "".join(",".join(line.split(",")[::-1]) + "\n" for line in text.splitlines())
+
+
+@pytest.mark.parametrize("label", ["Total", "Mean"])
+def test_a_total_below_settings_beside_the_rows_is_no_sample(read, label):
+    beside = ["Record Length,24", "Source,CH1", ",", "Average,16", "Note,", *[","] * 19]
+    log = read(rows(lambda k, a, b: f"{beside[k]},,{k / 2},{a},{b}") + f"{label},,,138,480,144\n")
+    assert_array_equal([log.times, log["2"], log["3"]], [K / 2, A, B])
+    assert any(label in note for note in log.notes)
+
+
+@pytest.mark.parametrize("turn", [str, mirrored])
+def test_a_start_and_an_increment_may_stand_in_any_columns(read, turn):
+    head = "X,a,b,Start,Increment,Remark\nSequence,Volt,Volt,-1,0.5,\n"
+    log = read(turn(head + rows("{},{},{},,,ok".format)))
+    assert_array_equal([log.times, log["a"], log["b"]], [K / 2 - 1, A, B])
+    assert log.units["a"] == "Volt" and "Start" not in log.columns
+
+
+def test_settings_may_stand_before_their_labels(read):
+    head = "Name,a,Name,b\nUnit,V,Unit,V\nGain,1,Gain,2\nSample time [ms],1,Sample time [ms],1\n\n"
+    log = read(mirrored(head + rows("{0},{1},{0},{2}".format)))
+    assert_allclose([log.times, log["a"], log["b"]], [K / 1000, A, B])
+
+
+def test_groups_may_run_from_the_right(read):
+    log = read(mirrored(LAYOUTS["groups above the names"][0]))
+    assert_array_equal([log["Feed a"], log["Product b"]], [A, B])
+
+
+def test_groups_that_may_run_either_way_are_refused(read):
+    text = "Product,,Feed,Time\nb,c,a,\n" + rows("{2},0,{1},{0}".format)
+    log = read(text)
+    assert_array_equal([log["Feed a"], log["Product b"]], [A, B])
+    with pytest.raises(nc.NloxError, match=r"'Feed c'.*--names"):
+        log["Product c"]
+    assert not read(text, names="b,c,a,Time").ambiguities
+
+
+def test_units_may_stand_between_the_groups_and_the_names(read):
+    log = read("Time,Feed,,Product,\ns,K,%,%,bar\n,a,c,c,b\n" + rows("{0},{1},0,0,{2}".format))
+    assert_array_equal([log.times, log["Feed a"], log["Product b"]], [K, A, B])
+    assert log.units["Product b"] == "bar"
+
+
+@pytest.mark.parametrize("step", [1, 7, 0.5])
+def test_numbers_that_may_count_days_get_a_note_and_a_flag(read, step):
+    text = "Zeit,a\n" + rows(lambda k, a, _: f"{45730 + step * k},{a}")
+    assert_array_equal(read(text).times, 45730 + step * K)
+    assert "--dates ymd" in read(text).notes[0]
+    assert_array_equal(read(text, dates="ymd").times, 1741910400 + 86_400 * step * K)
+
+
+def test_a_counter_from_zero_is_not_taken_for_days(read):
+    log = read("time,a\n" + rows(lambda k, a, _: f"{3600 * k},{a}"), dates="ymd")
+    assert log.times[-1] == 3600 * 23 and not log.notes
+
+
+@pytest.mark.parametrize("between", [", ", "\n"])
+def test_a_rare_name_gets_a_note(read, between):
+    log = read(rows(lambda k, a, b: between.join([f"a: {a}", f"b: {b}", *["pH: 7"] * int(k == 9)])))
+    assert_array_equal([log["a"], log["b"]], [A, B])
+    assert "'pH'" in log.notes[0]
