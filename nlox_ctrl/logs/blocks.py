@@ -188,10 +188,12 @@ class Scanner:
         self, lines: list[str], shape: int, grown: dict[Block, None], final: bool, unended: bool
     ) -> int:
         """Place the row that starts these lines. Return how many it takes, or 0 to wait."""
-        text, used = _whole_row(lines, self.dialect.separator)
+        table = self.table
+        width = max(table.shortest, 2) if table else 2
+        text, used = _whole_row(lines, self.dialect.separator, width)
         if not used and not final and len(lines) < _MOST_LINES_A_ROW:
             return 0
-        row, table = split(text, self.dialect.separator), self.table
+        row = split(text, self.dialect.separator)
         check_size("It", len(row), "columns")
         if self.line < (self.header or 0) or "v" not in kinds(row):
             if table and table.end == self.line and text.strip() and _is_gap(row):
@@ -305,15 +307,33 @@ def _is_gap(row: Row) -> bool:
     return len(words) > 1 and all(map(FAULT_WORD.search, words))
 
 
-def _whole_row(lines: list[str], separator: str) -> tuple[str, int]:
-    """Join the lines that a quoted cell spans, and count them; 0 if its quote is never closed."""
-    mark, text = re.escape(separator), lines[0]
-    unclosed = rf'(?:(?: *"(?:[^"]|"")*"|(?! *")[^{mark}]*){mark})* *"(?:[^"]|"")*'
-    for count, line in enumerate([*lines[1:], ""], start=1):
-        if not text.count('"') % 2 or not re.fullmatch(unclosed, text):
-            return text, count
-        text = f"{text} {line}"
-    return lines[0].replace('"', ""), 0
+def _whole_row(lines: list[str], separator: str, width: int) -> tuple[str, int]:
+    """Join the lines that a quoted cell spans, and count them; 0 if it may be closed later.
+
+    A quoted cell does not run on into a line that is a row of `width` cells by itself.
+    """
+    if '"' not in lines[0]:
+        return lines[0], 1
+    mark, text = r" \t" if separator == " " else re.escape(separator), lines[0]
+    opened, bare = r' *+"(?:[^"]|"")*+', rf'(?! *")[^{mark}]*+'
+    unclosed = rf'(?:(?:{opened}"[^{mark}]*+|{bare})[{mark}])*+{opened}'
+    cell = rf'(?:{opened}"(?: *+$| *(?=[{mark}]))|{bare})'
+    for count, line in enumerate(lines, start=1):
+        if count > 1:
+            own = split(line, separator)
+            if len(own) >= width and kinds(own[:1]) == "v":
+                break
+            text = f"{text} {line}"
+        if not re.fullmatch(unclosed, text):
+            if not text.count('"') % 2 or re.fullmatch(rf"{cell}(?:[{mark}]{cell})*", text):
+                return text, count
+            break
+    else:
+        count = 0
+    # With a quote missing, nothing shows where its values begin and end. Names can do without it.
+    text = lines[0].replace('"', "")
+    remark = f'"Unclosed quote in {text}"'
+    return remark if "v" in kinds(split(text, separator)) else text, min(count, 1)
 
 
 _STARTS_NUMBER = np.isin(np.arange(256), list(b"0123456789+-."))
@@ -341,6 +361,13 @@ def _shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:
     if len(quotes):
         inside = quotes.searchsorted(marks, "right") - before[ends.searchsorted(marks, "right")]
         marks = marks[inside % 2 == 0]
+        # Counting holds only if each opening quote starts a cell, as others are mere letters.
+        line = ends.searchsorted(quotes, "right")
+        at = quotes - 1
+        while separator != " " and (spaces := text[at] == ord(" ")).any():
+            at = at - spaces
+        starting = np.isin(text[at], [ord(separator), ord("\n")]) | (text[quotes - 1] == ord('"'))
+        unclosed[line[((np.arange(len(quotes)) - before[line]) % 2 == 0) & ~starting]] = True
     first, counts = marks.searchsorted(starts), np.diff(marks.searchsorted(np.append(0, ends)))
     # Walk along the cells of all lines at once, until each has come to a number.
     lines, at = np.arange(len(ends)), starts

@@ -145,3 +145,21 @@ def test_it_tells_of_a_rare_name(bench):
     assert "rare" not in bench.resume()
     bench.append(lines[30].replace("\n", " pH=7\n"))
     assert "'pH'" in bench.resume()
+
+
+GARBLED = ['{},"0.5,1,2,3', '{},0"5,1,"2,3', '{},1,2,3,"4', '"{},1,2,3,4', '"{}","1,"2","3","4"']
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.parametrize("garbled", GARBLED)
+def test_an_unclosed_quote_costs_its_row_alone(bench, garbled, quote):
+    lines = [quote + line[:-1].replace(",", f"{quote},{quote}") + f"{quote}\n" for line in CLEAN]
+    for k in (12, 15):
+        lines[k] = garbled.format(stamp(MINUTES[k - 1])) + "\n"
+    bench.append(lines[:14])
+    assert "left out" in bench.resume()
+    assert len(pd.read_csv(bench.out)) == 13
+    bench.append(lines[14:])
+    bench.resume()
+    bench.check(lines)
+    bench.check([*CLEAN[:12], *CLEAN[13:15], *CLEAN[16:]])
