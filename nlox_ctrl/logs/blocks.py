@@ -1,17 +1,20 @@
 """Cuts lines of text into blocks of rows that agree in their fields, as the lines come.
 
-A line's shape is its number of cells, and where its first cell and its first number stand. Shapes
-are found for a whole chunk at once. A line whose shape the current block knows belongs to it, and
-only the other lines are looked at one by one. No decision depends on where a chunk ends, so a file
-and a stream are cut alike.
+A line's shape is its number of cells, where its first cell and its first number stand, and whether
+it starts with a gap. Shapes are found for a whole chunk at once. A line whose shape the current
+block knows belongs to it, and only the other lines are looked at one by one. No decision depends on
+where a chunk ends, so a file and a stream are cut alike.
 """
 
 from __future__ import annotations
 
+import functools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from nlox_ctrl.logs.cells import FAULT_WORD, SWITCH_WORDS, Row, kinds, starts_with_word, width_of
 from nlox_ctrl.logs.headers import header_among, uncommented
@@ -25,7 +28,8 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _MOST_ABOVE, _MOST_KEYS, _MOST_LINES_A_ROW = 200, 1_000, 10
-_BLANK = -1
+# The shape of a line that has none, and the bit for one that starts with a gap such as `Bad`.
+_BLANK, _GAP = -1, 1 << 20
 
 
 @dataclass(eq=False)
@@ -154,24 +158,32 @@ class Scanner:
         unended = bool(text) and not text.endswith(b"\n")
         data = text + b"\n" * unended
         ends, shapes = _shapes(data, self.dialect.separator)
-        # Some programs leave an empty line after each row. It does not end a stretch of them.
+        # Empty lines between two rows of one shape do not end a stretch of them.
         empty = np.diff(ends, prepend=0) == 1
-        spaced = np.flatnonzero(empty[1:-1] & (shapes[:-2] == shapes[2:])) + 1
-        shapes[spaced] = shapes[spaced - 1]
-        edges = np.append(np.flatnonzero(np.diff(shapes)) + 1, len(shapes))
+        full = np.flatnonzero(~empty)
+        alike = np.append(shapes[full[:-1]] == shapes[full[1:]], False) & (shapes[full] < _GAP)
+        between = np.append(_BLANK, np.where(alike, shapes[full], _BLANK))
+        shapes[empty] = between[full.searchsorted(np.flatnonzero(empty))]
+
+        @functools.cache
+        def edges(*known: int) -> np.ndarray:
+            return np.append(np.flatnonzero(~np.isin(shapes, known)), len(shapes))
+
         starts, grown, k = np.append(0, ends), dict[Block, None](), 0
         while k < len(shapes):
             table, at, shape = self.table, int(starts[k]), int(shapes[k])
             if table and table.end == self.line and shape in table.shapes:
-                stop = int(edges[edges.searchsorted(k, "right")])
+                others = edges(*table.shapes)
+                stop = int(others[others.searchsorted(k)])
                 rows, gaps = data[at : starts[stop]], int(np.count_nonzero(empty[k:stop]))
                 self.line += gaps
-                rows = rows.replace(b"\n\n", b"\n").lstrip(b"\n") if gaps else rows
+                rows = re.sub(b"\n\n+", b"\n", rows).lstrip(b"\n") if gaps else rows
                 self._extend(table, rows, stop - k - gaps)
                 grown[table], self.above, k = None, [], stop
                 if self.repeat and data.startswith(self.repeat.encode(), starts[k]):
                     after = k + self.repeat.count("\n")
-                    if after < len(shapes) and shapes[after] in table.shapes:
+                    following = shapes[after] if after < len(shapes) else _BLANK
+                    if following in table.shapes and following < _GAP:
                         table.end = self.line = self.line + after - k
                         k = after
                 continue
@@ -196,8 +208,8 @@ class Scanner:
         row = split(text, self.dialect.separator)
         check_size("It", len(row), "columns")
         if self.line < (self.header or 0) or "v" not in kinds(row):
-            if table and table.end == self.line and text.strip() and _is_gap(row):
-                self._take(table, row, text, _BLANK, grown)
+            if table and table.end == self.line and row != [""] and _is_gap(row):
+                self._take(table, row, text, shape if shape >= _GAP else _BLANK, grown)
             else:
                 self._pass(row)
             return used or 1
@@ -281,7 +293,7 @@ class Scanner:
             return
         self.above = self.above if block.count < 2 or block.wordy else []
         # A row that starts otherwise than the others may be a total the next time.
-        plain = (labelled and not new) or own.lstrip().startswith("v")
+        plain = (labelled and not new) or shape >= _GAP or own.lstrip().startswith("v")
         if shape != _BLANK and plain and not self.above and shape not in block.shapes:
             block.shapes.append(shape)
         table = self.table
@@ -297,6 +309,10 @@ class Scanner:
 
     def _pass(self, row: list[str]) -> None:
         self.above, self.line = [*self.above[-_MOST_ABOVE:], row], self.line + 1
+
+
+def _is_fault(cell: str) -> bool:
+    return kinds([cell]) == "m" or bool(FAULT_WORD.match(cell))
 
 
 def _is_gap(row: Row) -> bool:
@@ -385,6 +401,24 @@ def _shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:
         if not len(lines := lines[~found & (counts[lines] > cell)]):
             break
         at = marks[first[lines] + cell] + 1
-    return ends, np.where(
-        unclosed | (numeric < 0), _BLANK, (counts % 256 * 32 + filled) * 32 + numeric
+    shapes = (counts % 256 * 32 + filled) * 32 + numeric
+    # A line with no number is judged whole, and one that has words before it by the first.
+    whole, gaps = (numeric < 0) & (ends > starts + 1), np.zeros(len(ends), dtype=bool)
+    gaps[whole] = _which(
+        data, starts[whole], ends[whole] - 1, lambda t: _is_gap(split(t, separator))
     )
+    worded = numeric > filled
+    stops = marks[first[worded] + filled[worded]]
+    gaps[worded] = _which(data, starts[worded], stops, lambda t: _is_fault(split(t, separator)[-1]))
+    shapes = np.where(gaps, _GAP + 1024 + shapes, np.where(numeric < 0, _BLANK, shapes))
+    return ends, np.where(unclosed, _BLANK, shapes)
+
+
+def _which(
+    data: bytes, starts: np.ndarray, stops: np.ndarray, test: Callable[[str], bool]
+) -> np.ndarray:
+    """Test each piece of a text, once for all that are equal. Gaps never have many spellings."""
+    pieces = [data[start:stop] for start, stop in zip(starts.tolist(), stops.tolist(), strict=True)]
+    codes, distinct = pd.factorize(np.array(pieces, dtype=object))
+    few = len(distinct) <= _MOST_KEYS
+    return np.array([few and test(piece.decode(errors="replace")) for piece in distinct])[codes]

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nlox_ctrl as nc
+from nlox_ctrl.logs.blocks import Scanner
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.core.errors.NloxWarning")
 
@@ -299,3 +300,17 @@ def test_an_empty_row_is_no_header(read):
 def test_settings_and_names_with_no_data_are_refused(read):
     with pytest.raises(nc.NloxError, match="no rows of numbers"):
         read("Gain,1.5\nRange,10\n\ntime,u,y\n")
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+@pytest.mark.parametrize(
+    ("gap", "last"), [("Bad,1,2", 2), ("OVER,1,2", 2), ("Bad,Bad,Bad", np.nan), (",,", np.nan)]
+)
+def test_rows_of_gaps_are_read_in_bulk(read, monkeypatch, separator, gap, last):
+    looked, one_by_one = [], Scanner._next
+    monkeypatch.setattr(Scanner, "_next", lambda *a: looked.append(1) or one_by_one(*a))
+    rows = [gap if k % 2 else f"{k},{k},{k}" for k in range(999)]
+    rows[500:500] = ["Error in the pump,,", "Total,5,5"]
+    log = read("\n".join(["a,b,c", *rows, ""]).replace(",", separator))
+    assert_array_equal(log["c"], [last if k % 2 else k for k in range(999)])
+    assert len(looked) < 20
