@@ -117,6 +117,9 @@ class Block:
         titled = any(sum(map(bool, row)) < 2 for row in above)
         if self.keyed or names[:1] == self.names[:1] != [""]:
             return True
+        # Whole numbers may name channels, but not in a subtotal.
+        if _TOTAL.fullmatch(names[0]) and "v" in kinds(names):
+            return False
         if width_of(names) > max(self.longest, len(self.names)):
             # Names for columns that are still empty, or else a sentence that blanks have split.
             return titled and names_time(names[:1])

@@ -101,6 +101,9 @@ def _could_name(row: Row, data: Row, below: Row) -> bool:
     own, values = kinds(row), [j for j, kind in enumerate(kinds(data)) if kind == "v"]
     if "w" not in own or not any(map(str.isalnum, "".join(row))):
         return False
+    # One word for a fault in every column, as in `OVER,OVER`, is a sample that was missed.
+    if len(row) > 1 and len(set(row)) == 1 and FAULT_WORD.match(row[0]):
+        return False
     if "v" in own:
         if starts_with_word(data) or any(is_stamp(plain(cell)) for cell in row):
             return False

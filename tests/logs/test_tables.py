@@ -314,3 +314,13 @@ def test_rows_of_gaps_are_read_in_bulk(read, monkeypatch, separator, gap, last):
     log = read("\n".join(["a,b,c", *rows, ""]).replace(",", separator))
     assert_array_equal(log["c"], [last if k % 2 else k for k in range(999)])
     assert len(looked) < 20
+
+
+def test_a_row_of_faults_after_a_remark_is_no_header(read):
+    log = read("a,b\n1,2\n3,4\nPump changed,\nOVER,OVER\n5,6\n7,8\n9,10\n")
+    assert_array_equal(log["b"], [2, 4, 6, 8, 10])
+
+
+def test_a_subtotal_of_whole_numbers_is_no_header(read):
+    log = read("a,b,c\n1,2,3\n2,4,6\nTotal,6,9\n3,6,9\n4,8,12\n5,10,15\n")
+    assert_array_equal(log["b"], [2, 4, 6, 8, 10])
