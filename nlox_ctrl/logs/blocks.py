@@ -1,17 +1,20 @@
 """Cuts lines of text into blocks of rows that agree in their fields, as the lines come.
 
-A line's shape is its number of cells, and where its first cell and its first number stand. Shapes
-are found for a whole chunk at once. A line whose shape the current block knows belongs to it, and
-only the other lines are looked at one by one. No decision depends on where a chunk ends, so a file
-and a stream are cut alike.
+A line's shape is its number of cells, where its first cell and its first number stand, and whether
+it starts with a gap. Shapes are found for a whole chunk at once. A line whose shape the current
+block knows belongs to it, and only the other lines are looked at one by one. No decision depends on
+where a chunk ends, so a file and a stream are cut alike.
 """
 
 from __future__ import annotations
 
+import functools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from nlox_ctrl.logs.cells import FAULT_WORD, SWITCH_WORDS, Row, kinds, starts_with_word, width_of
 from nlox_ctrl.logs.headers import header_among, uncommented
@@ -25,7 +28,8 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _MOST_ABOVE, _MOST_KEYS, _MOST_LINES_A_ROW = 200, 1_000, 10
-_BLANK = -1
+# The shape of a line that has none, and the bit for one that starts with a gap such as `Bad`.
+_BLANK, _GAP = -1, 1 << 20
 
 
 @dataclass(eq=False)
@@ -65,6 +69,12 @@ class Block:
         """Whether its rows each start with a word of their own, as settings and totals do."""
         return len(self.keys) > 0.8 * self.count
 
+    @property
+    def wordy(self) -> bool:
+        """Whether its rows may yet prove to be settings, each with its label after it."""
+        labels = self.kinds.count("w") >= max(self.kinds.count("v"), 2)
+        return labels and self.count < _MOST_ABOVE and not names_time(self.names)
+
     def agrees(self, row: Row, *, apart: bool, blanks: bool) -> bool:
         """Tell whether a row with values is one of its own. Other lines may set it `apart`."""
         own, lead = kinds(row), len(self.kinds) - len(self.kinds.lstrip())
@@ -77,10 +87,14 @@ class Block:
             return False
         pairs = [a + b for a, b in zip(self.kinds, own, strict=False)]
         same, clashes = pairs.count("vv"), pairs.count("vw") + pairs.count("wv")
+        if not self.keyed and self.describes(row, apart=apart):
+            return False
         if starts_with_word(row):
             key = next(filter(None, row))
             if self.keys and self.kinds[lead] == "w":
-                return same > clashes or not clashes
+                # A setting beside the table has its value next to it, and a total has none.
+                bare = not (self.names or self.keyed or any(row[lead + 1 : lead + 2]))
+                return (same > clashes or not clashes) and not (bare and _TOTAL.fullmatch(key))
             named = _TOTAL.fullmatch(key) or TIME_NAME.fullmatch(key) or key in self.names
             return not (apart or named) and same >= clashes
         if self.keyed and "wv" in pairs[lead : lead + 1]:
@@ -91,11 +105,21 @@ class Block:
             return False
         return same > clashes or not clashes or bool(self.names and len(row) >= self.shortest)
 
+    def describes(self, row: Row, *, apart: bool) -> bool:
+        """Tell whether its rows are no samples, but have labels or units above a row's values."""
+        pairs = [a + b for a, b in zip(self.kinds, kinds(row), strict=False)]
+        if self.count == 1 and "wv" in pairs and not {"vv", "vw", "vm"} & set(pairs):
+            return True
+        return apart and self.wordy and pairs.count("wv") >= max(pairs.count("vv"), 2)
+
     def is_followed_by(self, names: Row, above: list[list[str]]) -> bool:
         """Tell new names from a remark among its rows."""
         titled = any(sum(map(bool, row)) < 2 for row in above)
         if self.keyed or names[:1] == self.names[:1] != [""]:
             return True
+        # Whole numbers may name channels, but not in a subtotal.
+        if _TOTAL.fullmatch(names[0]) and "v" in kinds(names):
+            return False
         if width_of(names) > max(self.longest, len(self.names)):
             # Names for columns that are still empty, or else a sentence that blanks have split.
             return titled and names_time(names[:1])
@@ -137,24 +161,32 @@ class Scanner:
         unended = bool(text) and not text.endswith(b"\n")
         data = text + b"\n" * unended
         ends, shapes = _shapes(data, self.dialect.separator)
-        # Some programs leave an empty line after each row. It does not end a stretch of them.
+        # Empty lines between two rows of one shape do not end a stretch of them.
         empty = np.diff(ends, prepend=0) == 1
-        spaced = np.flatnonzero(empty[1:-1] & (shapes[:-2] == shapes[2:])) + 1
-        shapes[spaced] = shapes[spaced - 1]
-        edges = np.append(np.flatnonzero(np.diff(shapes)) + 1, len(shapes))
+        full = np.flatnonzero(~empty)
+        alike = np.append(shapes[full[:-1]] == shapes[full[1:]], False) & (shapes[full] < _GAP)
+        between = np.append(_BLANK, np.where(alike, shapes[full], _BLANK))
+        shapes[empty] = between[full.searchsorted(np.flatnonzero(empty))]
+
+        @functools.cache
+        def edges(*known: int) -> np.ndarray:
+            return np.append(np.flatnonzero(~np.isin(shapes, known)), len(shapes))
+
         starts, grown, k = np.append(0, ends), dict[Block, None](), 0
         while k < len(shapes):
             table, at, shape = self.table, int(starts[k]), int(shapes[k])
             if table and table.end == self.line and shape in table.shapes:
-                stop = int(edges[edges.searchsorted(k, "right")])
+                others = edges(*table.shapes)
+                stop = int(others[others.searchsorted(k)])
                 rows, gaps = data[at : starts[stop]], int(np.count_nonzero(empty[k:stop]))
                 self.line += gaps
-                rows = rows.replace(b"\n\n", b"\n").lstrip(b"\n") if gaps else rows
+                rows = re.sub(b"\n\n+", b"\n", rows).lstrip(b"\n") if gaps else rows
                 self._extend(table, rows, stop - k - gaps)
                 grown[table], self.above, k = None, [], stop
                 if self.repeat and data.startswith(self.repeat.encode(), starts[k]):
                     after = k + self.repeat.count("\n")
-                    if after < len(shapes) and shapes[after] in table.shapes:
+                    following = shapes[after] if after < len(shapes) else _BLANK
+                    if following in table.shapes and following < _GAP:
                         table.end = self.line = self.line + after - k
                         k = after
                 continue
@@ -171,14 +203,16 @@ class Scanner:
         self, lines: list[str], shape: int, grown: dict[Block, None], final: bool, unended: bool
     ) -> int:
         """Place the row that starts these lines. Return how many it takes, or 0 to wait."""
-        text, used = _whole_row(lines, self.dialect.separator)
+        table = self.table
+        width = max(table.shortest, 2) if table else 2
+        text, used = _whole_row(lines, self.dialect.separator, width)
         if not used and not final and len(lines) < _MOST_LINES_A_ROW:
             return 0
-        row, table = split(text, self.dialect.separator), self.table
+        row = split(text, self.dialect.separator)
         check_size("It", len(row), "columns")
         if self.line < (self.header or 0) or "v" not in kinds(row):
-            if table and table.end == self.line and text.strip() and _is_gap(row):
-                self._take(table, row, text, _BLANK, grown)
+            if table and table.end == self.line and row != [""] and _is_gap(row):
+                self._take(table, row, text, shape if shape >= _GAP else _BLANK, grown)
             else:
                 self._pass(row)
             return used or 1
@@ -215,7 +249,8 @@ class Scanner:
         """Start a block. Settings may lie between a table's names and its rows."""
         above, table = self.above, self.table
         latest = max(self.open, key=lambda block: block.end, default=None)
-        own = self._since(latest) if starts_with_word(row) else above
+        described = latest and not latest.keyed and latest.describes(row, apart=True)
+        own = self._since(latest) if starts_with_word(row) and not described else above
         header = None if self.header == 0 else header_among(own, row)
         header = None if header is None else header + len(above) - len(own)
         if self.header and 0 < self.line - self.header + 1 <= len(above):
@@ -224,7 +259,8 @@ class Scanner:
         if table and names == table.names and header is not None and not table.keyed:
             # They name a row already. It was a torn one only if they fit this row better.
             taken = self.line - len(above) + header < table.start
-            if taken and not table.shortest < len(names) == len(row):
+            torn = table.shortest < len(names) == len(row)
+            if taken and not (torn or described):
                 header, names = None, []
         # Rows of gaps right below the names are samples that were missed.
         gaps = 0
@@ -251,17 +287,17 @@ class Scanner:
         block.shortest = min(block.shortest, len(row)) if "v" in own else block.shortest
         labelled = block.kinds.lstrip().startswith("w")
         key = next(filter(None, row), "")
-        if worded and labelled and len(block.keys) < _MOST_KEYS and key not in block.keys:
+        if new := worded and labelled and len(block.keys) < _MOST_KEYS and key not in block.keys:
             block.keys.append(key)
         self._extend(block, f"{text}\n".encode(), 1)
         grown[block] = None
         self.above = [*self.above[-_MOST_ABOVE:], list(row)]
         if block.keyed:
             return
-        self.above = self.above if block.count < 2 else []
+        self.above = self.above if block.count < 2 or block.wordy else []
         # A row that starts otherwise than the others may be a total the next time.
-        plain = labelled or own.lstrip().startswith("v")
-        if shape != _BLANK and plain and block.count > 1 and shape not in block.shapes:
+        plain = (labelled and not new) or shape >= _GAP or own.lstrip().startswith("v")
+        if shape != _BLANK and plain and not self.above and shape not in block.shapes:
             block.shapes.append(shape)
         table = self.table
         if block is not table and (not table or block.names or block.count > table.count):
@@ -278,6 +314,10 @@ class Scanner:
         self.above, self.line = [*self.above[-_MOST_ABOVE:], row], self.line + 1
 
 
+def _is_fault(cell: str) -> bool:
+    return kinds([cell]) == "m" or bool(FAULT_WORD.match(cell))
+
+
 def _is_gap(row: Row) -> bool:
     """Tell whether a row with no value is a sample all the same, as `Bad,Bad` or `OVER,OVER` is."""
     words = [cell for cell, kind in zip(row, kinds(row), strict=True) if kind == "w"]
@@ -286,15 +326,33 @@ def _is_gap(row: Row) -> bool:
     return len(words) > 1 and all(map(FAULT_WORD.search, words))
 
 
-def _whole_row(lines: list[str], separator: str) -> tuple[str, int]:
-    """Join the lines that a quoted cell spans, and count them; 0 if its quote is never closed."""
-    mark, text = re.escape(separator), lines[0]
-    unclosed = rf'(?:(?: *"(?:[^"]|"")*"|(?! *")[^{mark}]*){mark})* *"(?:[^"]|"")*'
-    for count, line in enumerate([*lines[1:], ""], start=1):
-        if not text.count('"') % 2 or not re.fullmatch(unclosed, text):
-            return text, count
-        text = f"{text} {line}"
-    return lines[0].replace('"', ""), 0
+def _whole_row(lines: list[str], separator: str, width: int) -> tuple[str, int]:
+    """Join the lines that a quoted cell spans, and count them; 0 if it may be closed later.
+
+    A quoted cell does not run on into a line that is a row of `width` cells by itself.
+    """
+    if '"' not in lines[0]:
+        return lines[0], 1
+    mark, text = r" \t" if separator == " " else re.escape(separator), lines[0]
+    opened, bare = r' *+"(?:[^"]|"")*+', rf'(?! *")[^{mark}]*+'
+    unclosed = rf'(?:(?:{opened}"[^{mark}]*+|{bare})[{mark}])*+{opened}'
+    cell = rf'(?:{opened}"(?: *+$| *(?=[{mark}]))|{bare})'
+    for count, line in enumerate(lines, start=1):
+        if count > 1:
+            own = split(line, separator)
+            if len(own) >= width and kinds(own[:1]) == "v":
+                break
+            text = f"{text} {line}"
+        if not re.fullmatch(unclosed, text):
+            if not text.count('"') % 2 or re.fullmatch(rf"{cell}(?:[{mark}]{cell})*", text):
+                return text, count
+            break
+    else:
+        count = 0
+    # With a quote missing, nothing shows where its values begin and end. Names can do without it.
+    text = lines[0].replace('"', "")
+    remark = f'"Unclosed quote in {text}"'
+    return remark if "v" in kinds(split(text, separator)) else text, min(count, 1)
 
 
 _STARTS_NUMBER = np.isin(np.arange(256), list(b"0123456789+-."))
@@ -322,6 +380,13 @@ def _shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:
     if len(quotes):
         inside = quotes.searchsorted(marks, "right") - before[ends.searchsorted(marks, "right")]
         marks = marks[inside % 2 == 0]
+        # Counting holds only if each opening quote starts a cell, as others are mere letters.
+        line = ends.searchsorted(quotes, "right")
+        at = quotes - 1
+        while separator != " " and (spaces := text[at] == ord(" ")).any():
+            at = at - spaces
+        starting = np.isin(text[at], [ord(separator), ord("\n")]) | (text[quotes - 1] == ord('"'))
+        unclosed[line[((np.arange(len(quotes)) - before[line]) % 2 == 0) & ~starting]] = True
     first, counts = marks.searchsorted(starts), np.diff(marks.searchsorted(np.append(0, ends)))
     # Walk along the cells of all lines at once, until each has come to a number.
     lines, at = np.arange(len(ends)), starts
@@ -339,6 +404,24 @@ def _shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:
         if not len(lines := lines[~found & (counts[lines] > cell)]):
             break
         at = marks[first[lines] + cell] + 1
-    return ends, np.where(
-        unclosed | (numeric < 0), _BLANK, (counts % 256 * 32 + filled) * 32 + numeric
+    shapes = (counts % 256 * 32 + filled) * 32 + numeric
+    # A line with no number is judged whole, and one that has words before it by the first.
+    whole, gaps = (numeric < 0) & (ends > starts + 1), np.zeros(len(ends), dtype=bool)
+    gaps[whole] = _which(
+        data, starts[whole], ends[whole] - 1, lambda t: _is_gap(split(t, separator))
     )
+    worded = numeric > filled
+    stops = marks[first[worded] + filled[worded]]
+    gaps[worded] = _which(data, starts[worded], stops, lambda t: _is_fault(split(t, separator)[-1]))
+    shapes = np.where(gaps, _GAP + 1024 + shapes, np.where(numeric < 0, _BLANK, shapes))
+    return ends, np.where(unclosed, _BLANK, shapes)
+
+
+def _which(
+    data: bytes, starts: np.ndarray, stops: np.ndarray, test: Callable[[str], bool]
+) -> np.ndarray:
+    """Test each piece of a text, once for all that are equal. Gaps never have many spellings."""
+    pieces = [data[start:stop] for start, stop in zip(starts.tolist(), stops.tolist(), strict=True)]
+    codes, distinct = pd.factorize(np.array(pieces, dtype=object))
+    few = len(distinct) <= _MOST_KEYS
+    return np.array([few and test(piece.decode(errors="replace")) for piece in distinct])[codes]
