@@ -21,7 +21,7 @@ _HOMES = {
     "core.trajectory": "Trajectory",
     "plants.variables": "Input Output Parameter State",
     "plants.plant": "Plant",
-    "plants.fmu.plant": "from_fmu",
+    "plants.fmu.loading": "from_fmu",
     "plants.signals": "LogNormalSteps MixedSteps NormalSteps",
     "plants.simulation": "simulate",
     "observer": "Observer",

@@ -35,7 +35,7 @@ from nlox_ctrl.paper.baselines import RiccatiEKF as RiccatiEKF
 from nlox_ctrl.paper.baselines import SlidingMode as SlidingMode
 from nlox_ctrl.paper.design import PaperDesign as PaperDesign
 from nlox_ctrl.paper.kkl import AnalyticKKL as AnalyticKKL
-from nlox_ctrl.plants.fmu.plant import from_fmu as from_fmu
+from nlox_ctrl.plants.fmu.loading import from_fmu as from_fmu
 from nlox_ctrl.plants.plant import Plant as Plant
 from nlox_ctrl.plants.signals import LogNormalSteps as LogNormalSteps
 from nlox_ctrl.plants.signals import MixedSteps as MixedSteps

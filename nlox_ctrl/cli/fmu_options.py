@@ -74,7 +74,7 @@ def takes_fmu(command: Callable[..., None]) -> Callable[..., None]:
 def fmu_plant(name: str) -> Plant:
     """Return the plant of a .fmu file."""
     from nlox_ctrl.plants.fmu.description import Description
-    from nlox_ctrl.plants.fmu.plant import from_fmu
+    from nlox_ctrl.plants.fmu.loading import from_fmu
     from nlox_ctrl.plants.variables import Input
 
     flags = getattr(name, "flags", dict.fromkeys(_FLAGS))

@@ -60,7 +60,7 @@ Drop = Annotated[
 ]
 _READING = {
     "time": _text("COLUMN", "The time column, if it is not evident; 'none' counts rows."),
-    "dates": _text("dmy|mdy|ymd", "The order in a date such as 01/02/24."),
+    "dates": _text("dmy|mdy|ymd", "The order in a date such as 01/02/24; ymd also for serials."),
     "decimal": _text("point|comma", "The decimal mark."),
     "separator": _text("MARK", "What separates cells: one character, 'tab' or 'blank'."),
     "encoding": _text("NAME", "The text's encoding, such as cp1251."),

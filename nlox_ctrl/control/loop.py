@@ -22,9 +22,8 @@ from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.errors import NloxError, NloxWarning, whole
 from nlox_ctrl.core.metrics import span
 from nlox_ctrl.export.estimators import Exported
-from nlox_ctrl.plants.fmu.plant import FmuPlant
+from nlox_ctrl.plants.fmu.plant import FmuPlant, FmuProcess, FmuRun
 from nlox_ctrl.plants.fmu.pool import Failure
-from nlox_ctrl.plants.fmu.process import FmuProcess, FmuRun
 from nlox_ctrl.plants.integration import algebraic_hint, quietly
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.process import Process, Run

@@ -1,134 +1,34 @@
-"""`from_fmu`: a plant that can be run, but that has no equations."""
+"""An FMU as the true plant of a simulation. Noise, dead times and sensors are added outside it."""
 
 from __future__ import annotations
 
-import math
-import os
+import contextlib
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, unknown_name, whole
-from nlox_ctrl.core.files import PathLike
-from nlox_ctrl.core.text import listing
-from nlox_ctrl.core.trajectory import Trajectory, check_names
-from nlox_ctrl.core.units import check_unit
-from nlox_ctrl.plants import variables
+from nlox_ctrl.core import circle
+from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.errors import NloxError, NloxWarning, whole
+from nlox_ctrl.core.threads import thread_count
+from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.plants.delays import Delays
-from nlox_ctrl.plants.fmu.description import REALS, Description, Variable
-from nlox_ctrl.plants.fmu.process import simulate_fmu
+from nlox_ctrl.plants.fmu.description import Variable
+from nlox_ctrl.plants.fmu.pool import Failure, Pool
 from nlox_ctrl.plants.fmu.worker import Setup
+from nlox_ctrl.plants.integration import DIVERGED
+from nlox_ctrl.plants.noise import gaussian_deviations
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.plants.variables import Input, Output, Parameter, State, interval
+from nlox_ctrl.plants.process import Process, Run, Sensors, Upsets
+from nlox_ctrl.plants.signals import InputSignal, MixedSteps
+from nlox_ctrl.plants.simulation import PolicyMaker, _draw_inputs, _signals, run_of
+from nlox_ctrl.plants.variables import Interval, Limits
 
-_INTERFACES = "co-simulation", "model-exchange"
-_LEAD_IN, _MOST_LEAD_IN = 300, 1_000_000
-_MOST_UNNAMED = 50
-
-
-def from_fmu(
-    path: PathLike,
-    dt: float | None = None,
-    *,
-    states: Sequence[State | str] | None = None,
-    inputs: Sequence[Input | str] | None = None,
-    outputs: Sequence[Output | str] | None = None,
-    parameters: Sequence[Parameter | str] = (),
-    lead_in: int | None = None,
-    interface: str | None = None,
-    timeout: float = 10.0,
-    name: str | None = None,
-) -> Plant:
-    """Return a plant that runs an FMU of FMI 2 or 3. It needs FMPy.
-
-    An FMU is a program, and runs with your rights: use only one that you trust. The plant serves
-    `simulate`, and `closed_loop` as the true plant. It has no equations for a filter or an MPC.
-    Signals have the FMU's names, and take their units and limits from its description.
-
-    Args:
-        path: The .fmu file. It is read again for each simulation.
-        dt: The sample time. By default, the step of the FMU's default experiment.
-        states: What to estimate: any of the FMU's variables. By default, its continuous states.
-            An `nc.State` also sets where runs start, if the FMU allows that.
-        inputs: By default, all. One with no minimum and maximum needs an `nc.Input`. Those that
-            are left out keep their start values.
-        outputs: What is measured. By default, the FMU's outputs that are not among `states`.
-        parameters: Those to set, to draw for each run, or to disturb in a task.
-        lead_in: Each run starts after a random number of unrecorded samples, up to this many,
-            under random inputs. By default 300, or 0 if every state is set.
-        interface: "co-simulation" or "model-exchange". By default the first, if it can step by dt.
-        timeout: A run is given up if one sample takes this many seconds, or its start three times
-            as many.
-        name: A title for reports. By default, the model's own.
-
-    Examples:
-        >>> pump = nc.Input("pump", (0.05, 0.4))
-        >>> fmu = nc.from_fmu("tanks.fmu", 1.0, states=["upper"], inputs=[pump], outputs=["lower"])
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise NloxError(f"from_fmu needs the path of a .fmu file; got {type(path).__name__}.")
-    fmu = Description(Path(path))
-    if dt is None and not fmu.step:
-        raise NloxError(f"{fmu.path.name} suggests no step. Give the sample time: dt=, or --dt.")
-    plant = FmuPlant()
-    plant.name = name or fmu.model.modelName or fmu.path.stem
-    plant.dt = positive("dt", fmu.step if dt is None else dt)
-    chosen = _listed("states", states, fmu.states())
-    plant.states = variables.checked("states", [_state(fmu, e) for e in chosen], State)
-    hidden = () if states is None else plant.x_names
-    usual = [key for key in fmu.having("output") if key not in hidden] or fmu.having("output")
-    sensors = [_output(fmu, entry) for entry in _listed("outputs", outputs, usual)]
-    sensors = [variables.with_period(entry, plant.states) for entry in sensors]
-    plant.outputs = variables.checked("outputs", sensors, Output)
-    constants = [_parameter(fmu, entry) for entry in _listed("parameters", parameters, [])]
-    plant.parameters = variables.checked("parameters", constants, Parameter)
-    usual = [key for key in fmu.having("input") if key not in plant.p_names]
-    driven = [_input(fmu, entry) for entry in _listed("inputs", inputs, usual)]
-    plant.inputs = variables.checked("inputs", driven, Input)
-    check_names("inputs and parameters", plant.u_names + plant.p_names)
-    if not plant.states or not (plant.inputs or plant.outputs):
-        raise NloxError(
-            f"Name the variables of {fmu.path.name} to estimate, with states= or --states, and "
-            f"at least one output or input. It has {listing(fmu.variables, 20)}."
-        )
-    delays = Delays.of(plant)
-    if any(lag.fraction for lag in delays.inputs + delays.outputs):
-        raise NloxError(
-            f"An FMU is set and read only at the samples, so a delay must be a multiple of "
-            f"{plant.dt:g}."
-        )
-
-    started = [entry.name for entry in chosen if isinstance(entry, State)]
-    plant._started = [plant.x_names.index(key) for key in started if fmu[key].settable]
-    if refused := [key for key in started if not fmu[key].settable]:
-        warnings.warn(
-            f"{fmu.path.name} does not let {listing(refused)} be set, so `initial` is not used. "
-            "Runs start where the FMU does, and the lead-in varies that.",
-            NloxWarning,
-            stacklevel=2,
-        )
-    usual_lead_in = _LEAD_IN * (len(plant._started) < len(plant.states))
-    plant.lead_in = whole(
-        "lead_in", usual_lead_in if lead_in is None else lead_in, 0, _MOST_LEAD_IN
-    )
-    plant._integer_inputs = frozenset(key for key in plant.u_names if fmu[key].type not in REALS)
-    plant._variables = {key: fmu[key] for key in plant.u_names + plant.p_names}
-    plant.path = fmu.path.resolve()
-    plant._setup = Setup(
-        *_stepping(fmu, plant.dt, interface),
-        dt=plant.dt,
-        start_time=fmu.start_time,
-        tolerance=fmu.tolerance or None,
-        timeout=positive("timeout", timeout),
-        read=[_port(fmu[key]) for key in plant.x_names + plant.y_names],
-        written=[_port(variable) for variable in plant._variables.values()],
-        started=[_port(fmu[plant.x_names[i]]) for i in plant._started],
-    )
-    return plant
+# If so many runs fail before any succeeds, the rest are not tried.
+_PATIENCE = 8
 
 
 class FmuPlant(Plant):
@@ -163,102 +63,183 @@ class FmuPlant(Plant):
         return simulate_fmu(self, *arguments)
 
 
-def _listed(what: str, given: Any, usual: list[str]) -> list[Any]:
-    if given is None and len(usual) > _MOST_UNNAMED:
-        raise NloxError(
-            f"The FMU has {len(usual):,} {what}: {listing(usual)}. Name those that you need, with "
-            f"{what}= or --{what}."
+class FmuProcess(Process):
+    """Draws an FMU's runs. They can be stepped inside `with process.pool:`.
+
+    `inputs` and `make_policy` drive the lead-in.
+    """
+
+    plant: FmuPlant
+
+    def __init__(self, plant: FmuPlant, inputs: Any = None, make_policy: Any = None) -> None:
+        self.plant, self.delays, self.limits = plant, Delays.of(plant), Limits.of(plant.states)
+        self.signals: list[InputSignal] = _signals(plant, inputs)
+        self.make_policy: PolicyMaker | None = make_policy
+        starts = [plant.bounds.get(y.name, [-(y.period or 0) / 2])[0] for y in plant.outputs]
+        self.sensors, self.pool = Sensors(plant, np.array(starts)), Pool(plant.path, plant._setup)
+        self.input_noises = [entry.disturbance for entry in plant.inputs]
+        self.has_noise_functions = any(map(callable, self.input_noises + self.sensors.noises))
+        self.ranges = np.reshape([v.limits for v in plant._variables.values()], (-1, 2)).T
+        self._whole = np.isin(plant.u_names, list(plant._integer_inputs))
+
+    def run(
+        self, rng: np.random.Generator, x0: Array, p: Array, added: Array, w: Array, v: Array
+    ) -> FmuRun:
+        plant, count = self.plant, w.shape[1]
+        for name, changes in zip(plant.p_names, np.ptp(added[:, count:], axis=0), strict=True):
+            if changes and not plant._variables[name].tunable:
+                raise NloxError(
+                    f"The FMU fixes {name!r} when it starts, so it cannot be disturbed during a "
+                    "run. Export it as tunable, or give it bounds to draw it for each run."
+                )
+        w = w * gaussian_deviations(self.input_noises) + added[:, :count]
+        v = v * gaussian_deviations(self.sensors.noises)
+        return FmuRun(self, rng, x0, p + added[:, count:], w, v, np.zeros((len(w), 0)))
+
+    def rounded(self, u: Array) -> Array:
+        """Return the inputs, with whole numbers where the FMU takes no others."""
+        return np.where(self._whole, np.round(u), u)
+
+
+class FmuRun(Run):
+    """One run. It holds a process of the pool from `begin` to the end of `with run.held:`."""
+
+    _process: FmuProcess
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.held = contextlib.ExitStack()
+        # The outputs with no noise or delay, and the inputs before their dead time.
+        self.outputs = np.full((len(self.states), len(self._process.plant.outputs)), np.nan)
+        self._sent = np.zeros((len(self.states), len(self._process.input_noises)))
+
+    def begin(self, u_before: Array) -> None:
+        process, plant, rng = self._process, self._process.plant, self._rng.spawn(1)[0]
+        length = int(rng.integers(1, plant.lead_in + 1)) if plant.lead_in else 0
+        signals = process.signals
+        if length and rng.uniform() < 0.5:
+            signals = [_bang_bang if signal == MixedSteps() else signal for signal in signals]
+        u = _draw_inputs(plant, signals, rng, length) if length else u_before[None]
+        policy = process.make_policy(rng, u.copy()) if length and process.make_policy else None
+        first = self._values(policy.first_inputs[None] if policy else u[:1], self.p[0])[0]
+        started = process.pool.instance(first, self.states[0, plant._started].tolist())
+        self._worker, rows = self.held.enter_context(started)
+        self._sent[0] = u_before
+        self._keep(0, rows)
+        if length and not policy:
+            self._keep(0, self._worker.ask("advance", self._values(u, self.p[0])), last=True)
+        # A plant that needs feedback needs it in the lead-in too.
+        for k in range(length if policy else 0):
+            noise = self._v[rng.integers(len(self._v))]
+            y = process.sensors.read(rng, self.outputs[:1], noise, k)[0]
+            if policy is None or (move := policy(k, self.x[0].copy(), y, self.p[0])) is None:
+                break
+            self._keep(0, self._worker.ask("advance", self._values(move[None], self.p[0])))
+
+    def read(self, k: int) -> Array:
+        return self._read(slice(k, k + 1))[0]
+
+    def advance(self, k: int, u: Array) -> bool:
+        self._advance(slice(k, k + 1), u[None])
+        return True
+
+    def follow(self, u: Array) -> None:
+        """Do the whole run at once, under the inputs `u`."""
+        self.begin(u[0])
+        self._advance(slice(0, len(u) - 1), u[:-1])
+        self._read(slice(0, len(u)))
+
+    def _advance(self, rows: slice, u: Array) -> None:
+        self._sent[rows.start + 1 : rows.stop + 1] = u
+        acting = _delayed(self._sent, rows.start + 1, len(u), self._process.delays.inputs)
+        values = self._values(acting + self._disturbance(u, rows), self.p[rows])
+        self._keep(rows.start + 1, self._worker.ask("advance", values))
+
+    def _read(self, rows: slice) -> Array:
+        lags = self._process.delays.outputs
+        self._clean[rows] = _delayed(self.outputs, rows.start, rows.stop - rows.start, lags)
+        return self._sense(rows)
+
+    def _values(self, u: Array, p: Array) -> Any:
+        """Return rows of inputs and parameters. The standard forbids any beyond its limits."""
+        both = np.hstack([u, np.broadcast_to(p, (len(u), self.p.shape[1]))])
+        return np.clip(both, *self._process.ranges).tolist()
+
+    def _keep(self, at: int, rows: list[list[float]], last: bool = False) -> None:
+        plant, table = self._process.plant, np.array(rows)
+        for row, column in np.argwhere(~(np.abs(table) < DIVERGED))[:1]:
+            name = (plant.x_names + plant.y_names)[column]
+            raise Failure(f"the FMU gave {table[row, column]:g} for {name!r}")
+        x, y = np.hsplit(table[-1:] if last else table, [len(plant.states)])
+        self.states[at : at + len(x)] = circle.wrap(x, *self._process.limits[2:])
+        self.outputs[at : at + len(y)] = y
+
+
+def _bang_bang(rng: np.random.Generator, samples: int, bounds: Interval) -> Array:
+    """Hold one bound and then the other, which reaches the states that are furthest from rest."""
+    switch = samples - int(samples ** rng.uniform())
+    return np.where(np.arange(samples) < switch, *rng.permutation(bounds))
+
+
+def _delayed(table: Array, first: int, count: int, lags: Any) -> Array:
+    """Return `count` rows, with each column as late as its lag. Row 0 stands for all before it."""
+    rows = first + np.arange(count)[:, None] - np.array([lag.whole for lag in lags], dtype=int)
+    return np.take_along_axis(table, np.maximum(rows, 0), axis=0)
+
+
+def simulate_fmu(
+    plant: FmuPlant,
+    runs: int,
+    samples: int,
+    seed: int,
+    inputs: Any,
+    make_policy: PolicyMaker | None,
+    upsets: Upsets | None,
+) -> list[Trajectory]:
+    """Do what `simulate_runs` does. A run that fails is left out, with a warning."""
+    process = FmuProcess(plant, inputs, make_policy)
+    seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(runs)
+
+    def one_run(number: int) -> Trajectory | str:
+        rng = np.random.default_rng(seeds[number])
+        x0, p = plant.draw_initial_state(rng), plant.draw_parameters(rng)
+        u = process.rounded(_draw_inputs(plant, process.signals, rng, samples))
+        run: Any = process.start(rng, samples, x0, p, upsets)
+        try:
+            with run.held:
+                if make_policy is None:
+                    run.follow(u)
+                    return run_of(plant, run.y, u, run.x)
+                policy = make_policy(rng, u.copy())
+                run.begin(policy.first_inputs)
+                for k in range(samples):
+                    if (chosen := policy(k, run.x[k], run.read(k), run.p[k])) is None:
+                        return run_of(plant, run.y, u, run.x)[:k]
+                    u[k] = process.rounded(chosen)
+                    if k + 1 < samples:
+                        run.advance(k, u[k])
+                return run_of(plant, run.y, u, run.x)
+        except Failure as failure:
+            return f"In run {number + 1}, {failure}. {failure.remedy}"
+
+    made: list[Trajectory] = []
+    reasons: list[str] = []
+    # Each thread waits for one process. The user's functions may not be safe in threads.
+    threads = 1 if make_policy or process.has_noise_functions else thread_count()
+    with process.pool, ThreadPoolExecutor(threads) as executor:
+        try:
+            for result in executor.map(one_run, range(runs)):
+                reasons.append(result) if isinstance(result, str) else made.append(result)
+                if not made and len(reasons) == min(runs, _PATIENCE):
+                    raise NloxError(f"No run of {plant.name!r} succeeded. {reasons[0]}")
+        finally:
+            executor.shutdown(wait=False, cancel_futures=True)
+            process.pool.stop()
+    if reasons:
+        warnings.warn(
+            f"{len(reasons)} of {runs} runs of {plant.name!r} failed, and are left out, so an "
+            f"observer will not know what happened in them. {reasons[0]}",
+            NloxWarning,
+            stacklevel=6,
         )
-    entries = usual if given is None else [given] if isinstance(given, str) else given
-    kind = {"states": State, "inputs": Input, "outputs": Output, "parameters": Parameter}[what]
-    if not isinstance(entries, Sequence) or not all(isinstance(e, str | kind) for e in entries):
-        raise NloxError(
-            f"{what} must be a list of names or nc.{kind.__name__}(...); got {given!r}."
-        )
-    return list(entries)
-
-
-def _with_unit(fmu: Description, entry: Any) -> Any:
-    own = fmu[entry.name].unit
-    check_unit(entry.name, entry.unit, "the arguments", own, fmu.path.name)
-    return replace(entry, unit=entry.unit or own)
-
-
-def _check_limits(variable: Variable, values: Any) -> None:
-    """Refuse values that the FMU's description forbids."""
-    (low, high), least, most = variable.limits, np.min(values), np.max(values)
-    if least < low or most > high:
-        raise NloxError(
-            f"The FMU takes {variable.name!r} from {low:g} to {high:g}, but it is given "
-            f"{least if least < low else most:g}. Keep it within those limits."
-        )
-
-
-def _state(fmu: Description, entry: State | str) -> State:
-    if isinstance(entry, str):
-        own = fmu[entry]
-        return State(entry, float(np.clip(own.start, *own.limits)), own.unit, own.limits)
-    own = fmu[entry.name]
-    if entry.noise:
-        raise NloxError(
-            f"Noise cannot be added to {entry.name!r} inside an FMU. Give an input a disturbance."
-        )
-    _check_limits(own, interval(entry.name, entry.initial))
-    bounds = max(entry.bounds[0], own.limits[0]), min(entry.bounds[1], own.limits[1])
-    return _with_unit(fmu, entry if entry.period else replace(entry, bounds=bounds))
-
-
-def _input(fmu: Description, entry: Input | str) -> Input:
-    own = fmu[entry if isinstance(entry, str) else entry.name]
-    if own.causality != "input" and not own.tunable:
-        raise unknown_name(f"input of {fmu.path.name}:", own.name, fmu.having("input"))
-    if isinstance(entry, str):
-        if not np.isfinite(own.limits).all():
-            raise NloxError(
-                f"{fmu.path.name} gives no range for its input {entry!r}. Give one, as "
-                f'inputs=[nc.Input("{entry}", (low, high))] or --range {entry}=LOW,HIGH; or name '
-                "only the other inputs, and it keeps its start value."
-            )
-        entry = Input(entry, own.limits)
-    _check_limits(own, entry.bounds)
-    return _with_unit(fmu, entry)
-
-
-def _output(fmu: Description, entry: Output | str) -> Output:
-    entry = Output(entry) if isinstance(entry, str) else entry
-    if np.ndim(entry.delay):
-        raise NloxError(f"The delay of {entry.name!r} cannot vary in an FMU. Give one number.")
-    return _with_unit(fmu, entry)
-
-
-def _parameter(fmu: Description, entry: Parameter | str) -> Parameter:
-    entry = Parameter(entry, fmu[entry].start) if isinstance(entry, str) else entry
-    if not fmu[entry.name].settable:
-        error = unknown_name(f"parameter of {fmu.path.name}:", entry.name, fmu.having("parameter"))
-        raise NloxError(f"The FMU does not let {entry.name!r} be set. {error}")
-    _check_limits(fmu[entry.name], entry.bounds or entry.value)
-    return _with_unit(fmu, entry)
-
-
-def _port(variable: Variable) -> list[Any]:
-    return [variable.type, variable.reference, variable.place, variable.starts]
-
-
-def _stepping(fmu: Description, dt: float, interface: str | None) -> tuple[str, int, bool]:
-    """Return the interface, the FMU's steps in a sample, and whether it starts only once."""
-    slave, exchange = fmu.model.coSimulation, fmu.model.modelExchange
-    offered = [key for key, has in zip(_INTERFACES, (slave, exchange), strict=True) if has]
-    if interface is not None and interface not in offered:
-        raise unknown_name(f"interface of {fmu.path.name}:", interface, offered)
-    if slave and interface != "model-exchange":
-        rigid = not slave.canHandleVariableCommunicationStepSize
-        step = float(slave.fixedInternalStepSize or rigid * fmu.step or dt)
-        if math.isclose(round(dt / step) * step, dt, rel_tol=1e-6):
-            steps = round(dt / step) if rigid else 1
-            return "CoSimulation", steps, slave.canBeInstantiatedOnlyOncePerProcess
-        if interface or not exchange:
-            raise NloxError(
-                f"{fmu.path.name} moves in fixed steps of {step:g}, so dt must be a multiple of "
-                f"that; got {dt:g}."
-            )
-    return "ModelExchange", 1, exchange.canBeInstantiatedOnlyOncePerProcess
+    return made
