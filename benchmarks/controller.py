@@ -13,7 +13,7 @@ import numpy as np
 import nlox_ctrl as nc
 from benchmarks import cortex_m4
 from benchmarks.table import Targets
-from nlox_ctrl.control.law import Move
+from nlox_ctrl.control.law import Move, Outcome
 from nlox_ctrl.control.loop import Loop
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.plants.sampled import sampled
@@ -204,7 +204,8 @@ def endurance(table, name, controller, code, samples):
     kept = (u[1:] >= limits.low - rounding) & (u[1:] <= limits.high + rounding)
     kept &= np.abs(np.diff(u, axis=0)) <= limits.rate + rounding
     table.check(f"{name}: hard limits broken in {samples:,} steps", np.sum(~kept), "≤", 0)
-    table.row(f"{name}: fallbacks in them", f"{np.count_nonzero(status):,}")
+    fallbacks = np.isin(status, [Outcome.NO_ESTIMATE, Outcome.SOLVER_FAILED])
+    table.row(f"{name}: fallbacks in them", f"{fallbacks.sum():,}")
     table.row(f"{name}: their worst step", f"{code.worst:,.0f} µs")
 
 
