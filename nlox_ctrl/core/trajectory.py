@@ -50,7 +50,8 @@ class Trajectory:
     directions: tuple[tuple[str, ...], ...] = ()
     rotations: tuple[tuple[str, ...], ...] = ()
     age: Mapping[str, Array] = field(default_factory=dict)
-    _times: ClassVar[Any] = None
+    # The times, if they are uneven. It is a field, so that `dataclasses.replace` keeps them.
+    _times: Any = None
     # Whether its log had each input in the row of its effect.
     _same_row = False
     # The options with which that log was read.
@@ -75,6 +76,7 @@ class Trajectory:
         bounds: Mapping[str, tuple[float, float]] | None = None,
         directions: Sequence[Sequence[str]] = (),
         rotations: Sequence[Sequence[str]] = (),
+        _times: Array | None = None,
     ) -> None:
         named = {"y": y_names, "u": u_names, "x": x_names}
         given = {"y": y, "u": u, "x": x}
@@ -105,7 +107,7 @@ class Trajectory:
             array = arrays.get(key, absent)
             object.__setattr__(self, key, array)
             object.__setattr__(self, f"{key}_names", _names(key, names, given[key], array.shape[1]))
-        vars(self).update(_checked_times(t, dt, len(absent)))
+        vars(self).update(_checked_times(_times if t is None else t, dt, len(absent)))
         given_ages = _by_name("age", age, self.y_names, "sensor", "the age of each reading")
         ages = {k: _checked_ages(k, values, len(absent)) for k, values in given_ages.items()}
         object.__setattr__(self, "age", ages)

@@ -1,5 +1,7 @@
 """Uneven intervals and late readings, against a Kalman filter that is written out here."""
 
+import dataclasses
+
 import casadi as ca
 import numpy as np
 import onnxruntime
@@ -216,6 +218,11 @@ def test_times_are_kept_by_slices_and_even_ones_are_a_plain_run():
     run = nc.Trajectory([1, 2, 3, 4], t=[5, 6, 8, 11], age={"y1": [0, 1, np.nan, 2]})
     assert run.dt == 2 and run[1:].t.tolist() == [6, 8, 11] and run[1:].age["y1"][0] == 1
     assert nc.Trajectory([1, 2, 3], t=[5, 5.5, 6]).t.tolist() == [0, 0.5, 1]
+
+
+def test_a_changed_copy_of_a_run_keeps_its_times():
+    run = nc.Trajectory([1, 2, 3], t=[0, 1, 4])
+    assert dataclasses.replace(run, y=[4, 5, 6]).t.tolist() == [0, 1, 4]
 
 
 def test_what_does_not_go_together_is_refused():
