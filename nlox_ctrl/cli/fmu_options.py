@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nlox_ctrl.cli.log_options import declare
 from nlox_ctrl.cli.verdicts import assignments, interval
 from nlox_ctrl.core.errors import NloxError, unknown_name
 
@@ -46,10 +47,8 @@ class _Flagged(str):
 def takes_fmu(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command those of the flags that it lacks. They reach `find_plant` with the name."""
     own = inspect.signature(command, eval_str=True).parameters
-    added, key = (
-        [name for name in _FLAGS if name not in own],
-        "plant" if "plant" in own else "source",
-    )
+    added = {name: kind for name, kind in _FLAGS.items() if name not in own}
+    key = "plant" if "plant" in own else "source"
 
     @functools.wraps(command)
     def with_flags(**arguments: Any) -> None:
@@ -64,11 +63,7 @@ def takes_fmu(command: Callable[..., None]) -> Callable[..., None]:
                 raise NloxError(f"--{name.replace('_', '-')} is for a .fmu file. Leave it out.")
         command(**arguments)
 
-    kind = inspect.Parameter.KEYWORD_ONLY
-    more = [inspect.Parameter(name, kind, default=None, annotation=_FLAGS[name]) for name in added]
-    vars(with_flags)["__signature__"] = inspect.Signature([*own.values(), *more])
-    with_flags.__annotations__ = {p.name: p.annotation for p in (*own.values(), *more)}
-    return with_flags
+    return declare(with_flags, own.values(), added)
 
 
 def fmu_plant(name: str) -> Plant:

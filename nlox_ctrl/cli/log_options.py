@@ -16,6 +16,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import check_writable
 
 if TYPE_CHECKING:
+    from nlox_ctrl.core.timing import Timing
     from nlox_ctrl.logs.options import Options
     from nlox_ctrl.logs.runs import Runs
     from nlox_ctrl.observer import Observer
@@ -92,13 +93,20 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
         command(**arguments, reading={n: v for n, v in given.items() if v is not None})
 
     own = inspect.signature(command, eval_str=True).parameters
-    parameters = [parameter for name, parameter in own.items() if name != "reading"] + [
+    return declare(with_flags, [p for name, p in own.items() if name != "reading"], _READING)
+
+
+def declare(
+    command: Callable[..., None], own: Iterable[inspect.Parameter], flags: dict[str, Any]
+) -> Callable[..., None]:
+    """Show typer a wrapped command's `own` parameters, and further flags that default to None."""
+    parameters = list(own) + [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-        for name, kind in _READING.items()
+        for name, kind in flags.items()
     ]
-    vars(with_flags)["__signature__"] = inspect.Signature(parameters)
-    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return with_flags
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
 
 
 def options_for(estimator: Any, reading: dict[str, Any]) -> Options:
@@ -112,6 +120,11 @@ def options_for(estimator: Any, reading: dict[str, Any]) -> Options:
         "trained": estimator.info.get("reading") or {},
     }
     return Options(**usual | reading)
+
+
+def sampling_for(timing: Timing | None) -> dict[str, Any]:
+    """Return the arguments with which `load_runs` reads these intervals and ages."""
+    return {"uneven": bool(timing and timing.uneven), "late": timing.sensors if timing else ()}
 
 
 def runs_for(
@@ -133,8 +146,7 @@ def runs_for(
 
     given, failures = options_for(observer, reading), []
     signals = inputs or observer.u_names, outputs or observer.y_names, states
-    timing = getattr(observer, "_timing", None)
-    sampling |= {"uneven": bool(observer.dt_range), "late": timing.sensors if timing else ()}
+    sampling |= sampling_for(observer._timing)
     for options in given.attempts():
         try:
             loaded = load_runs(logs, options, *signals, observer_dt=observer.dt, **sampling)

@@ -40,6 +40,7 @@ def command(
     Example:
       nlox simulate williams-otto --runs 50 -o runs
     """
+    from nlox_ctrl.core.timing import Timing
     from nlox_ctrl.logs.writing import write_run
     from nlox_ctrl.plants.simulation import simulate
 
@@ -65,7 +66,7 @@ def command(
         flags += ["--period", f"{name}={period!r}"]
     for name, (low, high) in model.bounds.items():
         flags += ["--bounds", f"{name}={low!r},{high!r}"]
-    flags += ["--uneven"] * any(run._times is not None or bool(run.age) for run in simulated)
+    flags += ["--uneven"] * (Timing.seen_in(simulated) is not None)
     typer.echo(f"Wrote {len(simulated):,} × {samples:,} samples to {out}. To train on them:")
     typer.echo(f"  {shlex.join(['nlox', 'train', str(out), *flags, '-o', 'observer.nlox'])}")
 

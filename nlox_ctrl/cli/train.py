@@ -113,10 +113,7 @@ class Reader:
         reading: dict[str, Any] = {"same_row": first._same_row} | self.reading
         options = Options(**reading, usual_time=data.time_column)
         names = first.u_names, first.y_names, first.x_names
-        timing = Timing.seen_in(data.runs)
-        sampling = dict(self.sampling)
-        sampling["uneven"] = timing is not None and timing.uneven
-        sampling["late"] = timing.sensors if timing else ()
+        sampling = self.sampling | log_options.sampling_for(Timing.seen_in(data.runs))
         loaded = load_runs(logs, options, *names, observer_dt=first.dt, choice=choice, **sampling)
         tell(loaded.notes)
         return as_runs([first, *loaded.runs])[1:], [*logs, *loaded.files]

@@ -12,7 +12,7 @@ from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.circle import Vectors
 from nlox_ctrl.core.errors import NloxError, NloxWarning, unknown_name
 from nlox_ctrl.core.metrics import Score, score, state_periods, state_ranges
-from nlox_ctrl.core.timing import own_inputs, uneven_error
+from nlox_ctrl.core.timing import check_even, own_inputs
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.core.units import check_unit
 
@@ -43,8 +43,8 @@ def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple
     chosen: list[Any] = []
     dt, timing = getattr(estimator, "dt", None), getattr(estimator, "_timing", None)
     uneven = timing is not None and timing.uneven
-    if dt and not uneven and any(run._times is not None for run in runs):
-        raise uneven_error(who, dt)
+    if dt and not uneven:
+        check_even(who, dt, runs)
     if dt and not uneven and not same_dt(dt, first.dt):
         raise NloxError(
             f"{who} has dt = {dt:g} but the runs have dt = {first.dt:g}. Resample the runs, or "

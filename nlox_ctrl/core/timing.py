@@ -25,9 +25,14 @@ def age_name(sensor: str) -> str:
     return f"<age of {sensor}>"
 
 
+def interval_at(names: Sequence[str]) -> int | None:
+    """Return which of these inputs is the interval, if one is."""
+    return names.index(INTERVAL) if INTERVAL in names else None
+
+
 def own_inputs(names: Sequence[str]) -> Sequence[str]:
     """Return the names without those of the interval and the ages."""
-    return names[: names.index(INTERVAL)] if INTERVAL in names else names
+    return names[: interval_at(names)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +55,8 @@ class Timing:
     def of(cls, signals: Signals, dt: float) -> Timing | None:
         """Return that of an estimator, or None if it is evenly sampled."""
         y, u, _ = signals
-        if INTERVAL not in u.names:
+        if (at := interval_at(u.names)) is None:
             return None
-        at = u.names.index(INTERVAL)
         late = [j for j, name in enumerate(y.names) if age_name(name) in u.names]
         return cls(dt, at, y.names, late, u.low[at:], u.high[at:])
 
@@ -143,6 +147,11 @@ def uneven_error(who: str, dt: float) -> NloxError:
     )
 
 
+def check_even(who: str, dt: float, runs: Sequence[Trajectory]) -> None:
+    if any(run._times is not None for run in runs):
+        raise uneven_error(who, dt)
+
+
 def intervals_of(t: Any, shape: tuple[int, ...], goes_on: bool) -> Array:
     """Return the interval before each of (runs, samples) times; NaN before a cold start."""
     times, (runs, samples) = np.atleast_2d(as_floats("t", t)), shape
@@ -162,9 +171,9 @@ def intervals_of(t: Any, shape: tuple[int, ...], goes_on: bool) -> Array:
 
 def outer(run: Trajectory) -> Trajectory:
     """Undo `Timing.inner`."""
-    if INTERVAL not in run.u_names:
+    if (at := interval_at(run.u_names)) is None:
         return run
-    at, ages = run.u_names.index(INTERVAL), {}
+    ages = {}
     for name, readings in zip(run.y_names, run.y.T, strict=True):
         if age_name(name) in run.u_names:
             column = run.u[:, run.u_names.index(age_name(name))]

@@ -15,7 +15,7 @@ from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import json_number
 from nlox_ctrl.core.text import percent
-from nlox_ctrl.core.timing import uneven_error
+from nlox_ctrl.core.timing import check_even
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.diagnostics.findings import Diagnosis, Finding
 from nlox_ctrl.diagnostics.generalisation import generalisation
@@ -239,8 +239,8 @@ def _checked(observer: Observer, runs: Runs | None, name: str) -> list[Trajector
         return []
     listed = as_runs(runs, name)
     _check_signals(observer, listed[0], f"The first of the {name.replace('_', ' ')}")
-    if not observer.dt_range and any(run._times is not None for run in listed):
-        raise uneven_error("The observer", observer.dt)
+    if not observer.dt_range:
+        check_even("The observer", observer.dt, listed)
     return list(map(observer._timing.inner, listed)) if observer._timing else listed
 
 

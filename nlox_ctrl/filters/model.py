@@ -13,13 +13,13 @@ from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import Channels
-from nlox_ctrl.core.timing import INTERVAL
+from nlox_ctrl.core.timing import interval_at
 from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.sampled import TOLERANCE, sampled
 from nlox_ctrl.plants.survey import survey, typical_sizes
-from nlox_ctrl.plants.timing import interval_at, prompt, timed
+from nlox_ctrl.plants.timing import prompt, timed
 from nlox_ctrl.plants.variables import Parameter
 
 MAX_STATES = 200
@@ -75,7 +75,7 @@ class PlantData:
     @property
     def interval_at(self) -> int | None:
         """Which input is the interval, if one is."""
-        return self.u.names.index(INTERVAL) if INTERVAL in self.u.names else None
+        return interval_at(self.u.names)
 
     @property
     def parameter_deviations(self) -> Array:
@@ -167,7 +167,7 @@ def _sample(plant: Plant) -> SampledPlant:
     draws = circle.facing(draws, draws[0], plant._vectors)
     mean = circle.unit(np.clip(draws.mean(axis=0), model.lower, model.upper), plant._vectors)
     u = _channels(plant.inputs, inputs)
-    if (at := interval_at(plant)) is not None:
+    if (at := interval_at(plant.u_names)) is not None:
         u.low[at:], u.high[at:] = inputs[at:].T
     data = PlantData(
         name=str(plant.name),

@@ -15,6 +15,7 @@ from nlox_ctrl.core import circle
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import wrap
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.timing import interval_at
 from nlox_ctrl.plants import angles
 from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.integration import DIVERGED, Buffered, Fallbacks, methods
@@ -23,7 +24,6 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import kind_of
 from nlox_ctrl.plants.sampled import closest_map, partial_sample
 from nlox_ctrl.plants.survey import survey
-from nlox_ctrl.plants.timing import interval_at
 from nlox_ctrl.plants.variables import Limits
 
 # A share of the sample time.
@@ -101,7 +101,7 @@ class Process:
         self.noisy = np.array([bool(noise) for noise in self.state_noises])
         lower, upper = np.where(self.noisy, lower, -np.inf), np.where(self.noisy, upper, np.inf)
         self.limits, self.vectors = Limits(lower, upper, periods, starts), plant._vectors
-        self.interval_at = interval_at(plant)
+        self.interval_at = interval_at(plant.u_names)
 
     def start(
         self, rng: np.random.Generator, samples: int, x0: Array, p: Array, upsets: Upsets | None

@@ -14,17 +14,11 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
-from nlox_ctrl.core.timing import INTERVAL, Timing, age_name, uneven_error
+from nlox_ctrl.core.timing import INTERVAL, Timing, age_name, check_even, interval_at
 from nlox_ctrl.core.trajectory import Trajectory
-from nlox_ctrl.plants.model import PlantModel
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.rewriting import kind_of
 from nlox_ctrl.plants.variables import Input, interval
-
-
-def interval_at(plant: PlantModel) -> int | None:
-    """Return which input of a plant from `timed` is the interval."""
-    return plant.u_names.index(INTERVAL) if INTERVAL in plant.u_names else None
 
 
 def latency_of(plant: Plant) -> Array:
@@ -82,8 +76,7 @@ def for_fitting(plant: Plant, runs: list[Trajectory]) -> tuple[Plant, list[Traje
             "the output's delay."
         )
     if inner is plant:
-        if any(run._times is not None for run in runs):
-            raise uneven_error(f"The plant {plant.name!r}", plant.dt)
+        check_even(f"The plant {plant.name!r}", plant.dt, runs)
         return plant, runs
     low, high = np.transpose([inner.inputs[-1].bounds])
     timing = Timing(plant.dt, len(runs[0].u_names), runs[0].y_names, [], low, high)
@@ -95,7 +88,7 @@ def draw_timing(plant: Plant, rng: np.random.Generator, samples: int) -> Array:
 
     Intervals have the mean `dt`. Some runs have mostly short ones, and some mostly long ones.
     """
-    if (at := interval_at(plant)) is None:
+    if (at := interval_at(plant.u_names)) is None:
         return np.empty((samples, 0))
     (low, high), dt = plant.inputs[at].bounds, plant.dt
     share = np.clip((high - dt) / (high - low) if high > low else 0.5, 0.01, 0.99)

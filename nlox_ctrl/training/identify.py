@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, whole
 from nlox_ctrl.core.text import listing
+from nlox_ctrl.core.timing import interval_at
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.identification import omissions, record, screening, start, validation
 from nlox_ctrl.identification.data import Logs, matched, trimmed, unused_labels
@@ -29,7 +30,7 @@ from nlox_ctrl.identification.validation import failures, unexplained_noise
 from nlox_ctrl.plants.fit import Fit
 from nlox_ctrl.plants.fitted import fingerprint, original
 from nlox_ctrl.plants.plant import Plant
-from nlox_ctrl.plants.timing import for_fitting, interval_at
+from nlox_ctrl.plants.timing import for_fitting
 from nlox_ctrl.training.budget import Budget
 
 # The scalar operations of one pass of the filter, about a second's worth, and its most rows.
@@ -219,7 +220,7 @@ def _why_no_residual(fitted: _Candidate) -> str:
     problem = fitted.problem
     if not unexplained_noise(problem, fitted.guess).any() and not fitted.failures:
         return "not needed, since the equations explain the logs"
-    if interval_at(problem.plant) is not None:
+    if interval_at(problem.plant.u_names) is not None:
         return "not tried, since the samples are uneven"
     if len(problem.plant.states) > _MOST_RESIDUAL_STATES:
         return f"not tried, since the plant has more than {_MOST_RESIDUAL_STATES} states"
