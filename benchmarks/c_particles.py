@@ -10,7 +10,7 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 
-from benchmarks.deployment import NATIVE
+from benchmarks.c_steps import NATIVE
 from nlox_ctrl.export.compiler import built
 from nlox_ctrl.filters.particle_sampler import bandwidth
 from nlox_ctrl.plants.sampled import sampled

@@ -8,10 +8,8 @@ import numpy as np
 
 import nlox_ctrl as nc
 from nlox_ctrl.core import metrics
-from plant_models import bioreactor, williams_otto
 
 CACHE = Path("results/simulations")
-PAPER_RUNS = {"bioreactor": (bioreactor, 300), "williams-otto": (williams_otto, 200)}
 SEED = 2602
 
 
@@ -38,17 +36,6 @@ def simulated(plant, runs, samples, seed=SEED, inputs=None):
     with np.load(path) as arrays:
         signals = zip(*(arrays[key] for key in "yux"), strict=True)
         return [nc.Trajectory(*each, plant.dt, units=plant.units, **names) for each in signals]
-
-
-def paper_data(name, quick, noise=0.0):
-    """Return the paper's runs, split 70:30. `noise` is a share of each output's range."""
-    module, count = PAPER_RUNS[name]
-    size = (30, 200) if quick else (count, 1000)
-    runs = simulated(module.plant, *size, inputs=module.paper_inputs)
-    border, rng = len(runs) * 7 // 10, np.random.default_rng(SEED)
-    sigma = noise * output_ranges(runs[:border])
-    runs = [altered(run, y=run.y + sigma * rng.normal(size=run.y.shape)) for run in runs]
-    return runs[:border], runs[border:]
 
 
 def output_ranges(runs):

@@ -6,7 +6,6 @@ A single step is timed in CPU time, and a batch, which uses threads, in wall tim
 
 import argparse
 import os
-import subprocess
 import tempfile
 import time
 import warnings
@@ -32,7 +31,6 @@ from nlox_ctrl.tape.recorder import Tape
 
 PLANT = PLANTS["williams_otto"]
 BATCH = 64
-RELEASE = "445279b"
 
 
 def stepping(step, state, y, u):
@@ -59,12 +57,6 @@ def onnx_steps(model, run):
 
     state = np.zeros((1, session.get_inputs()[0].shape[1]), np.float32)
     return stepping(step, state, *(table[:, None].astype(np.float32) for table in (run.y, run.u)))
-
-
-def released(ending):
-    """Return the content of a file of the released Williams-Otto observer."""
-    command = ["git", "show", f"{RELEASE}:exported/williams_otto.{ending}"]
-    return subprocess.check_output(command, cwd=FOLDER)
 
 
 def casadi_steps(function, run):
@@ -149,24 +141,20 @@ def do_mpc_steps(run):
     return play
 
 
-def step_times(targets, observer, folder, run, rounds):
+def step_times(targets, observer, ekf, folder, run, rounds):
     tape, cold = observer.record(), observer.initial_state()
-    for ending in ("nlox", "casadi"):
-        (folder / f"released.{ending}").write_bytes(released(ending))
-    again = nc.to_onnx(nc.load(folder / "released.nlox"), folder / "again.onnx")
-    function = ca.Function.load(str(folder / "released.casadi"))
     times = microseconds(
         {
             "C step": c_steps(observer, tape, run),
             "C step, estimate alone": c_steps(observer, without_flags(tape), run),
             "C step with bands and flags": c_steps(observer, tape, run, C_ASSESS),
+            "C step of a tuned EKF, with bands and flags": c_steps(
+                ekf, ekf.record(), run, C_ASSESS
+            ),
             "Python `step`": stepping(observer.step, cold, run.y, run.u),
             "Python `assess_step`": stepping(observer.assess_step, cold, run.y, run.u),
             "onnxruntime call": onnx_steps(str(nc.to_onnx(observer, folder / "s.onnx")), run),
-            "onnxruntime, the release's graph": onnx_steps(released("onnx"), run),
-            "onnxruntime, the release's observer exported now": onnx_steps(str(again), run),
             "CasADi function": casadi_steps(nc.to_casadi(observer), run),
-            "CasADi, the release's function": casadi_steps(function, run),
             "filterpy's EKF": filterpy_steps(run),
             "do-mpc's MHE": do_mpc_steps(run),
         },
@@ -296,8 +284,11 @@ def main():
     targets, clean = Targets(), runs[0]
     # One long run: the reactor is recharged every 1,000 samples, and the observer is not told.
     long = runs * (1 if options.quick else 10)
+    ekf = nc.tune("ekf", PLANT, nc.simulate(PLANT, 12, 300, seed=3))
+    for name, result in nc.compare({"learned": observer, "tuned EKF": ekf}, runs).results.items():
+        targets.row(f"RSSE, {name}", f"{result.score.rsse:.3g} / {result.score.rsse_settled:.3g}")
     with tempfile.TemporaryDirectory() as folder:
-        step_times(targets, observer, Path(folder), clean, rounds)
+        step_times(targets, observer, ekf, Path(folder), clean, rounds)
         batch_times(targets, observer, Path(folder), clean, min(rounds, 5))
         agreement(targets, observer, Path(folder), clean, long)
 

@@ -16,10 +16,10 @@ import warnings
 from pathlib import Path
 
 import nlox_ctrl as nc
-from benchmarks import grey_box_cases, peers_data, peers_trials
+from benchmarks import grey_box_cases, peers
 from benchmarks.table import Targets, markdown
 
-PEER_ROWS = [f"{plant}/{kind}" for plant in peers_data.PLANTS for kind in peers_data.SCENARIOS]
+PEER_ROWS = [f"{plant}/{kind}" for plant in peers.PLANTS for kind in peers.SCENARIOS]
 ROUND_OFF = 1e-5
 
 
@@ -37,36 +37,34 @@ def peer_row(row, options):
     sizes = {"training_runs": options.runs, "test_runs": options.test_runs, "seed": options.seed}
     folder = options.folder / "-".join(map(str, [plant, scenario, *sizes.values()]))
 
-    def ours():
-        data = peers_data.cached(options.folder / "data")(plant, scenario, **sizes)
-        began = time.process_time()
-        told = peers_data.model(plant, scenario)
-        estimator = nc.train(data.training, plant=told, steps=options.steps, progress=False)
-        figures = peers_trials.scores(estimator, data, time.process_time() - began)
-        return figures | {"filter": grey_box_cases.filter_of(estimator)}
+    data = peers.cached(options.folder / "data")(plant, scenario, **sizes)
 
-    adaptive = "ekf_parameters" if scenario == "mismatch" else "ekf"
-    trial = functools.partial(peers_trials.filter_trial, options.folder / "data", sizes)
-    peers = {
-        name: kept(
-            folder / f"{name}.json",
-            functools.partial(trial, plant=plant, scenario=scenario, estimator=name),
-        )
-        for name in (adaptive, "ukf", "mhe")
+    def ours():
+        told, began = peers.model(plant, scenario), time.process_time()
+        estimator = nc.train(data.training, plant=told, steps=options.steps, progress=False)
+        seconds, kind = time.process_time() - began, grey_box_cases.filter_of(estimator)
+        return peers.errors(estimator, data) | {"training_seconds": seconds, "filter": kind}
+
+    def rival(kind):
+        return peers.errors(peers.tuned(kind, plant, scenario, data), data)
+
+    rivals = {
+        kind: kept(folder / f"{kind}.json", functools.partial(rival, kind))
+        for kind in ("ekf", "ukf", "mhe")
     }
-    return kept(folder / f"ours-{options.steps}.json", ours), peers
+    return kept(folder / f"ours-{options.steps}.json", ours), rivals
 
 
 def peer_table(rows, options):
     lines, met = [], 0
     for row in rows:
-        ours, peers = peer_row(row, options)
+        ours, rivals = peer_row(row, options)
         cells, good = [row, ours["filter"]], True
         for key, target in (("whole", 1.05), ("settled", 1.2)):
-            best = min(peers, key=lambda name, key=key: peers[name][key])
-            ratio = ours[key] / peers[best][key]
+            best = min(rivals, key=lambda name, key=key: rivals[name][key])
+            ratio = ours[key] / rivals[best][key]
             fine = ratio <= target or ours[key] < ROUND_OFF
-            shown = "below 1e-5" if ours[key] < ROUND_OFF else f"{ratio:.3g} × {best[:3]}"
+            shown = "below 1e-5" if ours[key] < ROUND_OFF else f"{ratio:.3g} × {best}"
             cells += [ours[key], shown if fine else f"**{shown}**"]
             good &= fine
         met += good

@@ -46,7 +46,7 @@ def _settled(estimators, tests, training):
 
 
 def drive(options):
-    """The runs of `benchmarks.plants`. A run is locked if its settled error is below 1°."""
+    """A run is locked if its settled error is below 1°."""
     plant, seed, angle = pmsm.plant, 10 * options.seed, pmsm.plant.x_names.index("angle")
     runs = nc.simulate(plant, 200, controller=pmsm.controller, tolerance=1e-6, seed=seed)
     tests = nc.simulate(plant, 30, controller=pmsm.controller, seed=seed + 1)

@@ -10,7 +10,7 @@ import json
 import math
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import casadi as ca
@@ -19,11 +19,11 @@ import numpy as np
 
 import nlox_ctrl as nc
 from benchmarks import c_particles, cases
-from benchmarks.deployment import c_steps, microseconds
+from benchmarks.c_steps import c_steps, microseconds
 from benchmarks.table import markdown
 from nlox_ctrl.core import metrics
 from nlox_ctrl.core.files import write_json
-from plant_models import batch_reactor, growth, lorenz63, lorenz96, pendulum, pmsm
+from plant_models import batch_reactor, growth, lorenz63, pendulum
 
 SEED = 1993
 LARGE = c_particles.MOST
@@ -43,29 +43,27 @@ def in_clutter(y, clean, _noise):
 
 @dataclass(frozen=True)
 class Case:
-    """A case with no `likelihood` has no filter in C, and no target."""
-
     plant: nc.Plant
     samples: int
     training_runs: int
     test_runs: int
     likelihood: object = c_particles.gaussian
-    driven: dict = field(default_factory=dict)
+    inputs: object = None
 
     def simulate(self, runs, seed):
         seed += SEED
-        return nc.simulate(self.plant, runs, self.samples, seed=seed, tolerance=1e-5, **self.driven)
+        return nc.simulate(
+            self.plant, runs, self.samples, seed=seed, tolerance=1e-5, inputs=self.inputs
+        )
 
 
 CASES = {
     "batch reactor": Case(batch_reactor.plant, 100, 4000, 500),
     "pendulum": Case(pendulum.plant, 500, 4000, 200),
     "pendulum in clutter": Case(pendulum.cluttered, 500, 4000, 200, in_clutter),
-    "growth": Case(growth.plant, 100, 4000, 300, driven={"inputs": growth.paper_inputs}),
+    "growth": Case(growth.plant, 100, 4000, 300, inputs=growth.paper_inputs),
     "Lorenz-63": Case(lorenz63.plant, 200, 4000, 50),
     "Lorenz-63, one sensor": Case(lorenz63.one_sensor, 200, 4000, 50),
-    "drive": Case(pmsm.plant, 250, 400, 12, None, {"controller": pmsm.controller}),
-    "Lorenz-96": Case(lorenz96.plant, 400, 150, 2, None),
 }
 
 
@@ -134,24 +132,18 @@ def measure(name, options):
     ours = [nc.train(training, seed=s, steps=200 if options.quick else None) for s in options.seeds]
     estimators = {"ours": ours[0]}
     for kind in ("ekf", "ukf"):
-        trials = (40 if case.likelihood else 20) // share
-        sizes = {"trials": trials, "samples": 4000 if case.likelihood else 800}
-        estimators[kind] = nc.tune(kind, case.plant, validation, **sizes)
+        estimators[kind] = nc.tune(kind, case.plant, validation, trials=40 // share, samples=4000)
     found = {key: errors(estimator.run(y, u), tests) for key, estimator in estimators.items()}
 
     by_seed = [errors(observer.run(y, u), tests) for observer in ours]
     found["ours"] = {key: float(np.mean([each[key] for each in by_seed])) for key in by_seed[0]}
 
-    rungs = ladder(name, tests, found["ours"], options) if case.likelihood else []
-    few = slice(PYTHON_SAMPLES // case.samples if rungs else None)
+    rungs = ladder(name, tests, found["ours"], options)
+    few = slice(PYTHON_SAMPLES // case.samples)
     python = errors(options.cached(in_python)(name, y[few], u[few], LARGE // share), tests)
-    # Forty states are too many to write a filter's step out.
-    timed = estimators if len(case.plant.states) < 10 else {"ours": estimators["ours"]}
-    times = step_times(name, timed, rungs, tests)
+    times = step_times(name, estimators, rungs, tests)
     for key, figures in [*found.items(), *((rung["particles"], rung) for rung in rungs)]:
         figures["microseconds"] = times.get(key)
-    if not rungs:
-        return found | {"large": python | {"particles": LARGE, "microseconds": None}}
     large = rungs[-1]
     same = options.cached(in_c)(name, y, u, large["particles"], large["roughening"])[few]
     return found | {
@@ -170,17 +162,15 @@ def tables(results):
     for name, found in results.items():
         shown = [found[key] for key in ("ours", "ekf", "ukf", "large")]
         ratios = [found["ours"][key] / found["large"][key] for key in ("whole", "settled")]
-        aimed = "particles" in found
-        over = " / ".join(marked(f"{r:.2f}", r <= MOST_RATIO or not aimed) for r in ratios)
+        over = " / ".join(marked(f"{r:.2f}", r <= MOST_RATIO) for r in ratios)
         accuracy.append([name, *(f"{e['whole']:.3g} / {e['settled']:.3g}" for e in shown), over])
-        if aimed:
-            equal = found["as_accurate"] or found["large"]
-            gain = equal["microseconds"] / found["ours"]["microseconds"]
-            least = "" if found["as_accurate"] else "over "
-            rival = f"{least}{equal['microseconds']:.3g} ({equal['particles']:,})"
-            gain = marked(f"{least}{gain:.2g} ×", gain >= LEAST_SPEED_UP)
-            speed.append([name, *(e["microseconds"] for e in shown), rival, gain])
-            speed[-1].append(f"{found['python_over_c']:.2f}")
+        equal = found["as_accurate"] or found["large"]
+        gain = equal["microseconds"] / found["ours"]["microseconds"]
+        least = "" if found["as_accurate"] else "over "
+        rival = f"{least}{equal['microseconds']:.3g} ({equal['particles']:,})"
+        gain = marked(f"{least}{gain:.2g} ×", gain >= LEAST_SPEED_UP)
+        python = f"{found['python_over_c']:.2f}"
+        speed.append([name, *(e["microseconds"] for e in shown), rival, gain, python])
     names = ["ours", "EKF", "UKF", f"{LARGE:,} particles"]
     further = ["as accurate (particles)", f"over ours (≥ {LEAST_SPEED_UP})"]
     return (

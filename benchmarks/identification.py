@@ -7,17 +7,14 @@ emps: Janot, Gautier and Brunot's positioning axis, against the values that they
 
 import dataclasses
 import time
-from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
 import nlox_ctrl as nc
-from benchmarks import cases
-from benchmarks.table import Targets
+from benchmarks import cases, real_logs
 from plant_models import williams_otto
 
-EMPS = Path(__file__).parents[2] / "shared/data/emps/train.csv"
 PUBLISHED = {"mass": 95.1, "viscous": 203.5, "coulomb": 20.4, "offset": -3.2}
 TRUE = {"g": 9.0, "c": 0.4, "b": 1.5}
 ROUGH = {"g": (7.0, 4, 14), "c": (0.8, 0, 2), "b": (1.0, 0.3, 3)}
@@ -51,10 +48,10 @@ def timed(plant, runs, **settings):
     return nc.identify(plant, runs, **settings).fit, time.process_time() - began
 
 
-def pendulum(table, quick):
+def pendulum(table, options):
     model, exact = swinging(uncertain(ROUGH)), [nc.Parameter(*item) for item in TRUE.items()]
     for noise in (0.0, 0.03):
-        true, seeds = swinging(exact, noise), range(100, 102 if quick else 120)
+        true, seeds = swinging(exact, noise), range(100, 102 if options.steps else 120)
         fits = [timed(model, logs(true, 3, 200, seed))[0] for seed in seeds]
         scores = np.array([(fit.values - list(TRUE.values())) / fit.deviations for fit in fits])
         what = f"pendulum, process noise {noise:g}, {len(seeds)} seeds"
@@ -70,7 +67,7 @@ def pendulum(table, quick):
         )
 
 
-def reactor(table, quick):
+def reactor(table, options):
     true = williams_otto.plant.variant(noise={"E": 0.004, "P": 0.0012})
     model, rates = true.variant(), true.nominal_parameters[:3]
     wrong = [
@@ -78,7 +75,7 @@ def reactor(table, quick):
         for p, value in zip(true.parameters, rates * [1.2, 0.85, 1.15], strict=False)
     ]
     model.parameters = (*wrong, true.parameters[3])
-    fit, spent = timed(model, logs(true, *((2, 50) if quick else (10, 400)), 0))
+    fit, spent = timed(model, logs(true, *((2, 50) if options.steps else (10, 400)), 0))
     table.note(
         "Williams-Otto: largest error of a rate", 100 * max(abs(fit.values / rates - 1)), "%"
     )
@@ -86,10 +83,7 @@ def reactor(table, quick):
     table.note("CPU time", spent, "s")
 
 
-def emps(table, quick):
-    if not EMPS.is_file():
-        table.row("EMPS", f"skipped: there is no file {EMPS}")
-        return
+def emps(table, options):
     rough = {"mass": (70, 30, 200), "viscous": (150, 50, 400), "coulomb": (10, 0, 50)}
     plant = nc.Plant(
         states=[nc.State("position", (0, 0.25)), nc.State("velocity", (-0.1, 0.1))],
@@ -103,7 +97,8 @@ def emps(table, quick):
         ],
         dt=1e-3,
     )
-    run = nc.read_runs(EMPS, inputs="force", outputs="position")[0][200 : 1200 if quick else -200]
+    [run] = nc.read_runs(options.data / "emps/train.csv", inputs="force", outputs="position")
+    run = run[200 : 1200 if options.steps else -200]
     for residual in (False, True):
         fit, spent = timed(plant, run, residual=residual)
         for name, value, deviation in zip(fit.names, fit.values, fit.deviations, strict=True):
@@ -113,8 +108,7 @@ def emps(table, quick):
         table.check("CPU time", spent, "≤", 40, "s")
 
 
+PARTS = {part.__name__: part for part in (pendulum, reactor, emps)}
+
 if __name__ == "__main__":
-    quick, parts = cases.options(__doc__, {f.__name__: f for f in (pendulum, reactor, emps)})
-    table = Targets()
-    for part in parts:
-        part(table, quick)
+    real_logs.main(__doc__, PARTS, lambda table, name, options: PARTS[name](table, options))

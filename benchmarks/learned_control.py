@@ -118,7 +118,7 @@ def in_c(table, name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=3, help="0 measures the C code alone")
+    parser.add_argument("--seeds", type=int, default=1, help="0 measures the C code alone")
     arguments, table = parser.parse_args(), Targets()
     for name in (name for name in arguments.only if name in PAPERS):
         in_c(table, name)

@@ -1,123 +1,94 @@
-"""Our observer beside every peer: eight plants, three scenarios, several seeds.
+"""The plants, scenarios, runs and tuned filters with which `benchmarks.grey_box` compares ours."""
 
-    python -m benchmarks.peers [--quick] [--plants cstr duffing] [--estimators learned ekf]
+import importlib
+from dataclasses import dataclass
 
-All estimators of a plant and scenario share the same runs. A seed changes a learner's first
-weights, split and batches; the filters have none. The other learners get the time that ours took.
-Finished trials are kept in --folder and are not repeated, so remove its `learners` or `filters`
-after a change to either.
-"""
-
-import argparse
-import functools
-import os
-import sys
-import tempfile
-from pathlib import Path
+import joblib
+import numpy as np
 
 import nlox_ctrl as nc
-from benchmarks import peers_tables
-from benchmarks.peers_data import PLANTS, SCENARIOS
-from benchmarks.peers_trials import FILTERS, LEARNERS, filter_trial, learner_trial, race_trial
+from nlox_ctrl.plants.sampled import survey
 
-ESTIMATORS = (*LEARNERS, "gru", *FILTERS)
-QUICK = {
-    "plants": ["duffing"],
-    "scenarios": ["mismatch"],
-    "seeds": [0],
-    "seconds": 0.5,
-    "training_runs": 20,
-    "validation_runs": 2,
-    "test_runs": 4,
-}
-
-
-def parse():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--quick", action="store_true", help="a smoke run")
-    for flag, choices in [("plants", PLANTS), ("scenarios", SCENARIOS), ("estimators", ESTIMATORS)]:
-        parser.add_argument(f"--{flag}", nargs="+", choices=choices, default=choices)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--peer-seeds", type=int, help="how many of them the other learners get")
-    parser.add_argument("--seconds", type=float, help="each learner's time; else our default")
-    parser.add_argument("--training-runs", type=int, default=4000, help="of 200 samples each")
-    parser.add_argument("--validation-runs", type=int, default=12)
-    parser.add_argument("--test-runs", type=int, default=16)
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir(), "nlox-peers"))
-    if parser.parse_args().quick:
-        parser.set_defaults(**QUICK)
-    return parser.parse_args()
+PLANTS = [
+    "bioreactor",
+    "williams_otto",
+    "quadruple_tank",
+    "cstr",
+    "duffing",
+    "van_der_pol",
+    "rossler",
+    "distillation",
+]
+SCENARIOS = ("clean", "noisy", "mismatch")
+NOISE = 0.01  # of each output's range
+DISTURBANCE = 0.05  # of each input's range
+MISMATCH = 0.2
+UNCERTAINTY = 0.25
+SAMPLES = 200
+TOLERANCE = 1e-6
+# The other plants name theirs in `uncertain`.
+UNCERTAIN = {"bioreactor": ("max_growth", "feed"), "williams_otto": ("k1", "k2", "k3")}
 
 
-def run(options, trial, subfolder, points, folder):
-    """Return the finished trials. Those whose peak memory is reported get their own process."""
-    sizes = {
-        key: getattr(options, key) for key in ("training_runs", "validation_runs", "test_runs")
-    }
-    bound, finished = functools.partial(trial, folder / "data", sizes), []
-    for isolate in (True, False):
-        chosen = [point for point in points if peers_tables.is_costed(point) == isolate]
-        if chosen:
-            result = nc.sweep(
-                bound,
-                chosen,
-                folder / subfolder,
-                workers=options.workers,
-                isolate=isolate,
-                retry_failed=True,
-            )
-            print(f"{subfolder}: {len(chosen)} trials, {result.reused} reused", file=sys.stderr)
-            finished += result.trials
-    return finished
+@dataclass(frozen=True)
+class Data:
+    training: list
+    validation: list
+    test: list
 
 
-def measure(options, folder):
-    """Return the trials of all estimators, and those of the race."""
-    rows = [{"plant": p, "scenario": s} for p in options.plants for s in options.scenarios]
-    wanted = options.estimators
-    filters = [
-        row | {"estimator": name}
-        for row in rows
-        for name in FILTERS
-        if name in wanted and (name != "ekf_parameters" or row["scenario"] == "mismatch")
-    ]
-    trials = run(options, filter_trial, "filters", filters, folder)
-    if set(wanted) <= set(FILTERS):
-        return trials, []
-    first = {"estimator": "learned", "seconds": options.seconds}
-    points = [row | first | {"seed": seed} for row in rows for seed in options.seeds]
-    ours = run(options, learner_trial, "learners/trials", points, folder)
-    others = [
-        trial.settings
-        | {"estimator": name, "parameters": trial.result["parameters"]}
-        | {"seconds": options.seconds or round(trial.result["training_seconds"], 1)}
-        for trial in ours
-        if trial.result and trial.settings["seed"] in options.seeds[: options.peer_seeds]
-        for name in (*LEARNERS, "gru")
-        if name in wanted and name != "learned"
-    ]
-    peers = run(options, learner_trial, "learners/trials", others, folder)
-    races = [
-        {key: trial.settings[key] for key in ("plant", "scenario")} | trial.result["best"]
-        for trial in peers
-        if trial.result and trial.settings["estimator"] == "gru"
-        if (trial.settings["scenario"], trial.settings["seed"])
-        == (options.scenarios[0], options.seeds[0])
-    ]
-    return trials + ours + peers, run(options, race_trial, "learners/race", races, folder)
+def model(name, scenario):
+    """Return what every estimator is told: the noise, or the range of the uncertain parameters."""
+    module = importlib.import_module(f"plant_models.{name}")
+    plant = module.plant
+    if scenario == "clean":
+        return plant
+    if scenario == "noisy":
+        seen = survey(plant)
+        ranges = np.ptp(plant.h.map(seen.x.shape[1])(seen.x, seen.p).full(), axis=1)
+        return plant.variant(
+            noise=dict(zip(plant.y_names, (NOISE * ranges).tolist(), strict=True)),
+            disturbance={u.name: DISTURBANCE * float(np.ptp(u.bounds)) for u in plant.inputs},
+        )
+    if name not in UNCERTAIN:
+        return module.uncertain
+    values = {p.name: p.value for p in plant.parameters if p.name in UNCERTAIN[name]}
+    factors = (1 - UNCERTAINTY, 1 + UNCERTAINTY)
+    return plant.variant(parameters={n: [v * f for f in factors] for n, v in values.items()})
 
 
-def main():
-    options = parse()
-    os.environ["OMP_NUM_THREADS"] = "1"
-    with tempfile.TemporaryDirectory() as scratch:
-        trials, races = measure(options, Path(scratch) if options.quick else options.folder)
-    peers_tables.show(trials, races, ESTIMATORS)
-    sys.exit(any(trial.error for trial in trials + races))
+def simulate(name, scenario, training_runs=4000, validation_runs=12, test_runs=16, seed=0):
+    """Return the runs. Where parameters are uncertain, each is 20 % high or low in a test run."""
+    plant = model(name, scenario)
+    uncertain = [p for p in plant.parameters if p.bounds]
+    test = []
+    for number in range(test_runs):
+        # The bits of the run's number go through every combination of high and low.
+        signs = [1 if number >> bit & 1 else -1 for bit in range(len(uncertain))]
+        off = {p.name: p.value * (1 + MISMATCH * s) for p, s in zip(uncertain, signs, strict=True)}
+        real = plant.variant(parameters=off)
+        test += nc.simulate(real, 1, SAMPLES, seed=1000 * seed + 2 + number)
+    validation = nc.simulate(plant, validation_runs, SAMPLES, seed=1000 * seed + 1)
+    training = nc.simulate(plant, training_runs, SAMPLES, seed=1000 * seed, tolerance=TOLERANCE)
+    return Data(training, validation, test)
 
 
-if __name__ == "__main__":
-    main()
+def cached(folder):
+    """Return `simulate`, with its results kept in `folder`."""
+    return joblib.Memory(folder, verbose=0).cache(simulate)
+
+
+def tuned(kind, name, scenario, data):
+    """Return a tuned filter, which estimates the parameters where they are uncertain."""
+    told, adaptive = model(name, scenario), scenario == "mismatch"
+    # Many states make a sample dear. Estimating parameters fails on rare runs, so it sees more.
+    effort = {"samples": 8000} if adaptive and len(told.states) < 5 else {}
+    if len(told.states) > 10:
+        effort = {"trials": 20, "samples": 800}
+    runs = data.validation + data.training
+    return nc.tune(kind, told, runs, estimate_parameters=adaptive, **effort)
+
+
+def errors(estimator, data):
+    score = nc.compare({"it": estimator}, data.test, training=data.training)["it"].score
+    return {"whole": score.rsse, "settled": score.rsse_settled}

@@ -1,4 +1,4 @@
-"""Public records, from logs alone and with default settings. DATA holds silverbox, emps, battery.
+"""Public records, from logs alone and with default settings. DATA holds silverbox, emps, tanks.
 
 With --development, each training part is split again and the test parts are not read.
 """
@@ -11,6 +11,7 @@ from benchmarks.real_logs import rms
 
 SILVERBOX_TESTS = (105_712, 127_400), (100, 32_100), (32_100, 40_575)
 WINDOW, OUTAGE_STARTS, OUTAGE = 2000, (1050, 1300, 1550, 1800), 100
+KNOWN_LEVELS = 50
 
 
 def window_error(observer, windows):
@@ -18,7 +19,7 @@ def window_error(observer, windows):
     return float(np.mean([rms((observer.run(w.y, w.u) - w.x)[rows]) for w, rows in windows]))
 
 
-def silverbox_error(observer, run, tests=SILVERBOX_TESTS):
+def silverbox_error(observer, run, tests):
     windows = (suite_cases.windows(run[a:b], 2048, 1024) for a, b in tests)
     return np.mean([window_error(observer, [(w, slice(k, None)) for w, k in t]) for t in windows])
 
@@ -29,7 +30,7 @@ def silverbox(table, options):
     tests = [(border, 105_712)] if options.development else SILVERBOX_TESTS
     observer = nc.train(run[40_650:border], seed=options.seed, steps=options.steps)
     error = silverbox_error(observer, run, tests) / run[40_650:border].x.std()
-    table.check("Silverbox (the record, a GRU: 0.0203)", error, "≤", 0.020)
+    table.check("Silverbox (a GRU: 0.0203)", error, "≤", 0.020)
 
 
 def outages(run, frozen):
@@ -63,15 +64,27 @@ def emps(table, options):
     table.note("EMPS, the same rows as NaN", missing)
 
 
-def battery(table, options):
-    """The cold cycles are left out: with them, held-out heavy loads were estimated worse."""
-    training, tests = real_logs.battery(options.data, options.development)
-    observer = nc.train(training, seed=options.seed, steps=options.steps)
-    errors = np.concatenate([(observer.run(w.y, w.u) - w.x)[k:] for w, k in tests[""]])
-    table.check("battery at 25 °C", rms(errors)[0], "≤", 0.7, "%SOC")
+def tanks(table, options):
+    """Learn with no labels, and simulate the level from the pump alone. Seeds differ much."""
+    training, test = (
+        nc.read_runs(options.data / f"tanks/{name}.csv", inputs="pump", outputs="level")[0]
+        for name in ("train", "train" if options.development else "test")
+    )
+    if options.development:
+        training, test = training[:700], test[700:]
+    errors = []
+    for seed in range(options.seed, options.seed + 3):
+        observer = nc.train(training, seed=seed, steps=options.steps)
+        state = observer.initial_state()
+        for k in range(KNOWN_LEVELS):
+            _, state = observer.step(state, test.y[k], test.u[k - 1])
+        simulated = observer.predict(state, test.u[KNOWN_LEVELS - 1 : -1])
+        errors.append(rms(simulated - test.y[KNOWN_LEVELS:])[0])
+        table.note(f"cascaded tanks, seed {seed}", errors[-1], "V")
+    table.check("cascaded tanks, free simulation, mean RMSE", np.mean(errors), "≤", 0.30, "V")
 
 
-PARTS = {part.__name__: part for part in (silverbox, emps, battery)}
+PARTS = {part.__name__: part for part in (silverbox, emps, tanks)}
 
 if __name__ == "__main__":
     real_logs.main(__doc__, PARTS, lambda table, name, options: PARTS[name](table, options))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 MARKS = {"ours": ("learned observer", "*", 15), "ekf": ("EKF", "s", 7), "ukf": ("UKF", "^", 8)}
 
 source = Path(sys.argv[1] if sys.argv[1:] else "results/hard_cases.json")
-cases = {name: case for name, case in json.loads(source.read_text()).items() if "particles" in case}
+cases = json.loads(source.read_text())
 figure = Figure(figsize=(10, 5.6), layout="constrained")
 panels = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
 for panel, (name, case) in zip(panels, cases.items(), strict=False):
@@ -25,8 +25,6 @@ for panel, (name, case) in zip(panels, cases.items(), strict=False):
     panel.minorticks_off()
     panel.xaxis.set_major_formatter("{x:g}")
     panel.grid(alpha=0.3)
-for panel in panels[len(cases) :]:
-    panel.set_axis_off()
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 figure.supxlabel("µs a step, all in C")
 figure.supylabel("whole RSSE over that of 10,000 particles")

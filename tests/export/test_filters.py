@@ -86,11 +86,12 @@ def test_c_under_the_sanitizers(kind, name, double, tmp_path):
 @needs("gcc")
 def test_an_fmu_in_fmpy(tmp_path):
     fmpy = pytest.importorskip("fmpy")
-    from benchmarks.filter_exports import from_fmu
+    from tests.export.test_fmu import Unit
 
     estimator, (y, u) = nc.EKF(linear.plant, **linear.SETTINGS), signals(linear.plant)
     u[30] = u[29]
-    assert_allclose(from_fmu(estimator, tmp_path, y[None], u[None])[0], linear.kalman(y, u))
+    table = Unit(nc.to_fmu(estimator, tmp_path / "f.fmu")).play(step_rows(y, u), dt=estimator.dt)
+    assert_allclose(by_output(estimator, table)["x_hat"], linear.kalman(y, u))
     assert "EKF" in fmpy.read_model_description(tmp_path / "f.fmu", validate=True).description
 
 

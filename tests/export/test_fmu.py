@@ -35,9 +35,9 @@ class Unit:
     def get(self):
         return self.fmu.getReal(self._reals("output")) + self.fmu.getInteger([0])
 
-    def play(self, rows, start=0.0, substeps=1):
+    def play(self, rows, start=0.0, substeps=1, dt=0.1):
         """Return the outputs after each sample time's last substep."""
-        found, step = [], 0.1 / substeps
+        found, step = [], dt / substeps
         for row in rows:
             self.set(row)
             for _ in range(substeps):
