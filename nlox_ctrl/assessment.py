@@ -31,11 +31,11 @@ class Labels(NamedTuple):
 
 
 def index_of(*tables: Any) -> Any:
-    """Return the index of the first that is a DataFrame or a Series, or None."""
+    """Return the index of the first table that is a DataFrame or a Series, or None."""
     return next((table.index for table in tables if hasattr(table, "iloc")), None)
 
 
-# Not frozen: building a frozen one would add a third to the time of a step.
+# Not frozen: building a frozen dataclass would add a third to the time of a step.
 @dataclass(eq=False, slots=True)
 class Assessment:
     """Estimates with their error bands, and a status (bits of `Status`; 0: all is well).
@@ -80,7 +80,7 @@ class Assessment:
         limits = {"lower": self.lower, "upper": self.upper}
         others = [(f"{x}_{end}", limits[end][:, j]) for j, x in enumerate(names) for end in limits]
         for name, values in [*others, ("status", self.status)]:
-            # A state keeps its own name; any other column gives way.
+            # If two names clash, the state keeps its name and the other column gets a suffix.
             while name in columns:
                 name += "_"
             columns[name] = values

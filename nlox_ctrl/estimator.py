@@ -1,4 +1,4 @@
-"""The one driver, which takes what users pass to a step that is ready to run."""
+"""The driver of every estimator: checks the user's arguments, and runs the compiled step."""
 
 from __future__ import annotations
 
@@ -236,19 +236,19 @@ class Driver(abc.ABC):
         return bool(state.any())
 
     def _check_states(self, states: Array) -> None:  # noqa: B027
-        """Refuse states (runs, size) that are another's, if that can be told."""
+        """Refuse states (runs, size) that come from another estimator, where that is detectable."""
 
 
 class BlockEstimator(Driver):
     """The contract of every built-in estimator. A subclass gives its block and its file's content.
 
-    `signals`, `tape` and `record` are the package's own interface, and no promise to users.
+    `signals`, `tape` and `record` are internal to the package, and may change.
     """
 
     dt: float
     info: dict[str, Any]
     _lab: Lab | None = None
-    # What to warn of, if this kind of estimator raises WARMING_UP only once it has lost the state.
+    # The warning, for a kind of estimator that raises WARMING_UP only after it loses the state.
     _LOST: ClassVar[str] = ""
 
     @property
@@ -262,7 +262,7 @@ class BlockEstimator(Driver):
 
     @abc.abstractmethod
     def _with_limits(self, runs: Runs, false_alarms: float) -> Self:
-        """Return a copy whose limits suit these healthy runs."""
+        """Return a copy whose alarm limits are set on these healthy runs."""
 
     @abc.abstractmethod
     def _widened(self, factors: Array) -> Self:
@@ -330,7 +330,7 @@ class BlockEstimator(Driver):
 
     @property
     def fingerprint(self) -> str:
-        """Text to keep beside a saved state: only an estimator with the same can go on from it."""
+        """A hash to keep beside a saved state. Only an estimator with the same hash can resume."""
         return self.tape().keeping("x_hat", "next_state").fingerprint()
 
     def step(
@@ -462,7 +462,7 @@ class BlockEstimator(Driver):
         if labelled:
             new = new._widened(calibration.band_factors(new._block, signals))
         if labelled and self._lab is not None:
-            # Lab feedback counts errors in the usual width of the band.
+            # Lab feedback measures errors in units of the band's usual width.
             ratio = np.divide(*(calibration.usual_width(e._block, signals) for e in (new, self)))
             lab = replace(self._lab, usual=self._lab.usual * ratio, unit=self._lab.unit * ratio)
             new = new._replaced(_lab=lab)
@@ -471,7 +471,7 @@ class BlockEstimator(Driver):
         )
 
     def save(self, path: PathLike) -> None:
-        """Write a `.nlox` file, atomically. It holds plain data alone, even a plant's equations."""
+        """Write a `.nlox` file, atomically. It holds no code: even equations are stored as data."""
         archive.write(path, self._stored(), self.dt, self.info, self._lab)
 
     def tape(self, level: float = DEFAULT_LEVEL) -> Tape:
@@ -530,7 +530,7 @@ class BlockEstimator(Driver):
         else:
             result = Assessment(x_hat, out[..., n : 2 * n], out[..., 2 * n : at], status)
         result._names, result._by_signal = names, out[..., at + 1 :]
-        # One step's damaged state is the caller's, and the status says so already.
+        # If one step was given a damaged state, RESTARTED says so, and no warning is needed.
         if self._LOST and (out.ndim > 1 or not status & Status.RESTARTED.value):
             self._warn_if_lost(status)
         return result
@@ -555,7 +555,7 @@ class BlockEstimator(Driver):
 
 
 def _holds_timing(u: Rows, timing: Timing) -> bool:
-    """Tell whether inputs end with the intervals and the ages, as those of `readings` do."""
+    """Tell whether `u` already ends with the interval and the ages, as from `readings`."""
     return isinstance(u, np.ndarray) and u.shape[-1:] == (timing.inputs + len(timing.names),)
 
 

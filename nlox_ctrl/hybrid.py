@@ -29,7 +29,7 @@ class Hybrid(Observer):
 
     Attributes:
         observer: The learned part, as an estimator of its own. It takes no lab results.
-        filter: The filter. Its noise settings suit it only beside the observer.
+        filter: The filter. Its noise settings are tuned for use with the observer, not alone.
     """
 
     def __init__(

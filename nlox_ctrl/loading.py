@@ -50,7 +50,7 @@ def load(path: PathLike) -> Any:
 
 
 def _with_monitor(model: Any, limits: dict[str, Any]) -> Any:
-    """Give an older observer a monitor. With no data at hand, trials are made on steady signals."""
+    """Give an older observer a monitor. With no data, its gains are found on constant signals."""
     if not isinstance(model, Model):
         return replace(model, observer=_with_monitor(model.observer, limits))
     limits, groups = dict(limits), model.signals[:2]
@@ -61,7 +61,7 @@ def _with_monitor(model: Any, limits: dict[str, Any]) -> Any:
 
 
 def _add_excerpt(observer: Observer, path: Path) -> None:
-    """Give it the rows in that file, if they are its own. An older file holds them itself."""
+    """Attach the excerpt at `path`, if it belongs to this observer. Older files embed theirs."""
     if observer.model.excerpt is None and path.is_file():
         try:
             with archive.reading(path) as stored:
@@ -69,7 +69,7 @@ def _add_excerpt(observer: Observer, path: Path) -> None:
                     (excerpt := stored.decode()).check(len(observer.signals.names))
                     observer.model = replace(observer.model, excerpt=excerpt)
         except NloxError as error:
-            # No step needs it, so a service must start all the same.
+            # No step needs the excerpt, so a damaged one must not stop a service from starting.
             warnings.warn(f"{error} Until then, retraining lacks it.", NloxWarning, stacklevel=3)
     observer._excerpt_was_stored = observer.model.excerpt is not None
 

@@ -44,13 +44,13 @@ class Observer(BlockEstimator):
         >>> x_hat, state = observer.step(state, run.y[1], run.u[0])
     """
 
-    # Whether its excerpt came from a file, or from retraining an observer whose did.
+    # Whether this observer, or the one that it was retrained from, was loaded with an excerpt.
     _excerpt_was_stored = False
 
     def __init__(
         self, model: Model, dt: float, info: Mapping[str, Any], lab: Lab | None = None
     ) -> None:
-        # Training and the diagnostics read `model`. It is no promise to users.
+        # Training and the diagnostics read `model`. It is not part of the public interface.
         self.model, self.dt, self.info = model, dt, dict(info)
         self._lab, self.lab_delay = lab, lab.delay if lab else None
 

@@ -106,7 +106,7 @@ def simulated(observer: Any, latent: Array, u: Array) -> Array:
 def columns(
     observer: Any, latents: Sequence[Array], inputs: Sequence[Array], ahead: int = 1
 ) -> dict[str, Array]:
-    """Return both for each output, by a column's name, with the runs laid end to end."""
+    """Return `predicted` and `simulated` of each output as named columns, runs end to end."""
     runs = list(zip(latents, inputs, strict=True))
     tables = {
         "predicted": np.concatenate([predicted(observer, *run, ahead) for run in runs]),

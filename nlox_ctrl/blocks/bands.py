@@ -16,7 +16,7 @@ REGIMES = 4
 COLD_SAMPLES = 10
 # A sensor is this stale after 7 samples without a value.
 LONG_GAP = 0.5
-# A slow observer takes far longer to settle than its clock can tell, so the bands read its age.
+# A slow observer settles long after the start-up clock has run down, so the bands read its age.
 AGES = np.array([25, 50, 100, 200, 400, 800, 1600])
 
 
@@ -26,9 +26,10 @@ class Bands:
 
     Attributes:
         transient: [each of AGES][state]: what is added to the log of the spread until that age.
-        limits: [low, high][regime][state], for the log of the spread. New signals could give any.
-        unsupported: For each state, the share of its labels' deviation that counts as error, since
-            too few labels were held out to show a smaller one.
+        limits: [low, high][regime][state], for the log of the spread, which unfamiliar signals
+            could otherwise drive to any value.
+        unsupported: For each state, a floor on the error's deviation, as a share of the labels'
+            own. It is not 0 where there were too few labels to show a smaller error.
     """
 
     layers: tuple[Dense, ...]

@@ -23,7 +23,7 @@ from nlox_ctrl.core.signals import ROUTINE, Signals, Status
 from nlox_ctrl.tape.recorder import Recorder, Tape, Value
 
 DEFAULT_LEVEL = 0.9
-# A checksum is an odd number of these, below 1. A float holds it, and damage seldom gives one.
+# A checksum is an odd multiple of this, below 1. float32 holds it, and damage seldom gives one.
 _CHECKSUM_UNIT = 2.0**-21
 # From a level to how far the band reaches below and above the estimate. It claims no memory.
 Margins = Callable[[float], tuple[Value, Value]]
@@ -32,7 +32,7 @@ Margins = Callable[[float], tuple[Value, Value]]
 class Flag(NamedTuple):
     """A status bit, as 0 or 1 for each of the signals [y; u; x] from `start` on.
 
-    With no `start`, it is no one signal's.
+    With no `start`, the bit belongs to no single signal.
     """
 
     bit: Status
@@ -43,7 +43,7 @@ class Flag(NamedTuple):
 class Innovation(NamedTuple):
     """Each reading's prediction, and the deviation that the block expects from it, or 0.
 
-    The `weight`, from 0 to 1, is how far the error of that prediction speaks of the plant.
+    The `weight`, from 0 to 1, says how far the prediction error counts as evidence of a fault.
     """
 
     predicted: Value
@@ -116,7 +116,7 @@ def assessed(ops: Recorder, block: Block, found: Estimate, level: float) -> dict
 
 
 def symmetric(half_width: Callable[[float], Value]) -> Margins:
-    """Return the margins of a band that reaches as far each way. A level is recorded once."""
+    """Return the margins of a symmetric band. Each level is recorded only once."""
     return functools.cache(lambda level: (half := half_width(level), half))
 
 
@@ -190,7 +190,7 @@ def _arrays(value: Any) -> Iterator[bytes]:
 
 
 def checksum(block: Block) -> float:
-    """Return the entry of the state that tells this block's from others of the same size."""
+    """Return the state entry that tells this block's states from others of the same size."""
     return (zlib.crc32(b"".join(_arrays(block.identity))) | 1) * _CHECKSUM_UNIT % 1
 
 

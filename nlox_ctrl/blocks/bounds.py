@@ -1,4 +1,4 @@
-"""The equations on arrays and on intervals, and what each part proves of itself with them."""
+"""The equations' operations on arrays and on intervals, and the bounds that these prove."""
 
 from __future__ import annotations
 
@@ -110,7 +110,7 @@ class PartBounds(Protocol):
         """`sample` is a Sample of boxes."""
 
     def decode(self, features: Array, z: Array) -> Array:
-        """Return its share of the estimates, each over its state's range."""
+        """Return its share of the estimates, each divided by its state's range."""
 
     def lipschitz(self) -> float:
         """An upper bound on the gain of `decode` from z."""

@@ -33,7 +33,7 @@ from nlox_ctrl.tape.recorder import Recorder, Value
 Runs = Sequence[tuple[Array, ...]]
 
 DEFAULT_FALSE_ALARMS = 0.005
-# In an innovation's deviations, and in ranges.
+# The least limits: on a jump, in deviations of the innovation, and on the guard's gate, in ranges.
 LEAST_JUMP, _LEAST_GATE = 6.0, 0.08
 _LONGEST_TRIAL = 1500
 _FEWEST_ROWS, _FEWEST_LABELS = 100, 20
@@ -51,7 +51,7 @@ def checked_rate(false_alarms: float) -> float:
 def player(
     block: Block, wanted: Callable[[Recorder], Sequence[Value]]
 ) -> Callable[[Runs], list[Array]]:
-    """Return what gives each value that is `wanted` at every row of runs, laid end to end."""
+    """Return a function from runs to the `wanted` values at every row, laid end to end."""
     ops = recorder(block.signals)
     values = wanted(ops)
     program = Interpreter(ops.finish(wanted=ops.concat(values)))
@@ -78,12 +78,12 @@ def sample(runs: Runs, rows: int) -> Runs:
 
 
 def learned_monitor(model: Model) -> Monitor:
-    """Return the monitor that an observer's calibration starts from. Latent states mean nothing."""
+    """Return the monitor that calibration starts from. Latent states are not range-checked."""
     return Monitor.of(model.signals, 1.0, (1, 1, bool(model.parts)))
 
 
 def with_gate(model: Model, runs: Runs) -> Model:
-    """Return the model with a guard that lets these healthy runs through, and all that it did."""
+    """Return the model with its guard's gate widened so that these healthy runs pass."""
     if (guard := model.guard) is None:
         return model
     unguarded = replace(
@@ -144,9 +144,9 @@ def with_limits(
     rows: int = 100_000,
     unseen: Runs = (),
 ) -> Monitor:
-    """Return the monitor with limits that these healthy runs keep to. Its ranges take them in.
+    """Return the monitor with limits that these healthy runs keep to, and ranges that cover them.
 
-    The predictor may have been fitted to the runs. Those that it has not seen must pass as well.
+    The predictor may have been fitted to `runs`, so the `unseen` runs must pass as well.
     """
     signals, some, blank = block.signals, sample(runs, rows), Monitor.of(block.signals)
     habits = _habits(signals, runs, blank.patience)
@@ -214,7 +214,7 @@ def _observed(block: Block, monitor: Monitor, runs: Runs, statistics: str) -> li
     late = np.concatenate([np.arange(len(y)) >= min(SETTLED_FROM, len(y) // 2) for y, *_ in runs])
     # A filter does not say when it is warming up.
     late |= not settled[0, 0]
-    # If no row has all of these merits, those with the most must do.
+    # Keep the rows that meet all three conditions, or else those that meet the most.
     merits = settled[:, 0] + late + (~lost | (lost.mean() > 0.5))
     return [table[merits == merits.max()] for table in found]
 
@@ -255,9 +255,9 @@ def band_factors(block: Block, runs: Runs) -> Array:
 
 
 def joint_limits(statistics: Array, rate: float, examples: float) -> Array:
-    """Return a limit for each column, so that a share `rate` of new rows is over any of them.
+    """Return a limit for each column, so that a share `rate` of new rows exceeds any of them.
 
-    The rows are worth so many independent `examples`. The fewer, the wider the margin.
+    The rows count as `examples` independent samples. The fewer those are, the wider the margin.
     """
     scale = np.maximum(np.quantile(statistics, 0.99, axis=0), 1e-9)
     worst = (statistics / scale).max(axis=1, initial=0.0)
@@ -305,14 +305,14 @@ def _habits_of(column: Array, owners: Any, is_input: bool) -> dict[str, float]:
     noise, flicker = usual / 1.65, moves.min() * (not is_input)
     repeats, smooth = not steps.all(), least < 1e-5
     return {
-        # A signal has gaps as a rule once it has had twenty.
+        # Gaps count as routine for a signal that has had twenty of them.
         "patience": np.ceil(2 * np.quantile(gaps[gaps > 0], 0.9)) if (gaps > 0).sum() >= 20 else 0,
         "still": max(LEAST_MOTION, 4 * noise, 1.5 * flicker),
         "activity": 1 / steps.mean(),
         "rests": repeats or smooth,
         "flat": 0.01 * np.median(moves),
         "freeze": max(6 * noise, 2.5 * flicker, 2 * stop) if repeats or smooth else NEVER,
-        # With no noise, a sensor lags behind its inputs from a rest that these runs may lack.
+        # A noise-free sensor repeats as the plant leaves rest, which these runs may not show.
         "stuck_after": 10 if smooth and not repeats else 3,
     }
 

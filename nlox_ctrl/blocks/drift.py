@@ -2,9 +2,9 @@
 
     error = sum_i feature_i * weight_i + noise
 
-Each weight has variance 1 and forgets its past at its own rate. The first is a passing error,
-whose mean fades. The others are drift: their means are held, though the filter grows unsure of
-them. Time moves only when a result comes, to the sample at which that was taken.
+Each weight has variance 1 and forgets its past at its own rate. The first is a short-lived error,
+whose mean decays. The others are drift: their means are held, while their variances grow. Time
+advances only when a result arrives, to the time at which it was sampled.
 
 A batch of filters runs side by side, so vectors are [weight][filter]. In place of the covariance P
 the state holds C = I - P, which is 0 at a cold start, as [diagonal][weight][filter].
@@ -27,7 +27,7 @@ _LEAST_EXPONENT = -20.0
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """`size` is the feature of the passing error at the newest result."""
+    """`size` is the feature of the short-lived error at the newest result."""
 
     mean: Value
     explained: Value
@@ -36,7 +36,7 @@ class Belief:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Each filter's expected error and its variance. `lasting` leaves out the passing error."""
+    """Each filter's expected error and its variance. `lasting` omits the short-lived error."""
 
     mean: Value
     lasting: Value
@@ -103,7 +103,7 @@ class Drift:
         return tiled(self._ops, values, self._size)
 
     def _shared(self, belief: Belief, features: Value) -> Value:
-        """Where the passing error has grown since the newest result, what was added is new."""
+        """Return the share of the short-lived error that was there at the newest result."""
         return self._ops.minimum(belief.size / features[: self._batch], 1.0)
 
     def _decay(self, samples: Value, shared: Value) -> Value:
@@ -125,7 +125,7 @@ Situation = list[Value]
 GATE, HUBER = 6.0, 3.0
 # Outliers in a row are a shift if they differ by less than this share of their size.
 _ALIKE = 0.4
-# The share of its past that each of these forgets at a result.
+# The forgetting rates, per result, of the variances' scale, the filters' shares and the alarm.
 _SCALE_RATE, _SHARE_RATE, _ALARM_RATE = 0.03, 0.001, 0.1
 # The alarm is for a lasting error of 2 deviations. No one result counts for more than 4.
 _ALARM, _MOST_EVIDENCE = 2.0**2, 4.0**2
@@ -145,7 +145,7 @@ class Tuning:
     Attributes:
         sizes: [feature][filter][state]: the deviation of each feature's weight.
         rates: [feature][filter][state]: how fast it is forgotten, per sample.
-        noise: [filter][state]: the deviation of what no result foretells, at the usual spread.
+        noise: [filter][state]: the deviation of the white noise, at the usual spread.
         shares: Each filter's share before any result. The last one is the quickest to learn.
     """
 
@@ -215,11 +215,11 @@ class MultipleModel:
         missed, variances = (each(error) - expected) * each(taken), variances * self._scales
         squares = missed * missed / variances
         self._share_out(squares, variances, taken, shifted)
-        # The last filter alone takes a shift, so that the others can win back a false one.
+        # Only the last filter takes a shift, so the others can take over again if it was false.
         shift = ops.select(each(shifted) * self._last, each(error) - forecast.mean, self._shift)
         self._shift = ops.store(self._shift, shift)
         self._rescale(squares, taken, scattered)
-        # Noise is not foretold, so it adds nothing to the mean of this product.
+        # Noise is independent of the forecast, so it adds nothing to the mean of this product.
         evidence = error * lasting / ops.maximum(variance, then[0] * then[0])
         evidence, used = ops.clip(evidence, -_MOST_EVIDENCE, _MOST_EVIDENCE), taken + shifted
         alarm = ops.memory(self._states, 2 * _MOST_EVIDENCE)
@@ -229,7 +229,7 @@ class MultipleModel:
         return used, ops.less(_ALARM, ops.maximum(alarm, shift * shift))
 
     def forecast(self, now: Situation) -> tuple[Value, Value, Value]:
-        """Return the error to expect, its variance, and 1 less how far results vouch for it."""
+        """Return the error to expect, its variance, and the share of the plain band to keep."""
         ops = self._ops
         features, noise = weighted(ops, self._tuning, now)
         forecast = self._drift.forecast(self._belief, features, noise, self._each(self._since))
@@ -245,9 +245,10 @@ class MultipleModel:
     def _screen(
         self, innovation: Value, variance: Value, ages: Value, usable: Value
     ) -> tuple[Value, Value, Value]:
-        """Return the valid results, those that prove a shift, and those of a wide scatter.
+        """Return three masks: valid results, outliers that prove a shift, and scattered outliers.
 
-        An excursion that ends within the delay would be over before a shift could follow it.
+        Outliers prove a shift if they agree and span at least the delay. A shorter excursion would
+        be over before the correction came.
         """
         ops, size = self._ops, self._ops.abs(innovation)
         suspect, begun = ops.memory(self._states, _HUGE), ops.memory(self._states, 2 * _LONG)
@@ -279,7 +280,7 @@ class MultipleModel:
         self._shares = ops.maximum(ops.store(self._shares_cell, change) + first, _LEAST_SHARE)
 
     def _rescale(self, squares: Value, taken: Value, scattered: Value) -> None:
-        """Follow the mean square of the innovations. Outliers that go on open the gate."""
+        """Follow the mean square of the innovations. Repeated outliers widen the gate."""
         ops = self._ops
         rate = ops.maximum(taken / (self._seen + _PRIOR_RESULTS), taken * _SCALE_RATE)
         step = self._each(rate) * (ops.minimum(squares, HUBER**2) - 1) + self._each(scattered * 3.0)

@@ -18,7 +18,7 @@ _STEPS_A_RANGE, _MISSING = 2**15, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
-    """No step reads it. It is saved apart from its observer, so that one can be passed on.
+    """Training rows. They are saved apart, so an observer can be shared without its data.
 
     Attributes:
         codes: [row][signal of y, u and x]. A value is `centre + step * code`; 0.5 means missing.
@@ -41,7 +41,7 @@ class Excerpt:
         return cls(_codes(values, centre, step), centre, step, lengths, total)
 
     def encode(self, values: Array) -> Array:
-        """Return the codes of the first so many signals."""
+        """Return the codes of `values`, whose columns are the leading signals."""
         return _codes(values, self.centre[: values.shape[1]], self.step[: values.shape[1]])
 
     def stretches(self) -> list[Array]:
@@ -49,7 +49,7 @@ class Excerpt:
         return np.split(values, self.lengths.cumsum()[:-1].astype(int))
 
     def check(self, signals: int) -> None:
-        """Refuse one from a file whose parts do not fit together."""
+        """Raise ValueError if a loaded excerpt's arrays do not fit together."""
         whole("the rows learned from", self.total)
         counts = self.lengths.ndim == 1 and (self.lengths >= 1).all() and not any(self.lengths % 1)
         if not counts or not len(self.codes) or self.codes.shape != (self.lengths.sum(), signals):

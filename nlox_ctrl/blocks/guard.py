@@ -48,7 +48,7 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class Pacing:
-    """Passes over readings that come more often than in training, which it could not interpret.
+    """Drops readings that come more often than in training, which the network never learned.
 
     This is a leaky bucket for each sensor: a reading adds 1, `rate` drains in each sample, and the
     bucket holds `burst`.
@@ -59,7 +59,7 @@ class Pacing:
 
     @classmethod
     def of(cls, readings: Sequence[Mask]) -> Pacing | None:
-        """Return the least that lets these runs (samples, sensors) through, if a sensor is slow."""
+        """Return the tightest limit that these runs pass, or None if no sensor is slow."""
         counts = np.sum([present.sum(axis=0) for present in readings], axis=0)
         rate = np.where(counts < sum(map(len, readings)) / 1.5, 0.0, 1.0)
         for j in np.flatnonzero(rate == 0):
@@ -82,7 +82,7 @@ class Checked:
     """Measurements with no gaps, and what the guard saw, each by sensor.
 
     Attributes:
-        weight: From 0 to 1, how far the prediction error speaks of the plant.
+        weight: From 0 to 1, how far the prediction error counts as evidence of a fault.
         scatter: The running mean of that error's size.
     """
 
@@ -101,9 +101,9 @@ class Guard:
     Attributes:
         gate: The largest believable prediction error.
         span: The training range.
-        scatter_scale: What the bands count the scatter in.
+        scatter_scale: The unit in which the bands read the scatter.
         usual_stale: The staleness on healthy data. Prediction errors after longer gaps say
-            nothing about the plant. No gap is longer than the default.
+            nothing about the plant. With the default, 1, no gap is too long.
     """
 
     predictor: Network

@@ -26,7 +26,7 @@ MAX_REMEMBERED = 100_000
 _REACH = 5.0
 # Features are clipped at so many deviations.
 _CLIP = 6.0
-# An estimate in its own deviations, or a band over its usual width, stays below this.
+# An estimate in its own deviations, or a band divided by its usual width, stays below this.
 _LARGE = 1000.0
 
 
@@ -56,7 +56,7 @@ class Lab:
     Attributes:
         delay: The usual age of a result when it arrives, in samples.
         usual: The usual half-width of each state's band.
-        unit: What each state's errors are counted in.
+        unit: The unit of each state's errors.
         directions: [signal][direction]: the mixes of the signals that an error may depend on.
     """
 
@@ -67,7 +67,7 @@ class Lab:
     tuning: Tuning
 
     def observe(self, ops: Recorder, x: Channels, plain: Estimate) -> tuple[Value, Value, Coarse]:
-        """Return the standardised estimate, its band over the usual one, and the mixed signals."""
+        """Return the standardised estimate, its band's relative width, and the mixed signals."""
         mixed = ops.clip(plain.regressors @ self.directions, -_CLIP, _CLIP)
         past = Coarse(ops, mixed, plain.first, oldest_age(self.delay), 1 + self.delay // 25)
         # The state must not depend on the level, so the feedback reads the default band.
@@ -155,7 +155,7 @@ def situation(
 ) -> Situation:
     """Return the features: the spread, 1, the estimate and the signals of each state, or of all."""
     count = estimate.width
-    # The error of an amount grows from its zero. An angle has no gain, and jumps where it wraps.
+    # A gain error grows with the distance from 0. An angle has none, and jumps where it wraps.
     zero = np.where(abs(x.mean) < 2 * x.scale, -x.mean / x.scale, 0.0)
     gain = (ops.clip(estimate, -_CLIP, _CLIP) - zero) * ((x.periods == 0) / np.hypot(1, zero))
     table = ops.concat(signals)
@@ -175,7 +175,7 @@ def _repeated(ops: Recorder, results: Value, ages: Value, given: Value) -> Value
     """1 for each result that the last step had too, with the same age or one sample younger."""
     last, last_age = ops.memory(results.width, np.inf), ops.memory(results.width, 8 * MAX_DELAY)
     ops.store(last, results)
-    # Ages are from -1, so this keeps 0 for a step with no result, and more than a sample from it.
+    # Ages start at -1. The offset keeps them more than a sample from 0, which means no result.
     older = ops.store(last_age, (ages + 3) * given) - last_age
     same = ops.equal(results, last)
     return ops.flag(given * same * ops.less(ops.abs(older - 0.5), 1.0))

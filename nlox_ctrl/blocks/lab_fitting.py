@@ -21,12 +21,12 @@ from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.tape.program import Interpreter, Starts
 from nlox_ctrl.tape.recorder import Recorder, Tape
 
-# The deviations of the noise, the passing error, the bias, the gain and the signals' weights; then
-# the time constants of the passing error and of the drift. Few labels leave them near the prior.
+# The deviations of the noise, the short-lived error, the bias, the gain and the signals' weights;
+# then the time constants of the short-lived error and the drift. With few labels they stay here.
 PRIOR = np.array([0.4, 0.6, 0.5, 0.35, 0.35, 20.0, 2000.0])
 _PRIOR_WIDTH = np.array([0.7, 0.7, 0.7, 0.7, 0.7, 1.0, 0.7])
 _RESULTS, _DRAWS, _ROUNDS = 2400, 32, 6
-# Labels near each other say much the same, so they count as fewer.
+# Neighbouring labels are correlated, so they count as fewer.
 _SHARE_COUNTED, _MOST_COUNTED = 0.1, 300
 
 
@@ -78,7 +78,7 @@ def _as_results(
     count = 0
     while count < _RESULTS:
         for run in (runs[i] for i in rng.permutation(len(runs))):
-            # The rate in service is unknown. Gaps under the delay would score what never helps.
+            # The rate in service is unknown. A result cannot correct anything within the delay.
             gaps = max(delay, 1) * np.geomspace(1, 16, 100)
             gaps = gaps[gaps <= max(gaps[0], np.ptp(run.rows) / 8)]
             chosen = [int(rng.integers(np.searchsorted(run.rows, run.rows[0] + gaps[-1])))]

@@ -143,15 +143,14 @@ def _placed(values: Array, times: Any, index: Any) -> Array:
 
 
 # Lab results that `run` was given by the row of their sample, and that have not yet arrived.
-#
-# They ride behind the state that it returns, so that going on gives the numbers of one batch. Each
-# is a row [its state's number from 1, its value, its age at the next sample]. Zeros pad a batch.
+# They are appended to the state that `run` returns, so a run in pieces equals one in a single call.
+# Each is a row [state number from 1, value, age at the next sample]. Zeros pad a batch.
 
 NONE = np.empty((0, 3))
 
 
 def split(state: ArrayLike, size: int, states: int) -> tuple[Array, Array]:
-    """Return the step's own state, and the results that wait. Any other state stays whole."""
+    """Return the step's own state and the pending results. A malformed state is not split."""
     values = as_floats("state", state).ravel()
     if values.size <= size or (values.size - size) % 3:
         return values, NONE
@@ -186,7 +185,7 @@ def send(results: Array, delay: int, arrivals: Array) -> list[Array]:
 
 
 def deliver(left: Array, delay: int, results: Array, ages: Array) -> Array:
-    """Put each result into the first free row from that of its arrival. Return the others."""
+    """Put each result in the first free row at or after its arrival. Return those left over."""
     kept = []
     for number, value, age in left:
         row, column = max(int(delay - age), 0), int(number) - 1

@@ -1,4 +1,4 @@
-"""The monitor: it goes round any estimator, and asks how wrong the estimate may be.
+"""The monitor: it wraps any estimator, and works out how wrong the estimate may be.
 
 1. It withholds readings and inputs that are impossible, so the estimator takes them as missing.
 2. It finds each signal's departure d: how far it may be from the truth, or from what was learned.
@@ -7,7 +7,7 @@
        z' = z + rate (d - z)        effect = z' @ gains
 
 The band is at least as wide as the effect. An effect is an alarm where it widens the band, and is
-more than `HARMLESS`. Signals and effects count in ranges. `calibration.py` sets the limits.
+more than `HARMLESS`. Signals and effects are in units of ranges. `calibration.py` sets the limits.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ HARMLESS = 0.05
 NEVER = 6e3
 # Signals are clipped `NEVER` ranges out. Angles, and a filter's readings, may drift this far.
 _FURTHEST = 1e6
-# These keep a simulation with no noise from setting hair triggers.
+# These floors keep noise-free simulations from setting limits that any real signal would exceed.
 LEAST_DEVIATION, LEAST_MOTION = 0.001, 0.005
 # The gains are measured with steps of this size, and of a whole range.
 TRIAL_STEP, LAGS = 0.25, 5
@@ -57,8 +57,9 @@ class Monitor:
         stuck_after: The most repeats of a healthy sensor. A move under `flat` is a repeat too.
         rests: 1 for a sensor that is coarse or has no noise, so that it repeats its value at rest.
         still: How far a signal is from its running mean, at most, while the plant is at rest.
-        deviation: An innovation's is the sum of these rows, times 1, the predicted move, and the
-            deviation that the estimator itself expects. The next two limits count in it.
+        deviation: Three rows, which multiply 1, the predicted move, and the estimator's own
+            expected deviation. Their sum is the innovation's deviation, the unit of `misfit_limit`
+            and `jump_limit`.
         activity: Weights on the inputs' moves, with which they usually sum to 1.
         gains: [each of `rates`][y and u][state].
         band_factor: Scales the estimator's own band.
@@ -85,7 +86,7 @@ class Monitor:
 
     @classmethod
     def of(cls, signals: Signals, reach: float = NEVER, learned: Any = (1, 1, 1)) -> Monitor:
-        """Return one that knows the ranges alone, and takes every gain to be 1.
+        """Return a monitor that knows the ranges alone, and takes every gain to be 1.
 
         `learned` is by group. An operator can move an input further than a plant moves a reading.
         """
@@ -123,7 +124,7 @@ class Monitor:
 
 
 def _weighted(outside: Value) -> Value:
-    """A network extrapolates a little way well. Past the trial step, it can upset its memory."""
+    """Weigh a distance outside the range. A network extrapolates well only for a short way."""
     return outside * (0.25 + outside * outside * TRIAL_STEP**-2)
 
 
@@ -196,11 +197,11 @@ class Check:
         latest = ops.store(last, ops.select(given[:sensors], ops.y, last))
         self._same = ops.flag(ops.equal(latest, last))
         self._flat = ops.less(ops.abs(values[:sensors] - former), limits.flat)
-        # A signal may drift anywhere. It cannot both leap and be far out, or stop dead in a move.
+        # A signal may drift anywhere. It is withheld if it leaps far out, or freezes in mid-move.
         leap = ops.abs(values - believed) - padded(ops, leeway, raw.width)
         far = ops.less(limits.reach, self._excess(values)) + ops.less(limits.reach / 2, leap)
         self._given, self._dead = given[:sensors], self._same * ops.flag(dead)
-        # It is given, and dead or far in both ways. As one sum, that is one layer in ONNX.
+        # given and (frozen or (far out and leaping)), as one sum, which is one layer in ONNX.
         withheld = ops.less(4.5, far + self._padded(self._dead) * 2 + given * 3)
         present = ops.flag(given - withheld)
         passed = ops.select(present, raw, np.nan)
@@ -254,7 +255,7 @@ class Check:
         self.move = ops.store(move, advance(move, _BIAS_RATE, self.move))
         share = ops.minimum(size * (0.5 / limits.misfit_limit), 1.0)
         badly = unfit * (share * share)
-        # Each move of an input may surprise, so a livelier duty than usual raises the limits.
+        # Each move of an input may surprise, so inputs that move more than usual raise the limits.
         busy, moves = ops.memory(1), ops.abs(self._input_step) @ limits.activity[:, None]
         busy = ops.store(busy, advance(busy, _SIZE_RATE, ops.minimum(moves + _TINY, NEVER)))
         self._busy = ops.maximum(busy, 1.0)
@@ -277,7 +278,7 @@ class Check:
     def _jumps(self) -> Value:
         """Return the sum of each sensor's recent jumps, which may be an offset."""
         ops, limits, sensors = self._ops, self._limits, self.weight.width
-        # A jump may be the answer to an input that was not seen.
+        # A jump may be the response to an input that was not seen.
         weight = self.weight * (1 - ops.any(1 - self._used[sensors:]))
         size = ops.minimum(ops.abs(self._step), ops.abs(self._change))
         self.jump = size * weight / self._deviation

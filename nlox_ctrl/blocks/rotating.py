@@ -22,9 +22,9 @@ from nlox_ctrl.core.arrays import Array, Mask
 from nlox_ctrl.tape.recorder import Value, advance
 
 STAGES = 3
-# The rate of the mean square that detects rest, and the least at which the bias is forgotten.
+# The rate of the running mean square that detects rest, and the bias's least forgetting rate.
 REST_RATE, BIAS_FLOOR = 0.05, 1e-5
-# A mean square counts up to so many times that of rest, so that rest is soon found again.
+# The mean square is capped at this many times its value at rest, so rest is soon detected again.
 BUSIEST = 1e4
 
 
@@ -55,7 +55,7 @@ class Resonators:
         return ops.filters(self.size, angles)(np.tile(rates, 2), drive)
 
     def prove(self, signals: Box, changes: Box) -> tuple[Proof, Box]:
-        """Return what holds of its filters, and the box of its outputs."""
+        """Return the bounds on its filters, and the box of its outputs."""
         radii = np.abs(self.gains * np.maximum(-signals.low, signals.high)).ravel()
         proof = Proof(float(1 - self.rates.min()), float(np.linalg.norm(radii)))
         return proof, Box(-np.tile(radii, 2), np.tile(radii, 2))
@@ -66,7 +66,7 @@ class Tracker:
     """Follows a direction that is fixed in the world, as a body sees it while it turns.
 
     The signals give the direction's `turn` in one sample, as a rotation vector, and a noisy `drive`
-    along it. That passes `STAGES` filters in series, which turn with it. Their rates start at
+    along it. The drive passes `STAGES` filters in series, which turn with it. Their rates start at
     1 / age and fall to `rates`. The direction is their sum, with `weights`.
 
     A turn that stays under the angle `rest` is the sensor's bias, and is learned at `bias_rate`.
@@ -146,7 +146,7 @@ class Frame:
         return ops.concat([first, second, cross(first, second)])
 
     def prove(self, signals: Box, changes: Box) -> tuple[Proof, Box]:
-        """Return what holds of its filters, and the box of its outputs."""
+        """Return the bounds on its filters, and the box of its outputs."""
         read = Box(np.r_[signals.low, changes.low], np.r_[signals.high, changes.high])
         radius = math.hypot(*(each.drive(read).radius for each in self.trackers * STAGES))
         return Proof(1 - BIAS_FLOOR, radius), Box.between(-1, 1, self.size)

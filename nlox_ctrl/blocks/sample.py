@@ -1,6 +1,7 @@
 """Signals as the observer sees them: standardised, with no gaps, and with a start-up clock.
 
-The cosine takes the angle's place in its group, and the sines follow the group.
+The "inner" signals have a cosine and a sine for each angle. The cosine takes the angle's place in
+its group, and the sines follow the group.
 """
 
 from __future__ import annotations
@@ -153,9 +154,9 @@ class Part(Protocol):
     def estimate(self, ops: Recorder, sample: Sample) -> Value: ...
 
     def bounds(self, weight: Array, rotating: int = 0) -> PartBounds:
-        """Return what the diagnostics can prove of it, with its estimates times `weight`.
+        """Return the bounds that the diagnostics use, with its estimates times `weight`.
 
-        So many of the last features come from `rotating` filters.
+        The last `rotating` features come from rotating filters.
         """
 
 

@@ -72,7 +72,7 @@ def matrix_names(names: Sequence[str], vectors: Vectors) -> tuple[str, ...]:
 def _quaternion(ops: Any, matrix: Any) -> Any:
     """Return the quaternion of about the nearest rotation, with a first entry of at least 0.
 
-    For a true rotation, column k of these is q q[k]. The longest is made sharper by a step of the
+    For a true rotation, `columns[k]` is q times q[k]. The longest is refined by a step of the
     power method, towards Markley's mean.
     """
     columns = [matrix @ (_TERMS[k].T / 4) + np.eye(4)[k] / 4 for k in range(4)]

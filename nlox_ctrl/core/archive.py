@@ -64,7 +64,7 @@ MANIFEST = "manifest.json"
 MAX_UNPACKED_BYTES = 256 * 2**20
 MAX_MANIFEST_BYTES = 8 * 2**20
 MAX_MEMBERS = 10_000
-# An empty array takes no room in the file, whatever its other side claims to be.
+# An empty array takes no room in the file, so its other dimensions need a limit of their own.
 MAX_SIDE = 50_000
 
 
@@ -121,7 +121,7 @@ def reading(path: PathLike) -> Iterator[Stored]:
 class Stored:
     """An open file, in the present format: the `kind` of its model, its `dt` and its `info`.
 
-    An observer from before the monitor has `old_limits`, which are some fields of one.
+    An observer from before monitors existed has `old_limits`: some of the fields of a `Monitor`.
     """
 
     def __init__(self, archive: zipfile.ZipFile, manifest: dict[str, Any]) -> None:
@@ -201,7 +201,7 @@ def _manifest(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    # Reading no more than the stated size bounds the memory, even where that size is a lie.
+    # Reading no more than the stated size bounds the memory, even where that size is wrong.
     with archive.open(name) as member:
         return member.read(archive.getinfo(name).file_size + 1)
 

@@ -59,7 +59,8 @@ def as_sample(
 ) -> Array:
     """Return one sample of the signals `names` as a flat array. A row or a column is accepted.
 
-    Labels must state no other `units`, and name none of the `others` in their place.
+    pandas labels must agree with `units`, and must not be among `others`, the signals that belong
+    in another argument.
     """
     if type(values) is not np.ndarray:
         values = in_order(name, values, names, units, others)
@@ -79,7 +80,7 @@ def as_state(state: ArrayLike, size: int, *, finite: bool = True) -> Array:
     With `finite=False` a damaged one passes, for a step that restarts by itself.
     """
     values = as_floats("state", state).ravel()
-    # One product is the quickest test. Squares of the last readings, which may be huge, overflow.
+    # One dot product is the quickest test. Tiny factors keep huge readings from overflowing.
     if values.size != size or (finite and not math.isfinite(values.dot(_tiny(size)))):
         raise NloxError(
             f"state must be the {size} finite values that initial_state() or the last step() "
@@ -163,7 +164,7 @@ def delayed(u: Array) -> Array:
 def column_blocks(arrays: Iterable[Array]) -> Iterator[Array]:
     """Yield all rows of `arrays`, in blocks of shape (channels, samples).
 
-    numpy reduces these many times sooner than it does the narrow arrays themselves.
+    numpy reduces such blocks many times faster than the narrow arrays themselves.
     """
     pending, rows = [], 0
     for array in arrays:

@@ -26,8 +26,8 @@ def wrap(values: ArrayLike, periods: ArrayLike, starts: ArrayLike) -> Array:
 def difference(a: ArrayLike, b: ArrayLike, periods: ArrayLike, vectors: Vectors = ()) -> Array:
     """Return `a - b`, the shorter way round where there is a period.
 
-    Each entry of one of the unit `vectors` gets the whole distance, with its own sign. While it is
-    small, that is the angle between two directions, or half of that between two rotations.
+    Each entry of one of the unit `vectors` gets the whole distance, with its own sign. A small
+    distance equals the angle between two directions, or half the angle between two rotations.
     """
     found = np.subtract(a, facing(b, a, vectors), dtype=float)
     for at in map(list, vectors):

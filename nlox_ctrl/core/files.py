@@ -21,7 +21,8 @@ PathLike = str | os.PathLike[str]
 def replacing(path: PathLike, *, alone: bool = False) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once the block ends without an error.
 
-    A writer that is `alone` always gets the same one, so that kills leave no heap of them.
+    With `alone`, the scratch name is fixed, so a process that is killed again and again leaves only
+    one scratch file.
     """
     if os.path.exists(path) and not os.path.isfile(path):
         kind = "a folder" if os.path.isdir(path) else "not an ordinary file"

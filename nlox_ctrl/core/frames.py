@@ -26,8 +26,8 @@ def in_order(
 ) -> Any:
     """Return a DataFrame's columns, or a Series' entries, in the order of `names`.
 
-    Labels that are none of the names are read by position, with a warning unless `renaming`. That
-    is refused if one of them is among the `others`, which belong in another argument.
+    Labels that are none of the names are read by position, with a warning unless `renaming`.
+    But a label among the `others`, which belong in another argument, is an error.
     """
     labels = getattr(values, "columns", getattr(values, "index", None))
     if labels is None or callable(labels) or not all(isinstance(label, str) for label in labels):
@@ -56,7 +56,7 @@ def over_time(
     *,
     renaming: bool = False,
 ) -> Any:
-    """Do what `in_order` does, for a row a sample. A Series is then one signal, with one label."""
+    """Do what `in_order` does, with one row per sample. A Series is then one named signal."""
     check_times(what, values)
     if hasattr(values, "columns"):
         return in_order(what, values, names, units, others, renaming=renaming)
@@ -128,7 +128,7 @@ def _mismatch(what: str, labels: list[str], names: Sequence[str]) -> str:
 
 
 def _place(name: str, labels: Sequence[str], any_unit: bool) -> int | None:
-    """Return where the one label is that is `name`, or else is it but for case, spaces or unit."""
+    """Return the index of the one label that matches: exactly, or but for case, spaces or unit."""
     folds: list[Callable[[str], str]] = [str, _folded]
     folds += [
         lambda text: split_unit(text)[0],

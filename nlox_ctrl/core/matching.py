@@ -18,7 +18,7 @@ from nlox_ctrl.core.units import check_unit
 
 
 def columns(key: str, wanted: Sequence[str] | None, held: Sequence[str]) -> list[int | None]:
-    """Return where each of `wanted` is among `held`: by name, or in order where either has none."""
+    """Return where each of `wanted` is among `held`: by name, or in order if either is unnamed."""
     if wanted is None:
         return list(range(len(held)))
     numbered = tuple(f"{key}{i + 1}" for i in range(len(held)))

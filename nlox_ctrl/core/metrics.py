@@ -1,4 +1,4 @@
-"""The one metric: each state's RMSE over its training range, and their root sum of squares."""
+"""The metric: each state's RMSE divided by its training range, and their root sum of squares."""
 
 from __future__ import annotations
 

@@ -20,10 +20,10 @@ def upgraded(trees: Tree, version: int) -> Tree:
     A key that a file lacks takes its attribute's default, so most additions need nothing here.
     """
     if version < 3:
-        # Lab feedback was a part of the learned observer; now it goes round any estimator.
+        # Lab feedback was a part of the learned observer; now it wraps any estimator.
         trees["lab"] = trees["model"].pop("lab", None)
         for node in list(_nodes(trees["model"])):
-            # Format 2 holds None for what an observer of format 1 lacked, if that was saved again.
+            # A format 1 observer that was saved again in format 2 has None for keys it lacked.
             for key in [k for k, v in node.items() if v is None and node["kind"] in _DEFAULTED]:
                 del node[key]
         model = trees["model"].get("observer", trees["model"])
@@ -56,7 +56,7 @@ def _limits(model: Tree) -> Tree:
         [model[k]["scale"] / span(model[k]["low"], model[k]["high"]) for k in "yux"]
     )
     found: Tree = {"memory": int(np.clip(alarms.get("memory", 0), 300, 1500))}
-    # It kept no record of how its inputs move, so take 2 % of their range a sample.
+    # The file does not say how the inputs move, so take 2 % of their range a sample.
     found["activity"] = np.full(len(u), 50 / max(len(u), 1))
     if alarms:
         found |= {"patience": alarms["patience"][read], "horizon": alarms["horizon"]}
@@ -135,7 +135,7 @@ def _observer_state(
 
 
 def sweep(manifest: Tree) -> Tree:
-    """Return a `sweep.json` without the release that wrote it, which is not the experiment."""
+    """Return a `sweep.json` without its release number, which does not define the experiment."""
     if isinstance(manifest.get("experiment"), dict):
         manifest["experiment"].pop("nlox_ctrl version", None)
     return manifest

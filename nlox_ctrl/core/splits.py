@@ -1,4 +1,4 @@
-"""The one splitter: which rows are held out, so that neighbouring samples do not leak.
+"""Chooses the rows that are held out, so that neighbouring samples do not leak.
 
 Runs are given as masks of their labelled rows. Whole runs are held out where there are enough, and
 else blocks of rows.
@@ -14,7 +14,7 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Mask
 
-# Folds forward in time hold out at most these shares of the labels: between them, and each.
+# Folds forward in time hold out at most these shares of the labels: all together, and each.
 _FORWARD_SHARE, _WIDEST_BLOCK = 0.6, 0.2
 
 
@@ -30,8 +30,8 @@ def held_out(
 ) -> list[Holdout]:
     """Return up to `folds` ways to hold out about one of so many `parts` of the labels.
 
-    A fold of blocks trains on what came before its block, since a plant drifts and is estimated in
-    its future. With `repeats`, one fold has that many blocks spread over the runs instead.
+    A fold of blocks trains on what came before its block, since a plant drifts and service comes
+    later. With `repeats`, one fold has that many blocks spread over the runs instead.
     """
     counts = np.array([np.count_nonzero(mask) for mask in labelled])
     if whole_runs_serve(labelled):

@@ -29,7 +29,7 @@ def printable(text: str) -> str:
 
 
 def percent(share: float) -> str:
-    """Return a share as a percentage, to two significant digits. A huge one says nothing more."""
+    """Return a share as a percentage, to two significant digits. A huge one is capped."""
     if not math.isfinite(share):
         return "–"
     if 0 < abs(share) < 1e-4:

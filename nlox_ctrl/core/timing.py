@@ -37,7 +37,7 @@ def own_inputs(names: Sequence[str]) -> Sequence[str]:
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """The inputs that follow the user's first so many `inputs`: the interval, and then the ages.
+    """The interval and then the ages, as further inputs after the user's own `inputs`.
 
     Attributes:
         late: Where the sensors that have an age are among `y_names`.
@@ -53,7 +53,7 @@ class Timing:
 
     @classmethod
     def of(cls, signals: Signals, dt: float) -> Timing | None:
-        """Return that of an estimator, or None if it is evenly sampled."""
+        """Return the timing of an estimator, or None if it is evenly sampled."""
         y, u, _ = signals
         if (at := interval_at(u.names)) is None:
             return None
@@ -62,7 +62,7 @@ class Timing:
 
     @classmethod
     def seen_in(cls, runs: Sequence[Trajectory]) -> Timing | None:
-        """Return that of these runs."""
+        """Return the timing of these runs, or None if they are even and have no ages."""
         first = runs[0]
         if not any(run._times is not None or run.age for run in runs):
             return None
@@ -89,7 +89,7 @@ class Timing:
 
     @property
     def usual(self) -> Array:
-        """What stands for a value that is not given."""
+        """The defaults for an interval and ages that are not given."""
         return np.r_[self.dt, (self.low[1:] + self.high[1:]) / 2]
 
     def ages(self, given: Any, shape: tuple[int, ...]) -> Array:
@@ -120,7 +120,7 @@ class Timing:
         return ages
 
     def inner(self, run: Trajectory) -> Trajectory:
-        """Return the run with these inputs. As with `u`, row k is given at sample k + 1."""
+        """Return the run with its interval and ages as inputs. Row k is given at sample k + 1."""
         if INTERVAL in run.u_names:
             return run
         columns = np.tile(self.usual, (len(run), 1))

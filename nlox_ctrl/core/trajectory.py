@@ -174,7 +174,7 @@ def with_values(run: Trajectory, **fields: Any) -> Trajectory:
 
 
 def _checked_times(t: ArrayLike | None, dt: float | None, samples: int) -> dict[str, Any]:
-    """Return `dt`, and the times unless they are that far apart."""
+    """Return `dt`, and the times unless they are evenly spaced by `dt`."""
     if t is None:
         return {"dt": positive("dt", 1.0 if dt is None else dt)}
     times = as_floats("t", t)

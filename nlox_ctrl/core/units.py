@@ -14,7 +14,7 @@ _LONGEST = 40
 # Words that begin with m, and hold no prefix.
 _WORDS = re.compile(r"\b(min|mins|minutes?|mol|moles?|met(?:er|re)s?|mm|mmhg|mph)\b", re.IGNORECASE)
 # In a plant these rarely mean the coulomb, farad, picohenry or astronomical unit that pint reads.
-_DOUBTFUL = re.compile(r"(?<!°)\b(C|F|pH|AU|au|pu|Nm[3³]|dB\w*)\b")
+_AMBIGUOUS = re.compile(r"(?<!°)\b(C|F|pH|AU|au|pu|Nm[3³]|dB\w*)\b")
 _BASE_UNITS = {"kilogram": "kg", "meter": "m", "second": "s", "ampere": "A", "kelvin": "K"}
 _BASE_UNITS |= {"mole": "mol", "candela": "cd", "radian": "rad"}
 _NO_UNIT = ("", "-", "1")
@@ -34,7 +34,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def same_unit(first: str, second: str) -> bool:
-    """Tell whether values in the one can be used as the other. No unit matches any."""
+    """Tell whether two units are the same. A missing unit matches every unit."""
     spellings = _spelling(first), _spelling(second)
     if spellings[0] == spellings[1] or any(spelling in _NO_UNIT for spelling in spellings):
         return True
@@ -58,7 +58,7 @@ def check_unit(name: str, unit: str, where: str, wanted: str, owner: str) -> Non
 
 
 def _spelling(unit: str) -> str:
-    """Fold what is only a way of writing. Case matters for the prefixes m and M alone."""
+    """Normalise a unit's spelling. Case matters for the prefixes m and M alone."""
     text = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("−", "-").strip()
     text = _WORDS.sub(lambda word: word[0].lower(), text)
     text = re.sub(r"(?<![A-Za-z])M(?=[A-Za-zΩ])", "mega", text).casefold()
@@ -87,7 +87,7 @@ def _conversion(unit: str, wanted: str) -> tuple[float, float] | None:
 
 def base_unit(unit: str) -> dict[str, float]:
     """Return a unit's exponents of the SI base units, its `factor` and its `offset`; or none."""
-    parsed = None if _DOUBTFUL.search(unit) else _parsed(unit)
+    parsed = None if _AMBIGUOUS.search(unit) else _parsed(unit)
     if parsed is None:
         return {}
     (zero, powers), (one, _) = (_in_base_units(parsed, value) for value in (0.0, 1.0))
@@ -103,7 +103,7 @@ def _in_base_units(unit: Any, value: float) -> tuple[float, dict[str, float]]:
 
 
 def _parsed(unit: str) -> Any:
-    """Return pint's unit, or None for text that is none."""
+    """Return pint's unit, or None if the text is not a unit."""
     # pint evaluates powers, so only plain text with one-digit ones gets there.
     text = unicodedata.normalize("NFKC", unit).replace("−", "-")
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\w)", r"^\1", re.sub(r"Nm\b", "N*m", text))

@@ -11,7 +11,7 @@ from nlox_ctrl.core.arrays import Array
 
 
 def bound(function: Any, arguments: Sequence[Array], result: Array) -> Callable[[], None]:
-    """Return what evaluates a dense `function` on these very arrays, or raises RuntimeError."""
+    """Return a call that evaluates a dense `function` in place. It may raise RuntimeError."""
     buffer, trigger = function.buffer()
     for index, values in enumerate(arguments):
         buffer.set_arg(index, values.data)

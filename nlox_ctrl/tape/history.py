@@ -46,7 +46,7 @@ def remembered(ops: Recorder, values: Value, oldest: int, limit: float) -> Value
 
 
 class Coarse:
-    """Signals, smoothed over `stride` samples and kept at one sample in so many."""
+    """Signals, smoothed over `stride` samples and kept once every `stride` samples."""
 
     def __init__(
         self, ops: Recorder, signals: Value, first: Value, oldest: int, stride: int

@@ -89,7 +89,7 @@ class Routine:
         return self.function.numel_out(0)
 
     def bind(self, argument: Array, result: Array) -> Callable[[], None]:
-        """Return what fills `result` from the values that `argument` has by then."""
+        """Return a function that fills `result` from the current values of `argument`."""
         return bound(self.function, [argument], result)
 
 

@@ -272,7 +272,7 @@ class Recorder:
         return self.add(Node("slice", a.width, (a.index,), facts))
 
     def equal(self, a: Value, b: Value) -> Value:
-        """1 where two numbers are the same. An export keeps ties of given values alone."""
+        """1 where two numbers are equal. In an export, only ties of unprocessed inputs survive."""
         return 1 - self.less(a, b) - self.less(b, a)
 
     def flag(self, a: Value) -> Value:

@@ -171,7 +171,7 @@ def _expanded(function: ca.Function) -> ca.Function:
 
 
 def _describe(function: ca.Function, code: int, *culprits: str) -> str:
-    """Name the operation that is no scalar one."""
+    """Name the operation that has no scalar form."""
     if code != ca.OP_CALL:
         name = next(n for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) == code)
         return f"the operation {name[3:].lower()!r}"
