@@ -1,1 +1,1 @@
-"""Learning an observer. With `paper/`, it is the only package that imports torch or numba."""
+"""Learning an observer. Only this package and `paper/` import torch or numba."""

@@ -14,7 +14,7 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
-# However late a phase starts, it keeps this much of its time: overrunning beats not training.
+# A late phase still gets this share of its time, since an overrun is better than no training.
 _LEAST_SHARE = 0.4
 
 

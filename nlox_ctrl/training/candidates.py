@@ -28,7 +28,7 @@ Term = tuple[Part, Array]
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """`gapped` holds some validation segments with gaps added, scored in and after those alone.
+    """`gapped` holds some validation segments with gaps added, scored only in and after the gaps.
 
     `labels` counts each state's labels in the split, since segments repeat rows.
     """
@@ -104,7 +104,7 @@ def errors(model: Model, rows: Rows) -> Array:
 
 
 def settled_weights(model: Model, rows: Rows, mid_run: float) -> Array:
-    """Weigh rows for a fit that cannot treat cold starts apart, so that they do not sway it.
+    """Return row weights that keep the initial transient from dominating a least-squares fit.
 
     Segments that start in mid-run get the weight `mid_run`.
     """

@@ -206,10 +206,10 @@ _COPY = 1e-6
 
 
 def copied_labels(runs: Sequence[Trajectory]) -> list[str]:
-    """Warn of each state that is only a signal which the observer reads, perhaps rescaled.
+    """Warn of each state that is a copy, perhaps rescaled, of a signal that the observer reads.
 
-    A state with a sensor of its own name is meant to be measured, if other states are not, and if
-    that sensor also has values between the labels.
+    There is no warning for a state that is measured on purpose: its sensor has its name and has
+    values between the labels, and some other state is not a copy.
     """
     first, read, labels, count = runs[0], [], [], 0
     for run in runs:
@@ -240,7 +240,7 @@ def copied_labels(runs: Sequence[Trajectory]) -> list[str]:
 
 
 def _copies(signals: Array, label: Array) -> Array:
-    """Tell for each column whether the label lies on a straight line in it."""
+    """Tell for each column whether the label is an affine function of it."""
     both = ~np.isnan(signals) & ~np.isnan(label)[:, None]
     count = both.sum(axis=0)
     a, b = (np.where(both, values, 0.0) for values in (signals, label[:, None]))

@@ -33,7 +33,7 @@ class Context:
         return replace(self, budget=self.budget.share(part, until=until, recording=recording))
 
     def rows(self, usual: float) -> int:
-        """Return how many rows to prepare, where a roomy budget would take the `usual` number."""
+        """Return how many rows to prepare, where a full budget would take the `usual` number."""
         return int(usual * self.plan.effort)
 
 

@@ -59,7 +59,8 @@ def train_controller(
 
     Args:
         plant: The model. Give each uncertain parameter its bounds.
-        task: As for the MPC. Set-points may later be a quarter of their spread beyond its own.
+        task: As for the MPC. In service, set-points may go beyond the task's own by a quarter of
+            their range.
         seed: With `steps`, or with no budget, the same seed repeats the result exactly.
         seconds: Train for about this long, not counting compilation and the trial.
         steps: Make this many updates; 3,000 by default.
@@ -145,7 +146,7 @@ def _observer(scenarios: Scenarios, policy: Policy, seed: int, context: Context)
         left = flash - least_flash(replace(tape, outputs={**tape.outputs, "status": 0}))
         plan = replace(_OBSERVER, stages=1, depth=1, flash=max(left, 1))
     with warnings.catch_warnings():
-        # Advice on the data is of no use to one who did not make it.
+        # The user did not make these runs, and cannot act on warnings about them.
         warnings.simplefilter("ignore", NloxWarning)
         try:
             return train(

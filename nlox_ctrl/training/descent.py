@@ -35,7 +35,8 @@ def checkpoints(
 ) -> Iterator[Checkpoint]:
     """Spend the budget, and yield the weights now and then, and at the end.
 
-    That is whenever the updates have grown by the factor `spacing`, and at even shares between.
+    It yields whenever the number of updates has grown by the factor `spacing`, and at even shares
+    of the budget in between.
     """
     valid, between = problem.weights(), 1 / np.clip(budget.expected_steps / 400, 3, 20)
     step, spent, due_step, due_share = 0, 0.0, 25, between
@@ -73,7 +74,7 @@ def descend(
     spacing: float = 1.7,
     patience: float = math.inf,
 ) -> Floats:
-    """Return the weights that validate best. If `tuned`, the first ones are in the running.
+    """Return the weights that validate best. If `tuned`, the starting weights compete too.
 
     It stops once it has made `patience` times as many updates as the best weights took.
     """

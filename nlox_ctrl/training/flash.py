@@ -38,7 +38,7 @@ def rounded(weights: Array) -> Array:
 
 
 def shortened(value: Any) -> Any:
-    """Return it with the weights of each network in 16 bits. A linear observer needs more."""
+    """Return `value` with each network's weights in 16 bits. A linear observer needs more bits."""
     if isinstance(value, Dense):
         return Dense(rounded(value.weight), value.bias)
     if isinstance(value, tuple):
@@ -53,7 +53,7 @@ def fits(model: Model, plan: Plan, short: bool = True) -> bool:
 
 
 def flash_of(model: Model, plan: Plan, short: bool = True) -> int:
-    """Return the most bytes that it can need, once it has its bands and its monitor."""
+    """Return the most bytes that the model can need, once it has its bands and its monitor."""
     ops, states = model.recorder(), len(model.x.names)
     conditions = model.conditions(ops, *model.front_and_estimate(ops))[0].width
     layers = _layer(conditions, plan.spread), _layer(plan.spread, states)

@@ -33,7 +33,7 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.timing import for_fitting
 from nlox_ctrl.training.budget import Budget
 
-# The scalar operations of one pass of the filter, about a second's worth, and its most rows.
+# One pass of the filter: its scalar operations (about a second's worth), and its limits on rows.
 _OPERATIONS, _MOST_ROWS, _FEWEST_ROWS = 2e8, 50_000, 250
 # Once the first states are near, the filter starts this close to them, as a share of each range.
 _SETTLED_SPREAD = 0.02
@@ -246,5 +246,5 @@ def _with_residual(
 
 
 def _loose(problem: Problem) -> float:
-    """Return the tolerance for a residual, whose weights never quite come to rest."""
+    """Return the tolerance for a residual, whose weights never quite converge."""
     return max(1.0, 2e-3 * problem.logs.rows)

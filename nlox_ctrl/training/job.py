@@ -30,7 +30,7 @@ class Request:
     """The settings of `train`, which describes them.
 
     Attributes:
-        draft: It is a part of a longer training, which warns in its place.
+        draft: Whether this is a step of a longer training, which then issues the warnings.
         replays: Whether what `start` knew must be kept.
     """
 

@@ -91,7 +91,7 @@ def _mirrored(value: Any) -> nn.Module | None:
 
 
 def _rebuilt(module: nn.Module, layer: Callable[[nn.Module], Any]) -> Any:
-    """Return the part that `module` mirrors, with `layer` of each of its layers."""
+    """Return the part that `module` mirrors, with `layer` applied to each of its layers."""
     if isinstance(module, Mirror):
         fields = {name: _rebuilt(child, layer) for name, child in module.named_children()}
         return dataclasses.replace(module._part, **fields)

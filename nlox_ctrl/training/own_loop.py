@@ -1,8 +1,9 @@
 """Further runs, in which the controller of a simulation acts on the observer's estimates.
 
 Under feedback from the true state, the inputs give that state away, and an observer learns to read
-them. In its own loop they only echo its estimate, so it must have seen that loop too. Each better
-observer makes another loop, so this is repeated: dataset aggregation (Ross, Gordon and Bagnell).
+them. When the controller acts on estimates, the inputs only echo those, so the observer must be
+trained on that loop too. Each better observer makes another loop, so this is repeated: dataset
+aggregation (Ross, Gordon and Bagnell).
 """
 
 from __future__ import annotations
@@ -28,14 +29,14 @@ if TYPE_CHECKING:
     from nlox_ctrl.plants.simulation import PolicyMaker
 
 _ROUNDS, _MOST_STEPS = 3, 2500
-# A round's share of the given rows, and of the budget for its training and for its simulation.
+# Per round: new rows as a share of the given ones, and the budget's shares to train and simulate.
 _ROWS, _TRAINING, _SIMULATION = 0.2, 0.08, 0.04
 # A run ends where a state lies this share of its training range outside it.
 _LOST = 0.5
 
 
 def with_own_loop(runs: list[Trajectory], request: Request) -> tuple[list[Trajectory], Request]:
-    """Return the further runs, if `simulate` made these under a controller, and what is left."""
+    """Return further runs, if `runs` are closed-loop, and the request with the time left."""
     origins = [run._origin for run in runs if run._origin is not None]
     if not origins or request.structure != "default":
         return [], request

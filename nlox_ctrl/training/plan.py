@@ -356,7 +356,7 @@ def small_plan(plan: Plan, states: int) -> Plan:
 
 
 def with_pairs(plan: Plan, settled: Set[str]) -> Plan:
-    """Return the plan with half its filters in pairs. They remember long, so windows are longer."""
+    """Return the plan with half its filters in pairs, and longer windows for their memory."""
     if not settled & {"batch", "window"}:
         plan = replace(plan, batch=2 * math.ceil(plan.batch / 4), window=2 * plan.window)
     return replace(plan, pairs=plan.filters // 4)

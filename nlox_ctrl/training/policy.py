@@ -41,7 +41,7 @@ _WINDOWS_TO_SCALE = 8
 
 
 class PolicyTraining:
-    """Compiles the loop, so that this does not eat a budget in seconds."""
+    """Compiles the loop, so that compiling does not count against `seconds`."""
 
     def __init__(self, scenarios: Scenarios, plan: Plan) -> None:
         self._scenarios, self._codes = scenarios, codes_of(scenarios.step)

@@ -32,7 +32,7 @@ _OUTDATED = ("curve", "validation", "training", "prediction", "retraining")
 def recalibrated(
     model: Model, origin: Observer, runs: Trajectory | Iterable[Trajectory]
 ) -> Observer:
-    """Return `model`, which came from `origin`, calibrated on `runs`. Its ranges take them in."""
+    """Return `model`, which came from `origin`, with its bands and ranges set on `runs`."""
     runs = as_runs(runs)
     if origin.is_latent:
         runs = [with_values(run, x=run.x[:, :0], x_names=()) for run in runs]

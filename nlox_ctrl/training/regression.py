@@ -4,7 +4,7 @@
         + the user's penalty
 
 `r[j]` lets an output with few labels count as much as one with many. `g[k]` is the priority of the
-row's group, over (the group's mean square / the settled one) to the power `balance`.
+row's group, divided by (the group's mean square / the settled one) to the power `balance`.
 """
 
 from __future__ import annotations
@@ -121,7 +121,7 @@ class Regression:
         return self._error(*self._loss.totals.sum(axis=0))
 
     def validation_error(self, weights: Floats) -> float:
-        """With a penalty, it is the signed root of the squared error plus that."""
+        """With a penalty, return the signed square root of (squared error + penalty)."""
         table, loss, context = self._validation, self._loss, self._context
         out, penalty = self._predict(weights, table), 0.0
         if self._held_penalty is not None:
@@ -157,12 +157,12 @@ def _engine(
     return TorchEngine(shape, shards, loss, optimiser, context.device)
 
 
-# Keeps a network from overfitting the initial transient.
+# `Transients` keeps a network from overfitting the initial transient.
 #
 # Just after a cold start the state is uncertain, and there is only one example a run. The network
 # gets these rows right within its first updates, and would then overfit them while its settled
-# error still falls. So once a group of them does worse on held-out runs, its labels give way to the
-# estimates of the weights that did best there.
+# error still falls. So once a group of them does worse on held-out runs, its labels are replaced by
+# the estimates of the weights that did best there.
 
 # A held-out mean square must rise by this factor, and so much of the budget must be spent: an
 # error can stall for a while before it falls again.

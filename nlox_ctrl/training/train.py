@@ -61,8 +61,8 @@ def train(
             their number follows the size of the data.
         structure: "default"; "linear", a ridge read-out of filters; or "paper", NLOX to the letter.
         design: The settings of the paper's structure.
-        start: An observer to go on from. What it knew is replayed, and `info["retraining"]` sets
-            old against new. Labels given to a latent one attach states to it.
+        start: An observer to go on from. Its excerpt is replayed, and `info["retraining"]` compares
+            old and new. A latent observer that is given labels learns to estimate those states.
         validation: Runs to choose weights and calibrate on. By default some of `runs` are held out.
         device: "cpu" uses compiled kernels. Any other PyTorch device uses autograd there.
         checkpoint: A file in which the paper's structure saves its progress, and resumes from.
@@ -71,13 +71,13 @@ def train(
         weights: How much each state's squared error counts, by name; by default 1.
         penalty: A term to add to the loss, `penalty(x_hat, y, u)`. It gets float32 tensors (runs,
             samples, channels) in engineering units, as `run` has them, and returns a scalar one.
-            Beside it stands the mean square of the errors over the states' ranges.
+            It is added to the mean square of the errors, each divided by its state's range.
         bounds: Each state's physical (low, high), by name. Estimates and bands stay inside.
             Simulated runs bring their plant's own.
         periods: The period of each signal that is an angle, by name. Simulated runs bring theirs.
         directions: The three states of each unit vector, as in `[("ux", "uy", "uz")]`. By default
             as in the runs, or else neighbouring states whose length is always 1; `[]` for none.
-        rotations: The same for the four states of each quaternion. Then q and -q are one.
+        rotations: The same for the four states of each quaternion. q and -q are the same rotation.
         false_alarms: The share of healthy samples that may raise an alarm, over all signals
             together. A smaller one finds faults later.
         lab_delay: Labels will keep arriving in service, about this many samples after they are
@@ -118,7 +118,7 @@ def train(
         if further:
             observer.info["own_loop_runs"] = len(further)
         if further and start is None:
-            # The user has these runs alone to know it by.
+            # The user has only the given runs, so retraining must recognise those.
             observer.info["checksums"] = checksums(runs)
     else:
         # Training from logs alone needs no CasADi.
@@ -132,7 +132,7 @@ def train(
 
 
 def _timing_for(runs: list[Trajectory], start: Any) -> Timing | None:
-    """Return the intervals and ages to learn from. Going on, they are those that it has."""
+    """Return the intervals and ages to learn from. When retraining, they are those of `start`."""
     timing = Timing.seen_in(runs)
     if isinstance(start, Observer):
         if timing is not None and timing.uneven and not start.dt_range:

@@ -114,13 +114,13 @@ def test_the_kernel_is_the_tracker(direction):
     layers = np.hstack([np.vstack([d.bias, d.weight]) for d in (tracker.turn, tracker.drive)])
     tracker = replace(tracker, rest=np.linalg.norm(tracker.turn.bias) / 1.2)
     settings = tracker.rates, tracker.weights, tracker.rest, tracker.bias_rate
-    paces = np.random.default_rng(1).uniform(0.2, 3, len(signals))
+    dts = np.random.default_rng(1).uniform(0.2, 3, len(signals))
     found = track(
-        np.c_[np.ones(300), signals], layers, np.zeros(300, bool), np.arange(300), *settings, paces
+        np.c_[np.ones(300), signals], layers, np.zeros(300, bool), np.arange(300), *settings, dts
     )
     np.testing.assert_allclose(
         found,
-        played(lambda ops: tracker.read(ops, ops.y[:-1], ops.y[-1:]), np.c_[signals, paces]),
+        played(lambda ops: tracker.read(ops, ops.y[:-1], ops.y[-1:]), np.c_[signals, dts]),
         atol=1e-12,
     )
 

@@ -37,7 +37,7 @@ class Declared:
 
     @classmethod
     def of(cls, run: Trajectory, periods: Any, bounds: Any, start: Model | None) -> Declared:
-        """The arguments override the runs, and those the observer to go on from."""
+        """The arguments override the runs, which override the observer `start`."""
         names = run.y_names + run.u_names + run.x_names
         periods = dict(run.periods) | checked_periods(periods, names)
         bounds = dict(run.bounds) | checked_bounds(bounds, run.x_names)
@@ -146,7 +146,7 @@ class Declared:
 
 
 def _apparent_period(columns: Sequence[Array]) -> float | None:
-    """Return the period of a signal that fills its range, and leaps across it but not within."""
+    """Return the period of a signal that looks wrapped: its only jumps span its whole range."""
     known = [column[~np.isnan(column)] for column in columns]
     values, steps = np.concatenate(known), np.abs(np.concatenate([np.diff(k) for k in known]))
     extent = np.ptp(values) if len(values) else 0.0

@@ -17,7 +17,7 @@ from nlox_ctrl.core.trajectory import Trajectory
 
 # Errors this many samples apart count as independent.
 INDEPENDENT_AFTER = 50
-# With this many runs, the way they start is taken to be the way that the plant starts.
+# With this many runs, their first states are taken to be typical of the plant's starts.
 MANY_RUNS = 20
 # Choices that are made on fewer labels than this are largely luck.
 FEW_LABELS = 1000
@@ -78,7 +78,7 @@ def _least_spike(values: Array) -> float:
 
 def _despiked(y: Array, least: Array) -> Array:
     """Blank lone samples that leap away and straight back."""
-    # Most runs show at a glance that they hold none. With a NaN, this test fails.
+    # A quick test clears most runs. A run with a NaN fails it, and gets the full check.
     steps = y[1:] - y[:-1]
     if (steps[1:] * steps[:-1] >= -(least**2)).all():
         return y

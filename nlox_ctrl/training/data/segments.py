@@ -1,4 +1,4 @@
-"""Cold starts: runs cut into segments, changed to teach more, and laid end to end.
+"""Cold starts: runs cut into segments, augmented, and laid end to end.
 
 Group 0 holds the settled rows. Then come the younger rows of runs from their real start, and those
 of runs started in mid-run. The last group holds the rows in and after a gap that was added.
@@ -82,7 +82,7 @@ def chopped(
     """Cut segments to between `shortest` and ten times that, again and again up to `rows` rows.
 
     Given a few long runs, a network would learn the time since their start in place of what the
-    signals say; given a few cuts, it would learn those.
+    signals say; given only a few cuts, it would memorise those.
     """
     pieces = []
     for segment in itertools.cycle(segments):

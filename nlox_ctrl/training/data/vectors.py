@@ -12,14 +12,14 @@ from nlox_ctrl.training.job import Request
 _ROWS, _FEWEST_ROWS = 20_000, 30
 # How far a label's length may be from 1, if it is declared.
 _SLACK = 0.05
-# To be found, its length must vary by less than this share of what its entries do.
+# An undeclared vector is found if its length varies by less than this share of its entries' spread.
 _STEADY = 0.02
 
 Columns = tuple[int, ...]
 
 
 def unit_vectors(runs: list[Trajectory], request: Request, periods: Array) -> tuple[Columns, ...]:
-    """Return the columns of each. A state that has one of the `periods` belongs to none."""
+    """Return the columns of each unit vector. A state with a period belongs to none."""
     first, start, asked = runs[0], request.start, (request.directions, request.rotations)
     pairs = zip(asked, (first.directions, first.rotations), strict=True)
     named = checked_vectors(first.x_names, *(own if new is None else new for new, own in pairs))
@@ -56,7 +56,7 @@ def _misses(entries: Array) -> Array:
 
 
 def _found(labels: Array, periods: Array) -> list[Columns]:
-    """Return neighbouring columns that have a unit length, and would not without any one."""
+    """Return neighbouring columns that have a unit length, and need every column for it."""
     found: list[Columns] = []
     for at in (np.arange(j, j + n) for n in (3, 4) for j in range(labels.shape[1] - n + 1)):
         entries = labels[:, at][~np.isnan(labels[:, at]).any(axis=1)]

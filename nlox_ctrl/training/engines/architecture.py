@@ -43,7 +43,7 @@ def layers_of(network: Network) -> list[Dense]:
 
 
 def idle_features(features: Floats) -> list[int]:
-    """Return those that are zero all along. Their untrained weights would only add noise."""
+    """Return the features that are always 0. Their untrained weights would only add noise."""
     return [int(j) for j in np.flatnonzero(~features.any(axis=0))]
 
 
@@ -99,7 +99,7 @@ class Architecture:
         return Network(stages, tuple(layers[3 * self.stages : -1]), layers[-1])
 
     def finished(self, flat: Floats, idle: list[int]) -> Network:
-        """Return the network in float64, blind to the `idle` features."""
+        """Return the network in float64, with zero weights on the `idle` features."""
         network = self.network(flat.astype(np.float64))
         layers = layers_of(network)
         for layer in (*layers[: 3 * self.stages + 1], network.readout):
@@ -109,7 +109,7 @@ class Architecture:
     def initial(self, rng: np.random.Generator, memory: float, angle: float = 1.0) -> Floats:
         """Return random weights, with time constants spread from one sample to `memory`.
 
-        The angles spread over the decade below `angle`. A pair forgets while it turns by a radian.
+        The angles spread over the decade below `angle`. A pair's time constant is 1 / angle.
         """
         gains = [0.7, 0.1, 0.7] * self.stages + [0.7] * self.depth + [0.0]
         layers = [random_layer(rng, *entry) for entry in zip(self.shapes, gains, strict=False)]

@@ -71,7 +71,7 @@ class Penalty:
         return value.reshape(())
 
     def check_gradient(self, gradient: torch.Tensor) -> torch.Tensor:
-        """A hook for `x_hat`. The optimiser would pass over such updates without a word."""
+        """A hook for `x_hat`. The optimiser would silently skip updates that are not finite."""
         if not gradient.isfinite().all():
             raise NloxError(
                 "The gradient of penalty is not finite, as that of a root or a norm is at 0. "
@@ -81,7 +81,7 @@ class Penalty:
 
 
 class TablePenalty:
-    """A penalty on windows of a table. `scale` puts it beside the engine's sum of squares."""
+    """A penalty on windows of a table. `scale` matches it to the engine's sum of squares."""
 
     def __init__(self, penalty: Penalty, table: Table, scale: float = 1.0) -> None:
         self._penalty, self._table, self.scale = penalty, table, scale

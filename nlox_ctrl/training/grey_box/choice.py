@@ -22,7 +22,7 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.grey_box.trials import Trial, calibrated, fit_mixture, mixed_errors
 
-# The last is never reached: that filter runs alone until its own innovations say that it is lost.
+# The last gate is never reached, so the filter is reset only when its own innovations fail.
 GATES, NEVER_UNFIT = (3.0, 1.5, 1e6), 100.0
 # Differences in the loss, where 0.1 is 5 % of both the whole and the settled error.
 _LUCK, _PRICES = 0.03, {UKF: 0.05, Smoother: 0.3}
@@ -163,9 +163,9 @@ class Search:
 
 
 def _least_sensor_noise(candidate: Filter) -> Array:
-    """To trust a sensor more than the model's own step would only magnify rounding.
+    """Return a floor on sensor noise: less than the integration error would amplify that error.
 
-    That step is finer for a sensor whose noise is stated to be less.
+    A sensor that is declared with less noise gets a finer integration, and so a lower floor.
     """
     least, plant = STEP_ERROR * candidate.signals.y.span, candidate.plant
     assert isinstance(plant, Plant)
@@ -183,5 +183,5 @@ def _log_error(nrmse: Array) -> float:
 
 
 def _price(candidate: Filter) -> float:
-    """Return by how much it must lower the loss to be worth its longer step."""
+    """Return by how much a filter must lower the loss to be worth its longer step."""
     return _LUCK * candidate.estimate_parameters + _PRICES.get(type(candidate), 0.0)

@@ -94,7 +94,7 @@ def divided(logs: list[Trajectory]) -> tuple[list[Trajectory], list[Trajectory]]
     if whole_runs_serve(rows):
         held = [mask[0] for mask in held_out(rows, parts)[0].held]
         share = sum(mask.sum() for mask in compress(rows, held)) / sum(mask.sum() for mask in rows)
-        # Gaps cut a log into uneven runs, and those that are held out may be scraps.
+        # Gaps cut a log into uneven runs, and those that are held out may be too short.
         if share * parts > 0.5:
             return list(compress(logs, np.logical_not(held))), list(compress(logs, held))
     cuts = [(run, before_last_block(len(run))) for run in logs]

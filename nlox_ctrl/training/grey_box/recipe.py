@@ -124,7 +124,7 @@ class GreyBox(Work):
         return bool(self.labels.min() >= _AMPLE_LABELS)
 
     def learn(self, runs: list[Trajectory], **changes: Any) -> Observer:
-        """Train an observer with the user's settings. Lab feedback comes last, round the whole."""
+        """Train an observer with the user's settings. Lab feedback is added last."""
         start = self.request.start
         if isinstance(start, Observer):
             start = getattr(start, "observer", start)
@@ -167,7 +167,7 @@ def match_logs(job: GreyBox) -> None:
 
 
 def _with_unit_vectors(plant: Plant, logs: list[Trajectory], request: Request) -> Plant:
-    """Return the plant with those that the request names, or else that the labels show."""
+    """Return the plant with the unit vectors that the request names, or that the labels show."""
     start = getattr(request.start, "observer", request.start)
     periods = np.array([state.period or 0.0 for state in plant.states])
     vectors = unit_vectors(logs, replace(request, start=start), periods)
@@ -269,7 +269,7 @@ def choose_filter(job: GreyBox) -> None:
 
 
 def fit_lab_feedback(job: GreyBox) -> None:
-    """Fit lab feedback, if it is wanted, to the errors of the whole on the held-out runs."""
+    """Fit lab feedback, if it is wanted, to the estimator's errors on the held-out runs."""
     if (delay := job.request.service_lab_delay) is not None:
         judged = [
             (window.y, window.u_prev, np.where(window.logged == job.by_logs, window.x, np.nan))
@@ -364,7 +364,8 @@ def improves(adapted: Trial, first: Trial, false_alarms: float) -> bool:
 def completed(logs: list[Trajectory], observer: Observer) -> list[Trajectory]:
     """Return the logs with the observer's estimates as labels of the states that have too few.
 
-    That keeps it from forgetting them. They join the true labels' rows, so as not to drown those.
+    The observer then does not forget those states. Estimates go only into rows that have a true
+    label, so that they do not outnumber the true ones.
     """
     lacking, runs = label_counts(logs) < checks.LEAST_LABELS, []
     for run in logs:
@@ -414,7 +415,7 @@ def model_only(plant: Plant, labels: Array) -> list[str]:
 
 
 def caveats(plant: Plant, labels: Array, trial: Trial) -> list[str]:
-    """Return what the logs cannot vouch for, in sentences."""
+    """Return warnings about what the logs cannot confirm."""
     found, unlabelled = [], model_only(plant, labels)
     if unlabelled:
         found.append(

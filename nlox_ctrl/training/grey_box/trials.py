@@ -1,4 +1,4 @@
-"""Cold starts and outages on which estimators are tried, and what they decide of a hybrid."""
+"""Trials with cold starts and outages, and a hybrid's limits, shares and bands from them."""
 
 from __future__ import annotations
 
@@ -79,7 +79,7 @@ def interleaved(*sources: Iterator[Window]) -> list[Window]:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Windows laid end to end. Where the logs label a state, they alone judge it: `by_logs`."""
+    """Windows laid end to end. The states in `by_logs` are scored on the logs alone."""
 
     model: Model
     windows: list[Window]
@@ -171,7 +171,7 @@ LEVELS = np.array([0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 FEWEST_LABELS = 10
 # Regimes from this age on are pooled where the logs have too few labels for each.
 _POOLED_AGE = 16
-# Innovations with the variance that the filter expects stay below the second of these.
+# The misfit limit before calibration, and its floor, which a consistent filter stays below.
 _FIRST_MISFIT, _LEAST_MISFIT = 3.0, 1.0
 
 
@@ -194,7 +194,7 @@ def calibrated(watch: Watch, trial: Trial, found: Filtered, false_alarms: float)
 
 
 def fit_mixture(trial: Trial, found: Filtered) -> Mixture:
-    """Return the shares of the least squared error, and bands that hold their share of it."""
+    """Return the filter's shares with the least squared error, and the factors of the bands."""
     count, regime = trial.errors.shape[1], found.regime[:, 0].astype(int)
     shares, factors = np.zeros((GAP + 1, count)), np.empty((GAP + 1, count, len(LEVELS)))
     factors[:] = [normal_quantile(level) for level in LEVELS]
@@ -255,7 +255,7 @@ def _share(learned: Array, filtered: Array, windows: int) -> float:
 
 
 def _factors(ratios: Array, windows: int) -> Array:
-    """Return the quantiles. Few errors cannot show the far ones, which are then taken as normal."""
+    """Return the quantiles. The upper ones are at least those of a normal distribution."""
     normal = np.array([normal_quantile(level) for level in LEVELS])
     found = np.quantile(ratios, LEVELS, method="higher")
     usual = found[LEVELS == DEFAULT_LEVEL] / normal_quantile(DEFAULT_LEVEL)

@@ -184,7 +184,7 @@ class _Fit:
         zeros = np.zeros(sum(part.size for part in parts))
         usual = float(np.median(np.abs(errors(zeros)))) + 1e-9
         # The loss is robust, since errors just after a cold start are large whatever the weights
-        # are. The small pull fixes the lengths of the drive and the weights, which change nothing.
+        # are. A small ridge term fixes the otherwise free scale of the drive and the weights.
         found = least_squares(
             lambda moves: np.r_[errors(moves), usual * moves],
             zeros,

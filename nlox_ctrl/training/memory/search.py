@@ -17,7 +17,7 @@ from nlox_ctrl.training.data.segments import Rows
 _RATES = np.geomspace(1, 2**-7, 8, dtype=np.float64)
 _MOST_FILTERS, _MOST_ROWS, _MOST_LABELS = 160, 100_000, 4000
 LABELS_A_FILTER = 8
-# What is left of some state's squared error, on each half of the rows after a fit to the other.
+# New memory is kept if at most this share of some state's cross-validated squared error is left.
 WORTHWHILE = 0.7
 RIDGE = 1e-6
 

@@ -20,7 +20,7 @@ from nlox_ctrl.observer import Observer
 
 # An excerpt of long runs has at least so many stretches, of so many rows.
 _STRETCHES, _SHORTEST = 10, 100
-# Rows count as the same when this many in a row are, and a stretch when this share of it is.
+# Rows are matched in windows of this length. A stretch matches if this share of its windows do.
 _WINDOW, _SAME = 8, 0.9
 _CHECKSUMS = 100
 
@@ -81,7 +81,7 @@ def found_in(excerpt: Excerpt, runs: Sequence[Trajectory]) -> NDArray[np.bool_]:
 
 
 def checksums(runs: Sequence[Trajectory]) -> list[int]:
-    """Return numbers by which to know these runs again, and from which no row can be had."""
+    """Return hashes that identify these runs, and from which no row can be recovered."""
     runs = [run for run in runs if len(run) >= _WINDOW]
     starts = np.cumsum([0, *(len(run) - _WINDOW + 1 for run in runs)])
     rows = np.unique(np.linspace(0, starts[-1] - 1, _CHECKSUMS * bool(runs), dtype=int))

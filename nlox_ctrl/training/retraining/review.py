@@ -1,4 +1,4 @@
-"""Sets a retrained observer beside the old one, says what it lost, and flags what is uncertain."""
+"""Compares a retrained observer with the old one, and reports and flags what it lost."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ from nlox_ctrl.training.retraining.measuring import stretches
 from nlox_ctrl.training.retraining.route import MEASURED_ROWS, Route
 from nlox_ctrl.training.stages.monitor import with_monitor
 
-# Of the old error. It is under 2, since the excerpt is only a sample of the old data.
+# An error that grows by this factor is forgetting. It is under 2, as the excerpt is only a sample.
 _FORGOTTEN = 1.7
-# The old observer was trained on its excerpt, so its held-out error counts, up to this much more.
+# The error on the excerpt is biased low, so the held-out one is used, up to this factor above it.
 _OPTIMISM = 2
-# It may have fitted fewer labels exactly. Then no error within its held-out one is forgetting.
+# Fewer labels may have been fitted exactly, so any error up to the held-out one is then allowed.
 _FEW_LABELS = 1000
-# An error that keeps the first share of its size has not changed; the second, has barely fallen.
+# After retraining, an error above these shares of the old one is unchanged, or has barely fallen.
 _UNCHANGED, _UNLEARNED = 0.97, 0.8
 # The given data is shown in two parts if each has this share of its labels.
 _LEAST_PART = 0.05
@@ -63,7 +63,7 @@ class _Part:
 
 
 def review_retraining(job: Job) -> None:
-    """Set a retrained observer beside the old one, and make it flag what it may have forgotten."""
+    """Compare a retrained observer with the old, and make it flag what it may have forgotten."""
     if (route := job.route) is None:
         return
     model, false_alarms = job.model, job.request.false_alarms
@@ -183,12 +183,13 @@ def _change(observer: Observer, part: _Part, state: int) -> str:
     return f"the RMS error of {name} went from {sizes.strip()}"
 
 
-# Of the old range. In a narrower one, an ordinary move would be rejected as impossible.
+# The least share of the old range to keep. In a narrower range, an ordinary move would be rejected
+# as impossible.
 _NARROWEST = 0.25
 
 
 def narrowed(model: Model, start: Observer, runs: Sequence[Trajectory]) -> tuple[Model, str]:
-    """Return the model with the runs' range where they leave out some of the old, and in words."""
+    """Narrow the model's ranges to those of the runs. Return it, and the new ranges in words."""
     short = measuring.uncovered(start, runs)
     low, high = limits([measuring.read_by(run) for run in runs])
     pad = np.maximum(_NARROWEST * measuring.trained_range(start)[2] - (high - low), 0) / 2

@@ -46,7 +46,7 @@ _OUTDATED = 0.6
 _MOST = 0.9
 # With fewer labels, the usual folds gain more than stand-ins for the old data do.
 _ENOUGH_LABELS = 200
-# The old data is outgrown by this many times as much.
+# The old data is outgrown once the new has this many times as many rows.
 _OUTGROWN = 4
 # New signals may lie this many scales from the old mean (RMS) before the scale is widened.
 _REACH = 2.0
@@ -91,7 +91,7 @@ def choose_replay(job: Job) -> None:
 
 
 def keep_excerpt(job: Job) -> None:
-    """Leave the observer something to replay, and a way to know its own logs again."""
+    """Give the observer an excerpt to replay, and checksums that identify its training logs."""
     route, rows = job.route, job.plan.excerpt
     if route is None:
         job.model = with_excerpt(job.model, [job.runs], rows)
@@ -161,7 +161,7 @@ def _still_true(old: list[Trajectory], runs: list[Trajectory]) -> list[Trajector
 
 
 def _learned_rows(start: Observer) -> int:
-    """Return the rows that it has learned from. With no record of them, they are very many."""
+    """Return how many rows `start` has learned from, or a huge number if that is unknown."""
     if start.model.excerpt is not None:
         return start.model.excerpt.total
     return int(start.info.get("training_samples") or 10**9)
@@ -178,7 +178,7 @@ def _has_changed(start: Observer, runs: list[Trajectory], old: list[Trajectory])
 def _can_start_afresh(
     start: Observer, runs: list[Trajectory], steps: int | None, seconds: float | None
 ) -> bool:
-    """It takes labels of every state, the same names, and a budget like the old one."""
+    """A fresh start needs labels of every state, the same names, and a similar budget."""
     labels = np.sum([(~np.isnan(run.x)).sum(axis=0) for run in runs], axis=0)
     named = all(
         getattr(start, key) == getattr(runs[0], key) for key in ("y_names", "u_names", "x_names")
@@ -204,14 +204,14 @@ def _rescaled(model: Model, runs: list[Trajectory]) -> Model:
     return model
 
 
-# Gives the old conditions and the new a fair share of both training and validation.
+# `Sides` gives the old conditions and the new a fair share of both training and validation.
 #
 # Training's own folds may hold out the one new run whole, or none of it. Either way they would
 # choose weights that know nothing of it.
 
 Runs = list[Trajectory]
 _ONE_IN, _BLOCKS, _MOST_HELD_OUT, _MOST_REPEATS = 5, 4, 10_000, 8
-# Training validates on a random few of the held-out runs. Short ones make sure that it gets both.
+# Training validates on a random few of the held-out runs. With short runs it gets both sides.
 _LONGEST = 1000
 
 

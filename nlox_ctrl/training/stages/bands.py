@@ -39,7 +39,7 @@ _STARTS, _START_LENGTH, _FIRST_RUNS = 60, 400, 300
 _SMALLEST_ERROR = 1e-6
 # Fewer labels than this leave most of what an observer can meet unchecked.
 _ENOUGH_LABELS = 200
-# A spread that was fitted to the few held-out stretches overfits them, so it counts by this much.
+# A spread that was fitted to the few held-out stretches overfits, so it is shrunk by this factor.
 _SHRINKAGE = 0.5
 # The spread keeps between these quantiles of its held-out values.
 _USUAL = [0.001, 0.999]
@@ -90,7 +90,7 @@ def _led_in(segment: Record, rows: int) -> Record:
 def _blinded_young(rows: Rows, count: int, rng: np.random.Generator) -> list[Record]:
     """Return starts of runs that lose all sensors for a while.
 
-    A gap costs most while the first state still shows, and few rows are that young.
+    A gap costs most during the initial transient, and few rows lie there.
     """
     starts = [segment.cut(0, _YOUNG) for segment in rows.segments if segment.from_start]
     blinded = []
@@ -138,7 +138,7 @@ def fit_bands(job: Job) -> None:
     rows_of = (spread[held.regimes == regime] for regime in range(REGIMES))
     limits = np.stack([np.quantile(s if len(s) else spread, _USUAL, axis=0) for s in rows_of], 1)
     if seen is held:
-        # Outside gaps and cold starts, it then tells new data less well than a constant does.
+        # Outside gaps and cold starts, a constant then predicts new errors better than the network.
         limits[:, 0] = limits[:, 0].mean(axis=0)
     spread = np.clip(spread, *limits[:, held.regimes])
     transient = np.array([_by_age(held, scores) for scores in (held.logs - spread).T]).T
@@ -170,7 +170,7 @@ def fit_lab_feedback(job: Job) -> None:
 
 
 def _restarted(rows: Rows, context: Context) -> Rows:
-    """Add starts in mid-run to long runs, whose few starts say little of a young observer."""
+    """Add starts in mid-run to long runs, whose few starts say little of the initial transient."""
     whole = [s for s in rows.segments if s.from_start and s.labelled.any()]
     count = context.rows(_STARTS) // context.plan.folds - len(rows.segments)
     added = []
@@ -182,7 +182,7 @@ def _restarted(rows: Rows, context: Context) -> Rows:
 
 
 def _by_age(held: _Errors, scores: Array) -> Array:
-    """Return what one state's scores exceed those of the next age by, at each of AGES."""
+    """Return, at each of AGES, by how much one state's scores exceed those of the next age."""
     stage = np.searchsorted(AGES, held.since, side="right")
     inside = ~np.isnan(scores) & (held.regimes == 0) & ~held.altered
     heights, older = np.full(len(AGES) + 1, np.nan), np.zeros(len(scores), bool)

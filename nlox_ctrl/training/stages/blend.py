@@ -1,4 +1,4 @@
-"""Keeps of each candidate estimator as much as the held-out rows support, state by state."""
+"""Weighs the candidate estimators by their held-out errors, state by state."""
 
 from __future__ import annotations
 

@@ -24,7 +24,7 @@ _SHARE_OF_TIME = 0.15
 _SETTLED_AGE = 15
 _LEAST_ROWS, _MOST_ROWS, _CHECKED_ROWS = 60_000, 300_000, 20_000
 _ROWS_A_STEP = 100
-# Fresh rows, short gaps, long gaps, and cold starts, whose large errors would pick the weights.
+# For rows with no gap, short gaps, long gaps, and cold starts, whose large errors would dominate.
 _PRIORITY = np.array([1.0, 1.0, 1.0, 0.02])
 
 
@@ -56,7 +56,7 @@ def _trained(model: Model, split: Split, context: Context) -> Guard:
     if model.guard is None:
         shape = Architecture.planned(context.plan, tables[0].features.shape[1], sensors)
         weights = shape.initial(rng, context.plan.memory)
-        # It starts as "the last value again".
+        # At first it predicts the last accepted value.
         np.fill_diagonal(shape.network(weights).readout.weight, 1.0)
     else:
         shape, rate = Architecture.of(model.guard.predictor), rate / 3

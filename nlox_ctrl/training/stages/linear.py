@@ -125,8 +125,8 @@ def choose(folds: Sequence[tuple[Sums, Sums]], sizes: Sequence[int], units: Arra
     for size in sizes:
         each = np.array([held.errors(fitted.solve(size)) for fitted, held in folds])
         errors = each.sum(axis=0)
-        # The one-standard-error rule: of penalties that chance cannot tell apart, the strongest
-        # is safest, since labels taken in step with the inputs hide what a weak one does between.
+        # The one-standard-error rule: take the strongest penalty that is as good within chance.
+        # Labels taken in step with the inputs hide the errors that a weak one makes between them.
         good = errors <= errors.min(axis=0) + chance * np.abs(errors.min(axis=0))
         penalties = len(PENALTIES) - 1 - good[::-1].argmax(axis=0)
         fits.append(RidgeFit(size, penalties.tolist(), float(errors.min(axis=0) @ units**2)))
@@ -179,7 +179,7 @@ def fit_linear(job: Job) -> None:
 
 
 def read_out_latent(job: Job) -> None:
-    """Fit states to random tanh features of the latent state, as gently curved as validates."""
+    """Fit states to random tanh features of the latent state. Validation picks their gain."""
     if (model := job.model).latent is None:
         return
     ops, rng = model.recorder(), job.context.rng
@@ -205,8 +205,8 @@ class _Ridge:
         self._wanted = lambda m, ops: features(ops, m.front(ops).sample)
         self._folds = [(self._sums(fold.training), self._sums(fold.validation)) for fold in folds]
         self._whole = self._folds[0][0] if whole is folds[0].training else self._sums(whole)
-        # A slow filter takes long to forget a start in mid-run, and a fit that allows for that is
-        # worse for ever after. So it does only where such starts would otherwise go badly wrong.
+        # A slow filter takes long to forget a start in mid-run, and a fit that allows for this has
+        # a larger settled error. So that fit is chosen only if it halves the error of such starts.
         warm, robust = (self._attempt(weight, sizes) for weight in _MID_RUN_WEIGHTS)
         self._weight, self.choice, _ = robust if robust[2] < warm[2] / 2 else warm
 

@@ -68,7 +68,7 @@ def _outer(inner: Array, group: Channels) -> Array:
 def _hole(labels: Array, rate: float) -> tuple[float, float]:
     """Return the centre and the radius of the widest stretch with only a share `rate` of labels.
 
-    Each quarter of them must lie on both sides of it, so that it is no accident.
+    Each quarter of the data must have labels on both sides of the stretch, which rules out chance.
     """
     if len(labels) < 100:
         return 0.0, 0.0

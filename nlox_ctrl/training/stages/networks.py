@@ -60,7 +60,7 @@ def feature_table(model: Model, rows: Rows, target: str) -> Table:
 def _augmented(model: Model, rows: Rows, context: Context) -> Rows:
     plan, rng, segments = context.plan, context.rng, rows.segments
     if plan.segment:
-        # No more than the updates can read, and than memory holds; but all of a large log.
+        # At most the rows that the updates can read and memory can hold, but all of a large log.
         signals = len(model.y.names) + len(model.u.names)
         useful = min(200 * context.budget.expected_steps, 600_000, _MOST_VALUES / signals)
         wanted = max(context.rows(useful), 1000, 0 if plan.refit else rows.starts[-1])
@@ -139,7 +139,8 @@ _LATE = 0.75
 _CLOSING_SECONDS = 0.6
 # From so many updates on, small networks are tried, each for this share of them.
 _WORTH_TRIALS, _TRIAL = 10_000, 0.1
-# After this share, an error has stopped falling if the second half of it gained less than that.
+# At the share _REVIEWED of the budget, an error has stalled if it fell by less than _STALLED since
+# half that share.
 _REVIEWED, _STALLED = 0.25, 0.02
 
 
@@ -187,7 +188,7 @@ def _chosen(job: Job, context: Context) -> tuple[Plan, Candidate]:
         return plan, _new(model, job.folds, job.rows, context)
 
     def trial(plan: Plan, share: float) -> _Point:
-        """It comes on top of the updates, and leaves the random numbers as they were."""
+        """A trial is outside the budget of updates, and leaves the random generator unchanged."""
         phase, rng = context.phase(share / 2, recording=False), copy.deepcopy(context.rng)
         phase.budget.steps = round(share * min(context.budget.expected_steps, plan.updates))
         return min(_path(model, fold, replace(phase, plan=plan, rng=rng)), key=_error)
@@ -201,7 +202,7 @@ def _chosen(job: Job, context: Context) -> tuple[Plan, Candidate]:
     if plan.members > 1 or job.settled & {*SIZES} or small.width >= plan.width:
         return plan, _new(model, job.folds, job.rows, context)
 
-    # An error that has stopped falling is the data's own, which a small network may reach too.
+    # An error that has stopped falling is the noise floor, which a small network may reach too.
     path, points = _path(model, fold, _limited(context, 1.0)), list[_Point]()
     for point in path:
         points.append(point)
@@ -290,7 +291,7 @@ def _try(
     for fold in folds:
         path = list(_path(model, fold, _limited(context, each)))
         if context.budget.interrupted:
-            # Its shares say nothing, so it counts only if it is the first.
+            # An interrupted trial is incomplete, so it counts only if it is the first.
             paths = paths or [path]
             break
         paths.append(path)

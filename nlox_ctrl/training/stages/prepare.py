@@ -92,7 +92,7 @@ def scale_signals(job: Job) -> None:
     [first] = job.declared.inner(job.runs[:1])
     blank = _blank_model(first, job.records, job.unused, job.old)
     readings = [~np.isnan(record.y) for record in job.records + job.unused]
-    # An observer that could take every reading still can.
+    # Retraining adds no limit on the rate of readings to an observer that had none.
     pacing = Pacing.of(readings) if job.old is None or job.old.pacing else None
     job.model = replace(job.declared.attach(blank, job.runs, job.old), pacing=pacing)
 
@@ -132,7 +132,7 @@ def join_folds(job: Job) -> None:
 
 
 def _load_backends(device: str, needs_torch: bool) -> AbstractContextManager[None]:
-    """Import and compile what training needs, so that this does not eat a budget in seconds.
+    """Import and compile what training needs, so that this does not count against `seconds`.
 
     Return the context in which to train.
     """

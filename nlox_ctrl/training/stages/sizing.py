@@ -1,4 +1,4 @@
-"""Keeps an observer within the plan's `flash`: its sizes before training, its digits after."""
+"""Keeps an observer within the plan's `flash`: by its sizes first, by 16-bit weights last."""
 
 from __future__ import annotations
 

@@ -103,7 +103,7 @@ class Ensemble:
             start = with_ramps(starts[len(members) % 2], signals, units, rng)
             members.append(fit_member(start, signals, evidence, _iterations(context)))
         tried = cls(members, signals, evidence)
-        # One that strays from the others on new inputs has learned something that is not there.
+        # A member that strays from the others on new inputs has overfitted.
         outputs = np.concatenate([tried.imagined(rng)[2] for _ in range(30)], axis=1)
         strays = np.mean((outputs - np.median(outputs, axis=0)) ** 2, axis=(1, 2))
         return replace(tried, members=[members[i] for i in np.argsort(strays)[:_KEPT]])

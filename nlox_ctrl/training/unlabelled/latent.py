@@ -43,10 +43,7 @@ _VALIDATION_ORIGINS = 2000
 
 
 class TorchOps(SeriesOps):
-    """With the two operations that a model of ramps needs."""
-
-    def sqrt(self, values: Series) -> Series:
-        return Series(values.tensor.sqrt())
+    """With a `clip` whose limits may be arrays, as those of a saturating sensor are."""
 
     def clip(self, values: Series, low: Any, high: Any) -> Series:
         return Series(values.tensor.clamp(*map(values.tensor.new_tensor, (low, high))))
@@ -117,7 +114,7 @@ class Prediction:
         return self._latent(encoder, weights[self._border :].astype(np.float64))
 
     def _errors(self, part: int, rows: Integers, start: Any, weights: Any) -> Any:
-        """Return the errors [step ahead][origin][output] over the range, and which count."""
+        """Return the errors [step ahead][origin][output] as shares of the range, and a mask."""
         table, segments = self._tables[part], self._segments[part]
         ahead = rows + np.arange(self.horizon + 1)[:, None]
         inside = np.minimum(ahead, len(segments) - 1)

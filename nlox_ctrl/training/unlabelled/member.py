@@ -3,6 +3,9 @@
 It is `Latent.transition` with one layer of ramps, a constant gate and a limit:
 
     z' = z + rate (drive [1; z; u; ramp(hidden [1; z; u])] - z),    y = output [1; z]
+
+The cost is  evidence * (mean over the outputs of log(sum of squares)) + the weights' prior,
+where `evidence` is the number of independent errors.
 """
 
 from __future__ import annotations
@@ -72,10 +75,6 @@ def free_run(
             for j in range(given + units):
                 following[hidden.size + j * n + i] += rate * read[j]
 
-
-# One small model, fitted to the error of its free simulation by Levenberg-Marquardt.
-#
-# The cost is  evidence * (mean over the outputs of log(sum of squares)) + the weights' prior.
 
 # The latent state has a deviation of about 1 on the logs. Beyond this it is clipped.
 LIMIT = 8.0

@@ -82,7 +82,7 @@ def _by_output(model: Model, errors: Array) -> dict[str, float | None]:
     return dict(zip(y.names, map(json_number, wrong[: len(y.names)] / y.span), strict=True))
 
 
-OPS = SimpleNamespace(**vars(ARRAYS) | {"sigmoid": expit, "sqrt": np.sqrt})
+OPS = SimpleNamespace(**vars(ARRAYS) | {"sigmoid": expit})
 _ORIGINS, _FREE_ORIGINS, _LONGEST_RUN = 2000, 100, 1000
 
 

@@ -1,1 +1,1 @@
-"""The numba kernels: a second copy of the equations, tested against autograd on the first."""
+"""The numba kernels: a second copy of the equations in `blocks/`, tested against autograd."""

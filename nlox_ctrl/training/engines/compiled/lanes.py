@@ -78,7 +78,7 @@ def registers_for(code: Code) -> Array:
 
 
 def _on_lanes(operation: Callable[..., Any]) -> Any:
-    """Return a vector instruction. A loop would not become one, since its rows may be the same."""
+    """Return a vector instruction. LLVM would not vectorise a loop, since rows may alias."""
 
     @intrinsic
     def apply(_context: Any, registers: Any, _target: Any, _a: Any, _b: Any) -> Any:

@@ -3,7 +3,7 @@
 A batch is several windows of consecutive rows, laid one after another. `known` holds a row's
 constant 1, its features and each stage's filters; each layer reads a leading block of its columns.
 A `delta` is the gradient by a layer's sum.
-The tests hold this second copy of the equations against PyTorch's autograd on the first.
+The tests compare these kernels with PyTorch's autograd on the equations in blocks/network.py.
 """
 
 from __future__ import annotations
@@ -38,8 +38,8 @@ def next_window(
 ) -> int:
     """Move each stream on through the table, filling `rows`. Choose labels at their group's stride.
 
-    The last of `positions` is a random number that shifts the choice. With no shift, runs of one
-    length could hide their first rows for good.
+    The last of `positions` is a random number that shifts the choice. With no shift, the first rows
+    of runs of equal length might never be chosen.
     """
     batch, count = len(positions) - 1, 0
     positions[batch] = (positions[batch] * 48271) % 2147483647

@@ -236,9 +236,9 @@ class Half(NamedTuple):
 
 
 class Optimiser:
-    """`weights` move on from `start`. `average` is as good as they will be at a fallen rate.
+    """`weights` move on from `start`. Their running `average` acts like a lower learning rate.
 
-    They decay towards `start`. Towards zero, the decay would speed up the poles.
+    The weights decay towards `start`, since a decay towards zero would speed up the poles.
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """Backpropagation through a closed loop, for `LANES` rollouts at once.
 
 The network runs in its own kernels, a sample at a time. All else is the step of
-`control/scenarios.py` and its adjoint. The way back computes each sample anew, so little is stored.
+`control/scenarios.py` and its adjoint. The backward pass recomputes samples, to save memory.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""`Tracker`'s equations over a table of rows. The tests hold this copy against the first."""
+"""`Tracker`'s equations over a table of rows. The tests compare them with `Tracker`'s."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def track(
     weights: Array,
     rest: float,
     bias_rate: float,
-    paces: Array,
+    relative_dts: Array,
 ) -> Array:
     """Return the direction at the `scored` rows. `signals @ layers` is the turn and the drive."""
     out, z, zero = np.empty((len(scored), 3)), np.zeros((len(rates), 3)), (0.0, 0.0, 0.0)
@@ -53,14 +53,14 @@ def track(
         busy += max(1 / age, REST_RATE) * (min(_square(turn) / rest**2, BUSIEST) - busy)
         learning = min(max(2 - busy, 0.0), 1.0) * bias_rate
         bias = _plus(_plus(bias, learning, turn), -max(learning, BIAS_FLOOR), bias)
-        turn = _plus(zero, paces[row], _plus(turn, -1.0, bias))
+        turn = _plus(zero, relative_dts[row], _plus(turn, -1.0, bias))
         gibbs = _plus(zero, 0.5 + _square(turn) * (1 / 24), turn)
         factor = 2 / (1 + _square(gibbs))
         for stage in range(len(rates)):
             own = z[stage, 0], z[stage, 1], z[stage, 2]
             sideways = _cross(gibbs, own)
             own = _plus(own, factor, _plus(sideways, 1.0, _cross(gibbs, sideways)))
-            rate = min(max(1 / age, rates[stage] * paces[row]), 1.0)
+            rate = min(max(1 / age, rates[stage] * relative_dts[row]), 1.0)
             drive = _plus(own, rate, _plus(drive, -1.0, own))
             z[stage, 0], z[stage, 1], z[stage, 2] = drive
             total = _plus(total, weights[stage], drive)
