@@ -61,7 +61,7 @@ def generalisation(
     if plant is not None and plant.x_names == observer.x_names:
         constants |= _plant_constants(observer, plant)
     terms, obstacle = bound_terms(constants)
-    # Guessing the middle of each range never has a larger risk, so no larger gap is news.
+    # Guessing the middle of each range never has a larger risk, so a larger bound is vacuous.
     trivial = len(observer.x_names) / 4
     basis, summary = _judged(terms, obstacle, trivial)
     values |= {"terms": terms, "bound": None if obstacle else sum(terms.values()), "delta": DELTA}

@@ -1,8 +1,8 @@
 """The rank of the outputs' Lie derivatives at one point, from exact Taylor series.
 
-The k-th coefficient of an output is its k-th Lie derivative over k!, at a cost that grows with k²
-where symbolic derivatives grow exponentially. In floating point the rank of their gradients is
-lost to rounding beyond some ten states, so all arithmetic is modulo a prime.
+The k-th coefficient of an output is its k-th Lie derivative divided by k!, at a cost that grows
+with k² where symbolic derivatives grow exponentially. In floating point the rank of their gradients
+is lost to rounding beyond some ten states, so all arithmetic is modulo a prime.
 """
 
 from __future__ import annotations
@@ -293,7 +293,7 @@ class Rank:
 
 
 class LieTest:
-    """Raises Unsupported for equations that are too large or that cannot be expanded."""
+    """Raises NoSeries for equations that are too large or that cannot be expanded."""
 
     def __init__(self, plant: Plant) -> None:
         self._f, self._h, self._plant = expanded(plant.f), expanded(plant.output), plant

@@ -74,7 +74,7 @@ def _speed(factor: float) -> str:
 
 
 def _measured_factor(filters: Filters, rollouts: Rollouts) -> float:
-    """Knock z aside in mid-run, and return the worst mean factor by which the gap then changes."""
+    """Perturb z in mid-run, and return the worst mean factor by which the gap then changes."""
     start, z = rollouts.length // 5, rollouts.signals["z"]
     size = z.std() or 1.0
     knock = rollouts.rng.normal(0, size, z[:, 0].shape)

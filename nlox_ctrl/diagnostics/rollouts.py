@@ -96,7 +96,7 @@ def _bounds(model: Model, mix: Array) -> list[PartBounds]:
 
 
 class _Latent:
-    """The latent model's encoder, followed by its read-outs. With None, it is the estimate."""
+    """The latent model's encoder, followed by its read-outs. With none, it is the estimate."""
 
     name, flags = "latent", 0
 

@@ -153,13 +153,13 @@ class LeastSquares:
 _TOLERANCE = 0.5
 # The largest factor by which a variance changes in one step.
 _MOST_CHANGE = 30.0
-# A noise that explains fewer readings than this goes back to what was declared.
+# A noise with fewer effective degrees of freedom than this goes back to its declared level.
 _IDLE = 2.0
 _FIRST_RADIUS, _LEAST_CAUTION = 0.25, 0.01
 _LEAST_PRIOR, _ANCHOR = 1e-5, 0.03
-# Weights that do the work of less than this many unknowns fade away.
+# A group of weights with fewer effective parameters than this shrinks to zero.
 _SPARSITY = 0.2
-# Noise that is not there may lower the cost by this much.
+# Fitting a noise that does not exist may lower the cost by this much.
 _BY_CHANCE = 10.0
 # Runs have parameters of their own if that lowers the cost by this much, and by 2 for each.
 _RUNS_DIFFER, _FEWEST_RUNS = 15.0, 3
@@ -204,7 +204,7 @@ def linearised(problem: Problem, guess: Guess, trace: Trace) -> tuple[Linearised
 def descend(
     problem: Problem, guess: Guess, iterations: int, tick: Tick, tolerance: float = _TOLERANCE
 ) -> tuple[Guess, bool]:
-    """Return the best guess that is found, and whether the iteration came to rest."""
+    """Return the best guess that is found, and whether the iteration converged."""
     trace, radius, caution = problem.trace(guess), _FIRST_RADIUS, 0.1
     if not np.isfinite(trace.cost):
         return guess, False

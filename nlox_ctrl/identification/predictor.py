@@ -259,7 +259,7 @@ class Linearised:
     def response(self, to_state: Array, to_readings: Array | None = None) -> Array:
         """Return how far the predictions rise, [row][reading][cause], in standard deviations.
 
-        Each cause adds its column of `to_state` to the next state, and of `to_readings` to them.
+        A cause adds its columns of `to_state` and `to_readings` to the next state and the readings.
         """
         terms = to_state.copy() if to_readings is None else to_state - self._gain @ to_readings
         terms[self._ends] = 0
@@ -267,7 +267,7 @@ class Linearised:
         return self._seen @ scan(self._closed, terms) + direct
 
     def response_to_first_state(self) -> Array:
-        """Return the same for each entry of the run's own first state."""
+        """Return the `response` to each entry of the run's own first state."""
         n = self._closed.shape[1]
         terms = np.zeros((len(self._closed) + 1, n, n))
         terms[self._trace.starts[:-1]] = np.eye(n)
@@ -276,11 +276,10 @@ class Linearised:
     def noise_evidence(self, variances: Array) -> tuple[Array, Array, Array]:
         """Return how the cost depends on the variances of the readings, the states and the inputs.
 
-        The first result is the sum of squares of each smoothed noise over its variance, and the
-        second what that is expected to be. Their difference is the cost's gradient in the
-        variance's logarithm (Durbin and Koopman, Time Series Analysis by State Space Methods,
-        chapter 7). The third is its curvature, as the average information (Gilmour, Thompson and
-        Cullis, 1995).
+        The first result is the sum of squares of each smoothed noise divided by its variance, and
+        the second is its expected value. Their difference is the cost's gradient in the variance's
+        logarithm (Durbin and Koopman, Time Series Analysis by State Space Methods, chapter 7). The
+        third is its curvature, as the average information (Gilmour, Thompson and Cullis, 1995).
         """
         back, seen = _transposed(self._closed)[::-1], _transposed(self._seen)
         innovations, count = self.innovations[:, :, None], self._trace.state.shape[1]

@@ -1,4 +1,4 @@
-"""The unknowns of a fit, what is believed of them beforehand, and the cost of a guess."""
+"""The unknowns of a fit, their priors, and the cost of a guess."""
 
 from __future__ import annotations
 
@@ -209,7 +209,7 @@ class Problem:
 
 
 def _with_open_residual(plant: Plant, residual: Residual) -> Plant:
-    """Return a plant with more parameters: a push on each state's equation, then the weights."""
+    """Return a plant with more parameters: a term added to each equation, then the weights."""
     count, known = len(plant.states), len(plant.parameters)
     kind = kind_of(plant.f, plant.output)
     x, u = kind.sym("x", count), kind.sym("u", len(plant.inputs))

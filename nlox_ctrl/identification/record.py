@@ -1,4 +1,4 @@
-"""The record of a fit: the covariance of its parameters, those left open, and its warnings."""
+"""The record of a fit: the covariance of its parameters, those undetermined, and its warnings."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def uncertainty(problem: Problem, guess: Guess, trace: Trace) -> Uncertainty:
     count = len(problem.free)
     if not count:
         return Uncertainty(np.zeros((0, 0)), np.zeros((0, 0)), [])
-    # A closer prior may have steered the fit, but it is no knowledge.
+    # A narrower prior may have steadied the fit, but it must not narrow the reported covariance.
     guess = replace(guess, priors=np.r_[np.full(count, PARAMETER_PRIOR), guess.priors[count:]])
     guess, trace = _with_more_noise(problem, guess, trace)
     linear = Linearised(trace)
@@ -73,7 +73,7 @@ def _with_unknown_noise(
 ) -> Array | None:
     """Return the covariance when the filter's gains follow the parameters and the noise levels.
 
-    With its gains held, a filter seems to know the scale of a hidden state that it does not.
+    With the gains held fixed, the scale of an unmeasured state would look better known than it is.
     """
     n, count = len(problem.sizes), len(problem.free)
     sizes = np.sqrt(np.sum(jacobian[..., n : n + count] ** 2, axis=(0, 1)))
@@ -113,7 +113,7 @@ def _with_unknown_noise(
 def _scatter(
     problem: Problem, guess: Guess, trace: Trace, linear: Linearised, jacobian: Array, held: Array
 ) -> Array:
-    """Return the sandwich estimate of the variances, from the pull of each block of rows.
+    """Return the sandwich estimate of the variances, from the score of each block of rows.
 
     Unlike Fisher's information, it holds when a model's errors are correlated in time.
     """
@@ -201,7 +201,7 @@ def _contradiction(problem: Problem, failed: list[str]) -> Iterator[str]:
 def _of_parameters(problem: Problem, guess: Guess, undetermined: Groups) -> Iterator[str]:
     values, margin = problem.values(guess), 1e-6 * problem.widths
     pinned = (values < problem.bounds[:, 0] + margin) | (values > problem.bounds[:, 1] - margin)
-    # One that the logs leave open may drift to a bound, which then tells nothing.
+    # An undetermined parameter may drift to a bound, which then tells nothing.
     ended = [problem.plant.p_names[problem.free[i]] for i in np.flatnonzero(pinned)]
     if names := [name for name in ended if all(name not in group for group in undetermined)]:
         yield (

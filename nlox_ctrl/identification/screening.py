@@ -194,7 +194,7 @@ def _variance_of_the_fit(problem: Problem, guess: Guess, trace: Trace) -> Array:
 
 
 def _impossible(problem: Problem, guess: Guess, logs: Logs, faults: list[Fault]) -> list[Fault]:
-    """Take inputs back, from the nearest to the bounds on, as far as the readings bear them out."""
+    """Return the input faults that stand. Milder ones are dropped if that lowers the cost."""
     readings = [fault for fault in faults if fault.kind != IMPOSSIBLE]
     inputs = [fault for fault in faults if fault.kind == IMPOSSIBLE]
     limits = {2 ** np.ceil(np.log2(fault.size)) for fault in inputs if fault.size <= _FURTHEST}

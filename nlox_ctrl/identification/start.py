@@ -72,7 +72,7 @@ def _drawn(problem: Problem, guess: Guess, rng: np.random.Generator) -> Guess:
 
 
 def best_drawn(problem: Problem, guess: Guess, rng: np.random.Generator) -> Guess:
-    """Return the best of a few such guesses, to start again from."""
+    """Return the best of a few guesses with random parameters, to start again from."""
     trials = [_drawn(problem, guess, rng) for _ in range(_TRIALS // 2)]
     return min(trials, key=lambda trial: problem.trace(trial).cost)
 

@@ -298,7 +298,7 @@ class RiccatiEKF(ContinuousObserver):
         x, p = inner[:size], ca.tril2symm(ca.SX(triangle, inner[size:]))
         drift, output = self._dynamics(x, u), self._measure(x)
         jacobian, cross = ca.jacobian(drift, x), ca.diag(present) @ ca.jacobian(output, x) @ p
-        # A missing output's row and column of R give way to the identity's.
+        # A missing output's row and column of R are replaced by the identity's.
         kept = (present @ present.T) * ca.sparsify(ca.DM(r)) + ca.diag(1 - present)
         gain = ca.solve(kept, cross).T
         riccati = jacobian @ p + p @ jacobian.T + q - gain @ cross

@@ -39,7 +39,7 @@ QUICK_SHARE, QUICK_SAMPLES, QUICK_EPOCHS, QUICK_RATE_FACTOR = 0.2, 400, 100, 10
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A case's runs, split 70:30. Further runs serve for validation, so that none is tuned on."""
+    """A case's runs, split 70:30. Further runs validate, so nothing is tuned on test runs."""
 
     name: str
     case: Case

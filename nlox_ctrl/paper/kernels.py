@@ -1,5 +1,8 @@
 """The paper's loss and its gradient, by a compiled rollout and a hand-written adjoint.
 
+This is a second copy of the equations in paper/observer.py. Only omega's forward and adjoint
+passes go sample by sample; the decoders and all weight gradients are products over whole runs.
+
 Arrays are float32. The sequential loops take omega's layers padded with zeros to whole vectors.
 """
 
@@ -155,12 +158,6 @@ def rmsprop(parameters: Any, gradient: Any, squares: Any, learning_rate: float) 
         squares[i] = max(square, _NEGLIGIBLE)
         parameters[i] -= rate * gradient[i] / (np.sqrt(square) + RMSPROP_EPSILON)
 
-
-# The paper's loss and its gradient, by a compiled rollout and a hand-written adjoint.
-#
-# This is the one second copy of the equations in paper/observer.py. Only omega's forward and
-# adjoint
-# passes go sample by sample; the decoders and all weight gradients are products over whole runs.
 
 Layers = list[tuple[Floats, Floats]]
 _DEPTH = 4  # three tanh layers and a linear one

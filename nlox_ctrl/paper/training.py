@@ -42,8 +42,8 @@ _HEADER_BYTES = 2**16
 class CheckpointFile:
     """Keeps the live arrays `state` in a file, for one choice of `settings` and `runs`.
 
-    Where gaps in the runs were `filled`, which depends on the guard's training, only their labels
-    have to be the same. The first files did not hold those apart.
+    If gaps in the runs were `filled`, the values depend on the guard's training, so only the labels
+    must match. Older files have no separate hash of the labels.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class CheckpointFile:
             np.savez(file, **content)
 
     def resume(self) -> None:
-        """Fill the arrays from the file. With no file, write one, to show early that we can."""
+        """Fill the arrays from the file. With no file, write one now, so a bad path fails early."""
         if not os.path.isfile(self._path):
             self.save()
             return
@@ -115,7 +115,7 @@ def _read(archive: zipfile.ZipFile, name: str, size: int = 0) -> NDArray[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """With no `device` the compiled engine serves. A `penalty` needs one, and the `model`."""
+    """The loss. With no `device`, it is compiled. A `penalty` needs a device and the `model`."""
 
     weights: Array | float = 1.0
     penalty: Callable[..., Any] | None = None
@@ -144,7 +144,7 @@ class Goal:
         maps = [
             s.from_standard(g) for s, g in zip(scalings, (model.y, model.u, model.x), strict=True)
         ]
-        # A penalty is meant for errors over the range, and this loss has them in another unit.
+        # A penalty is scaled for errors divided by the range, and this loss has another unit.
         scale = float(np.mean((model.x.span / scalings[2].unit) ** 2))
 
         def of_batch(x_hat: Any, batch: Batch) -> Any:
@@ -332,13 +332,11 @@ def fit_paper(
     budget: Budget,
     seed: int,
     checkpoint: PathLike | None,
-    filled: bool = False,
-    goal: Goal | None = None,
 ) -> PaperObserver:
-    """Train on runs with no gaps, or `filled` ones. `channels` describes `y`, `u` and `x`."""
+    """Train on runs with no gaps. `channels` describes `y`, `u` and `x`."""
 
-    fit = PaperTraining(training, validation, channels, design, seed, goal or Goal())
-    return fit.run(budget, checkpoint, filled)
+    fit = PaperTraining(training, validation, channels, design, seed, Goal())
+    return fit.run(budget, checkpoint, filled=False)
 
 
 def paper_split(job: Job) -> list[Split]:
