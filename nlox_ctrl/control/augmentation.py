@@ -83,7 +83,7 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
 
 
 def with_unknowns(plant: Plant, upsets: Mapping[str, ArrayLike]) -> Plant:
-    """Give each disturbance and uncertain parameter a state, for a filter that is a fair match."""
+    """Add a state for each disturbance and uncertain parameter, so that a filter can track them."""
     reach = {name: float(np.max(np.abs(levels))) for name, levels in upsets.items()}
     offsets = {name: (-reach[name], reach[name]) for name in plant.u_names if reach.get(name)}
     widened = {

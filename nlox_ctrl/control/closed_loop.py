@@ -22,7 +22,7 @@ from nlox_ctrl.plants.simulation import run_of
 from nlox_ctrl.plants.variables import Interval
 
 TRUE_STATE = "true_state"
-# The solver rides an active limit to about this share of the signal's range.
+# The solver holds an active limit only to about this share of the signal's range.
 _ON_THE_LIMIT = 1e-4
 
 
@@ -85,12 +85,12 @@ Loops = Mapping[str, Sequence[LoopResult]]
 
 
 def mean_cost(loops: Sequence[LoopResult]) -> float:
-    """Return the mean cost of several runs of one loop; none stands for a loop that diverged."""
+    """Return the mean cost of a loop's runs. A loop that diverged has no runs, and costs inf."""
     return float(np.mean([loop.cost for loop in loops])) if loops else np.inf
 
 
 def extra_cost(loops: Loops, name: str) -> float:
-    """Return the cost above the true state's, as a share of that, which may be negative."""
+    """Return (cost - ideal) / |ideal|, where `ideal` is the cost with the true state fed back."""
     if not loops.get(TRUE_STATE):
         return np.nan
     ideal = mean_cost(loops[TRUE_STATE])
@@ -142,7 +142,7 @@ def closed_loop(
 
 
 def result_of(loop: Loop, controller: Controller) -> LoopResult:
-    """Run the loop."""
+    """Run `loop` under `controller`, and collect the results."""
     loop.run(loop.through(controller))
     costs, signals = loop.outcome()
     return LoopResult(

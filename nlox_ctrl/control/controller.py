@@ -45,7 +45,7 @@ class AssessedMove(Move):
 
 
 class Controller(Driver):
-    """The whole loop but the plant. It exports with `to_c`, `to_fmu` and `to_casadi`.
+    """An estimator and an MPC in one step. It exports with `to_c`, `to_fmu` and `to_casadi`.
 
     `train_controller` gives one that has no solver, and exports to ONNX too.
 
@@ -83,7 +83,7 @@ class Controller(Driver):
 
     @classmethod
     def _around(cls, plant: Plant, estimator: Any, mpc: MPC, back_off: float | None) -> Controller:
-        """Return one with this very MPC, which reads the sensors of `plant`."""
+        """Return a controller that reads the sensors of `plant`, and keeps the MPC's solver."""
         controller = cls.__new__(cls)
         controller._connect(estimator, plant, mpc, back_off, 0)
         return controller
@@ -127,9 +127,9 @@ class Controller(Driver):
         """Return the move for the readings `y` and the next state, and change nothing.
 
         `u_prev` is the input that was really applied. The move starts from it, so a loop that
-        was run by hand is taken over with no bump. Where it is None or NaN, the last move counts.
-        `setpoints`, `forecast` and `tuning` are those of `MPC.step`, and the others the
-        estimator's. The plan is always for samples that are the plant's `dt` apart.
+        was run by hand is taken over with no bump. None or NaN stands for the last move.
+        `setpoints`, `forecast` and `tuning` are as in `MPC.step`; the other keywords go to the
+        estimator. The plan's samples are always the plant's `dt` apart, whatever `dt` is given.
         """
         state, seen = self._parts(state)
         readings = as_sample("y", y, self.y_names, self._signal_units, self.u_names)
@@ -187,7 +187,7 @@ class Controller(Driver):
                 "A controller's export has no variant and no level. Leave them out; the level of "
                 "its back-off is nc.Controller's back_off."
             )
-        # An estimator that no export can hold refuses here.
+        # This raises if the estimator cannot be exported.
         self._built_in("exported").record()
         return self._tape.keeping("u", "next_state", "x_hat", "estimator_status", "status")
 
@@ -201,7 +201,7 @@ class Controller(Driver):
         )
 
     def probe(self, runs: int, samples: int, *, faults: bool) -> tuple[Array, ...]:
-        # A task that is shorter than that is repeated.
+        # A task that is shorter than `samples` is repeated.
         tables = (table[np.arange(samples) % len(table)] for table in self._loop_check.signals)
         return tuple(np.stack([table] * runs) for table in tables)
 
@@ -255,7 +255,7 @@ class Controller(Driver):
         return rows | ({"tuning": tuned} if len(tuned := mpc._tuning.vector(tuning)) else {})
 
     def _parts(self, state: Any) -> tuple[Array, Any]:
-        """Return the tape's state, and that of an estimator which is not on it."""
+        """Split `state` into the tape's state and the state of a user's estimator, if any."""
         is_pair = isinstance(state, tuple) and len(state) == 2 and not self._feedback.on_tape
         own, seen = state if is_pair else (state, None)
         if is_pair or self._feedback.on_tape:
@@ -283,7 +283,7 @@ class Controller(Driver):
 
 @dataclass(frozen=True, eq=False)
 class StoredController:
-    """`estimator` is what that one's own file would hold. The task's costs are `Equations`."""
+    """A controller as plain data: `estimator` in its stored form, and costs as `Equations`."""
 
     estimator: Any
     plant: StoredPlant
@@ -293,7 +293,7 @@ class StoredController:
     hold_on: int
 
     def restore(self, estimator: BlockEstimator) -> Controller:
-        """Damage can raise any error."""
+        """Rebuild the controller. A damaged file can raise any kind of error."""
         mpc = MPC(self.plant.restore(estimator.dt), restored(self.task), self.settings)
         return Controller(estimator, mpc, back_off=self.back_off, hold_on=self.hold_on)
 

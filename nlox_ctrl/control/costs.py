@@ -90,7 +90,7 @@ def user_cost(plant: Plant, task: Task, what: str) -> ca.Function:
 
 
 def signal_ranges(plant: Plant) -> Array:
-    """Return how far each signal moves in a few short runs."""
+    """Return each signal's usual range, from a few short simulations."""
     seen = survey(plant)
     values = signals(plant, for_solver=True)(seen.x_next, seen.u, plant.nominal_parameters).full()
     states = typical_sizes(np.hstack([seen.x, seen.x_next]), _LEAST_RANGE)
@@ -110,16 +110,16 @@ class Costs:
 
     Attributes:
         scales: The error in each set-point that costs 1.
-        ranges: How far each signal usually moves.
-        limit_sizes: What the excess over each soft limit is measured in.
-        size: How much the economic cost varies. Costs are divided by it where they meet the soft
-            limits, so that those hold in any currency.
+        ranges: Each signal's usual range.
+        limit_sizes: The scale that the excess over each soft limit is divided by.
+        size: The standard deviation of the economic cost. The cost is divided by `size` before the
+            soft limits' penalty is added, so the penalty's weight suits any currency.
     """
 
     def __init__(self, plant: Plant, task: Task) -> None:
         self._plant, self._task = plant, task
         self.scales, self.ranges = error_scales(plant, task), signal_ranges(plant)
-        # A plant that integrates has a range far wider than anything that the task is about.
+        # An integrating plant's usual range can be far wider than the task's own scales.
         self.limit_sizes = {
             name: min(self.ranges[at], high - low or np.inf, 10 * self.scales.get(name, np.inf))
             for at, (name, (low, high)) in zip(
@@ -142,7 +142,7 @@ class Costs:
         return errors / (ca.DM(list(self.scales.values())) if scales is None else scales)
 
     def stage(self, values: Any, u: Any, move: Any, setpoints: Any, tuned: Any = None) -> Any:
-        """Return a sample's cost. `u` came before the values. A known input's move is free."""
+        """Return the cost of a sample in which `u` led to `values`. Known inputs move for free."""
         plant, known = self._plant, known_names(self._plant, self._task)
         ours = [i for i, name in enumerate(plant.u_names) if name not in known]
         moves = ca.sumsqr((move / ca.DM(input_ranges(plant)))[ours, 0])
@@ -153,7 +153,7 @@ class Costs:
         )
 
     def excesses(self, values: Any, margins: Any, slacks: Any, tuned: Any = None) -> Any:
-        """Return by how much each side of a soft limit is passed beyond its slack, in ranges.
+        """Return (excess + margin) / limit size - slack, for each finite side of each soft limit.
 
         `values` may have a column for each of several times.
         """

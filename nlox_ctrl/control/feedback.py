@@ -36,16 +36,16 @@ _SMALLER = (
 
 
 class Feedback:
-    """An estimator that reads a plant's signals and gives the states of the MPC's model.
+    """Connects an estimator to a plant's signals, and to the states of the MPC's model.
 
-    With `back_off`, a level such as 0.9, its bands are margins for the soft limits.
+    With `back_off`, a level such as 0.9, the estimator's bands tighten the soft limits.
 
     Attributes:
         y: Where the estimator's measurements are among the plant's.
         u: Where its inputs are among the model's.
         x: Where the model's states are among the estimator's.
         limited: Where each limited signal that has a band is among the estimator's states.
-        on_tape: Whether the estimator is a part of the tape. Any other is stepped before it.
+        on_tape: Whether the estimator is recorded on the tape. If not, Python steps it first.
     """
 
     def __init__(self, source: Any, plant: Plant, mpc: MPC, back_off: float | None) -> None:
@@ -122,7 +122,7 @@ class Feedback:
         )
 
     def applied(self, ops: Any, planned: Any, u_prev: Any) -> Any:
-        """Return the inputs that the estimator is told of. The last move fills in for NaN."""
+        """Return the estimator's `u_prev`. The last move replaces NaN in a manipulated input."""
         actuators = self.mpc._actuators
         is_known = np.isin(np.arange(len(actuators.initial)), actuators.known).astype(float)
         return ops.select(
@@ -152,7 +152,7 @@ def check_embeddable(mpc: MPC, tape: Tape) -> None:
 
 
 def _decision(mpc: MPC, feedback: Feedback, hold_on: Status) -> Routine:
-    """Return what follows the estimator: a routine to (u, the MPC's next state, status, plan).
+    """Return the MPC's part of the step, which gives (u, the MPC's next state, status, plan).
 
     It takes the MPC's state; the estimator's x_hat, lower, upper and status; and y, u_prev,
     setpoints, preview and forecast. The last two list all their signals for each sample in turn.
@@ -182,9 +182,9 @@ def _decision(mpc: MPC, feedback: Feedback, hold_on: Status) -> Routine:
         *[tuning] * bool(tuning.numel()),
     )
     solved = (outcome == int(Outcome.SOLVED)) + (outcome == int(Outcome.LIMIT_PASSED))
-    doubtful = solved * _any_of(~ROUTINE, flags)
-    results = [u, following, ca.if_else(doubtful, int(Outcome.ESTIMATOR_ALARM), outcome), plan]
-    # Its size has its own limits, in `check_embeddable`.
+    alarmed = solved * _any_of(~ROUTINE, flags)
+    results = [u, following, ca.if_else(alarmed, int(Outcome.ESTIMATOR_ALARM), outcome), plan]
+    # `check_embeddable` limits this routine's size.
     return Routine.of("controller", arguments, results, 0)
 
 
@@ -194,7 +194,7 @@ def _any_of(bits: Status, flags: Any) -> Any:
 
 
 def _held(series: Any) -> Any:
-    """Return the columns, in which an entry that is not given repeats the one before it."""
+    """Return `series`, a column a sample, with each NaN replaced by the value before it."""
     if not series.numel():
         return series
     last, given = ca.SX.sym("last", series.size1()), ca.SX.sym("given", series.size1())

@@ -21,7 +21,7 @@ class Actuators:
     """For each input: its limits, its largest move in a sample, and its value before the start.
 
     `manipulated` and `known` list the inputs by index. A known input has no limits. `bounds` is
-    [low, high][input]: the plant's own, within which an override may leave an input.
+    [low, high][input]: the plant's own bounds. An override may leave an input anywhere in them.
     """
 
     low: Array
@@ -90,9 +90,10 @@ class Actuators:
         return ca.fmin(ca.fmax(u, self.bounds[0]), self.bounds[1])
 
     def limits_after(self, u_prev: Any, samples: float) -> tuple[Any, Any]:
-        """Return the manipulated inputs' limits, eased where the rates cannot reach them by then.
+        """Return the manipulated inputs' limits, `samples` samples after `u_prev`.
 
-        A little is left to spare, since a solver needs room between its constraints.
+        A limit that the rate limit cannot reach by then is relaxed, with 1 % to spare so that the
+        feasible set has an interior.
         """
         ours, way = self.manipulated, 0.99 * samples * self.rate[self.manipulated]
         lowest, highest = u_prev[ours] - way, u_prev[ours] + way
@@ -104,16 +105,14 @@ class Actuators:
         return ca.fmin(ca.fmax(inside, u_prev - self.rate), u_prev + self.rate)
 
 
-# Which input acts on the plant when, over an MPC's horizon.
-#
-# Each input is a series with a value for each sample: its past, and then the plan or the forecast.
-# Dead time shifts that series. An interval is cut into pieces where a shifted input changes.
-
 MAX_INTERVALS, MAX_SAMPLES = 1000, 10_000
 
 
 class Timeline:
     """The horizon, lengthened by the longest dead time so that each move's effect is seen.
+
+    Each input is a series with a value a sample: its past, and then the plan or the forecast.
+    Dead time shifts that series. An interval is cut into pieces where a shifted input changes.
 
     Attributes:
         intervals: The number of intervals, and `samples` the samples in them.
@@ -135,7 +134,7 @@ class Timeline:
                 f"{self.samples:,} samples ahead; the limits are {MAX_INTERVALS:,} and "
                 f"{MAX_SAMPLES:,}. Shorten the horizon, or change the stride."
             )
-        # Over several samples, a known input is averaged instead.
+        # In an interval of several samples, a known input is averaged, so it makes no cuts.
         cutting = range(len(lags)) if stride == 1 else actuators.manipulated
         shares = segments(self._delays[i] / stride % 1 for i in cutting)
         self.pieces = [(stride * start, stride * end) for start, end in shares]

@@ -22,10 +22,10 @@ from nlox_ctrl.plants.plant import Plant
 class Outcome(enum.IntEnum):
     """Where an input came from. NO_ESTIMATE and SOLVER_FAILED give the fallback.
 
-    ESTIMATOR_ALARM is a controller's: the problem was solved, but for an estimate with an alarm.
-    With LIMIT_PASSED it was solved, but even the best plan passes a soft limit; a learned
-    controller, which has no plan, gives it while its estimate does. UNTRAINED_SETPOINT is a learned
-    controller's: it aims at the nearest set-point that it was trained for.
+    ESTIMATOR_ALARM: solved, but a `Controller`'s estimator has raised an alarm.
+    LIMIT_PASSED: solved, but even the best plan passes a soft limit. A learned controller has no
+    plan, and gives this status while its estimate is beyond a limit.
+    UNTRAINED_SETPOINT: a learned controller aims at the nearest set-point that it was trained for.
     """
 
     SOLVED = 0
@@ -49,7 +49,7 @@ class Move:
 
 
 class ControlLaw:
-    """A way to do `task`, made for the model `plant`."""
+    """The model `plant`, its `task`, and the checks of a step's arguments."""
 
     # How many samples it looks ahead.
     _samples = 1

@@ -51,13 +51,13 @@ class LearnedController(Controller):
 
     @property
     def setpoint_ranges(self) -> dict[str, tuple[float, float]]:
-        """The (low, high) of each set-point in training. One outside is flagged."""
+        """The (low, high) of each set-point in training. A step flags a set-point outside it."""
         group = self._policy.features.setpoints
         return {n: (float(group.low[i]), float(group.high[i])) for i, n in enumerate(group.names)}
 
     @cached_property
     def trial(self) -> Trial:
-        """Its loops beside the MPC's, and its poles. Print it. After `load`, they are run anew."""
+        """A printable comparison with the MPC, and the loop's poles. After `load` it is rerun."""
         return trial_of(self, self._policy)
 
     def initial_state(self) -> Array:
@@ -93,10 +93,10 @@ class LearnedController(Controller):
         return self.estimator.signals._replace(u=inputs)
 
     def check_embeddable(self) -> None:
-        """It is a network of bounded size."""
+        """Nothing to check: the network's size is bounded."""
 
     def _recorded(self) -> Tape:
-        """Return the step. Its state ends as the estimator's does, with each signal's status."""
+        """Return the step. As in an estimator, its state ends with each signal's status."""
         block, features, inputs = self.estimator._block, self._policy.features, self._law._actuators
         ops, group, sensors = recorder(block.signals), features.setpoints, len(self.y_names)
         asked = ops.input(Port("setpoints", group, "Wanted now; NaN holds the inputs"))
@@ -193,7 +193,7 @@ class LearnedController(Controller):
 
 @dataclass(frozen=True, eq=False)
 class StoredLearnedController:
-    """The plant and the task serve to check its exports, and for its trial."""
+    """The plant and the task are kept to check the exports and to rerun the trial."""
 
     estimator: Any
     plant: StoredPlant

@@ -34,7 +34,7 @@ Policy = Callable[[int, Array], tuple[Move, Array]]
 
 
 class Loop:
-    """One run. `task` may shorten the law's own, or leave out its disturbances.
+    """One closed-loop run. `task` replaces `law.task`, to shorten it or to drop disturbances.
 
     Attributes:
         truth: The plant's run.
@@ -130,7 +130,7 @@ class Loop:
 
 
 class FmuLoop(Loop):
-    """A loop whose true plant is an FMU. With no equations there, the model scales the costs."""
+    """A loop whose true plant is an FMU. It has no equations, so the model scales the costs."""
 
     plant: FmuPlant
     truth: FmuRun
@@ -225,17 +225,18 @@ def _diverged(plant: Plant, x: Array, sample: int) -> NloxError:
 
 
 _MOST_SAMPLES, _GAP_SHARE = 300, 0.03
-# Shares of the cost, the samples or a range by which a loop may be worse than IPOPT's.
+# A loop that is worse than IPOPT's by these shares gets a warning, or is refused. They apply to
+# the cost, to the share of failed solves, and to the excess over a limit.
 _WARNED, REFUSED = 0.05, 0.25
 # A cost of 1 is an error of one scale, so differences between costs below this mean nothing.
 NEGLIGIBLE_COST = 0.01
-# Rounding can tip a threshold, such as that for one more iteration, in a few samples.
+# Only this share of the samples must agree: rounding can flip a test, such as to iterate again.
 _AGREEING_SHARE = 0.9
 _ADVICE = "Raise `iterations` or `moves` in nc.MPCSettings, or the task's move_weight."
 
 
 class _Score(NamedTuple):
-    """A loop's mean cost, its share of failed solves, and each limit's excess by range."""
+    """A loop's mean cost, its share of failed solves, and each limit's relative excess."""
 
     cost: float
     failed: float
@@ -243,10 +244,10 @@ class _Score(NamedTuple):
 
 
 class LoopCheck:
-    """A `Controller`'s own loop on its own model, refused if it is much worse than `optimal`'s.
+    """Runs a `Controller` on its own model, and refuses it if it is much worse than `optimal`.
 
-    The task is run with the embedded solver, with IPOPT, and with the export itself. All three meet
-    the same noise and the same gaps.
+    The task is run with the embedded solver, with IPOPT (`optimal`), and with the export itself.
+    All three get the same noise and the same missing readings.
 
     Attributes:
         signals: What the controller was given, as the ports of its export, a row a sample.
@@ -269,9 +270,9 @@ class LoopCheck:
         self.signals = [np.array(table) for table in zip(*rows, strict=True)]
 
     def difference(self, what: str, export: Exported) -> float:
-        """Let the export control the plant, and return how far it strays from Python.
+        """Let the export control the plant, and return how far its moves differ from Python's.
 
-        That is a share of an input's range. It is infinite if the export's loop is bad.
+        The result is a share of an input's range, and is infinite if the export's loop is refused.
         """
         loop, state, errors = self._loop(), export.initial_state()[None], []
         beside, spans = loop.through(self._controller), self._controller.signals.u.span
@@ -308,7 +309,7 @@ class LoopCheck:
         return _Score(costs.mean(), np.mean(loop.status == Outcome.SOLVER_FAILED), excesses)
 
     def _fault(self, what: str, loop: Loop, policy: Policy, advice: str) -> str | None:
-        """Run the loop. Refuse it if it is much worse than the best, and tell if it is a little."""
+        """Run the loop. Raise if it is much worse than the best; return a warning if a little."""
         best, where = self._best, f"{what} controls {loop.plant.name!r} worse than IPOPT"
         try:
             found = self._scored(loop, policy)

@@ -45,9 +45,9 @@ def deferred_interrupt() -> Iterator[None]:
 class MPC(ControlLaw):
     """A controller for `task` that predicts with `plant` at its nominal parameters.
 
-    When the estimate is not finite or a solve fails, it says so and goes on with its last good
-    plan, whose last input it then holds. Every input that it returns obeys the hard limits. From
-    an input outside the task's limits, it comes back as fast as the rate limit allows.
+    When the estimate is not finite or a solve fails, the status says so. The MPC then follows its
+    last good plan, and holds that plan's last input. Every input that it returns obeys the hard
+    limits. An input that starts outside the task's limits returns as fast as its rate limit allows.
 
     Attributes:
         function: `step` as a `casadi.Function` of column vectors, from (state, x_hat, u_prev,

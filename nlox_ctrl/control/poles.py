@@ -1,4 +1,4 @@
-"""The poles of a learned controller's loop, linearised where it rests at a set-point."""
+"""The poles of a learned controller's loop, linearised at the equilibrium of a set-point."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from nlox_ctrl.plants.delays import Delays
 from nlox_ctrl.plants.sampled import sampled
 
 _SETTLING_SAMPLES, _NEWTON_STEPS = 2000, 20
-# Shares of a state's range: how little it moves at rest, and how near to its path that must be.
+# In state ranges: how little an equilibrium may move, and how near the simulated path it must lie.
 _AT_REST, _NEAR = 1e-8, 0.05
-# Sensors whose pattern is longer than this are taken to repeat it all the same.
+# The common period of the slow sensors is cut short at this many samples.
 _LONGEST_PERIOD = 500
 
 
@@ -52,15 +52,15 @@ class Linearisation:
         self._ranges = signal_ranges(plant)[: len(x0)]
 
     def poles(self, setpoints: Array) -> Any:
-        """Return the poles in the z-plane, largest first; none if the loop has no state of rest.
+        """Return the poles in the z-plane, largest first; none if the loop has no equilibrium.
 
-        A motor that turns has none. A loop that runs away has one infinite pole.
+        A motor that turns has no equilibrium. A loop that diverges has one infinite pole.
         """
         periods = max(_SETTLING_SAMPLES // self._period, 20)
         path = self._step.mapaccum(periods)(self._start, setpoints).full()[:, periods // 2 :]
         if not np.isfinite(path).all():
             return np.array([complex(np.inf)])
-        # An unstable state of rest lies amid the oscillation that it causes.
+        # An unstable equilibrium lies amid the oscillation that it causes.
         state, nx = path.mean(axis=1), len(self._ranges)
         for _ in range(_NEWTON_STEPS):
             matrix = self._jacobian(state, setpoints).full()

@@ -3,8 +3,8 @@
     f = [y, its change, u_prev, u_prev a dead time ago, set-points, what is missing, start-up clock]
     u = low + (high - low) sigmoid(network(f))
 
-`low` and `high` join the input's limits and its rate limit, so no weights can break them. The
-network remembers the inputs that were really applied, never its own, so an override winds up none.
+`low` and `high` combine the input's limits with its rate limit, so both hold for any weights. The
+network reads the inputs that were really applied, not its own moves: an override causes no windup.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ class Features:
 
     @property
     def sizes(self) -> list[int]:
-        """Those of the arguments of `trace`."""
+        """The size of each argument of `trace`."""
         return [len(group.names) for group in (self.y, self.y, self.u, self.setpoints)]
 
     def trace(self, ops: Recorder, y: Value, usable: Value, u: Value, setpoints: Value) -> Value:
@@ -107,13 +107,13 @@ class Policy:
 
 
 def recorded(trace: Callable[..., Value], sizes: Sequence[int]) -> Tape:
-    """Return equations whose arguments have these sizes."""
+    """Record `trace`, whose arguments have these sizes, on a tape."""
     ops = Recorder(sum(sizes), 0)
     return ops.finish(result=trace(ops, *ops.split(ops.y, sizes)))
 
 
 def as_function(tape: Tape, sizes: Sequence[int]) -> ca.Function:
-    """Return what `recorded` gave as (memory, arguments...) -> (result, next memory)."""
+    """Return a tape from `recorded` as (memory, arguments...) -> (result, next memory)."""
     step = casadi_function(tape, "part")
     memory, *given = (ca.MX.sym("v", size) for size in (step.numel_in(0), *sizes))
     return ca.Function("part", [memory, *given], step(memory, ca.vertcat(*given), ca.MX(0, 1)))

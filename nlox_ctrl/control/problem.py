@@ -27,10 +27,8 @@ from nlox_ctrl.plants.roots import with_finite_jacobian
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.plants.variables import Limits
 
-# Soft limits are checked at up to so many times in an interval of several samples.
+# Soft limits are checked at most this many times in an interval of several samples.
 _CHECKS = 4
-
-
 _HORIZONS = (15, 20, 30, 45)
 SOLVERS = ("ipopt", "embedded")
 
@@ -46,8 +44,8 @@ class MPCSettings:
         stride: The samples in an interval. Raise it for a plant that is slow against its `dt`.
         degree: The collocation points in an interval of a continuous plant. Raise it for one
             that is fast against an interval.
-        limit_weight: The cost of passing a soft limit by the signal's usual range. The width of
-            its limits, or ten times its set-point's scale, stands for that range if it is less.
+        limit_weight: The cost of passing a soft limit by one range. A range is the least of the
+            signal's usual range, the width of its limits, and ten times its set-point's scale.
         max_iterations: A solve by IPOPT that needs more has failed.
         terminal_weight: The set-point errors at the end of the horizon count this many times more,
             for the time beyond it. A task's `terminal_cost` is the general form. With neither, a
@@ -56,12 +54,12 @@ class MPCSettings:
             each sample, which removes a steady offset. The default is 0, and 0.1 for a model
             that was learned from logs.
         solver: "ipopt" solves to the optimum. "embedded" is a real-time iteration, which takes a
-            bounded time and exports to C. By default an MPC uses the first, and a `Controller`
-            the second.
+            bounded time and exports to C. The default is "ipopt" for an MPC, and "embedded" for a
+            `Controller`.
         iterations: The most quadratic programs that the embedded solver solves in a sample.
-        moves: At how many intervals the embedded solver chooses the inputs. It joins them by
-            ramps. The default is 12 shared between the manipulated inputs, or more where a ramp
-            would be longer than all before it together.
+        moves: The number of intervals at which the embedded solver chooses the inputs; between them
+            it interpolates linearly. The default is 12 divided by the number of manipulated
+            inputs, or about log2(horizon) + 2 if that is more.
         tunable: True lets each step change the task's weights and limits, with `tuning=`. A list
             of the plant's parameters lets it change those as well.
 
@@ -129,11 +127,11 @@ class Problem:
         nlp: As `casadi.nlpsol` takes it. Its parameters are the first state, the previous input,
             each interval's set-points, the margins of the soft limits, the past inputs, the
             forecast, the model's drift and bias, and the tuning.
-        settings: Those that were given, with their horizon filled in.
+        settings: The given settings, with the horizon filled in.
         bounds: `lbg` and `ubg`.
         widths: How far each manipulated input's limits are apart, scaled.
         checks: How often in an interval the soft limits are checked.
-        scalar: Whether scalar operations suit the plant. They suit all but dense networks.
+        scalar: Whether to expand to CasADi's SX, which suits all plants but dense networks.
     """
 
     def __init__(self, plant: Plant, task: Task, settings: MPCSettings) -> None:
@@ -199,13 +197,13 @@ class Problem:
         return ca.Function("bounds", [self.nlp["p"]], [lbx, ubx])
 
     def worst_excess(self) -> ca.Function:
-        """Return (unknowns, parameters) -> how far the plan passes a soft limit, by its range."""
+        """Return (unknowns, parameters) -> the plan's largest scaled excess over a soft limit."""
         given = self.by_interval(ca.reshape(self.nlp["x"], -1, self.timeline.intervals))
         at = Interval(*(ca.MX.sym("v", value.size1()) for value in given))
         excesses = self.equations(at._replace(slacks=0 * at.slacks, margins=0 * at.margins))[3]
         each = ca.Function("excess", list(at), [ca.mmax(ca.vertcat(0, excesses))])
         each = each.expand() if self.scalar else each
-        # CasADi writes invalid C for a repetition of nothing.
+        # CasADi writes invalid C when it maps an empty argument.
         parts = (part if part.numel() else ca.MX() for part in given)
         worst = ca.mmax(each.map(self.timeline.intervals)(*parts))
         return ca.Function("worst_excess", [self.nlp["x"], self.nlp["p"]], [worst])
@@ -292,7 +290,7 @@ class Problem:
         most = self.settings.stride * (rate / ranges)[rated]
         low = np.r_[-most, np.zeros(defects.numel()), np.full(excesses.numel(), -np.inf)]
         high = np.r_[most, np.zeros(defects.numel() + excesses.numel())]
-        # The bounds are the task's, so a move counts for more where its rate is tuned down.
+        # The constraint's bounds are fixed, so a tuned rate limit rescales the move instead.
         eased = self.tuning.read(at.tuning).actuators.rate[rated, 0] / rate[rated]
         rows = ca.vertcat(((at.u - at.u_prev) / ranges)[rated, 0] / eased, defects, excesses)
         cost = self.stage_cost(values, at)
@@ -341,7 +339,7 @@ class Problem:
 def _horizon_and_tail(
     plant: Plant, task: Task, costs: Costs, settings: MPCSettings
 ) -> tuple[int, Riccati | None]:
-    """Return the horizon, and what gives the cost after it if that is needed and not given."""
+    """Return the horizon, and a Riccati terminal cost if one is needed and the user gave none."""
     horizon, economic = settings.horizon or _HORIZONS[0], task.economic_cost is not None
     if (
         task.terminal_cost is not None
@@ -350,7 +348,7 @@ def _horizon_and_tail(
     ):
         return horizon, None
     riccati = Riccati(plant, task, costs, settings.stride)
-    # Riccati's equation knows nothing of these two, so they must show within the horizon.
+    # The Riccati cost ignores soft limits and economic costs, so these need a long enough horizon.
     if settings.horizon is None and (task.limits or economic):
         usable = [n for n in _HORIZONS if n * settings.stride <= MAX_SAMPLES]
         horizon = next((n for n in usable if not riccati.needs_more_than(n)), usable[-1])

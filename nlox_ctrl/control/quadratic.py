@@ -27,7 +27,7 @@ _QRQP = {
 }
 _CALLED = {"never_inline": True}
 _OPTIMAL, _ACCEPTABLE = 2e-5, 2e-3
-# In single precision, stiffer constraints swamp the Hessian. The limit does not move the solution.
+# Caps dual / gap, which in single precision would swamp the Hessian. It does not move the solution.
 _STIFFEST = 1e5
 _INTERIOR_STEPS, _TO_THE_BOUNDARY, _GAP = 50, 0.99, 1e-9
 
@@ -45,9 +45,9 @@ class QuadraticProgram(NamedTuple):
 def solve(
     program: QuadraticProgram, multipliers: Any, sides: tuple[Any, Any]
 ) -> tuple[Any, Any, Any]:
-    """Return the solution, its multipliers, and whether it is one. The given ones are a guess.
+    """Return the solution, its multipliers, and whether the solve succeeded.
 
-    `sides` tells which lower and which upper bounds are finite.
+    `multipliers` is a warm start. `sides` tells which lower and which upper bounds are finite.
     """
     h, g, a, lower, upper = program
     # The tolerances are absolute, so the Hessian's diagonal and each row are scaled to 1.
@@ -108,7 +108,7 @@ def _optimal(program: QuadraticProgram, found: Sequence[Any], tolerance: float) 
 
 
 def _interior_point(program: QuadraticProgram, has_lower: Any, has_upper: Any) -> tuple[Any, Any]:
-    """Return the solution and the multipliers, by Mehrotra's predictor and corrector."""
+    """Return the solution and the multipliers, by Mehrotra's predictor-corrector method."""
     h, g, a, lower, upper = program
     eye = np.eye(len(has_lower))
     signs = ca.sparsify(ca.DM(np.vstack([-eye[has_lower], eye[has_upper]])))
@@ -126,7 +126,7 @@ def _interior_point(program: QuadraticProgram, has_lower: Any, has_upper: Any) -
     for _ in range(_INTERIOR_STEPS):
         *point, going = step(going, *point, *data)
     x, gaps, duals = point
-    # An active-set solver starts from these, and takes any multiplier but zero for active.
+    # qrqp starts from these next time, and treats every nonzero multiplier as active.
     return x, signs.T @ (duals * (duals > gaps))
 
 
@@ -136,7 +136,7 @@ def _interior_step(x: Any, gaps: Any, duals: Any, h: Any, g: Any, rows: Any, b: 
     wider = gaps + duals / _STIFFEST
     matrix = ca.densify(h + rows.T @ (ca.diag(duals / wider) @ rows))
     square, side = ca.MX.sym("matrix", *matrix.shape), ca.MX.sym("side", g.numel())
-    # As a call that stays one, it lets the whole controller be expanded to scalars.
+    # The linear solve stays a call, so that the rest of the controller can be expanded to SX.
     solution = ca.Function("ldl", [square, side], [ca.solve(square, side, "ldl")], _CALLED)
 
     def towards(products: Any) -> list[Any]:

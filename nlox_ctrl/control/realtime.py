@@ -84,7 +84,7 @@ def condense(problem: Problem, ramps: Array, guess: Any, multipliers: Any) -> Co
         excesses.append(excess)
     hessian, gradient = ca.tril2symm(total[:-1, :]), total[-1, :].T
     added = convexifying(hessian)
-    # At a saddle there is no slope to follow, so the step gets a push where the cost curves down.
+    # At a saddle the gradient vanishes, so it is perturbed where the curvature is negative.
     push = _PUSH * added * np.cos(np.arange(size) ** 0.5)
     gradient -= ca.if_else(ca.norm_inf(gradient) < 0.01 * ca.norm_inf(push), push, 0)
     return Condensed(hessian + ca.diag(added), gradient, ca.vertcat(*excesses))
@@ -109,7 +109,7 @@ def _stages(problem: Problem, guess: Any) -> tuple[_Stage, list[Any]]:
 
 
 def _apart(work: Callable[..., Any], problem: Problem, ramps: Array, *given: Any) -> list[Any]:
-    """Do the work in a function of its own, so that other work can use its memory afterwards."""
+    """Call `work` as a separate CasADi function, so that its work memory can be reused."""
     symbols, p = [ca.MX.sym("v", part.sparsity()) for part in given], problem.nlp["p"]
     function = ca.Function(work.__name__, [*symbols, p], list(work(problem, ramps, *symbols)))
     return list(function.call([*given, p]))
@@ -129,7 +129,7 @@ def _input_maps(problem: Problem, ramps: Array) -> list[Array]:
 class _Stage:
     """One interval's equations, and the sweeps over them.
 
-    The Hessian is the Lagrangian's own. That of Gauss-Newton lacks the plant's curvature, and then
+    The Hessian of the Lagrangian is exact. Gauss-Newton omits the plant's curvature, which makes
     the inputs oscillate at an economic optimum, or where a set-point is out of reach.
     """
 
@@ -178,7 +178,7 @@ class _Stage:
         constraints = ca.vertcat(self._defects, self._excesses)
         weights = sym("multipliers", constraints.numel())
         curvature = ca.hessian(self._cost + ca.dot(weights, constraints), varied)[0]
-        # A power such as u ** 1.5 has a slope but no curvature at zero, which may be a limit.
+        # A power such as u ** 1.5 has infinite curvature at zero, which may be an input's limit.
         curvature = ca.if_else(ca.project(finite(curvature), curvature.sparsity()), curvature, 0)
         curved = sorted(set(curvature.sparsity().row()))
         rows, total = (
@@ -212,13 +212,13 @@ _SHARED_MOVES = 12
 MAX_UNKNOWNS, MAX_POINTS = 150, 300
 # After a step below this share of the signals' ranges, the next sample's iteration is enough.
 _SMALL_STEP = 0.1
-# The linearised problem is trusted for a step of this share of an input's range.
+# The trust region, as a share of an input's range.
 _TRUSTED = 0.25
 _DAMPING = 1e-6
 
 
 def knots(problem: Problem) -> list[int]:
-    """Return the intervals at which the inputs are free: each one at first, then ever fewer."""
+    """Return the intervals at which the inputs are free. Their spacing grows geometrically."""
     count = problem.timeline.intervals
     doubling = 2 + max(count - 2, 0).bit_length()
     usual = max(_SHARED_MOVES // len(problem.actuators.manipulated), doubling)
@@ -275,7 +275,7 @@ class _Iteration:
         self._sides = problem.checks * np.isfinite(limits).sum(axis=1)
 
     def function(self) -> ca.Function:
-        """Return (guess, multipliers, parameters) -> the next two, solved, whether to go on."""
+        """Return (guess, multipliers, parameters) -> (guess, multipliers, solved, go on)."""
         problem, nu, nl = self._problem, self._nu, self._nl
         count, moves = self._ramp.shape
         ramp, (steps, most) = ca.sparsify(ca.DM(self._ramp.T)), self._rate_rows()
@@ -325,7 +325,7 @@ class _Iteration:
         d = found[: nu * moves]
         (moved,) = _apart(points_step, problem, ramps, at, d)
         step = ca.vertcat(ca.reshape(d, nu, moves) @ ramp, moved, no_slack)
-        # The sum lets NaN through, which the largest entry would pass over.
+        # A sum propagates NaN, whereas a maximum would ignore it.
         solved = solved * finite(ca.sumsqr(step))
         again = solved * (ca.norm_inf(ca.vec(step)) > _SMALL_STEP)
         results = [ca.vec(at + step), following - cold, solved, again]

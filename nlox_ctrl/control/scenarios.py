@@ -1,4 +1,4 @@
-"""What a learned controller meets in training: a random table, and one step of the loop through it.
+"""The training scenarios of a learned controller: a table of random events, and the loop's step.
 
 The step is one CasADi function of the loop's state, the network's output and a row of the table. It
 holds all but the network, so CasADi gives its derivatives.
@@ -29,12 +29,12 @@ from nlox_ctrl.plants.signals import MixedSteps
 from nlox_ctrl.plants.survey import survey
 from nlox_ctrl.tape.buffers import Buffered
 
-# A policy must bear larger errors in the model than this share of a range a sample.
+# The integration tolerance, in ranges a sample. A policy must tolerate larger model errors anyway.
 _TOLERANCE = 1e-3
 _FIRST_STATES = 1000
-# The shares of the samples at which these begin, and the most samples that they last.
+# For each event: the probability that it begins in a sample, and its greatest length in samples.
 _OVERRIDE, _OUTAGE, _DROPOUT = (0.003, 60), (0.001, 20), (0.01, 1)
-# A loop is lost at this many times the largest cost that a first state has.
+# A loop counts as lost when its cost is this many times that of the worst initial state.
 _LOST = 4.0
 
 
@@ -47,7 +47,7 @@ class Row(NamedTuple):
         wake: 1 where the controller alone starts cold.
         manual: 2 where an operator takes over, and 1 while that lasts.
         u: The operator's inputs, and the known ones.
-        w: With `gain` and `v`, what joins the inputs, the states and the readings.
+        w: The disturbances of the inputs. `gain` is the process noise, and `v` the sensor noise.
         present: 1 for each sensor that gives a reading.
     """
 
@@ -110,7 +110,7 @@ def _events(rng: np.random.Generator, samples: int, share: float, longest: int) 
 
 
 class Scenarios:
-    """The plant of a law under its task, with a policy that reads these features."""
+    """The closed loop of `law.plant` under `law.task`, for a policy that reads `features`."""
 
     def __init__(self, law: ControlLaw, features: Features, window: int) -> None:
         self.law, self.features, plant, task = law, features, law.plant, law.task
@@ -125,7 +125,7 @@ class Scenarios:
         self._p = np.array([plant.draw_parameters(rng) for _ in range(_FIRST_STATES)])
 
     def table(self, rng: np.random.Generator, samples: int, run_length: float) -> Row:
-        """Draw runs of about this mean length, laid end to end."""
+        """Draw runs whose mean length is `run_length`, laid end to end."""
         plant, task, inputs, model = self.law.plant, self.law.task, self.law._actuators, self._model
         restart, manual = rng.random(samples) < 1 / run_length, overrides(rng, samples)
         restart[0] = True
@@ -170,7 +170,7 @@ class Scenarios:
         )
 
     def known_inputs(self, rng: np.random.Generator, as_stated: Array) -> Array:
-        """Draw the known inputs, a row a sample. Some samples have those that the task states."""
+        """Draw the known inputs, a row a sample. Where `as_stated`, take the task's own."""
         plant, task, columns, samples = self.law.plant, self.law.task, [], len(as_stated)
         for i in self.law._actuators.known:
             values = MixedSteps()(rng, samples, plant.inputs[i].bounds)
@@ -191,9 +191,9 @@ class Scenarios:
 
     @cached_property
     def danger(self) -> ca.Function:
-        """(x, u, p, set-points) -> what the errors and the excesses cost now and after now.
+        """(x, u, p, set-points) -> the cost of the errors and excesses, plus the cost-to-go.
 
-        It is 1 for the worst first state and set-point.
+        It is scaled to at most 1 for the drawn initial states and set-points.
         """
         plant, rng = self.law.plant, np.random.default_rng(0)
         group = self.features.setpoints
@@ -217,8 +217,8 @@ class Scenarios:
     def step(self) -> ca.Function:
         """(state, output, row, [guidance, last]) -> the next state, and then the sample's cost.
 
-        At the `last` sample that a gradient sees, the cost of the time after it joins the cost,
-        times `guidance`. It always does where the loop is lost.
+        At the `last` sample of a gradient's window, `guidance` times the cost-to-go is added to the
+        cost. Where the loop is lost, the whole cost-to-go is added.
         """
         plant, task, model, inputs = self.law.plant, self.law.task, self._model, self.law._actuators
         nx, nu, tracked = map(len, (plant.states, plant.inputs, task.setpoints))
@@ -244,7 +244,7 @@ class Scenarios:
         holds = self.danger(s[:nx], u, row.p, now.setpoints) < _LOST
         restart = ca.fmax(row.restart, 1 - holds * valid)
         last = ca.fmax(ca.fmax(restart, 1 - row.steady), weights[1])
-        # Or losing the loop would be a cheap way to a fresh start.
+        # Without the cost-to-go, losing the loop would be a cheap way to a fresh start.
         counts = ca.fmax(weights[0] * last, 1 - holds)
         cost += self._penalty(values) + counts * later / self._costs.size
 

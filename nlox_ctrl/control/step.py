@@ -1,8 +1,8 @@
 """One step of the MPC as a CasADi function: its memory, the solve and the fallback.
 
-Two errors are low-pass filtered, and taken as constant over the horizon: the drift, by which the
-estimate moves otherwise than the model says, and the bias, by which a reading differs from the
-model's output. At rest, the corrected model then agrees with the plant exactly.
+For offset-free control, two errors are low-pass filtered and held constant over the horizon. The
+drift is the estimate's change minus the model's prediction of it. The bias is a reading minus the
+model's output. In a steady state, the corrected model then agrees with the plant exactly.
 """
 
 from __future__ import annotations
@@ -61,7 +61,7 @@ def ipopt_solver(problem: Problem) -> ca.Function:
     nlp, bounds = problem.nlp, problem.bounds
     ipopt = ca.nlpsol("ipopt", "ipopt", nlp, options)
     guess, lam_x, lam_g, p = (ca.MX.sym("v", nlp[key].numel()) for key in "xxgp")
-    # A plan that stands still may be at a saddle, where IPOPT would stop at once.
+    # A constant plan may be a saddle, where IPOPT would stop at once, so it is perturbed.
     columns, count = ca.reshape(guess, -1, problem.timeline.intervals), len(problem.widths)
     still = ca.mmax(ca.fabs(columns[:count, :] - columns[:count, 0])) < _STILL
     push = np.zeros(columns.shape)
@@ -82,7 +82,7 @@ def ipopt_solver(problem: Problem) -> ca.Function:
 
 
 class Offsets:
-    """The filters of both errors. With no `gain` they are empty. A memory of zeros is cold."""
+    """The filters of the drift and the bias; empty if `gain` is 0. Zeros are a cold start."""
 
     def __init__(self, plant: Plant, gain: float) -> None:
         self._plant, self._gain = plant, gain
@@ -167,7 +167,7 @@ class _Step:
         embedded = problem.settings.solver == "embedded"
         solve = (embedded_solver if embedded else ipopt_solver)(problem)
         self._problem, self._solve = problem, solve
-        # How many parts of the warm start move on by an interval. A knot's multipliers stay.
+        # How many parts of the warm start are shifted by an interval. A knot's multipliers are not.
         self._moving = 0 if problem.settings.stride > 1 else 1 if embedded else 3
         self._offsets = Offsets(problem.plant, problem.offset_gain)
         nu, timeline = len(problem.plant.inputs), problem.timeline
@@ -243,7 +243,7 @@ class _Step:
         return applied, forecast
 
     def _past(self, memory: Any, applied: Any) -> tuple[Any, Any]:
-        """Return the past inputs, oldest first and one more than matter, and their next memory."""
+        """Return the last `depth + 1` inputs, oldest first, and the next memory."""
         depth = self._problem.timeline.depth
         if not depth:
             return applied, memory

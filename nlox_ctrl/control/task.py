@@ -28,14 +28,14 @@ _SETTLING_SAMPLES = 60
 
 
 def reachable_setpoints(plant: Plant) -> tuple[str, tuple[float, ...]]:
-    """Return the state that held inputs steer best, unmeasured if possible, and three levels."""
+    """Return the state that the inputs steer best, unmeasured if possible, and three levels."""
     if not isinstance(plant, Plant) or not any(u.manipulated for u in plant.inputs):
         raise NloxError(f"A control task needs an nc.Plant with inputs to set; got {plant!r}.")
     dead = math.ceil(max(entry.delay for entry in plant.inputs) / plant.dt)
     signals = {entry.name: _held if entry.manipulated else _midway for entry in plant.inputs}
     runs = simulate(plant, _RUNS, dead + _SETTLING_SAMPLES, inputs=signals)
     late = np.array([run.x[dead + _SETTLING_SAMPLES // 2 :] for run in runs])
-    # The mean of an angle that wraps says nothing, so it is followed through its turns.
+    # The mean of an angle that wraps says nothing, so it is unwrapped first.
     for i, state in enumerate(plant.states):
         if state.period:
             late[..., i] = np.unwrap(late[..., i], period=state.period)
@@ -104,7 +104,7 @@ Levels = float | Sequence[float]
 
 @dataclass(frozen=True)
 class Task:
-    """Set-points, costs and limits by name, and the upsets that a closed-loop run tests them with.
+    """Set-points, costs and limits by name, and the disturbances of a closed-loop run.
 
     A sample costs the sum of `(error / scale)²` over the set-points, `move_weight` times the sum
     of `(move / range)²` over the inputs, and the economic cost.
@@ -113,8 +113,8 @@ class Task:
         setpoints: For a state or an output, one level, or a list of levels that share the run
             equally.
         samples: The length of a closed-loop run.
-        scales: The error that costs 1. The default is the spread of the set-point's levels; for
-            a single level, a tenth of it or of the signal's usual range if less (1 for zero).
+        scales: The error that costs 1. The default is the spread of the set-point's levels. For a
+            single level it is 0.1 min(|level|, the signal's usual range), or 1 if that is zero.
         move_weight: The cost of moving an input over its whole range in one sample.
         economic_cost: A further cost, `(x, u) -> expression`. `x` holds states and outputs.
         limits: Soft limits (low, high) on states or outputs. A side may be infinite.
@@ -188,7 +188,7 @@ class Task:
     def for_plant(cls, plant: Plant) -> Task:
         """Make up a task: three reachable set-points, and a step disturbance on each input.
 
-        They are on the unmeasured state that the inputs steer best, if they steer any.
+        The set-points are on the state that the inputs steer best; an unmeasured one if possible.
         """
         name, levels = reachable_setpoints(plant)
         steps = {u.name: 0.05 * (u.bounds[1] - u.bounds[0]) for u in plant.inputs if u.manipulated}

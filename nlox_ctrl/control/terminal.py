@@ -1,8 +1,8 @@
-"""The cost of all the time after the horizon, from Riccati's equation at each set-point.
+"""The terminal cost: the LQR cost-to-go, from Riccati's equation at each set-point.
 
-Near a steady state, let ξ be how far the states and the last inputs are from it. The best cost from
-there on is ξᵀ P ξ. The steady state moves with the set-point and with any disturbance, so ξ is
-found from what is 0 at all of them: the states' rates, and the errors from the set-points.
+Let ξ be the deviation of the states and the last inputs from a steady state. The cost-to-go is
+ξᵀ P ξ. The steady state moves with the set-point and with any disturbance, so ξ is found from
+residuals that are 0 at every steady state: the states' rates, and the errors from the set-points.
 """
 
 from __future__ import annotations
@@ -23,21 +23,21 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.roots import with_finite_jacobian
 from nlox_ctrl.plants.variables import Limits
 
-# The horizon is long enough by itself if its linearised loop costs at most this times the best.
+# No terminal cost is needed if the linearised loop then costs at most this times the LQR's cost.
 _AS_GOOD = 1.05
-# So many intervals stand for all time.
+# This many intervals stand for an infinite horizon.
 _FOREVER = 2000
 _SIDES = np.array([[-1.0], [1.0]])
 _STEADY, _UNNAMED = 1e-6, 1e-6
-# Riccati's equation is solved for up to so many of a task's levels.
+# Riccati's equation is solved for at most this many of a task's levels.
 _MOST_LEVELS = 8
 
 
 class Regulator:
-    """The best linear feedback near one steady state, given the residuals' Jacobian there.
+    """The LQR at one steady state, given the residuals' Jacobian there.
 
     Attributes:
-        weights: W, so that rᵀ W r is the best cost from residuals r on. It is None if an error
+        weights: W, so that rᵀ W r is the cost-to-go from the residuals r. It is None if an error
             that no input can remove makes the cost grow without end.
     """
 
@@ -45,11 +45,12 @@ class Regulator:
         self._step, self._moves, errors = step, step[:, states:], jacobian[states:]
         # Every state costs a little, or an unstable one that the task omits would be let go.
         self._stage = errors.T @ errors + _UNNAMED * np.eye(len(step))
-        self._effort = max(move_weight, 1e-9) * np.eye(len(step) - states)
+        # R, the weight of the moves.
+        self._r = max(move_weight, 1e-9) * np.eye(len(step) - states)
         best, traces, self._gains = np.zeros(step.shape), [0.0], list[Array]()
         while len(self._gains) < _FOREVER and traces[-1] < 1e30:
             reach = self._moves.T @ (self._stage + best)
-            gain: Any = np.linalg.lstsq(self._effort + reach @ self._moves, reach @ step, None)[0]
+            gain: Any = np.linalg.lstsq(self._r + reach @ self._moves, reach @ step, None)[0]
             self._gains.append(gain)
             traces.append((best := self._cost_under(gain, best)).trace())
             if 0 < traces[-1] < (1 + 1e-9) * traces[(len(traces) - 1) // 2]:
@@ -68,7 +69,7 @@ class Regulator:
 
     def _cost_under(self, gain: Array, later: Array) -> Array:
         loop = self._step - self._moves @ gain
-        return np.asarray(gain.T @ self._effort @ gain + loop.T @ (self._stage + later) @ loop)
+        return np.asarray(gain.T @ self._r @ gain + loop.T @ (self._stage + later) @ loop)
 
 
 class Riccati:
@@ -86,7 +87,7 @@ class Riccati:
         u = inputs.joined(inputs.initial[ours] + both[nx:] * ranges, inputs.initial[inputs.known])
         values = signals(plant, for_solver=True)(first + both[:nx] * self._sizes, u, p)
         residuals = self._residuals(values, u, setpoints, 0, p)
-        value, slope = (
+        value, derivative = (
             ca.Function("f", [both, setpoints], [e])
             for e in (residuals, ca.jacobian(residuals, both))
         )
@@ -95,7 +96,7 @@ class Riccati:
         levels = np.unique(schedule(task.setpoints, task.samples).T, axis=0)
         self._found: list[tuple[Array, Regulator]] = []
         for level in levels[:: -(-len(levels) // _MOST_LEVELS)] if task.setpoints else ():
-            if (jacobian := _at_steady_state(value, slope, level, ends)) is not None:
+            if (jacobian := _at_steady_state(value, derivative, level, ends)) is not None:
                 rates = np.vstack([jacobian[:nx], np.zeros((len(ours), nx + len(ours)))])
                 step = (
                     np.linalg.matrix_power(np.eye(len(rates)) + rates / stride, stride)
@@ -110,7 +111,7 @@ class Riccati:
         return any(regulator.needs_more_than(horizon) for _, regulator in self._found)
 
     def cost(self, values: Any, u: Any, setpoints: Any, drift: Any, p: Any) -> Any:
-        """Return the cost from here on. The levels count by their nearness to the set-points."""
+        """Return the cost-to-go. Each level's weight is 1 / its squared distance to `setpoints`."""
         held = [(level, each.weights) for level, each in self._found if each.weights is not None]
         if not held:
             return 0
@@ -133,19 +134,19 @@ class Riccati:
         )
 
 
-def _at_steady_state(value: ca.Function, slope: ca.Function, level: Array, ends: Array) -> Any:
+def _at_steady_state(value: ca.Function, derivative: ca.Function, level: Array, ends: Array) -> Any:
     """Return the residuals' Jacobian where they are 0, or None if no such place is found."""
     try:
         found = least_squares(
             lambda at: value(at, level).full().ravel(),
             np.zeros(ends.shape[1]),
-            lambda at: slope(at, level).full(),
+            lambda at: derivative(at, level).full(),
             bounds=ends,
             x_scale="jac",
             gtol=1e-14,
             max_nfev=100,
         )
     except (ValueError, RuntimeError):
-        # The equations have no value at the start, or no slope on the way.
+        # The equations have no value at the start, or no derivative on the way.
         return None
     return found.jac if np.abs(found.fun).max() < _STEADY else None

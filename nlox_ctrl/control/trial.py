@@ -28,7 +28,7 @@ LEARNED, REFERENCE = "learned", "mpc"
 _SEEDS, _MOST_SAMPLES, _MOST_SETPOINTS = range(9000, 9004), 600, 8
 # With fewer, the search ends before it tries the noise of each state.
 _TUNING_TRIALS = 100
-# The cost, divided by the MPC's, from which it warns and from which it refuses.
+# Above these multiples of the MPC's cost, a controller gets a warning, or is refused.
 _WORSE, _MUCH_WORSE = 1.2, 2.0
 # A state that the task leaves to drift has a pole at 1, give or take rounding.
 _UNSTABLE = 1 + 1e-6
@@ -43,7 +43,7 @@ class Trial:
     Attributes:
         loops: The runs of "learned" and of "mpc", with the same seeds; none if one diverged.
         poles: For each of the task's set-points, the poles of the linearised loop in the z-plane,
-            largest first. There are none where the plant does not rest, as in a motor that turns.
+            largest first. There are none without an equilibrium, as in a motor that turns.
     """
 
     loops: dict[str, list[LoopResult]]
@@ -52,7 +52,7 @@ class Trial:
 
     @property
     def ratio(self) -> float:
-        """The learned cost divided by the MPC's, both counted from that of the cheapest sample."""
+        """The learned cost divided by the MPC's, each less the cost of the cheapest sample."""
         if not self.loops[REFERENCE]:
             return np.nan
         # An economic cost has no natural zero.
@@ -130,7 +130,7 @@ class Trial:
 
 
 def trial_of(controller: Controller, policy: Policy) -> Trial:
-    """Run it. The MPC gets no preview either."""
+    """Run the trial. The learned controller takes no preview, so the MPC gets none."""
     law = controller._law
     plant, whole = law.plant, replace(law.task, preview=False)
     task = shortened(whole, plant, _MOST_SAMPLES)

@@ -18,7 +18,7 @@ from nlox_ctrl.plants.plant import Plant
 
 
 class Tuned(NamedTuple):
-    """Their present values. `limits` has the low and the high side of each soft limit in turn."""
+    """The tuning in force. `limits` has the low and the high side of each soft limit in turn."""
 
     move_weight: Any
     scales: Any
@@ -28,7 +28,7 @@ class Tuned(NamedTuple):
 
 
 class Tuning:
-    """A limit that the task lacks is no part of the problem, so it has no entry.
+    """The layout of the tuning vector. A limit that the task lacks has no entry.
 
     Attributes:
         names: Of the entries, such as "limits.T.high". There are none unless the MPC is tunable.
@@ -103,7 +103,7 @@ class Tuning:
         for key in given.keys() - {*keys}:
             raise unknown_name("key in tuning", key, keys)
         task = replace(self._task, **{key: given[key] for key in keys[:-1] if key in given})
-        # Both refuse what could not have been given at the start.
+        # These two calls refuse any value that the constructors would have refused.
         Actuators.of(self._plant, replace(task, initial_inputs={}))
         plant = self._plant.variant(parameters=given.get("parameters"))
         values = {"move_weight": task.move_weight} if "move_weight" in given else {}

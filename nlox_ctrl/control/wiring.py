@@ -54,7 +54,7 @@ class Wiring:
 
 
 def check_units(part: str, source: Any, plant: Plant, where: str) -> None:
-    """Refuse a part of the loop that has a signal of the plant's in another unit."""
+    """Refuse a part of the loop whose unit for a signal differs from the plant's."""
     for name, unit in (getattr(source, "units", None) or {}).items():
         check_unit(name, plant.units.get(name, ""), where, unit, f"the {part}")
 

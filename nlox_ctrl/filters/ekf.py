@@ -17,20 +17,20 @@ class EKF(Filter):
 
     Args:
         plant: The model.
-        process_noise: What each state gains in a sample, besides the effect of the inputs'
-            `disturbance`. The default is 0.1 % of its typical range.
+        process_noise: The noise added to each state in a sample, besides the effect of the inputs'
+            `disturbance`. The default is the state's `noise`, or else 0.1 % of its typical range.
         measurement_noise: The default is each output's `noise`, or else 0.1 % of its range.
         first_guess: The state before the first measurement. By default the filter starts from the
             mean and the covariance of the plant's initial states.
-        guess_error: How far off that may be: by default 30 % of each state's range for a given
-            guess, or else 1 % on top of the initial states' own spread.
+        guess_error: The error of the first guess. By default it is 30 % of each state's range if
+            `first_guess` is given, or else 1 % on top of the initial states' own spread.
         estimate_parameters: Also estimate the parameters that have bounds; see `parameters`.
         parameter_noise: How much those parameters change in a sample, as a share of their spread:
             by default 0.01 when they are estimated, and 1 when they are not.
-        outlier_limit: Pass over a measurement that is this many standard deviations from its
-            prediction, at most twice in a row. By default none is passed over.
+        outlier_limit: Reject a measurement that is this many standard deviations from its
+            prediction, at most twice in a row. By default none is rejected.
         band_factor: Widens the error bands of `assess`, and leaves the estimates as they are. The
-            default is 1; `nc.tune` fits it, so that the bands hold their share of the errors.
+            default is 1; `nc.tune` fits it, so that a 90 % band holds 90 % of the errors.
         lab_delay: Lab results will arrive in service, about this many samples after they are
             sampled. The filter then takes them as `lab=`. `nc.tune` fits how it learns from them.
 

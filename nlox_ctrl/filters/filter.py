@@ -37,17 +37,17 @@ from nlox_ctrl.filters.smoothing import smoothed
 from nlox_ctrl.tape.recorder import Recorder, Value
 
 _MOST_REJECTIONS = 2
-# In deviations of an innovation. The running mean of white ones has a deviation of 0.42.
+# The alarm limit on the normalised innovations' running mean, whose deviation is 0.42 if white.
 _MISFIT = 2.0
 # Wider than a learned observer's, since a model says less of a sensor than its data does.
 _REACH, _REPEATS = 3.0, 10
-# A filter that is too slow for trials keeps the monitor's assumed gains.
+# The budget for measuring the monitor's gains. A filter too slow for it keeps the default gains.
 _TRIAL_ROWS, _TRIAL_OPERATIONS = 4000, 30_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Filter(GaussianSteps):
-    """A filter that carries a mean and a covariance, by default as `EKF` does and describes."""
+    """A filter that carries a mean and a covariance. Unless overridden, its steps are the EKF's."""
 
     _REPLAYS = True
 
@@ -72,12 +72,12 @@ class Filter(GaussianSteps):
     ) -> Array:
         """Return `state` with another mean or covariance. What is not given stays.
 
-        They hold for the sample that gave `state`; for `initial_state()`, just before the first
-        measurement. MHE forgets its window.
+        The new values describe the sample that gave `state`. For `initial_state()` they describe
+        the time just before the first measurement. MHE forgets its window.
 
         Args:
             state: What `initial_state` or `step` returned.
-            mean: The states, or those and the estimated parameters; or some, as a dict by name.
+            mean: All states, optionally followed by the estimated parameters; or a dict by name.
             covariance: A matrix like the one that `covariance` returns, or its diagonal.
         """
         z, full = self._gaussian(state)
@@ -114,8 +114,8 @@ class Filter(GaussianSteps):
     ) -> Assessment:
         """Do what `smooth` does, with bands. The status is that of `assess`.
 
-        Readings that the filter rejects or finds stuck are left out. Under an alarm, the band holds
-        the filter's own as well.
+        Readings that the filter rejects or finds stuck are left out. Under an alarm, the smoothed
+        band is widened to contain the filter's band.
         """
         found = self.assess(y, u, level=level, t=t, age=age)
         return smoothed(self, *self._inner_series(y, u, t, age), found, level)
@@ -167,7 +167,7 @@ class Filter(GaussianSteps):
         return sum(f.n_instructions() for f in functions) + 4 * self._kalman.size**3
 
     def _more(self, gaussian: Gaussian) -> Any:
-        """Return the first value of what the belief holds besides the Gaussian."""
+        """Return the initial value of what a subclass adds to the belief, such as MHE's window."""
         return ca.DM(0, 1)
 
     def _fresh_belief(self, mean: Array, covariance: Array) -> Array:
@@ -215,7 +215,7 @@ class Filter(GaussianSteps):
 
 
 def monitor_from_model(settings: Settings) -> Monitor:
-    """Return the monitor of a filter that has seen no data. An EKF stands in for it in trials."""
+    """Return a filter's monitor from its model alone. The simulated faults run on an EKF."""
     shared = {field.name: getattr(settings, field.name) for field in fields(Settings)}
     shared["lab_delay"] = None
     ekf, y = Filter(**shared), settings.signals.y
@@ -266,7 +266,7 @@ class Recursion:
         self.limit, self.operations = source._limit, steps._operations()
 
     def normalised_innovations(self, belief: ca.MX, y: ca.MX) -> ca.MX:
-        """Return each sensor's squared innovation over its variance."""
+        """Return each sensor's squared innovation divided by its variance."""
         expected, deviation = self._filter._steps._expected(belief)
         squares = (self._filter._model.output_difference(y, expected) / deviation) ** 2
         # A late reading may be older than all that the filter has kept.

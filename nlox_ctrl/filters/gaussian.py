@@ -15,10 +15,10 @@ from nlox_ctrl.filters.settings import Settings
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianSteps(Settings, PredictorCorrector):
-    """These are the EKF's. The UKF has a prediction and a correction of its own."""
+    """The EKF's prediction and correction. The UKF overrides both."""
 
     def _predicted(self, gaussian: Gaussian, u: ca.MX) -> tuple[Gaussian, ca.MX]:
-        """Return it one sample later, and the covariance between the two."""
+        """Return the prediction of the next sample, and its cross-covariance with this one."""
         jacobian = self._model.jacobian(gaussian.mean, u)
         following = self._kalman.predict(gaussian, u, gaussian.mean, jacobian)
         return following, gaussian.covariance @ jacobian.T

@@ -26,8 +26,8 @@ class Gaussian(NamedTuple):
 class Kalman:
     """A model with its noise: standard deviations of z and y, and a weight on the parameters'.
 
-    With `interval`, a pair of an input's index and the usual value of that input, the variance that
-    z gains grows in step with it.
+    For uneven samples, `interval` is (the index of the input that holds the interval, the usual
+    interval). The variance of the process noise is then proportional to the interval.
     """
 
     model: FilterModel
@@ -47,7 +47,7 @@ class Kalman:
         return _covariance(self.measurement_noise, self.measurement_correlation)
 
     def sensors(self, present: ca.MX) -> ca.MX | ca.DM:
-        """Return the sensors' covariance, in which one that is absent says nothing of the rest."""
+        """Return the sensors' covariance, with each absent sensor uncorrelated with the rest."""
         if self.measurement_correlation is None:
             return self.sensor_covariance
         return self.sensor_covariance * (present @ present.T + ca.diag(1 - present))
@@ -57,7 +57,7 @@ class Kalman:
         return 1 if self.interval is None else u[self.interval[0]] / self.interval[1]
 
     def noise(self, z: ca.MX, u: ca.MX) -> ca.MX:
-        """Return the covariance that z gains in one sample."""
+        """Return Q, the covariance of the process noise in one sample."""
         by_inputs, by_parameters = self.model.noise_jacobians(z, u)
         noise = ca.MX(_covariance(self.process_noise, self.process_correlation)) * self.relative_dt(
             u
@@ -77,7 +77,7 @@ class Kalman:
         )
 
     def innovation(self, belief: Gaussian, y: ca.MX) -> tuple[ca.MX, ca.MX]:
-        """Return how far each measurement is from its prediction, and the variance of that."""
+        """Return each measurement's innovation, and the innovation's variance."""
         jacobian = self.model.measure_jacobian(belief.mean)
         covariance = jacobian @ belief.covariance @ jacobian.T + self.sensor_covariance
         return self.model.output_difference(y, self.model.measure(belief.mean)), ca.diag(covariance)
@@ -100,8 +100,8 @@ class Kalman:
     def confine(self, belief: Gaussian) -> Gaussian:
         """Return the belief within the bounds and the periods, and with unit vectors of length 1.
 
-        Those can only turn. How far one had left its sphere shows how wrong the linearisation was,
-        so that joins its variance.
+        A unit vector's covariance is projected onto the tangent plane. (|v| - 1)² is then added to
+        its variances, as a measure of the linearisation's error.
         """
         mean, covariance = self._project(belief)
         confined = self.model.wrap(mean)
@@ -111,7 +111,7 @@ class Kalman:
         return Gaussian(confined, covariance)
 
     def tangential(self, z: ca.MX, columns: ca.MX) -> ca.MX:
-        """Return the columns without what would change the length of a unit vector of `z`."""
+        """Return `columns` projected onto the tangent plane of each unit vector in `z`."""
         columns = ca.MX(columns)
         for at in map(list, self.model.vectors):
             columns[at, :] -= z[at] @ (z[at].T @ columns[at, :])
@@ -120,7 +120,7 @@ class Kalman:
     def _project(self, belief: Gaussian) -> Gaussian:
         """Return the belief with its mean within the bounds.
 
-        An entry that is moved onto its bound takes along those that are correlated with it.
+        Moving an entry onto its bound also moves the entries that are correlated with it.
         """
         bounded = np.flatnonzero(np.isfinite([self.model.lower, self.model.upper]).any(axis=0))
         if not (places := bounded.tolist()):
@@ -146,7 +146,7 @@ def _covariance(deviations: Array, correlation: Array | None) -> ca.DM:
 
 
 def masked(present: ca.MX, rows: ca.MX) -> ca.MX:
-    """Return `rows` with zeros in those of the absent measurements."""
+    """Return `rows` with the row of each absent measurement set to zero."""
     condition = ca.project(ca.repmat(present, 1, rows.size2()), rows.sparsity())
     return choose(condition, rows, ca.MX(*rows.shape))
 

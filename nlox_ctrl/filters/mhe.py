@@ -49,8 +49,8 @@ class Window:
 class MHE(EKF):
     """Moving-horizon estimation by multiple shooting, with bounds and an arrival cost.
 
-    Each solve starts from the last solution and an EKF step. Where it fails, that step stands.
-    It takes the EKF's settings, and:
+    Each solve starts from the last solution and an EKF step. If the solve fails, the EKF's
+    estimate is kept. MHE takes the EKF's settings, and:
 
     Args:
         horizon: The number of samples that the window reaches back.
@@ -119,7 +119,7 @@ class MHE(EKF):
         return self._join(Gaussian(newest, gaussian.covariance), rejections, solved)
 
     def _solver(self, length: int) -> ca.Function:
-        """Return the function that iterates on a flat window until its states stand still."""
+        """Return the function that iterates on a flat window until its states converge."""
         flat = ca.MX.sym("window", length)
         window = self._window(flat)
         move = self._move(window)
@@ -136,7 +136,7 @@ class MHE(EKF):
 
 
 def _gauss_newton(kalman: Kalman, window: Window) -> ca.MX:
-    """Return the move of the window's states that is best for the linearised model."""
+    """Return the Gauss-Newton step of the window's states, within their bounds."""
     model, size, count = kalman.model, kalman.size, window.z.size2()
     states = ca.horzsplit(window.z)
     prior = _inverse(window.arrival.covariance)
@@ -207,12 +207,12 @@ class Smoother(MHE):
     """An iterated Kalman smoother on a moving window.
 
     Each Gauss-Newton step is a Kalman filter forwards and its adjoint backwards (Bryson and
-    Frazier). It is MHE's own step until a bound is active: the states are then clipped.
+    Frazier). It equals MHE's step unless a bound is active, where it clips the states instead.
     """
 
     @staticmethod
     def passes(horizon: int, iterations: int) -> int:
-        """Return about how many steps of an EKF one of its own takes at most."""
+        """Return the greatest cost of one step, roughly, in steps of an EKF."""
         return 2 + iterations * (horizon + 1)
 
     def _operations(self) -> int:

@@ -27,7 +27,7 @@ _PRIOR_DRAWS = 500
 # Past this many operations, Jacobians and sigma points use a coarser step: they only set the gain.
 _COSTLY_JACOBIAN = 20_000
 _COARSE, _CLOSEST = 3e-3, 1e-7
-# What a step costs besides, in the cube's units.
+# A step costs about size³ + _LEAST_STEP.
 _LEAST_STEP = 200
 _COPIED = (
     "lower upper periods starts sizes state_noise input_noise output_noise output_sizes".split()
@@ -36,7 +36,7 @@ _COPIED = (
 
 @dataclass(frozen=True, eq=False)
 class PlantData:
-    """The numbers. `s` is the plant's states, followed by what its dead times hold.
+    """A plant's numbers. `s` is its states, followed by the values that its dead times hold.
 
     Attributes:
         mean: With `covariance`, the distribution of the first `s`.
@@ -45,8 +45,8 @@ class PlantData:
         sizes: Typical ranges of `s`; `output_sizes` are those of `y`.
         state_noise: Like `input_noise` and `output_noise`, standard deviations; 0 if none is known.
         parameter_bounds: A row (low, high) for each of `parameters`; equal if it is certain.
-        state_correlation: Like `output_correlation`, that of the noises, if they have any.
-        latency: [low, high][output]: the delays that `s` does not hold. `replay.py` serves those.
+        state_correlation: With `output_correlation`, the noises' correlation matrices, or None.
+        latency: [low, high][output]: the delays that `s` does not hold. `Replay` handles those.
     """
 
     name: str
@@ -120,7 +120,7 @@ class SampledPlant:
 
 
 def as_sampled(plant: Plant | SampledPlant, replays: bool = False) -> SampledPlant:
-    """With `replays`, long delays of the sensors are kept out of the state."""
+    """Return the plant in discrete time. `replays` keeps long sensor delays out of the state."""
     if isinstance(plant, SampledPlant):
         return plant
     if not isinstance(plant, Plant):
@@ -147,10 +147,10 @@ def _replay_is_quicker(delays: Delays) -> bool:
 
 
 def _tolerance(plant: Plant) -> float:
-    """Return the error of a step, as a share of a range. It must not swamp a fine sensor."""
+    """Return the integration tolerance, as a share of a range. It must not swamp a fine sensor."""
     usual = sampled(plant)
     noises = (usual.output_noise / usual.output_sizes)[usual.output_noise > 0]
-    # A fit gives a sensor with no noise next to none.
+    # A fit gives a noise-free sensor a tiny noise, which must not set the tolerance.
     finest = noises.min(initial=1.0) if plant.fit is None else 1.0
     return float(np.clip(finest / 10, _CLOSEST, TOLERANCE))
 
@@ -266,7 +266,7 @@ def uncertain_parameters(plant: Plant) -> list[Parameter]:
 
 @functools.lru_cache(maxsize=16)
 def filter_model(plant: SampledPlant, estimate_parameters: bool) -> FilterModel:
-    """Build the model once a plant: tuning makes many filters from it."""
+    """Build the model. It is cached, because tuning makes many filters from one plant."""
     data = plant.data
     estimated = np.flatnonzero(data.parameter_deviations * estimate_parameters)
     low, high = data.parameter_bounds[estimated].T

@@ -36,13 +36,13 @@ _SETTINGS = "process_noise measurement_noise first_guess guess_error parameter_n
 class ParticleFilter(Recursive):
     """A regularised particle filter. With enough particles, no estimator is more accurate.
 
-    It takes the plant as it is declared, so it needs no tuning: its first states, its noises of
-    any distribution, and its parameters with bounds, which it estimates. It suits up to about six
-    unknowns. It can be saved, but not exported.
+    It needs no tuning: it uses the plant's declared initial states and noises, of any distribution,
+    and estimates the parameters that have bounds. It suits up to about six unknowns. It can be
+    saved, but not exported.
 
     Args:
         plant: The model.
-        particles: The time of a step grows in step with their number.
+        particles: The time of a step is proportional to their number.
         seed: The same seed, state and signals give the same step.
         process_noise: As for `EKF`, but by default only the states' own `noise`. Give some where
             the model is not exact.
@@ -50,8 +50,8 @@ class ParticleFilter(Recursive):
         first_guess: As for `EKF`. By default the particles are draws of the plant's first state.
         guess_error: As for `EKF`, but 0 by default where there is no guess.
         parameter_noise: How much a parameter changes in a sample, as a share of its spread.
-        outlier_limit: A reading this many standard deviations from every particle's is passed
-            over. At the third in a row, the particles are scattered to find the state again.
+        outlier_limit: A reading this many standard deviations from every particle's is
+            rejected. At the third in a row, the particles are scattered to find the state again.
         lab_delay: As for `EKF`.
 
     Examples:
@@ -151,7 +151,7 @@ class ParticleFilter(Recursive):
     @cached_property
     def _monitor(self) -> Monitor:
         monitor = monitor_from_model(self._settings)
-        # Particles that have lost the state follow the readings at once, as an EKF would in time.
+        # Particles that are lost jump to the readings at once, so the whole gain is immediate.
         monitor.gains[0] = monitor.gains.sum(axis=0)
         return monitor
 
@@ -243,7 +243,7 @@ class StoredParticles:
     seed: int
 
     def restore(self, dt: float, info: dict[str, Any], lab: Lab | None) -> ParticleFilter:
-        """Damage can raise any error."""
+        """Rebuild the filter. A damaged file can raise any kind of error."""
         settings = self.settings.build(dt, Settings)
         self.distributions.check(self.settings.plant)
         plant = DrawnPlant(**vars(settings._sampled), distributions=self.distributions)

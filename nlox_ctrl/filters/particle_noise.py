@@ -26,7 +26,7 @@ from nlox_ctrl.plants.timing import timed
 _LEVELS, _DRAWS = 49, 50_000
 # A table has the quantiles at these many standard deviations of a normal distribution.
 _SCORES = np.linspace(-4, 4, 81)
-# Densities are kept by asinh(noise / its usual size), which is fine near 0 and reaches far.
+# Densities are binned by asinh(noise / its usual size): narrow bins near 0, wide ones in the tails.
 _EDGES = np.linspace(-12, 12, 481)
 _LEAST_DENSITY, _LEAST_SIZE = 1e-9, 1e-2
 
@@ -35,8 +35,8 @@ _LEAST_DENSITY, _LEAST_SIZE = 1e-9, 1e-2
 class NoiseTable:
     """The noise of one `signal`, divided by its root mean square.
 
-    `quantiles` has a row for each of some even steps of the noise-free value from `low` to `high`.
-    Outside of those, the nearest row holds.
+    `quantiles` has a row for each of `_LEVELS` noise-free values, evenly spaced from `low` to
+    `high`. Outside that range, the nearest row is used.
     """
 
     signal: int
@@ -120,7 +120,7 @@ def drawn(
     return rows
 
 
-# More particles than this start as copies, which the first roughening parts.
+# Particles beyond this number start as copies, which the first roughening separates.
 MOST_FIRST_STATES = 20_000
 
 

@@ -109,7 +109,7 @@ _FLAT = 1e-12
 
 
 def effective_count(weights: Array) -> float:
-    """Return how many equally weighted particles would tell as much."""
+    """Return the effective sample size, (Σ w)² / Σ w²."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
@@ -174,10 +174,10 @@ class Cloud:
     def resampled(self, rng: np.random.Generator, kernel: float, coming_noise: Array) -> Cloud:
         """Return equally weighted particles, by systematic resampling and roughening.
 
-        Roughening parts the copies of a particle. It pulls them towards the mean and adds noise,
-        so that the mean and the covariance stay (Liu and West). The process noise that is about
-        to come does the same job, so only what that lacks is added. `kernel` is the size of both
-        together, as a multiple of `bandwidth`.
+        Roughening separates the copies of a particle. It pulls them towards the mean and adds
+        noise, which keeps the mean and the covariance (Liu and West). The next process noise,
+        `coming_noise`, also separates them, so only the shortfall is added. `kernel` is the size
+        of both noises together, as a multiple of `bandwidth`.
         """
         size, count = self.z.shape
         edges = np.minimum(np.cumsum(self.weights) * count + rng.uniform(), count).astype(int)
@@ -203,10 +203,10 @@ def bandwidth(size: int, count: int) -> float:
     return float((4 / (count * (size + 2))) ** (1 / (size + 4)))
 
 
-# Particles are drawn anew once they count for less than this share of their number.
+# Resample when the effective sample size falls below this share of the particles.
 _RESAMPLE_BELOW = 0.5
-# A measurement is taken in stages if it would leave fewer than this number or share for each entry
-# of z. The last share is always enough.
+# A measurement is taken in stages if it would leave too small an effective sample size. Each entry
+# of z needs _FEWEST_EACH particles and _SHARE_EACH of them, up to _ENOUGH_SHARE in total.
 _FEWEST_EACH, _SHARE_EACH, _ENOUGH_SHARE = 20, 0.02, 0.2
 _MOST_STAGES = 40
 # The full bandwidth suits one Gaussian, and blurs any other shape. Stages need it all the same.
@@ -267,7 +267,7 @@ class Sampler:
         return vectorised(self.plant.measure, self.count)([*s, *p])
 
     def misses(self, cloud: Cloud, expected: Array, y: Array) -> tuple[Array, Array, Array]:
-        """Return each reading's distance from the nearest particle's, its mean and deviation."""
+        """Return each reading's distance to the nearest particle, prediction and deviation."""
         nearest = np.fmin.reduce(np.abs(self._innovations(expected, y)), axis=1)
         # Angles have a mean only about some point.
         centre = np.where(np.isfinite(y), y, expected[:, cloud.weights.argmax()])

@@ -21,7 +21,7 @@ from nlox_ctrl.estimator import BlockEstimator
 from nlox_ctrl.tape.recorder import PythonRoutine, Recorder, Routine, Value
 
 _DIVERGED = 1e100
-# A belief is damaged when an entry is this many times the largest of the first one.
+# A belief counts as damaged when an entry is this many times the largest entry of the prior.
 _DAMAGED, _LARGE_FLOAT = 1e12, 1e30
 
 
@@ -37,11 +37,11 @@ class Recursive(BlockEstimator):
     @property
     @abc.abstractmethod
     def _update(self) -> Routine | PythonRoutine:
-        """(belief, started, u, y) -> (next belief, x_hat, three for each reading, lost, damaged).
+        """(belief, started, u, y) -> (belief, x_hat, used, predicted, deviation, lost, damaged).
 
-        Those three are: 1 if it was used, its prediction, and the deviation from that. The last two
-        are 1 where it had to start again: since it had lost the plant's state, or since the belief
-        made no sense.
+        For each reading, `used` is 1 or 0, `predicted` is its prediction, and `deviation` is the
+        innovation's standard deviation. The last two flag a restart: `lost` if the filter had lost
+        the plant's state, and `damaged` if the given belief was invalid.
         """
 
     @property
@@ -91,7 +91,7 @@ class Recursive(BlockEstimator):
         return Estimate(x_hat, margins, flags, ops.concat(regressors), 1 - started, innovation)
 
     def _with(self, info: dict[str, Any], lab: Lab | None, monitor: Monitor | None) -> Self:
-        """Give a new estimator what was fitted for it. It may be frozen."""
+        """Attach what was fitted to a new estimator, in place, even if its class is frozen."""
         vars(self).update({"_monitor": monitor} if monitor else {})
         vars(self).update(info=info, _lab=lab, lab_delay=lab.delay if lab else None)
         return self
@@ -127,7 +127,7 @@ class Recursive(BlockEstimator):
 
 
 class PredictorCorrector(Recursive):
-    """One whose equations are in CasADi, and whose belief begins with the estimate.
+    """An estimator whose equations are in CasADi, and whose belief begins with the estimate.
 
     A belief that is no longer finite starts again from the prior, with a warning.
     """
@@ -166,7 +166,7 @@ class PredictorCorrector(Recursive):
 
     @property
     def _steps(self) -> Any:
-        """What has the methods above for the whole belief, which may also hold a history."""
+        """The object that predicts and corrects: this one, or a `Replay` for late readings."""
         return self
 
     def _belief(self, state: ArrayLike) -> Array:

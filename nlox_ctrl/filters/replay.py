@@ -1,8 +1,8 @@
-"""Late readings: each is put where it belongs in a short history, and the filter runs that again.
+"""Out-of-sequence readings: each is inserted into a short history, which is then filtered again.
 
-The belief is the filter's own, then the one before the history, and then the history, a column a
-sample. A reading that was taken between two samples splits their interval. An interval is split at
-one time only, that of the reading which came last.
+The belief has three parts: the filter's present belief, its belief before the history, and the
+history, a column a sample. A reading that was taken between two samples splits their interval. An
+interval is split only once, at the time of the reading that arrived last.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ class History(NamedTuple):
         linked: 1 if the sample follows the one before, under `u`.
         y: The readings that were taken at it, where `present` is 1.
         share: How far into the interval before it the readings `y_within` were taken.
-        expected: With `deviation`, what the filter then made of each sensor.
+        expected: With `deviation`, the filter's prediction of each sensor at that sample.
     """
 
     linked: Any
@@ -52,7 +52,7 @@ class History(NamedTuple):
 
 
 class Replay:
-    """Gives the methods of a `PredictorCorrector`, round those of a filter with no delays."""
+    """Wraps the prediction and correction of a filter with no delays, to take late readings."""
 
     def __init__(self, source: GaussianSteps) -> None:
         data, self._filter, self._dt = source._sampled.data, source, source.dt
@@ -131,7 +131,7 @@ class Replay:
         shapes = (self._size, 1), (self._size, 1), (self._edges[-1], self._samples)
         now, before, table = symbols = [ca.MX.sym("v", *shape) for shape in shapes]
         beliefs, replayed = self._sample.mapaccum(self._samples)(before, table)
-        # The count of outliers in a row goes by their arrival.
+        # Consecutive outliers are counted in order of arrival, so a replay keeps the count.
         last, counts = beliefs[:, -1], self._filter._rejections
         last[counts] = now[counts]
         newest = self._fields(table[:, -1])
@@ -166,8 +166,9 @@ class Replay:
     def _places(self, history: History) -> tuple[ca.MX, ca.MX, ca.MX]:
         """Return where the readings that come now were taken, each as [sensor][sample].
 
-        That is 1 at a sample; 1 within the interval before it; and how far into that. A reading
-        that is older than the history, or than the first sample, has no place.
+        `at` is 1 if the reading was taken at that sample, and `within` is 1 if in the interval
+        before it. The third is how far into that interval, as a share. A reading that is older than
+        the history, or than the first sample, has no place.
         """
         ages, count = ca.MX(ca.DM(self._latency[1])), len(self._latency[1])
         lengths = history.linked * (self._dt if self._at is None else history.u[self._at, :])

@@ -1,7 +1,4 @@
-"""The settings that the EKF, the UKF and MHE share, and the model and noises that follow.
-
-Signals that no plant gives can make a filter chaotic, and two right copies of it then drift apart.
-"""
+"""The settings that the EKF, the UKF and MHE share, and the model and noises that follow."""
 
 from __future__ import annotations
 
@@ -32,7 +29,11 @@ _SPIKE = 20.0
 def probe(
     data: PlantData, kalman: Kalman, runs: int, samples: int, *, faults: bool
 ) -> tuple[Array, Array]:
-    """Return `y` and `u_prev` as (runs, samples, channels), with gaps and spikes if `faults`."""
+    """Return `y` and `u_prev` as (runs, samples, channels), with gaps and spikes if `faults`.
+
+    They come from the model. Arbitrary signals can make a filter chaotic, and then even a correct
+    export drifts away from Python.
+    """
     rng, model = np.random.default_rng(0), kalman.model
     shape = (runs, samples, len(data.u.names))
     phase = rng.uniform(0, 2 * np.pi, (runs, 1, shape[2]))
@@ -65,7 +66,7 @@ def probe(
 PerSignal = ArrayLike | Mapping[str, float] | None
 
 # Shares of a signal's typical range. To keep every covariance invertible, a noise of zero becomes
-# the least one, or else a negligible part of the finest sensor's.
+# LEAST_NOISE, or _NEGLIGIBLE times the finest sensor's noise if that is less.
 DEFAULT_NOISE, LEAST_NOISE, _NEGLIGIBLE = 1e-3, 1e-6, 1e-3
 _UNGUESSED_ERROR, _GUESS_ERROR = 0.01, 0.3
 _DRIFT = 0.01
@@ -74,7 +75,7 @@ _PROBED_RUNS, _PROBED_SAMPLES = 4, 100
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Settings:
-    """`EKF` describes them."""
+    """A filter's settings. The docstring of `EKF` describes them."""
 
     plant: Plant | SampledPlant
     _: KW_ONLY
@@ -88,7 +89,7 @@ class Settings:
     band_factor: PerSignal = None
     lab_delay: int | None = None
 
-    # Whether it takes long delays of the sensors by replaying, and not as further states.
+    # Whether long sensor delays are handled by `Replay`, instead of by extra states.
     _REPLAYS: ClassVar[bool] = False
 
     def __repr__(self) -> str:
@@ -117,7 +118,7 @@ class Settings:
         return probe(self._sampled.data, self._kalman, runs, samples, faults=faults)
 
     def _untuned_lab(self, block: Any) -> Lab | None:
-        """Return lab feedback with prior settings, scaled to the block's bands on its own model."""
+        """Return lab feedback with default gains, scaled to the block's bands in a simulation."""
         if self.lab_delay is None:
             return None
         delay = checked_delay(self.lab_delay, len(self._sampled.x_names))
@@ -181,7 +182,7 @@ class Settings:
         }
 
     def _correlation(self, setting: str, declared: Array | None, size: int) -> Array | None:
-        """Return that of a noise, padded to this size, or None if it has none."""
+        """Return a noise's correlation matrix, padded to `size`, or None if it is uncorrelated."""
         if setting in self._covariances:
             declared = self._covariances[setting] / np.outer(*[self._resolved[setting]] * 2)
         if declared is None or not np.triu(declared, 1).any():

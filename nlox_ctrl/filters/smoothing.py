@@ -57,7 +57,7 @@ def smoothed(
 
 
 def _in_order_of_time(source: GaussianSteps, y: Array, u_prev: Array) -> tuple[Array, Array, Any]:
-    """Return the signals with each late reading where it was taken, and the samples' rows there."""
+    """Return the signals with late readings moved to their true times, and each sample's row."""
     data, rows = source._sampled.data, np.arange(len(y))
     # A missing input holds its last value.
     u_prev = np.vstack([data.u.mean, u_prev[1:]])
@@ -85,7 +85,7 @@ def _in_order_of_time(source: GaussianSteps, y: Array, u_prev: Array) -> tuple[A
 
 
 def _step(source: GaussianSteps) -> Buffered:
-    """Return (mean, covariance, started, u, y, present) -> the next two, the predicted two, C."""
+    """Return (mean, covariance, started, u, y, present) -> (x, P, x⁻, P⁻, C), as one vector."""
     size, (y_names, u_names) = source._kalman.size, (g.names for g in source.signals[:2])
     sizes = size, size**2, 1, len(u_names), len(y_names), len(y_names)
     mean, flat, started, u, y, present = symbols = [ca.MX.sym("v", n) for n in sizes]
@@ -107,7 +107,7 @@ def _passes(source: GaussianSteps, step: Buffered, y: Array, u_prev: Array) -> A
     for row, *signals in zip(table, u_prev, np.nan_to_num(y), present, strict=True):
         row[:] = step(belief[:size], belief[size:], started, *signals)[0]
         if not np.isfinite(row.sum()):
-            # As the filter does, it starts again. No later reading then reaches back past here.
+            # Restart, as the filter does. With C = 0, no later reading reaches back past here.
             row[:] = np.r_[prior, prior, np.zeros(size**2)]
         belief, started = row[: edges[1]], np.ones(1)
 

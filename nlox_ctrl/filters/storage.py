@@ -25,7 +25,7 @@ MAX_WINDOW_ENTRIES = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class StoredFilter:
-    """A plant, and the settings with their defaults filled in, so that later ones do not matter.
+    """A plant and its settings. Defaults are filled in, so a later release's do not change it.
 
     A setting that the `method` does not have is None. With no `monitor`, the model gives one.
     """
@@ -67,7 +67,7 @@ class StoredFilter:
             raise ValueError(f"its horizon times its states squared is over {MAX_WINDOW_ENTRIES:,}")
 
     def build(self, dt: float, kind: Callable[..., Any]) -> Any:
-        """Return a filter of this `kind`. Damage can raise any error."""
+        """Return a filter of this `kind`. A damaged file can raise any kind of error."""
         step, measure = self.step.function("step"), self.measure.function("measure")
         coarse = step if self.coarse_step is None else self.coarse_step.function("coarse_step")
         settings = {name: getattr(self, name) for name in _setting_names(kind)}

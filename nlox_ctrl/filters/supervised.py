@@ -2,9 +2,9 @@
 
     x_hat = observer + share[regime] * (filter - observer)
 
-The filter reads only the signals that the observer believed. The observer never reads the filter,
-so a filter that is lost cannot take it along, and training can play the observer once for all the
-filters that it tries.
+The filter reads only the signals that the observer accepted. The observer never reads the filter.
+So a diverging filter cannot disturb the observer, and training can run the observer once for all
+the filters that it tries.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ from nlox_ctrl.filters.recursive import choose, finite
 from nlox_ctrl.plants import angles
 from nlox_ctrl.tape.recorder import Recorder, Routine, Value
 
-# The regimes: one from each of these ages on, and last a gap in the measurements.
+# A regime begins at each of these numbers of samples since the start. One more, GAP, is for gaps.
 AGES = np.array([0, 1, 2, 4, 8, 16, 32, 64, 128])
 GAP = len(AGES)
 # A gap has its own regime from this age on, and for this many samples after it ends.
@@ -58,7 +58,7 @@ class Watch:
     """When the filter is reset, and what is usual for each sensor.
 
     Attributes:
-        gate: The distance from the observer's estimate at which the filter starts again there.
+        gate: The filter is reset to the observer's estimate when it is this many half-widths away.
         misfit_limit: For the running mean of log(1 + the squared normalised innovation).
         patience: The longest gap that is routine, in samples.
         may_freeze: 0 for a sensor that repeats its readings on healthy data, else 1.
@@ -90,7 +90,7 @@ def spread(share: Any, half: Any, deviation: Any) -> Any:
 
 
 class Learned(NamedTuple):
-    """What the filter reads of the observer. All but the first two are 0 or 1.
+    """What the filter reads of the observer. `refused`, `alarm` and `input_missing` are 0 or 1.
 
     Attributes:
         half: The half-widths of the band at the default level, so that no level moves an estimate.
@@ -157,7 +157,7 @@ class _Memory(NamedTuple):
 
 
 class Supervisor:
-    """Runs a filter beside the observer's results, and resets it to them when it has strayed."""
+    """Runs a filter beside the observer, and resets it to the observer's estimate if it strays."""
 
     def __init__(self, source: Filter, signals: Signals, watch: Watch) -> None:
         self._filter, self._signals, self._watch = Recursion(source), signals, watch
@@ -175,7 +175,7 @@ class Supervisor:
         following, found = self._step(_Memory(*memory), y, u_prev, Learned(*learned))
         arguments, operations = [*memory, y, u_prev, *learned], self._filter.operations
         self._routine = Routine.of("supervised", arguments, [*following, *found], operations)
-        # Scalar operations are quicker, until the branches that they cannot skip outweigh that.
+        # SX is quicker for a small filter. In a large one, evaluating every branch costs more.
         if operations <= _EXPANDED:
             self._routine = Routine(self._routine.function.expand(), operations)
 
@@ -218,8 +218,7 @@ class Supervisor:
             mean[at] *= 1 - 2 * (ca.dot(mean[at], learned.x_hat[at]) < 0)
         offset = angles.difference(mean, learned.x_hat, x.periods)
         excess = ca.fabs(offset) - HARMLESS * x.span
-        # A missing input is routine for the observer's band, but the covariance knows nothing of
-        # it.
+        # The observer's band allows for a missing input, but the filter's covariance does not.
         suspect = ca.fmax(learned.alarm, learned.input_missing)
         unfit = _any(misfit > watch.misfit_limit)
         # An observer that is blind, or has an alarm, may itself be the one that is lost.
@@ -278,7 +277,7 @@ class SupervisedFilter:
         def half(level: float) -> Value:
             factor = regime @ at_level(level, mixture.levels, mixture.factors)
             own = factor * spread(share, learned.half, found.deviation) + STEP_ERROR * x.span
-            # The band then holds all of the observer's, so the observer's status speaks for both.
+            # Where the filter is unreliable, the band is widened to contain the observer's band.
             ratio = normal_quantile(level) / normal_quantile(DEFAULT_LEVEL)
             distance = ops.sqrt(x.by_vector(move * move)) if x.vectors else ops.abs(move)
             whole = distance + learned.half * ratio

@@ -51,9 +51,9 @@ def tune(
 ) -> Filter:
     """Return the filter whose settings did best on `runs`, which must not be the test runs.
 
-    It makes the product of the whole and the settled RSSE small, by a repeatable search over
-    powers of ten. Then it fits `band_factor`, so that the bands hold their share of the errors,
-    and sets the alarm limits, so the runs must be healthy.
+    A deterministic search over powers of ten minimises the product of the whole run's RSSE and the
+    settled RSSE. Then `band_factor` is fitted, so that a 90 % band holds 90 % of the errors. The
+    alarm limits are set from the runs too, so the runs must be free of faults.
 
     Args:
         kind: `nc.EKF`, `nc.UKF` or `nc.MHE`, or its name in lower case.
@@ -123,7 +123,7 @@ def sensor_noise(source: Filter) -> Array:
 
 
 def as_declared(untuned: Filter) -> Point:
-    """Return the point at which a noise that the plant does not declare is next to none."""
+    """Return the point at which each noise that the plant does not declare is 100 times smaller."""
     data = untuned._sampled.data
     quiet = (name for name, noise in zip(data.x.names, data.state_noise, strict=False) if not noise)
     point: Point = {("process_noise", name): -2.0 for name in quiet}
@@ -146,7 +146,7 @@ def _first_samples(runs: list[Trajectory], samples: int) -> list[Trajectory]:
     for run in runs:
         labels = np.flatnonzero(~np.isnan(run.x).all(axis=1))
         if len(labels) and sum(map(len, chosen)) < samples:
-            # Rare labels need a longer stretch: enough of it to hold a tenth as many.
+            # Rare labels need a longer stretch: one that holds `length // 10` of them.
             chosen.append(run[: max(length, labels[: length // 10][-1] + 1)])
     return chosen
 

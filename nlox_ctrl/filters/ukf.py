@@ -82,8 +82,8 @@ class UKF(Filter):
     ) -> tuple[ca.MX, ca.MX, ca.MX]:
         """Return mean(f) - f(mean), and X and Y such that cov(z, f) = X Y' and cov(f) = Y Y'.
 
-        Where f is an angle, `roughly` tells how far an offset of z turns it: a sigma point can lie
-        more than half a turn away.
+        Where f is an angle, `roughly` maps an offset of z to its linearised effect on f. That picks
+        the right turn for a sigma point that lies more than half a turn away.
         """
         size = self._kalman.size
         radius = self.alpha * math.sqrt(size)
