@@ -55,7 +55,7 @@ class Link:
         return np.array(good, dtype=float)
 
     async def write(self, values):
-        """Write data values. A server that keeps the quality to itself gets plain values."""
+        """Write data values. A server that refuses a written quality gets plain values."""
         if self.client is not None:
             try:
                 nodes, data = self.nodes(values), list(values.values())

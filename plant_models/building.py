@@ -58,7 +58,7 @@ plant = nc.Plant(
 def controller(now: Any) -> list[float]:
     """A weather-compensated thermostat with dither, set at random.
 
-    Under random inputs the air would range over 40 K, and an observer would spend itself on
+    Under random inputs the air would range over 40 K, and training would be wasted on
     temperatures that no building has.
     """
     if now.k == 0 or now.rng.uniform() < 1 / 50:

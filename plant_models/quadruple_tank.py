@@ -14,7 +14,7 @@ import nlox_ctrl as nc
 
 GRAVITY = 981.0  # cm/s²
 AREAS = (28.0, 32.0, 28.0, 32.0)  # cm²
-EMPTY = 1e-3  # cm; the outflow has no slope at a level of zero
+EMPTY = 1e-3  # cm; the outflow's derivative is infinite at a level of zero
 
 
 def dynamics(x: Any, u: Any, p: Any) -> list[Any]:

@@ -88,8 +88,8 @@ def from_do_mpc(
             but for those that only repeat an input. One that depends on an input reads the input
             that acted until the sample, as do-mpc's simulator has it.
         name: A title for reports.
-        algebraic: First guesses and bounds for the algebraic states, where the search for them
-            needs any. One that is left out is searched for from 1.
+        algebraic: First guesses and bounds for the algebraic states, if Newton's method needs
+            them. One that is left out has the first guess 1.
 
     Examples:
         >>> import do_mpc
@@ -140,7 +140,7 @@ def _names(variables: Sequence[Any]) -> list[str]:
 def _ordered(
     kind: type[Variable], given: Sequence[Variable], needed: list[str], optional: Sequence[str] = ()
 ) -> list[Variable]:
-    """Return `given` in the model's order, refusing a name too many or too few."""
+    """Return `given` in the model's order, and refuse an unknown or a missing name."""
     what, known = kind.__name__.lower(), [*needed, *optional]
     if not isinstance(given, Sequence) or not all(isinstance(entry, kind) for entry in given):
         raise NloxError(f"{what}s must be a list of nc.{kind.__name__}(...); got {given!r}.")

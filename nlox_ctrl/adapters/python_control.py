@@ -35,7 +35,7 @@ def to_control(
             above 0.5, that signal has no value. A NaN cannot say so, as `control.interconnect`
             spreads it to every signal.
         delay_inputs: With False, the inputs are `<input>_prev`, and take the value that acted
-            since the last sample, as measured beside the readings. It then acts at once.
+            since the last sample, as measured beside the readings. The system adds no delay.
 
     Examples:
         >>> system = nc.to_control(observer)

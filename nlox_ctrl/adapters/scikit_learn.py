@@ -188,7 +188,7 @@ def _place(column: str | int, names: list[str]) -> int:
 
 
 def _is_shuffled(index: pd.Index) -> bool:
-    """Tell a random order from runs that each start their index again."""
+    """Tell whether the order is random. Runs that each restart their index do not count."""
     return index.dtype.kind in "iufmM" and np.mean([0, *(index[1:] < index[:-1])]) > 0.25
 
 

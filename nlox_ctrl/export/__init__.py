@@ -1,4 +1,4 @@
-"""Exports, all generated from an estimator's tape. They know operations, never structures."""
+"""Exports, all generated from an estimator's tape. They see only its operations, not its kind."""
 
 from nlox_ctrl.export.c_files import to_c
 from nlox_ctrl.export.casadi_function import to_casadi

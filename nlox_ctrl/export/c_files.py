@@ -49,7 +49,7 @@ def to_c(
         double: Use double instead of float.
         level: The share of the errors that the bands hold.
         compile: Build the code with this machine's C compiler, and run it against the observer
-            before it is written. Without one, pass False, and call the self-test on the target.
+            before it is written. With no compiler, pass False, and run the self-test on the target.
 
     Examples:
         >>> nc.to_c(observer, "firmware", name="reactor")

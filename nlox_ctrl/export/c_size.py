@@ -15,10 +15,10 @@ from nlox_ctrl.tape.nodes import Tape
 from nlox_ctrl.tape.simplify import simplified
 
 SELF_TEST_SAMPLES = 24
-# These have a figure for single precision, and one for double, which is done in software.
+# Each pair is (single precision, double precision). A Cortex-M4 does double in software.
 _KERNEL_BYTES, _STATEMENT_BYTES, _OPERATION_BYTES = (2000, 5000), (20, 30), (16, 26)
 _PLAYER_BYTES, _FRAME_BYTES = 2550, 256
-# What each function adds, with those that it shares its code with.
+# The bytes that each group of libm functions adds. A group shares its code.
 _LIBM_BYTES = {("floor",): 150, ("sqrt",): 1400, ("sin", "cos"): 4400, ("atan2",): 1100}
 
 

@@ -47,7 +47,7 @@ _QP_VERDICT = re.compile(r"if \(d\.status == QP_SUCCESS\)")
 _PRINTING = re.compile(r"^#include <std(?:io|arg)\.h>\n", re.MULTILINE)
 _TABLE = re.compile(r"^static const casadi_(real|int) \w+\[(\d+)\]", re.MULTILINE)
 _LOCALS = re.compile(r"^  casadi_real (a\d[^;]*);", re.MULTILINE)
-# Generous figures for a Cortex-M4, in single and in double precision, which is done in software.
+# Upper estimates for a Cortex-M4. The pair is (single precision, double precision in software).
 _BYTES_A_STATEMENT, _LIBM_BYTES, _ROUTINE_FRAME_BYTES = (10, 28), 12_000, 1024
 # An optimiser keeps more values on the stack than CasADi's variables hold at once.
 _STATEMENTS_A_SPILL = 5
@@ -80,7 +80,7 @@ def c_routines(routines: Sequence[Routine], name: str, *, double: bool) -> Routi
     text = _DEFINITION.sub("static ", _OWN_NAME.sub(rf"{name}_\g<0>", text))
     text = text if "printf" in text else _PRINTING.sub("", text)
     if not double:
-        # CasADi leaves constants and libm's functions in double, which small targets lack.
+        # CasADi writes constants and libm calls in double, which small targets do in software.
         text = _REAL.sub(lambda found: literal(float(found[0]), double=False), text)
         text = _LIBM.sub(r"\1f(", text)
     tables = (int(n) * (real_bytes if kind == "real" else 4) for kind, n in _TABLE.findall(text))
@@ -175,7 +175,7 @@ def c_sources(
     port, double = "double" if double else "float", double or mixed
     tape = simplified(tape)
     routines = c_routines(tape.routines, name, double=double)
-    # An observer that was trained to fit a size of flash gets the smaller form if it needs that.
+    # If the statements exceed the flash budget from training, use the smaller instruction table.
     budget = None if double else (getattr(observer, "info", {}).get("plan") or {}).get("flash")
     step = statements(tape, name, double=double)
     if budget and needs(step, tape, routines).flash_bytes > budget:
@@ -230,13 +230,13 @@ def _initialiser(table: Array, double: bool) -> str:
 
 
 def _self_test(observer: Exportable, tape: Tape, double: bool) -> dict[str, Array]:
-    """Return the rows that the self-test plays and expects, and how far it lets an output stray."""
+    """Return the self-test's rows of inputs and expected outputs, and each output's tolerance."""
     real = np.float64 if double else np.float32
     exact = probe(observer, 1, SELF_TEST_SAMPLES, *tape.further)
     given = [table.astype(real).astype(float) for table in exact]
     expected, main = reference(tape, *given), tape.results[0]
     result, channels = expected[main][0], ports(observer, tape)[main].channels
-    # What rounding the signals alone does shows how sensitive this observer is.
+    # The effect of rounding the inputs alone shows how sensitive this observer is.
     moved = channels.difference(reference(tape, *exact)[main][0], result)
     rounding = np.abs(moved) + np.finfo(real).eps * abs(result)
     promised = tolerance_of(observer, double).promised * channels.span

@@ -27,7 +27,7 @@ _Life = tuple[int, int]
 
 
 def share_arrays(lines: list[str], sizes: dict[str, int]) -> tuple[list[str], dict[str, int]]:
-    """Return the lines, and the size of each array. Temporaries that never meet share memory."""
+    """Return the lines, and the size of each array. Temporaries share memory where they can."""
     lives: dict[str, _Life] = {}
     for number, line in enumerate(lines):
         for name in _TEMPORARY.findall(line):
@@ -106,7 +106,7 @@ _SUMMED = 48
 class Statements:
     """The body of a step: `core` always runs, `extras` on request, and `results` last.
 
-    `played` has the operations in its table of instructions, if it has one.
+    `played` lists the operations that its table of instructions uses; empty if it has no table.
     """
 
     tables: dict[str, Any]

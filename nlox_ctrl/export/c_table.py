@@ -1,6 +1,6 @@
-"""Turns a tape into a table of instructions, which one short loop plays (templates/table.c.jinja).
+"""Turns a tape into a table of instructions, which one short loop runs (templates/table.c.jinja).
 
-That takes a third of the flash of statements, and its size is known to the byte, but it is slower.
+The table takes a third of the flash of C statements, and its size is exact, but it runs slower.
 
 An instruction is some 16-bit words: its operation and width, where its result goes, and its
 operands. A product adds its number of rows, or else the places of the ones in its matrix.
@@ -37,7 +37,7 @@ class _Place(NamedTuple):
 
 
 def in_16_bits(matrix: Array) -> tuple[Array, float]:
-    """Return the nearest whole numbers of 16 bits, and the power of two that they count in."""
+    """Return 16-bit integers and a power of two, whose product is nearest to `matrix`."""
     unit = 2.0 ** (int(np.frexp(np.abs(matrix).max(initial=0.0))[1]) - 15)
     return np.round(matrix / unit).clip(-32767, 32767), unit
 
@@ -91,7 +91,7 @@ def table(tape: Tape, name: str) -> Statements | None:
 
 
 class _Writer:
-    """A node that a concatenation reads is computed in its place there, where that is free.
+    """Writes the instructions. Where it can, a concatenation's part is computed in place.
 
     An entrywise operation overwrites an operand that nothing else reads.
     """
@@ -158,7 +158,7 @@ class _Writer:
             ones = (np.argwhere(matrix) @ [_BYTE, 1]).tolist()
             self._emit("sums", columns, home, row, len(ones), *ones)
         elif np.array_equal(whole * unit, matrix):
-            # It is not shared, so that the size does not depend on the weights.
+            # The scale gets its own constant, so that the size does not depend on the weights.
             own = _Place(None, len(self.constants), repeated=True)
             self.constants.append(unit)
             self._emit("dense16", columns, home, row, own, rows)

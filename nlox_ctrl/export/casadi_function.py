@@ -20,14 +20,14 @@ def to_casadi(
     variant: str = "step",
     level: float = DEFAULT_LEVEL,
 ) -> Any:
-    """Return the step as a `casadi.Function` with exact derivatives, run against the observer.
+    """Return the step as a `casadi.Function` with exact derivatives, after checking it.
 
     Its inputs are the column vectors `state`, `y` and `u_prev`. Its outputs are `x_hat`,
     `next_state`, `lower` and `upper` (if the observer has bands), and `status`. Further inputs,
     such as `lab` or `setpoints`, follow `u_prev`. A controller's first output is `u`.
 
     Args:
-        observer: A learned observer, or a filter.
+        observer: A learned observer, a filter or a controller.
         path: Where to save the function as well, for `casadi.Function.load`.
         variant: "plain" is smooth everywhere, which suits a prediction inside an NLP. It has no
             bands and no status, and it does not handle missing values or outliers. A filter's

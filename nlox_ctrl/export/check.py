@@ -86,7 +86,7 @@ def has_solver(observer: Exportable) -> bool:
 
 
 def noun(observer: Exportable) -> str:
-    """Return what messages call it."""
+    """Return the word for `observer` in messages."""
     if is_controller(observer):
         return "controller"
     return "observer" if type(observer) is Observer else type(observer).__name__
@@ -115,11 +115,11 @@ _RUNS, _SAMPLES = 8, 100
 _FAULT_SHARE = 0.04
 # How often a further input is given.
 _GIVEN_SHARE = 0.3
-# Rounding can tip a threshold, such as the outlier gate, and that run then differs for a while.
-# Every run holds every kind of fault, so a wrong export fails in the others as well.
+# Rounding can flip a test, such as the outlier gate, so the worst runs are ignored in floats.
+# Every run holds every kind of fault, so a wrong export fails in the other runs as well.
 _TIPPED_RUNS = 2
 _TIPPED_STATUS_SHARE = 0.02
-# Real runs can round worse than the probe's do.
+# Above this share of the tolerance, a more exact form is tried: real runs can round worse.
 MARGIN = 0.25
 _FILTER_IN_DOUBLE, _CONTROLLER_IN_FLOAT = 1e-8, 1e-3
 

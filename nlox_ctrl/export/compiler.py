@@ -23,7 +23,7 @@ MINGW = "x86_64-w64-mingw32-gcc"
 
 @dataclass(frozen=True)
 class Compiler:
-    """A program with its own first arguments. `windows` is the system that it builds for."""
+    """A program with its own first arguments. `windows` is true if it builds for Windows."""
 
     program: tuple[str, ...]
     windows: bool
@@ -105,7 +105,7 @@ def _visual_studio() -> Compiler | None:
     return Compiler((program,), True, environment) if program else None
 
 
-# In statements. An optimiser's time grows faster than the length of a plant's equations.
+# Code with more statements than these is optimised less: compile time grows faster than its length.
 _LONG, _VERY_LONG = 10_000, 40_000
 _DECLARED = re.compile(r"^int (\w+)\(", re.MULTILINE)
 

@@ -79,7 +79,7 @@ class Exported(Driver):
         return tuple(getattr(self, f"{key}_names", names) for key, names in numbered.items())
 
     def _filled(self, *signals: Array) -> list[Array]:
-        """Return the signals, and after them the further inputs that they lack, as idle."""
+        """Return the signals, followed by the idle value of each further input that they lack."""
         lacking, shape = list(self._idle)[len(signals) - 2 :], signals[0].shape[:2]
         return [*signals, *(np.full((*shape, self._sizes[n]), self._idle[n]) for n in lacking)]
 

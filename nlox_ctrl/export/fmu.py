@@ -28,7 +28,7 @@ from nlox_ctrl.export.estimators import Exported
 from nlox_ctrl.tape.nodes import Port, Tape
 
 MODEL_EXCHANGE, CO_SIMULATION = 0, 1
-# FMI 2.0.5, section 2.2, allows no NaN as a start value. An input takes this number for one.
+# FMI 2.0.5, section 2.2, allows no NaN as a start value. An input reads this number as NaN.
 NO_VALUE = -1e30
 
 
@@ -37,7 +37,7 @@ class _EventInfo(ctypes.Structure):
 
 
 class Importer(Exported):
-    """Its state is the number of an instance, from 1, and the time of the next sample."""
+    """Runs a built FMU. The state is (the instance's number, from 1; the next sample's time)."""
 
     def __init__(self, library: ctypes.CDLL, tape: Tape, guid: str, dt: float, kind: int) -> None:
         self._fmi, self._tape, self._guid, self._dt, self._kind = library, tape, guid, dt, kind
@@ -214,7 +214,7 @@ def binary_paths(name: str, system: str, machine: str, bits: int) -> list[str]:
     """Return where a binary goes.
 
     FMI 2.0.5 keeps names such as `linux64` for x86, and names other processors as FMI 3 does. FMPy
-    looks under the first kind of name on every processor, so there the binary has both.
+    looks under the x86 name on every processor, so on other processors the binary gets both names.
     """
     short, long, ending = _SYSTEMS.get(system, _SYSTEMS["linux"])
     families = [

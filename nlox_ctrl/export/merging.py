@@ -1,4 +1,4 @@
-"""Joins the operations of a tape into wide layers, for a runtime whose time goes by the node.
+"""Joins the operations of a tape into wide layers, for a runtime with a fixed cost for each node.
 
 All sums, scalings, slices and concatenations between two layers become one matrix product. The
 other operations share a layer with those of their kind, as `schedule.py` chooses. The result is a
@@ -22,7 +22,7 @@ from nlox_ctrl.tape.simplify import Rewriter
 
 # A weighted sum of operations: the matrix [entry of the operation][entry of the sum] of each.
 _Sum = dict[int, Array]
-# The key of its constant term, which it always has.
+# The key of a sum's constant term, which is always present.
 _ONE = -1
 # A sum is computed once, if it would add more terms than this to the products that read it.
 _MOST_REPEATED = 12

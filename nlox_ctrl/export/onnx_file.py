@@ -60,7 +60,7 @@ def to_onnx(
         path: The file to write.
         variant: "step" is one sample a call. "trajectory" takes and gives signals as (batch,
             samples, size). "plain" is for importers with few operators: it has no bands and no
-            status, and it does not handle missing values or outliers. A filter has none.
+            status, and it does not handle missing values or outliers. Filters lack it.
         double: Use float64 instead of float32.
         level: The share of the errors that the bands hold.
 
@@ -95,7 +95,7 @@ def to_onnx(
 
 
 def _tapes(tape: Tape, variant: str) -> list[Tape]:
-    """Return the tape in layers, where they are quicker, and then with its own operations."""
+    """Return the forms to try in turn: merged into layers, if that is quicker, then unmerged."""
     size = sum(node.width for node in tape.nodes if node.op not in ("const", "slice"))
     if variant == "plain" or tape.routines or size > _MOST_MERGED:
         return [simplified(tape)]

@@ -12,6 +12,7 @@ from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.export import onnx_math
 from nlox_ctrl.export.merging import is_selection
 from nlox_ctrl.tape.nodes import Node, Tape
+from nlox_ctrl.tape.symbolic import Unsupported, tabulate
 
 # What onnxruntime 1.15 reads; the onnx package's own defaults are newer.
 IR_VERSION = 7
@@ -22,7 +23,7 @@ _DIRECT = ["Add", "Sub", "Mul", "Div", "Min", "Max", "Abs", "Tanh", "Sigmoid", "
 
 
 class _Builder:
-    """Plays a tape on tensor names. Tensors are (batch, width), and constants (1, width).
+    """Evaluates a tape on tensor names. Tensors are (batch, width), and constants (1, width).
 
     In `mixed` precision the ports are floats, the rest is double, and each entry of the state is
     kept as the sum of two floats.
@@ -153,16 +154,12 @@ class _Builder:
         return self.add("Relu", self.add("Sub", a, b))
 
     def _call(self, node: Node, a: str) -> str:
-        # These need CasADi, which an observer's export does not.
-        from nlox_ctrl.export.onnx_math import add_equations
-        from nlox_ctrl.tape.symbolic import Unsupported, tabulate
-
         if self._plain:
             raise NloxError(
                 "A filter has no plain ONNX variant: it needs Div, Gather and Where. Use 'step'."
             )
         try:
-            return add_equations(self, tabulate(node.data.function), a)
+            return onnx_math.add_equations(self, tabulate(node.data.function), a)
         except Unsupported as operation:
             raise NloxError(
                 f"This step holds {operation}, which the ONNX export lacks. Export it to C, to an "

@@ -80,7 +80,7 @@ def _true(graph: Graph, a: str) -> str:
 
 
 def _better(graph: Graph, a: str, b: str, comparison: str) -> str:
-    """Return fmin or fmax, which pass over a NaN as they do in C."""
+    """Return fmin or fmax, which ignore a NaN as they do in C."""
     other = graph.add("Where", graph.add("Equal", a, a), a, b)
     return graph.add("Where", graph.add(comparison, b, a), b, other)
 
@@ -177,10 +177,6 @@ FUNCTIONS: dict[str, Callable[..., str]] = {
 }
 
 
-# Scalar equations as an ONNX graph.
-#
-# A runtime's time goes by the node, so all operations of a kind that are ready at once share one.
-
 MAX_NODES = 150_000
 # A unary row has its operand twice, so these can join the binary ones.
 _SAME = {"twice": "add", "sq": "mul", "constpow": "pow"}
@@ -188,7 +184,10 @@ _NODES_A_GROUP = 5
 
 
 def add_equations(graph: Graph, equations: Equations, argument: str) -> str:
-    """Add the equations of one argument to the graph, and return their result."""
+    """Add the equations of one argument to the graph, and return their result.
+
+    Each node has a fixed cost, so all operations of a kind that are ready together share one node.
+    """
     count, rows = equations.sizes[0], {}
     tensors = _Tensors(graph)
     tensors.hold(argument, range(count))

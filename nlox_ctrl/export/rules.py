@@ -1,10 +1,10 @@
 """Rewrite rules that leave few kinds of operation on a tape, so that `merging.py` can join many.
 
 Limits, absolute values, comparisons and logic all become sums and one function, max(a, 0) or relu.
-That holds for moderate numbers. A row that may be huge or NaN keeps its own operations.
+The rules hold for moderate numbers, so a row that may be huge or NaN keeps its own operations.
 
 Sums are rounded in another order, so two computed numbers that were equal may then differ. Whole
-numbers and zeros keep their ties.
+numbers and zeros stay equal.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from nlox_ctrl.tape.recorder import Recorder, Value
 from nlox_ctrl.tape.simplify import Rewriter
 
 NOTHING = Facts(0)
-# It saturates a sigmoid, and half precision holds it.
+# Large enough to saturate a sigmoid, and small enough for half precision.
 _SATURATING = 3e4
 _LARGEST = 1e18
 

@@ -115,7 +115,7 @@ class _Schedule:
     def _cost(self, time: float) -> float:
         if not (layer := [self._tasks[at] for at in self.layers[time]]):
             return 0.0
-        # A Gemm takes in the function after it, if that has one operand.
+        # onnxruntime fuses a function of one operand into the Gemm before it.
         total = _NODE * (len(layer[0].sources) > 1 or any(task.signed for task in layer))
         columns, joins = self._widths[time], set()
         for side in range(len(layer[0].sources)):

@@ -21,7 +21,7 @@ from nlox_ctrl.plants.variables import Limits, State, interval
 
 MAX_BLOCK = 30
 _MOST_STEPS, _SPARE_STEPS = 80, 2
-# Rounding to this fine a grid changes nothing, but has no derivative.
+# Rounding to so fine a grid keeps the value but stops the derivative, like a stop-gradient.
 _GRID = 2.0**-60
 # Shares of a state's size. Newton's error after a step is about the square of that step.
 _CONVERGED, _SETTLED = 1e-5, 1e-4
@@ -30,7 +30,7 @@ _TRIALS = 200
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Algebraic states that must be solved together, as functions of (them, all that is known)."""
+    """Algebraic states that must be solved together, with functions of (z, the known values)."""
 
     states: list[State]
     residual: ca.Function
@@ -56,9 +56,9 @@ class _Block:
         return ca.if_else(better, point, z), ca.if_else(better, ca.fmin(3 * length, 1), length / 4)
 
     def solution(self, known: ca.SX, steps: int, damped: bool) -> ca.SX:
-        """Return the states after `steps` steps and two plain ones; not finite if unconverged.
+        """Return the states after `steps` steps and two undamped ones; not finite if unconverged.
 
-        Those two alone are differentiated, which is exact up to the third derivative.
+        Only the last two steps are differentiated, which is exact up to the third derivative.
         """
         z, length = ca.SX(self.guess), ca.SX(1)
         for _ in range(steps):
@@ -85,7 +85,7 @@ class _Block:
         solvable = np.isfinite(best)
         for damped in (False, True):
             for steps, found in enumerate(history[damped]):
-                # Plain steps may leap to another root.
+                # Undamped steps may leap to another root.
                 near = np.abs(found - best) <= 1e-3 * np.abs(best) + 1e-9 * self.sizes[:, None]
                 if near[solvable].all():
                     return min(steps + _SPARE_STEPS, _MOST_STEPS), damped
@@ -109,8 +109,8 @@ def eliminate(
     """Return the dynamics, the outputs and the algebraic states, as functions of (x, u, p).
 
     The given functions take all states. With a survey, each block gets only the steps that it
-    needs in and around the surveyed region; without one, it gets many. Where they do not reach a
-    solution, the result is not finite.
+    needs in and around the surveyed region; without one, it gets many. Where the steps do not
+    converge, the result is not finite.
     """
     groups = (plant.states, plant.algebraic, plant.inputs, plant.parameters)
     x, z, u, p = (ca.SX.sym("v", len(group)) for group in groups)

@@ -2,7 +2,7 @@
 
 The extended state holds the plant's states; the past values of each delayed input; the inputs
 that act at this moment, if an output reads them; and the readings that are still on their way.
-Each line of values starts with its newest.
+Each delay line starts with its newest value.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Lag(NamedTuple):
 
     @property
     def length(self) -> int:
-        """The number of past values that it takes to hold it."""
+        """The number of past values in its delay line."""
         return self.whole + (self.fraction > 0)
 
 
@@ -53,7 +53,7 @@ def segments(cuts: Iterable[float]) -> list[tuple[float, float]]:
 class Delays:
     """The layout of a plant's extended state. `read` lists the inputs that an output reads.
 
-    A latency that varies counts by the middle of its range.
+    A delay that varies is taken at the middle of its range.
     """
 
     states: int
@@ -120,7 +120,7 @@ class Delays:
     def step(
         self, method: Callable[[float], ca.Function], output: ca.Function, kind: Any
     ) -> ca.Function:
-        """Return (s, u, w, p) -> the next extended state. `w` joins the input after its delay.
+        """Return (s, u, w, p) -> the next extended state. `w` is added to the delayed input.
 
         `method(share)` advances the plant by that share of a sample. The sample is cut where a
         delayed input changes, and where a delayed sensor takes its value.

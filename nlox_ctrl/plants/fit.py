@@ -106,7 +106,7 @@ class Prediction:
 
 @dataclass(frozen=True, eq=False)
 class Fingerprint:
-    """What tells the plant that was fitted from another: its names, and its equations' values."""
+    """Identifies the plant that was fitted: its names, and its equations' values at some points."""
 
     names: tuple[tuple[str, ...], ...]
     dt: float
@@ -124,10 +124,10 @@ class Fit:
         given: With `bounds`, their values before the fit.
         values: The estimates, with their `covariance` and `deviations`.
         spread: How much each differs from run to run, as a standard deviation; mostly zero.
-        covariance_of_draws: That of the parameters of one run of the fitted plant: with the
-            spread, and with a residual's weights held as they are.
-        undetermined: Groups of parameters that the logs cannot tell apart. The logs say little
-            about one that stands alone.
+        covariance_of_draws: The covariance from which each simulated run draws its parameters. It
+            includes `spread`, and takes a residual's weights as fixed.
+        undetermined: Groups of parameters that the logs cannot tell apart. A group of one is a
+            parameter that the logs say little about.
         noise: The fitted noise levels.
         held_out: The errors on the last fifth of each run, predicted up to `horizon` samples ahead
             by a fit to the rest. The final fit then uses all rows.
@@ -174,7 +174,7 @@ class Fit:
         variances, axes = np.linalg.eigh(total / np.outer(scale, scale))
         normal = axes @ (np.sqrt(variances.clip(0)) * rng.normal(size=len(scale)))
         move = widen * scale * normal
-        # Clipping each alone would break the ties between those that the logs cannot tell apart.
+        # Clipping one by one would break the correlation within an undetermined group.
         room = np.where(move > 0, self.bounds[:, 1], self.bounds[:, 0]) - self.values
         for group in self.undetermined:
             at = [self.names.index(name) for name in group]

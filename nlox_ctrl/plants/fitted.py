@@ -64,7 +64,7 @@ def _check(plant: PlantModel, fit: Fit) -> None:
 
 
 def original(plant: Kind) -> Kind:
-    """Return a fitted plant as it was before, but for what `variant` has since changed."""
+    """Return a plant as it was before its fit, keeping any later changes by `variant`."""
     if plant.fit is None:
         return plant
     before = plant._unfitted
@@ -91,7 +91,7 @@ def apply(plant: Kind, source: Fit | PathLike) -> Kind:
             _check(plant, fit)
         except NloxError as error:
             raise archive.Refused(f"{source}: {error}") from None
-        # Arrays of the wrong size then show here, as damage to the file.
+        # Use the arrays now, so that one of the wrong size is reported as a damaged file.
         fit.draw(np.random.default_rng(0))
         repr(fit)
         return _fitted(plant, fit)

@@ -103,10 +103,10 @@ def _can_jump(function: ca.Function) -> bool:
 
 
 def _in_small_steps(plant: PlantModel, share: float) -> ca.Function:
-    """Return one sample in equal steps, for a state that sticks where its rate jumps.
+    """Return one sample in fixed Runge-Kutta steps, for a state that sticks where its rate jumps.
 
-    CVODES never gets past such a place, as dry friction has at rest. These chatter round it.
-    A plant that is too stiff for them gives NaN, found by comparing with twice as many.
+    CVODES stalls at such a jump, as with dry friction at rest, whereas fixed steps chatter across
+    it. If twice as many steps give another result, the plant is too stiff, and this returns NaN.
     """
     f = plant._reference[0]
     x, u, p = symbols = [ca.MX.sym("v", f.numel_in(i)) for i in range(3)]
@@ -152,7 +152,7 @@ def _repeated(plant: PlantModel, step: ca.Function, samples: int) -> ca.Function
 def _integrator(
     plant: PlantModel, scales: Array, iteration: str, share: float, **more: int
 ) -> ca.Function:
-    """Return one sample by CVODES, started afresh: over a grid, it fails on the input's jumps.
+    """Return one sample by CVODES. It restarts at each sample, or the input's jumps would fail it.
 
     A kink such as sqrt(fmax(h, 0)) turns the Jacobian of the "newton" iteration into NaN. The
     "functional" one needs none, and "differences" serves a plant that is also stiff.

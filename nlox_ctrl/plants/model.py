@@ -119,7 +119,7 @@ class PlantModel:
 
     @property
     def _options(self) -> dict[str, Any]:
-        """What a plant that is derived from this one takes over."""
+        """The keyword arguments that a plant derived from this one inherits."""
         keys = "name dt discrete algebraic directions rotations"
         keys += " state_correlations sensor_correlations"
         return {key: getattr(self, key) for key in keys.split()}

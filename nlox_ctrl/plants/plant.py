@@ -54,11 +54,11 @@ class Plant(PlantModel):
             independent ranges will not do.
         name: A title for reports.
         dt_range: The shortest and the longest interval, if samples come at uneven times. `dt` is
-            then their mean. A state's `noise` is what it gains in `dt`, and its variance grows in
-            step with the interval.
+            then their mean. A state's `noise` is stated for `dt`; its variance is proportional to
+            the interval.
         directions: The three states of each unit vector, as in `[("ux", "uy", "uz")]`. They keep
             a length of 1 in simulation and in every estimator.
-        rotations: The same for the four states of each quaternion. Then q and -q are one.
+        rotations: The same for the four states of each quaternion. q and -q are the same rotation.
         state_correlations: Between the normal noises of two states, as in `{("a", "b"): 0.9}`.
         sensor_correlations: The same for the noises of two outputs.
 

@@ -57,9 +57,9 @@ class Sensors:
 
 
 def _starts(plant: Plant, periods: Array) -> Array:
-    """Return where each angle's readings start: as its state's, or else at 0 or half a turn below.
+    """Return the low end of the period in which each angle's readings are reported.
 
-    It is half a turn below if the sensor's equation can be negative.
+    A sensor of a state uses that state's. Any other uses 0, or -period / 2 if it can be negative.
     """
     starts = np.zeros(len(periods))
     for column in np.flatnonzero(periods).tolist():
@@ -110,7 +110,7 @@ class Process:
         count, signals = len(self.input_noises), upsets.signals if upsets else ()
         steps = np.array([signal(rng, samples) for signal in signals]).reshape(-1, samples)
         added = (upsets.placement @ steps).T if upsets else np.zeros((samples, count + len(p)))
-        # The unused columns keep each seed's runs as they have always been.
+        # The extra columns are unused, but dropping them would change the runs of every seed.
         w = rng.normal(size=(samples, count + len(signals)))[:, :count]
         v = rng.normal(size=(samples, len(self.sensors.noises)))
         return self.run(rng, x0, p, added, w, v)
@@ -120,7 +120,7 @@ class Process:
     ) -> Run:
         """Return a run. `w` and `v` are standard normal draws for its inputs and its sensors.
 
-        `added` joins the inputs and then the parameters. All three have a row a sample.
+        `added` is added to the inputs and then the parameters. All three have a row a sample.
         """
         count, gains = w.shape[1], np.zeros((len(w), len(x0)))
         if self.noisy.any():
@@ -149,7 +149,7 @@ class Process:
 
     def _has_closed_form(self) -> bool:
         plant, tolerance = self.plant, self._tolerance
-        # Equations that hold a solver may have none.
+        # Equations that hold a solver may have no closed form.
         with contextlib.suppress(NloxError, RuntimeError):
             if tolerance and not plant.discrete:
                 return closest_map(plant, tolerance).error <= tolerance
@@ -268,7 +268,7 @@ class Run:
         return self._gains[rows] * np.sqrt(self._u[rows, at, None] / self._process.plant.dt)
 
     def _read_late(self, k: int) -> None:
-        """Give each late sensor that reports at sample `k` its value of that long ago."""
+        """Set each delayed reading at sample `k` to the output at the time that it was taken."""
         process, plant, at = self._process, self._process.plant, self._process.interval_at
         assert plant._latency is not None and at is not None
         ages = plant._latency[1].copy()

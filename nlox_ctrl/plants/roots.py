@@ -2,6 +2,9 @@
 
 CasADi has no call that returns a table's grid and values, so they are read from the C code that it
 generates. The result is checked against the table, which stays as it is if the two differ.
+
+A root's derivative is infinite at zero, as in the outflow sqrt(fmax(h, 0)) of an empty tank. That
+turns a Jacobian into NaN, so for estimators and MPC such a root becomes a straight line near zero.
 """
 
 from __future__ import annotations
@@ -98,11 +101,7 @@ def _b_splines(x: ca.SX, knots: Array, degree: int) -> ca.SX:
     return ca.vertcat(*(basis(i, degree) for i in range(len(knots) - degree - 1)))
 
 
-# Roots that reach zero, such as the outflow sqrt(fmax(h, 0)) of an empty tank.
-#
-# A root's derivative is infinite at zero, which turns a Jacobian into NaN. For estimators and MPC,
-# such a root becomes a straight line in the last small part of its argument's range.
-
+# A root is made straight below this share of its argument's largest surveyed value.
 _STRAIGHT_BELOW = 1e-4
 _PROBES = 16
 _ROOTS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}

@@ -208,7 +208,7 @@ class SampledModel:
         drawn = [[MixedSteps()(rng, depth, u.bounds) for u in plant.inputs] for _ in range(count)]
         past = np.reshape(drawn, (count, len(plant.inputs), depth))
         y = plant.output.map(count)(x.T, past[:, :, 1].T, plant.nominal_parameters).full()
-        # A reading that is on its way lies further from the present one the older it is.
+        # The older a delayed reading is, the further it lies from the present output.
         drift = (np.roll(y, 1, axis=1) - y) / _FORGETS
         further = [
             past[:, i, age] if kind == "u" else y[i] + min(age, _FORGETS) * drift[i]

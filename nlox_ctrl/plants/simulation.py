@@ -151,15 +151,15 @@ def simulate(
     `inputs` is one signal for all inputs, or a dict by name; the default is `MixedSteps()`.
     A run depends on the seed and its own number alone, so asking for more runs only adds to them.
 
-    With a `tolerance`, such as 1e-6, a fixed-step method is used if one errs by no more than that
-    share of a state's range a sample, on trial runs. That is 2 to 20 times quicker than CVODES.
+    With a `tolerance`, such as 1e-6, a fixed-step method is used if its error in one sample, on
+    trial runs, is at most that share of a state's range. It is 2 to 20 times quicker than CVODES.
 
     A `controller` sets the manipulated inputs by feedback from the true state. It is an `nc.MPC`,
     whose set-points then move at random, or a function `now -> inputs` that is called at each
     sample. `now.x`, `now.y` and `now.u` hold the states, the readings and the values that `inputs`
     drew, by name; `now.k` and `now.t` the sample and its time; `now.rng` is the run's random
-    generator, and `now.memory` a dict that lasts for the run. `train` calls it again, for further
-    runs in which it gets the observer's estimates in place of the states.
+    generator, and `now.memory` a dict that lasts for the run. `train` calls the controller again,
+    for further runs in which it gets the observer's estimates in place of the states.
 
     Examples:
         >>> tests = nc.simulate(plant, runs=5, samples=100, seed=1)
@@ -184,7 +184,7 @@ def simulate_under(
     tolerance: float | None,
     upsets: Upsets | None = None,
 ) -> list[Trajectory]:
-    """Simulate under a user's controller, and tell each run how `train` can make more."""
+    """Simulate under a user's controller, and record in each run how `train` can make more."""
     make_policy = policy_maker(controller, plant)
     settings: dict[str, Any] = {"inputs": inputs, "tolerance": tolerance, "upsets": upsets}
     again = functools.partial(simulate_runs, plant, samples=samples, **settings)

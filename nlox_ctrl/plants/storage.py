@@ -21,8 +21,10 @@ _FIRST_STATES = 200
 
 @dataclass(frozen=True, eq=False)
 class StoredPlant:
-    """A Python function cannot be stored. So a noise that is one becomes normal noise of its size,
-    and one that draws the first state becomes some `first_states`. The MPC uses neither.
+    """A plant as plain data, which cannot hold Python functions.
+
+    A noise function becomes normal noise of the same size, and an `initial` function becomes a
+    table of `first_states`. The MPC uses neither.
 
     Attributes:
         equations: The dynamics, the output, and the residuals of any algebraic states.
@@ -63,7 +65,7 @@ class StoredPlant:
         )
 
     def restore(self, dt: float) -> Plant:
-        """Damage can raise any error."""
+        """Rebuild the plant. A damaged file can raise any kind of error."""
         names = "dynamics", "measure", "residuals"
         given: dict[str, Any] = {
             name: table.function(name) for name, table in zip(names, self.equations, strict=False)

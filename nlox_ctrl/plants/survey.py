@@ -39,7 +39,7 @@ class Survey:
 
 
 def typical_sizes(columns: Array, least: float = 1e-3) -> Array:
-    """Return each row's range; one that hardly moves counts the `least` share of its size, or 1."""
+    """Return each row's range, but at least `least` times its magnitude; 1 for a row of zeros."""
     sizes = np.fmax(np.ptp(columns, axis=1), least * np.abs(columns).max(axis=1))
     return np.where(sizes > 0, sizes, 1.0)
 

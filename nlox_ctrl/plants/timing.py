@@ -1,6 +1,6 @@
 """A plant with uneven intervals or a varying latency, as an evenly sampled one with more inputs.
 
-Over an interval h, dx/dt = f is the same as dx/dt = (h / dt) f over the interval dt.
+Over an interval h, dx/dt = f has the same effect as dx/dt = (h / dt) f over the interval dt.
 """
 
 from __future__ import annotations

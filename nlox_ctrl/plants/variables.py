@@ -58,9 +58,9 @@ class State:
     Attributes:
         bounds: Physical limits, which every estimator respects.
         period: Makes it an angle, such as `2 * math.pi` or 360. It is reported from `-period / 2`
-            if `initial` reaches below zero, and from 0 otherwise. `bounds`, or else `initial`,
-            that span exactly one period choose another start.
-        noise: The standard deviation of what it gains in each sample, or a function
+            if `initial` reaches below zero, and from 0 otherwise. If `bounds` or `initial` spans
+            exactly one period, it is reported in that range instead.
+        noise: The standard deviation of the process noise in each sample, or a function
             `(rng, clean) -> noise` of an array of noise-free values.
 
     Examples:

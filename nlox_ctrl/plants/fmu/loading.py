@@ -60,7 +60,7 @@ def from_fmu(
         parameters: Those to set, to draw for each run, or to disturb in a task.
         lead_in: Each run starts after a random number of unrecorded samples, up to this many,
             under random inputs. By default 300, or 0 if every state is set.
-        interface: "co-simulation" or "model-exchange". By default the first, if it can step by dt.
+        interface: "co-simulation" or "model-exchange". By default co-simulation, if it can step dt.
         timeout: A run is given up if one sample takes this many seconds, or its start three times
             as many.
         name: A title for reports. By default, the model's own.

@@ -27,12 +27,12 @@ from nlox_ctrl.plants.signals import InputSignal, MixedSteps
 from nlox_ctrl.plants.simulation import PolicyMaker, _draw_inputs, _signals, run_of
 from nlox_ctrl.plants.variables import Interval, Limits
 
-# If so many runs fail before any succeeds, the rest are not tried.
+# If this many runs fail before any succeeds, the rest are not tried.
 _PATIENCE = 8
 
 
 class FmuPlant(Plant):
-    """What `from_fmu` returns. Whatever asks for its equations gets an error with the way round."""
+    """What `from_fmu` returns. Asking for its equations raises an error that names a remedy."""
 
     discrete, feedthrough, algebraic, _initial = False, False, (), None
     path: Path
@@ -51,7 +51,7 @@ class FmuPlant(Plant):
         raise AttributeError(f"A plant has no attribute {name!r}.")
 
     def no_equations(self) -> NloxError:
-        """Return the error for a job that needs them."""
+        """Return the error for a job that needs equations."""
         return NloxError(
             f"{self.name!r} is an FMU, which can be run but has no equations, and this needs "
             "them. A learned observer does not: use nc.train(nc.simulate(plant)), or nlox "

@@ -56,7 +56,7 @@ class Worker:
         self._send([str(root / "fmu"), setup])
 
     def _send(self, message: Any) -> None:
-        # If the process has died, the reply tells.
+        # If the process has died, `ask` finds out when it reads the reply.
         with contextlib.suppress(OSError, ValueError):
             self._process.stdin.write(json.dumps(message).encode() + b"\n")
             self._process.stdin.flush()
