@@ -26,7 +26,7 @@ RIVALS = ("linear", "ekf", "ukf", "mhe", "pf")
 DEFAULT_RIVALS = "linear,ekf,ukf"
 DEFAULT_SECONDS = 20.0
 _VALIDATION_RUNS = 10
-# A saved observer may have been trained on the runs of any everyday seed.
+# Test seeds start high, because a saved observer may have been trained on any small seed's runs.
 _TEST_SEEDS = 2**40
 _FILES = ("results.json", "report.html")
 
@@ -49,7 +49,7 @@ def command(
         str | None,
         typer.Option(
             metavar="A,B",
-            help=f"Of {', '.join(RIVALS)}.  [default with a plant: {DEFAULT_RIVALS}]",
+            help=f"Rivals, from {', '.join(RIVALS)}.  [default with a plant: {DEFAULT_RIVALS}]",
         ),
     ] = None,
     out: Annotated[
@@ -173,7 +173,7 @@ def _saved(files: list[Path]) -> dict[str, Any]:
     saved: dict[str, Any] = {}
     for file in files:
         estimator = as_estimator(file)
-        # A filter goes by its file, so that it does not pass for the learned one.
+        # A filter is listed under its file's name, so that it is not taken for the learned one.
         learned = not saved and not isinstance(estimator, Filter | ParticleFilter)
         saved["learned" if learned else printable(str(file))] = estimator
     return saved

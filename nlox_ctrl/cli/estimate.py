@@ -45,7 +45,9 @@ def command(
     no_lab: Annotated[bool, typer.Option("--no-lab", help="Feed no lab results back.")] = False,
     ahead: Annotated[
         int | None,
-        typer.Option(metavar="N", help="A latent observer: predict so many samples.  [default: 1]"),
+        typer.Option(
+            metavar="N", help="A latent observer: predict this many samples.  [default: 1]"
+        ),
     ] = None,
     smooth: Annotated[
         bool, typer.Option("--smooth", help="An EKF or a UKF: use the later readings too.")

@@ -45,7 +45,7 @@ class _Flagged(str):
 
 
 def takes_fmu(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command those of the flags that it lacks. They reach `find_plant` with the name."""
+    """Add the FMU flags that a command lacks. They reach `find_plant` in a `_Flagged` name."""
     own = inspect.signature(command, eval_str=True).parameters
     added = {name: kind for name, kind in _FLAGS.items() if name not in own}
     key = "plant" if "plant" in own else "source"

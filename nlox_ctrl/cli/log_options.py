@@ -33,7 +33,9 @@ Outputs = Annotated[str | None, typer.Option(metavar="A,B", help="Columns that a
 States = Annotated[str | None, typer.Option(metavar="A,B", help="Columns to estimate.")]
 Dt = Annotated[
     float | None,
-    typer.Option(metavar="S", help="Resample to this; with no time column, the time between rows."),
+    typer.Option(
+        metavar="S", help="The sample time to resample to; with no time column, that of the rows."
+    ),
 ]
 RowTime = Annotated[
     float | None, typer.Option(metavar="S", help="With no time column: the time between rows.")
@@ -61,7 +63,9 @@ Drop = Annotated[
 ]
 _READING = {
     "time": _text("COLUMN", "The time column, if it is not evident; 'none' counts rows."),
-    "dates": _text("dmy|mdy|ymd", "The order in a date such as 01/02/24; ymd also for serials."),
+    "dates": _text(
+        "dmy|mdy|ymd", "The order in a date such as 01/02/24. ymd also reads day numbers."
+    ),
     "decimal": _text("point|comma", "The decimal mark."),
     "separator": _text("MARK", "What separates cells: one character, 'tab' or 'blank'."),
     "encoding": _text("NAME", "The text's encoding, such as cp1251."),
@@ -70,7 +74,7 @@ _READING = {
     ],
     "names": _text("A,B", "A name for each column, for a file with no header."),
     "sheet": _text("NAME", "The sheet of a workbook."),
-    "long": _text("TAG,VALUE", "For a row a tag and time: the columns of tags, then of values."),
+    "long": _text("TAG,VALUE", "For one reading a row: the columns of tags and of values."),
     "missing": _text("A,B", "More words or numbers that mark a gap, such as -9999."),
     "run_column": _text("COLUMN", "For a file of several runs: the column that names each."),
     "table": _text("NUMBER", "For a file of several tables: the one to read, or its title."),
@@ -110,7 +114,7 @@ def declare(
 
 
 def options_for(estimator: Any, reading: dict[str, Any]) -> Options:
-    """Return the user's options, and else those of the logs that the estimator was made from."""
+    """Return the user's options. Any not given come from the estimator's training logs."""
     from nlox_ctrl.logs.options import Options
 
     # Another time column of the same log may count in another unit than the one trained on.
@@ -164,7 +168,7 @@ def labelled_runs(
 ) -> Runs:
     """Do what `runs_for` does, with the `states` that are named, or else with all.
 
-    A plant's sensor often has its state's name. That column is a reading, and no true value.
+    A plant's sensor often has its state's name. That column is a reading, not a true value.
     """
     import numpy as np
 

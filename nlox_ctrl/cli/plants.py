@@ -53,7 +53,7 @@ def plant_files(name: str, module: ModuleType) -> list[Path]:
 def find_plant(name: str) -> tuple[Plant, ModuleType]:
     """Return the plant, and its module.
 
-    That may also hold `paper_inputs`, a control `task`, and a `controller` to simulate it under.
+    The module may also hold `paper_inputs`, a control `task`, and a `controller` for simulations.
     """
     from nlox_ctrl.plants.plant import Plant
 
@@ -79,7 +79,7 @@ def find_plant(name: str) -> tuple[Plant, ModuleType]:
 
 
 def run_file(path: Path) -> ModuleType:
-    """Run a user's Python file. An error in it is told by its line."""
+    """Run a user's Python file. An error in it is reported with its line number."""
     spec = importlib.util.spec_from_file_location(f"_user_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise NloxError(f"There is no file {path}. Check the path.")

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Data:
-    """`files` are all that were read."""
+    """The runs to train, validate and test on. `files` lists every file that was read."""
 
     runs: list[Trajectory]
     tests: list[Trajectory]
@@ -235,7 +235,7 @@ def command(
     outputs: log_options.Outputs = None,
     states: log_options.States = None,
     ignore: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Columns that no pattern may take.")
+        str | None, typer.Option(metavar="A,B", help="Columns to leave out of any name pattern.")
     ] = None,
     prune: Annotated[
         bool, typer.Option("--prune", help="Train again without the signals that do not help.")
@@ -308,7 +308,8 @@ def command(
         typer.Option(metavar="SETTING=VALUE", help="A setting of nc.Plan, such as width=96."),
     ] = None,
     false_alarms: Annotated[
-        float, typer.Option(metavar="SHARE", help="Of healthy samples, over all signals together.")
+        float,
+        typer.Option(metavar="SHARE", help="The share of healthy samples that may raise an alarm."),
     ] = 0.005,
     lab_delay: log_options.LabDelay = None,
     dt: log_options.Dt = None,

@@ -27,10 +27,10 @@ def command(
         str, typer.Option("--filter", metavar="ekf|ukf|mhe", help="The kind of filter.")
     ] = "ekf",
     estimate_parameters: Annotated[
-        bool, typer.Option("--estimate-parameters", help="Also those parameters that have bounds.")
+        bool, typer.Option("--estimate-parameters", help="Also estimate parameters with bounds.")
     ] = False,
     outlier_limit: Annotated[
-        float | None, typer.Option(help="Pass over a value this many standard deviations off.")
+        float | None, typer.Option(help="Reject a reading this many standard deviations off.")
     ] = None,
     horizon: Annotated[int | None, typer.Option(help="MHE: its window.  [default: 10]")] = None,
     lab_delay: log_options.LabDelay = None,
@@ -68,7 +68,7 @@ def command(
     fixed: dict[str, Any] = {"estimate_parameters": estimate_parameters}
     fixed |= {"outlier_limit": outlier_limit} | ({} if horizon is None else {"horizon": horizon})
     untuned: Any = KINDS[kind](model, **fixed)
-    # A plant that no file can hold is refused before the long work.
+    # Refuse a plant that cannot be saved before the long work.
     as_stored(untuned)
     if logs:
         loaded = log_options.labelled_runs(untuned, logs, reading, states, **sampling)

@@ -109,7 +109,7 @@ def bands_chart(observer: Observer, played: Replay, states: Sequence[int]) -> Ch
 
 
 def _style_for(values: Array, line: Style) -> Style:
-    """A line would not show values that have gaps between them."""
+    """Return `line`, or dots if many values are missing: a line would not show those between."""
     return line if np.isfinite(values).mean() > 0.9 else LABELS
 
 

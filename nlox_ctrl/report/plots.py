@@ -1,5 +1,6 @@
-"""The report's plots, as matplotlib figures. None touches pyplot: show one in a notebook, or call
-its `savefig`.
+"""The report's plots, as matplotlib figures.
+
+They do not use pyplot: show a figure in a notebook, or call its `savefig`.
 
 Examples:
     >>> nc.plots.estimates(observer, runs).savefig("estimates.png")

@@ -205,7 +205,7 @@ def _run(name: str, estimator: Estimator, y: Array, u: Array, width: int) -> Arr
 
 
 def _inputs_before(u: Array) -> Array:
-    """Return `u_prev` with a number in its first row: a user's own `step` may not pass over it."""
+    """Return `u_prev` with a number in its first row: a user's own `step` might not ignore NaN."""
     u_prev = delayed(u)
     u_prev[0] = u[0]
     return u_prev

@@ -134,8 +134,8 @@ def run_demo(
         note = "All runs are simulated by the FMU. It has no equations for an EKF or an MPC."
         return Demo(observer, runs, test_runs, comparison, {}, note, [], None)
     upsets = {} if mpc is None else mpc.task.disturbances
-    effort = _LARGE_PLANT_TUNING if is_large(plant) else {}
-    ekf = tune("ekf", with_unknowns(plant, upsets), runs, **effort)
+    tuning_budget = _LARGE_PLANT_TUNING if is_large(plant) else {}
+    ekf = tune("ekf", with_unknowns(plant, upsets), runs, **tuning_budget)
     estimators = {"learned": observer, "linear": linear, "ekf": ekf}
     comparison = compare(estimators, test_runs, training=runs)
 
@@ -154,7 +154,7 @@ def run_demo(
     note = "All runs are simulated, and the EKF has the very model that made them."
     if upsets:
         note += f" They hold unrecorded steps in {listing(upsets)}, which the EKF estimates too."
-    if effort:
+    if tuning_budget:
         note += " The EKF's tuning was cut short for this large plant; nc.tune may do better."
     return Demo(observer, runs, test_runs, comparison, loops, note, firmware, learned)
 

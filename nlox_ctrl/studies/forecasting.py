@@ -38,7 +38,7 @@ class Forecasts:
 
     @property
     def findings(self) -> list[str]:
-        """What the first estimator is of use for: predicting to its horizon, and simulating."""
+        """Whether the first estimator is useful for predicting to its horizon, and simulating."""
         ours, naive, found = next(iter(self.rmse.values())), self.rmse[NO_MODEL], []
         for row, task in enumerate(self.tasks[1:], start=1):
             known = np.isfinite(naive[row])

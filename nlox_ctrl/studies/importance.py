@@ -19,7 +19,7 @@ from nlox_ctrl.studies.judging.replay import Replay, matching_runs, replay
 
 # A signal helps if some state's error grows by this share without it.
 HELPFUL = 0.02
-# The samples that are played for each signal, and the values in all.
+# The fewest and the most samples to replay for each signal, and the budget of values for all.
 _LEAST_SAMPLES, _MOST_SAMPLES, _MOST_VALUES = 2000, 20_000, 2e7
 
 
@@ -65,7 +65,7 @@ def importance(observer: Observer, runs: Trajectory | Iterable[Trajectory]) -> I
 
     Args:
         observer: From `train` or `load`.
-        runs: Runs with labels. Of many samples, evenly spread stretches are played.
+        runs: Runs with labels. If they are long, evenly spread stretches of them are used.
 
     Examples:
         >>> print(nc.importance(observer, runs))
@@ -134,7 +134,7 @@ def _dead_times(observer: Observer) -> dict[str, int]:
     return {owners[delay.signal]: delay.lag for delay in reversed(observer.model.delays)}
 
 
-# A network overfits a useless signal a little, so the first try is the bolder one.
+# Signals below each growth are dropped in turn. Overfitting inflates it, so the first is high.
 _LIMITS = (0.15, HELPFUL)
 # Two trainings differ by about this factor through chance.
 _NO_WORSE = 1.05
@@ -143,12 +143,12 @@ _NO_WORSE = 1.05
 def prune(runs: Trajectory | Iterable[Trajectory], **settings: Any) -> Observer:
     """Train, then train again without the signals that do not help, up to twice.
 
-    The smaller observer is returned only if no state's held-out error is over 5 % larger.
-    `info["dropped"]` names what it does without: give it `run.without(info["dropped"])`.
+    The smaller observer is returned only if no state's held-out error grows by more than 5 %.
+    `info["dropped"]` names the dropped signals: give it `run.without(info["dropped"])`.
 
     Args:
         runs: Runs with labels.
-        **settings: Those of `train`. A budget counts for each training.
+        **settings: Those of `train`. `steps` or `seconds` applies to each training.
 
     Examples:
         >>> print(nc.prune(runs, structure="linear").info["dropped"])

@@ -28,7 +28,7 @@ Outcome = Literal["pass", "caution", "fail", "unchecked"]
 # Each pair is the limit for a pass, and the limit past which the check fails.
 ERROR_OVER_SPREAD = 0.2, 0.5
 BAND_COVERAGE = 0.8, 0.5
-# Of the band that the mean alone would need; and in tolerances.
+# As shares of the band needed when always guessing the mean, and as multiples of a tolerance.
 BAND_WIDTH, TOLERATED_WIDTH = (0.5, 0.75), (3, 5)
 ALARM_SHARE = 0.05, 0.2
 EXTRA_COST = 0.1, 0.5
@@ -228,7 +228,7 @@ def peak(observer: Observer, evidence: Evidence, tolerances: Mapping[str, float]
     check = partial(
         Check,
         "Peak error",
-        f"No settled error is over {good:g} standard deviation of its state, or "
+        f"No settled error is more than {good:g} standard deviation of its state, or "
         f"{PEAK_FACTOR} times its tolerance; above {bad / good:g} times that it fails.",
     )
     peaks, names = evidence.extremes.peaks, observer.x_names
@@ -254,7 +254,8 @@ def bounds(observer: Observer, evidence: Evidence) -> Check:
         Check,
         "Bounds",
         f"No estimate lies outside its state's bounds; above {IMPOSSIBLE_SHARE:.0%} of them it "
-        "fails. With no bounds, as few are negative if no true value is.",
+        f"fails. With no bounds and no negative true value, at most {IMPOSSIBLE_SHARE:.0%} of the "
+        "estimates are negative.",
     )
     found, remedy = evidence.extremes, "Train it with bounds=, or --bounds."
     if found.outside.any():
@@ -278,7 +279,7 @@ def bounds(observer: Observer, evidence: Evidence) -> Check:
 
 
 def last_lab_value(observer: Observer, evidence: Evidence) -> list[Check]:
-    """Judge it against holding each lab value until the next. With no lab values there is none."""
+    """Compare it with holding each lab value until the next. No lab values give no check."""
     found = evidence.extremes
     states = np.flatnonzero(found.lab_labels >= LEAST_LAB_VALUES)
     if not evidence.held_out or not len(states):
@@ -289,7 +290,7 @@ def last_lab_value(observer: Observer, evidence: Evidence) -> list[Check]:
     return [
         Check(
             "Last lab value",
-            "At each lab value, it is closer (RMS) than the lab value before was.",
+            "At the lab values, its RMS error is below that of holding the previous lab value.",
             grade(ours > theirs, False),
             f"For {name} it is off by {quantity(ours, unit)}, and the last lab value by "
             f"{quantity(theirs, unit)}, over {int(found.lab_labels[worst]):,} values.",
@@ -310,7 +311,7 @@ def retraining_rows(observer: Observer) -> list[list[str]]:
 
 
 def retraining(observer: Observer) -> list[Check]:
-    """Judge whether it learned the new and kept the old. With no retraining there is none."""
+    """Judge whether retraining learned the new data and kept the old, if it was retrained."""
     found = observer.info.get("retraining")
     if not found:
         return []

@@ -95,7 +95,7 @@ def measure_coverage(
 def is_training_data(observer: Observer, runs: Sequence[Trajectory]) -> bool:
     """Tell whether `runs` are all that the observer was trained on, by their limits and means.
 
-    Where training added runs of its own, only the checksums tell.
+    If training added runs of its own, the runs' checksums are compared instead.
     """
     if observer.info.get("own_loop_runs"):
         return share_found(observer.info["checksums"], runs) == 1
@@ -183,7 +183,7 @@ def measure_cold_start(observer: Observer, replays: Sequence[Replay]) -> ColdSta
 
 
 def _worst_rms(values: Array) -> Array:
-    """Reduce (runs, samples, states) to one value a sample, passing over NaN."""
+    """Reduce (runs, samples, states) to one value a sample, ignoring NaN."""
     with np.errstate(invalid="ignore"):
         mean_square = np.nansum(values**2, axis=0) / np.isfinite(values).sum(axis=0)
     return np.sqrt(np.fmax.reduce(mean_square, axis=1))
@@ -212,7 +212,7 @@ class Extremes:
         outside: The share of estimates outside the bounds.
         negative: The share below zero, for a state with no lower bound and no negative label.
         lab_labels: How many lab values follow an earlier one; 0 for a state with many labels.
-        lab_errors: [observer, the lab value before][state], as RMS errors at those.
+        lab_errors: [observer, holding the previous lab value][state]: RMS errors at those values.
     """
 
     peaks: list[Peak]

@@ -94,13 +94,13 @@ def ranked(observer: Observer, replays: Sequence[Replay]) -> list[Replay]:
 
 
 def typical(observer: Observer, replays: Sequence[Replay]) -> Replay:
-    """Return the labelled stretch with the median error, so that the picture does not flatter."""
+    """Return the labelled stretch with the median error, so that the plot is representative."""
     by_error = ranked(observer, replays)
     return by_error[len(by_error) // 2]
 
 
 def score_replays(observer: Observer, replays: Sequence[Replay]) -> Score:
-    """Score the estimates against the labels, over the observer's training ranges."""
+    """Score the estimates against the labels, scaled by the observer's training ranges."""
     estimates = [played.estimate.x_hat for played in replays]
     labels = [played.x for played in replays]
     return score(estimates, labels, observer.signals.x.span, replays[0].periods, replays[0].vectors)
@@ -136,8 +136,8 @@ def _play(observer: Observer, number: int, start: int, run: Trajectory) -> Repla
 def with_lab_feedback(observer: Observer, played: Replay) -> Replay:
     """Return the stretch as it would run in service, with its labels as late lab results.
 
-    A lab that takes so many samples gives no more than one result in as many. With no delay, an
-    estimate would read the very label that it is scored on, so a result is at least a sample late.
+    A lab with a delay of n samples gives at most one result every n samples. A result is at least
+    one sample late, or an estimate would read the very label that it is scored on.
     """
     delay, results = max(observer.lab_delay or 0, 1), np.full(played.x.shape, np.nan)
     for state, labels in enumerate(played.x[:-delay].T):

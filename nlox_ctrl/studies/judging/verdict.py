@@ -58,7 +58,7 @@ class Verdict:
 def split_held_out(
     observer: Observer, seen: list[Trajectory], tests: list[Trajectory]
 ) -> tuple[list[Trajectory], list[Trajectory]]:
-    """Return the training runs and the test runs, once tests that were trained on are moved."""
+    """Return (training runs, test runs). Tests that were trained on count as training runs."""
     if tests and is_training_data(observer, tests):
         message = "The test runs are this observer's training data, and are reported as such."
         warnings.warn(message, NloxWarning, stacklevel=3)
@@ -139,7 +139,7 @@ def _with_lab_results(observer: Observer, evidence: Evidence) -> str:
     ]
     return (
         f" It was judged with test labels fed back as lab results, {delay:,} samples late and at "
-        "most one in as many samples."
+        f"most one every {delay:,} samples."
     ) + f" Without them, the RMS error of {listing(changes)}." * bool(changes)
 
 

@@ -97,7 +97,7 @@ def _cell(spread: Mapping[str, Any] | None, finished: int) -> str:
     if spread is None:
         return "-"
     text = f"{spread['mean']:.3g}" + ("" if spread["std"] is None else f" ± {spread['std']:.2g}")
-    # A mean that leaves out trials, such as those that gave infinity, must not pass for all.
+    # Show the count where the mean leaves out trials, such as those that gave infinity.
     return text if spread["count"] == finished else f"{text} (of {spread['count']})"
 
 
