@@ -16,10 +16,10 @@ PAPER_CASES = ["williams-otto", "williams-otto-disturbed", "bioreactor", "biorea
 # These run two at a time, each on one thread. The longest come first, so that both end together.
 ERRORS = {
     "grey_box": "grey_box DATA --folder OUT/grey_box",
-    "hard_cases": "hard_cases --cache OUT/particles --json OUT/hard_cases.json",
+    "learned_control": "learned_control costs",
     "trust": "trust DATA",
-    "learned_control": "learned_control",
     **{f"paper-{case}": f"paper {case} --out OUT/paper-{case}" for case in PAPER_CASES},
+    "hard_cases": "hard_cases --cache OUT/particles --json OUT/hard_cases.json",
     "rotation": "rotation DATA",
     "real_logs": "real_logs DATA",
     "lab_feedback": "lab_feedback DATA",
@@ -33,6 +33,7 @@ ERRORS = {
 }
 # These have the machine to themselves.
 TIMES = {name: name for name in ("controller", "deployment", "demo", "reading", "streaming")}
+TIMES["learned_steps"] = "learned_control steps"
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "NUMBA")}
 
 

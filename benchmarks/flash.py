@@ -44,7 +44,7 @@ def on_the_target(observer, run):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--quick", dest="steps", action="store_const", const=200)
     options = parser.parse_args()
     warnings.simplefilter("ignore", nc.NloxWarning)

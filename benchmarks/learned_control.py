@@ -55,11 +55,9 @@ def costs(table, name, uncertain, seeds):
     task = dataclasses.replace(module.task, preview=False)
     known = with_parameters(module.plant, names, [np.array([0.8, 1.2])] * len(names))
     plants = {seed: true_plant(module.plant, names, seed) for seed in LOOPS}
-    found, seconds, faults, best = [], [], 0, None
+    found, faults, best = [], 0, None
     for seed in seeds:
-        start = time.perf_counter()
         controller = nc.train_controller(known, task, seed, progress=False)
-        seconds.append(time.perf_counter() - start)
         loops = [nc.closed_loop(plant, controller, seed=s) for s, plant in plants.items()]
         faults += sum(broken(controller, loop) for loop in loops)
         found.append(np.mean([loop.cost for loop in loops]))
@@ -72,19 +70,18 @@ def costs(table, name, uncertain, seeds):
     each = ", ".join(f"{cost:.4g}" for cost in found)
     table.check(f"{what}: cost ({each} against {best:.4g})", ratio, "≤", 1.05, "×")
     table.check(f"{what}: hard limits broken", faults, "≤", 0)
-    if name in PAPERS:
-        table.check(f"{what}: training and trial", np.median(seconds), "≤", 60, "s")
-    else:
-        table.note(f"{what}: training and trial", np.median(seconds), "s")
     return ratio
 
 
 def in_c(table, name):
     """Time the MPC in double precision, and the learned controllers in single."""
     plant, task = CASES[name][0].plant, CASES[name][0].task
+    start = time.perf_counter()
+    learned = nc.train_controller(plant, task, progress=False)
+    table.check(f"{name}: training and trial", time.perf_counter() - start, "≤", 60, "s")
     controllers = {
         "embedded MPC": nc.Controller(observer_of(name), nc.MPC(plant, task)),
-        "learned": nc.train_controller(plant, task, progress=False),
+        "learned": learned,
         "learned in 24 kB": nc.train_controller(
             plant, task, plan=nc.Plan(flash=FLASH), progress=False
         ),
@@ -117,12 +114,14 @@ def in_c(table, name):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["costs", "steps"])
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=1, help="0 measures the C code alone")
+    parser.add_argument("--seeds", type=int, default=3)
     arguments, table = parser.parse_args(), Targets()
-    for name in (name for name in arguments.only if name in PAPERS):
-        in_c(table, name)
-    for uncertain in (False, True) if arguments.seeds else ():
+    for name in arguments.only:
+        if arguments.part == "steps" and name in PAPERS:
+            in_c(table, name)
+    for uncertain in (False, True) if arguments.part == "costs" else ():
         ratios = [costs(table, name, uncertain, range(arguments.seeds)) for name in arguments.only]
         if not uncertain:
             table.check("cost, geometric mean", np.exp(np.mean(np.log(ratios))), "≤", 1, "×")

@@ -127,7 +127,7 @@ def main():
     parser.add_argument("data", type=Path, metavar="DATA")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--development", action="store_true")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--quick", dest="steps", action="store_const", const=200)
     options, table = parser.parse_args(), Targets()
     warnings.simplefilter("ignore", nc.NloxWarning)

@@ -130,7 +130,7 @@ def main():
         "--kinds", nargs="*", choices=trust_cases.KINDS, default=list(trust_cases.KINDS)
     )
     parser.add_argument("--development", action="store_true")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--quick", dest="steps", action="store_const", const=200)
     options = parser.parse_args()
     warnings.simplefilter("ignore", nc.NloxWarning)
