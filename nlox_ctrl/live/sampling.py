@@ -279,8 +279,12 @@ class Sampler:
         self, rows: Array, ticks: Array, before: float | None, outputs: int, held: np.ndarray
     ) -> Samples:
         since = ticks if before is None else np.append(before, ticks)
+        rows = rows.copy()
+        if not np.diff(rows[:, 0]).all():
+            # The first reading at a time counts, as its sample may be estimated already.
+            first = 1 + np.flatnonzero(~held[: None if self._same_row else outputs])
+            rows[:, first] = pd.DataFrame(rows[:, first]).groupby(rows[:, 0]).transform("first")
         if self._same_row:
-            rows = rows.copy()
             rows[:-1, 1 + outputs :] = rows[1:, 1 + outputs :]
         table = np.column_stack(
             [

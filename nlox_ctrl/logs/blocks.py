@@ -112,9 +112,9 @@ class Block:
             return True
         return apart and self.wordy and pairs.count("wv") >= max(pairs.count("vv"), 2)
 
-    def is_followed_by(self, names: Row, above: list[list[str]]) -> bool:
-        """Tell new names from a remark among its rows."""
-        titled = any(sum(map(bool, row)) < 2 for row in above)
+    def is_followed_by(self, names: Row, above: list[list[str]], row: Row) -> bool:
+        """Tell whether the words above a row are new names, and no remark among its own rows."""
+        titled = any(sum(map(bool, line)) < 2 for line in above)
         if self.keyed or names[:1] == self.names[:1] != [""]:
             return True
         # Whole numbers may name channels, but not in a subtotal.
@@ -125,7 +125,10 @@ class Block:
             return titled and names_time(names[:1])
         if set(filter(None, names)) & set(self.names) or TIME_NAME.fullmatch(names[0]):
             return True
-        if width_of(names) < max(len(self.kinds.rstrip()), 2) and self.count > 2:
+        if (
+            width_of(names) < max(min(len(self.kinds.rstrip()), width_of(row)), 2)
+            and self.count > 2
+        ):
             return False
         return not names_time(self.names) or (titled and (len(names) > 2 or names_time(names)))
 
@@ -161,12 +164,11 @@ class Scanner:
         unended = bool(text) and not text.endswith(b"\n")
         data = text + b"\n" * unended
         ends, shapes = _shapes(data, self.dialect.separator)
-        # Empty lines between two rows of one shape do not end a stretch of them.
+        # An empty line takes the shape of the next row, so that it ends no stretch of rows.
         empty = np.diff(ends, prepend=0) == 1
         full = np.flatnonzero(~empty)
-        alike = np.append(shapes[full[:-1]] == shapes[full[1:]], False) & (shapes[full] < _GAP)
-        between = np.append(_BLANK, np.where(alike, shapes[full], _BLANK))
-        shapes[empty] = between[full.searchsorted(np.flatnonzero(empty))]
+        following = np.append(np.where(shapes[full] < _GAP, shapes[full], _BLANK), _BLANK)
+        shapes[empty] = following[full.searchsorted(np.flatnonzero(empty))]
 
         @functools.cache
         def edges(*known: int) -> np.ndarray:
@@ -175,28 +177,33 @@ class Scanner:
         starts, grown, k = np.append(0, ends), dict[Block, None](), 0
         while k < len(shapes):
             table, at, shape = self.table, int(starts[k]), int(shapes[k])
-            if table and table.end == self.line and shape in table.shapes:
-                others = edges(*table.shapes)
-                stop = int(others[others.searchsorted(k)])
-                rows, gaps = data[at : starts[stop]], int(np.count_nonzero(empty[k:stop]))
-                self.line += gaps
-                rows = re.sub(b"\n\n+", b"\n", rows).lstrip(b"\n") if gaps else rows
-                self._extend(table, rows, stop - k - gaps)
-                grown[table], self.above, k = None, [], stop
-                if self.repeat and data.startswith(self.repeat.encode(), starts[k]):
-                    after = k + self.repeat.count("\n")
-                    following = shapes[after] if after < len(shapes) else _BLANK
-                    if following in table.shapes and following < _GAP:
-                        table.end = self.line = self.line + after - k
-                        k = after
-                continue
+            if table and table.end == self.line:
+                repeat, after = self.repeat.encode(), k + self.repeat.count("\n")
+                # Only the next row tells whether the table goes on below these lines.
+                unsettled = k > full[-1] if len(full) else True
+                if not final and (unsettled or repeat.startswith(data[at : at + len(repeat) + 1])):
+                    break
+                if shape in table.shapes:
+                    others = edges(*table.shapes)
+                    stop = int(others[others.searchsorted(k)])
+                    rows, gaps = data[at : starts[stop]], int(np.count_nonzero(empty[k:stop]))
+                    self.line += gaps
+                    rows = re.sub(b"\n\n+", b"\n", rows).lstrip(b"\n") if gaps else rows
+                    self._extend(table, rows, stop - k - gaps)
+                    grown[table], self.above, k = None, [], stop
+                    continue
+                below = shapes[after] if after < len(shapes) and not empty[after] else _BLANK
+                if below < _GAP and below in table.shapes and data.startswith(repeat, at):
+                    table.end = self.line = self.line + after - k
+                    k = after
+                    continue
             ahead = data[at : starts[min(k + _MOST_LINES_A_ROW, len(shapes))]].decode()
             lines = ahead.split("\n")[:-1]
             used = self._next(lines, shape, grown, final, unended and k + 1 == len(shapes))
             if not used:
-                self.rest = data[at:].decode()
                 break
             k += used
+        self.rest = data[starts[k] :].decode()
         return sorted(grown, key=lambda block: block.start)
 
     def _next(
@@ -239,7 +246,8 @@ class Scanner:
         if not block.agrees(row, apart=bool(between), blanks=self.dialect.separator == " "):
             return False
         header = None if self.header == 0 else header_among(between, row)
-        if header is not None and block.is_followed_by(uncommented(between[header], row), between):
+        names = header is not None and uncommented(between[header], row)
+        if names and block.is_followed_by(names, between, row):
             return False
         words = [r for r in between if "w" in kinds(r) and "v" not in kinds(r)]
         block.remarks += [" ".join(row).strip()[:40] for row in words]

@@ -1,4 +1,8 @@
-"""Conditions on the columns of a log, such as `FIC-101.PV > 5 and mode == "RUN"`."""
+"""Conditions on the columns of a log, such as `FIC-101.PV > 5 and mode == "RUN"`.
+
+Each name is swapped for a plain one, and `ast` parses the rest. The tree is never compiled or run:
+`_value` walks it, and knows arithmetic, comparisons and logic alone.
+"""
 
 from __future__ import annotations
 
@@ -49,11 +53,6 @@ def with_words(log: Log, frame: pd.DataFrame, conditions: Sequence[str]) -> Log:
             columns[coded(str(name))] = np.array([*map(code, words), np.nan])[places]
     return replace(log, columns=columns)
 
-
-# Conditions on a log's columns, such as `FIC-101.PV > 5 and mode == "RUN"`.
-#
-# Each name is swapped for a plain one, and `ast` parses the rest. The tree is never compiled or
-# run: `_value` walks it, and knows arithmetic, comparisons and logic alone.
 
 MAX_LENGTH, MAX_PARTS = 5000, 400
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?(?![\w.])", re.IGNORECASE | re.ASCII)

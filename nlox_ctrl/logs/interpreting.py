@@ -15,7 +15,7 @@ from nlox_ctrl.logs.cells import Numbers, shared_mark, to_numbers
 from nlox_ctrl.logs.conditions import with_words
 from nlox_ctrl.logs.log import Clock, Log, noted, take
 from nlox_ctrl.logs.long_format import by_run, find_long, mixing, widened, with_hint
-from nlox_ctrl.logs.names import match
+from nlox_ctrl.logs.names import match, measured
 from nlox_ctrl.logs.options import DATE_ORDERS, Options, as_list
 from nlox_ctrl.logs.ordering import in_order, in_zone
 from nlox_ctrl.logs.stamps import Stamps, settled, to_stamps
@@ -148,7 +148,9 @@ def _arranged(log: Log, frame: pd.DataFrame, options: Options) -> Log:
         part = take(whole, rows)
         if long is not None:
             part = widened(part, frame.iloc[rows], long, gap, [runs or ""])
-        return in_order(part)
+        match_in = part._index.match
+        first = {match_in(measured(name)) or match_in(name) for name in options.first_counts}
+        return in_order(part, first & part.columns.keys() - set(held_names(part, options)))
 
     return by_run(frame[runs], arranged) if runs else arranged(slice(None))
 

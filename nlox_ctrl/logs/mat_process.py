@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 _DEEPEST = 20
+_CODE = ("MatlabFunction", "MatlabOpaque")
 
 
 class Flattener:
@@ -51,11 +52,7 @@ class Flattener:
             self._object(value.classname, _properties(value), path, depth)
         elif type(value).__name__ == "Categorical":
             self.arrays[path] = np.asarray(value).astype(str)
-        elif (
-            not isinstance(value, np.ndarray)
-            or type(value).__name__ == "MatlabFunction"
-            or type(value).__name__ == "MatlabOpaque"
-        ):
+        elif not isinstance(value, np.ndarray) or type(value).__name__ in _CODE:
             self.unread.append(path)
         elif value.dtype.names:
             self._structs(_records(value), path, depth)

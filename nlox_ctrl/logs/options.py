@@ -14,7 +14,7 @@ from nlox_ctrl.logs.zones import time_zone
 DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "blank": " "}
 CENSORED = ("gap", "limit", "half")
-_OWN = ("usual_time", "usual_decimal", "states", "conditions", "trained")
+_OWN = ("usual_time", "usual_decimal", "states", "conditions", "trained", "first_counts")
 # What an estimator stores of the options: what the cells mean, which of them to take, and where
 # they stand in a file.
 _MEANING = ("dates", "missing", "timezone", "hold", "censored")
@@ -40,7 +40,8 @@ class Options:
 
     `states` are left out when "all" signals are held, since a lab value is true only at its time.
     Columns of words that the `conditions` name are kept, as codes. `usual_decimal` counts where no
-    cell proves a mark, and `trained` holds the options that an estimator has `stored`.
+    cell proves a mark, and `trained` holds the options that an estimator has `stored`. Of rows
+    that share a time, the last value counts, except for the signals in `first_counts`.
     """
 
     time: str | None = None
@@ -64,6 +65,7 @@ class Options:
     trained: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     states: tuple[str, ...] = ()
     conditions: tuple[str, ...] = ()
+    first_counts: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.dates not in (None, *DATE_ORDERS):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError
+from nlox_ctrl.core.text import listing
 from nlox_ctrl.logs.log import Clock, Log, end_to_end, noted, take
 from nlox_ctrl.logs.zones import clock_changes, stated_offset, to_utc
 
@@ -94,8 +95,11 @@ def on_one_clock(logs: Sequence[Log]) -> list[Log]:
 _CROSSINGS_OF_A_RESTART = 8
 
 
-def in_order(log: Log) -> Log:
-    """Sort the rows and merge those that share a time, unless the clock starts again."""
+def in_order(log: Log, first: Collection[str]) -> Log:
+    """Sort the rows and merge those that share a time, unless the clock starts again.
+
+    A merged row has the first value of the columns in `first`, and the last of the others.
+    """
     if log.clock is None or log.times is None:
         return _without_empty_end(log)
     if (untimed := np.isnan(log.times)).any():
@@ -106,13 +110,14 @@ def in_order(log: Log) -> Log:
     assert log.clock is not None and log.times is not None
     local = log.clock.dated and not (log.clock.zoned or log.clock.offsets or log.clock.yearless)
     changes = clock_changes(log.times).tolist() if local else []
-    return _parted(log, changes) if changes else _sorted(log)
+    return _parted(log, changes, first) if changes else _sorted(log, first)
 
 
-def _parted(log: Log, changes: list[int]) -> Log:
+def _parted(log: Log, changes: list[int], first: Collection[str]) -> Log:
     """Start a run at each change of the clocks, so that no hour is lost or made up."""
     assert log.clock is not None and log.times is not None
-    parts = [_sorted(take(log, slice(*pair))) for pair in itertools.pairwise([0, *changes, None])]
+    spans = itertools.pairwise([0, *changes, None])
+    parts = [_sorted(take(log, slice(*span)), first) for span in spans]
     parts = parts if log.times[0] <= log.times[-1] else parts[::-1]
     note = (
         f"The time jumps by an hour at {log.clock.moment(log.times[changes[0]])}, as when the "
@@ -131,7 +136,7 @@ def _without_empty_end(log: Log) -> Log:
     return take(log, slice(end))
 
 
-def _sorted(log: Log) -> Log:
+def _sorted(log: Log, first: Collection[str]) -> Log:
     assert log.clock is not None and log.times is not None
     times, clock = log.times, log.clock
     if (np.diff(times) > 0).all():
@@ -159,11 +164,14 @@ def _sorted(log: Log) -> Log:
         log = noted(log, "The rows were not in the order of their times, and are sorted.")
     if not len(shared):
         return take(log, np.argsort(times))
-    merged = pd.DataFrame(log.columns).groupby(times).last()
+    rules = {name: "first" if name in first else "last" for name in log.columns}
+    merged = pd.DataFrame(log.columns).groupby(times).agg(rules)
+    but = f", but the first of {listing(sorted(first))}" if first else ""
     columns = {name: merged[name].to_numpy() for name in log.columns}
     return noted(
         replace(log, times=merged.index.to_numpy(), columns=columns),
-        f"{len(times) - len(merged):,} rows repeat a time; the last value of each signal counts.",
+        f"{len(times) - len(merged):,} rows repeat a time; the last value of each signal "
+        f"counts{but}.",
     )
 
 

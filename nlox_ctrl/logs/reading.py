@@ -172,7 +172,7 @@ def read_log(
         header: The row that holds the names, counted from 1; 0 if there is none.
         names: A name for each column, in place of the file's own.
         sheet: The sheet of a workbook.
-        long: For a row a tag and time: the columns of tags, then the column of values.
+        long: For a file with one reading a row: the columns of tags, then that of the values.
         missing: More words or numbers that mark a gap, such as "-9999".
         run_column: For a file of several runs: the column that names each row's run or batch.
         table: For a file of several tables: the number or the title of the one to read.

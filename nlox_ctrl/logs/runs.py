@@ -66,7 +66,7 @@ def expanded(
         taken.update(found)
     if ignored and not patterns:
         raise NloxError(
-            "--ignore takes columns from a pattern, such as --outputs others. Give one."
+            "--ignore leaves columns out of a pattern, such as --outputs others. Give one."
         )
     if sum(name in OTHERS for _, name in patterns) > 1:
         raise NloxError("Only one of inputs, outputs and states can take all the others.")
@@ -209,7 +209,7 @@ def read_runs(
         keep: A condition such as "feed > 5", a period such as "2024-03-01..2024-03-05", or a list.
             A row must meet all the conditions, and lie in one of the periods.
         drop: The same, for rows to leave out.
-        ignore: Names or patterns of columns that no pattern may take.
+        ignore: Columns to leave out of any pattern, by name or as a pattern.
         same_row: Each input is written in the same row as its effect, as by a battery tester. The
             inputs are moved up a row, and `nlox` reads logs so for what is trained on these runs.
         uneven: Keep each row's own time, and resample nothing. A column "age of A" then says how
@@ -259,6 +259,9 @@ def load_runs(
     states = states if isinstance(states, str) else as_list(states)
     rules = choice.keep + choice.drop if choice else ()
     spared = (*as_list(states), *lab)
+    # Live, a sample is estimated before a second row with its time can come.
+    first = (*as_list(outputs), *as_list(inputs) * options.same_row) * as_live
+    options = replace(options, first_counts=first)
     read = read_sources(sources, replace(options, states=spared, conditions=rules))
     groups = {r: _listed(n, read.logs) for r, n in {"y": outputs, "u": inputs, "x": states}.items()}
     if choice is not None:
@@ -284,7 +287,7 @@ def load_runs(
     wanted = [*signals, *ages.values(), *sieve.extra, *reported]
     found = [replace(r, same_row=options.same_row) for r in recordings(read, wanted, result.notes)]
     units = _units(found)
-    online = [sieve.without_extra(each.without(reported)) for each in found]
+    online = [each.without([*reported, *sieve.extra]) for each in found]
     timelines = [Timeline(each, state_time, result.notes) for each in online]
     if observer_dt is None:
         if uneven and dt is None and (own := [t.step for t in timelines if t.step]):

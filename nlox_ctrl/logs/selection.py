@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -173,10 +173,6 @@ class Sieve:
         self._met = np.zeros((len(self._rules), 2), int)
         self._notes: list[str] = []
         self._extent = ""
-
-    def without_extra(self, recording: Recording) -> Recording:
-        logs = {s: logs for s, logs in recording.logs.items() if s not in self.extra}
-        return replace(recording, logs=logs)
 
     def apply(
         self, pieces: list[Piece], recording: Recording, dt: float, max_gap: float | None

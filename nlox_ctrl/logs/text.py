@@ -22,6 +22,8 @@ _ENCODINGS = (
 )
 # A lone byte beyond ASCII, as in "°C" or "Höhe", fits any code page; a lone NUL is no UTF-16.
 _TELLING = re.compile(rb"[\x80-\xff]{2}|\0[^\0]\0")
+# A line with a control code, unless it is UTF-16.
+_NOISE = re.compile(rb"(?s)(?!.*\0[^\0]\0|\xff\xfe|\xfe\xff).*[\0-\x08\x0e-\x1f]")
 _STRAYS = {codecs.BOM_UTF8: b"", b"\0": b"", b"\x1a": b"", b"\r\n": b"\n", b"\r": b"\n"}
 _SAMPLE = 80
 # A spreadsheet that took a whole row for one cell saves it so, perhaps with empty cells after it.
@@ -39,9 +41,12 @@ _PAIR = re.compile(
 
 def encoding_of(data: bytes) -> str:
     """Return the encoding. chardet is shown only the lines that can tell, or it guesses."""
-    lines = [line for line in data.splitlines(True) if b"\0" in line or not line.isascii()]
+    lines = data.splitlines(True)
+    telling = [t for t in lines if (b"\0" in t or not t.isascii()) and _TELLING.search(t)]
+    clean = [line for line in telling if not _NOISE.match(line)]
+    # A serial port garbles a few lines, but a binary file is noise throughout.
     found = chardet.detect(
-        b"".join(filter(_TELLING.search, lines)),
+        b"".join(clean if len(telling) - len(clean) <= 5 + len(lines) / 10 else telling),
         include_encodings=_ENCODINGS.split(),
         empty_input_encoding="utf-8" if data.isascii() else "cp1252",
         compat_names=False,

@@ -60,6 +60,9 @@ def find_clock(
     known = {name: stamps[name].seconds for name in whole} | known
     clocks = [read(name) for name, values in known.items() if not np.isnan(values).all()]
     clocks = [(clock, times) for clock, times in clocks if not np.isnan(times).all()]
+    # Beside a clock, any column that counts seconds is a rival, as it may be the finer one.
+    rivals = [n for n in numbers if clocks and n not in known and seconds_in(units.get(n, ""))]
+    clocks += [read(name) for name in rivals if _climbs(numbers[name])]
     if best := _best(clocks):
         clock, times = best
         # Other times of day that are only part of a clock need no mention.
@@ -107,10 +110,10 @@ def _may_be_clock(name: str, unit: str, values: Array) -> bool:
         return True
     if unit and seconds_in(unit) is None:
         return False
-    steps = np.diff(values[~np.isnan(values)])
     if not is_named:
         counts = seconds_in(unit or _last_word(name)) or _is_unix_time(name, {}, values)
-        return bool(counts and len(steps) > 1 and (steps >= 0).all() and np.mean(steps > 0) > 0.5)
+        return bool(counts) and _climbs(values)
+    steps = np.diff(values[~np.isnan(values)])
     rising = np.count_nonzero(steps > 0) >= 0.9 * np.count_nonzero(steps)
     distinct = np.unique(values)
     return bool(rising) or (len(distinct) > 0.8 * len(values) and _climbs_steadily(distinct))
@@ -142,6 +145,11 @@ def _is_unix_time(name: str, units: Mapping[str, str], values: Array) -> bool:
         climbs = np.mean(steps >= 0) > 0.9 and np.mean(steps > 0) > 0.1
         return bool(climbs) and any(9e8 < known[0] / 1e3**k < 4.4e9 for k in range(4))
     return _climbs_steadily(known) and any(1.2e9 < known[0] / 1e3**k < 2.1e9 for k in range(4))
+
+
+def _climbs(values: Array) -> bool:
+    steps = np.diff(values[~np.isnan(values)])
+    return bool(len(steps) > 1 and (steps >= 0).all() and np.mean(steps > 0) > 0.5)
 
 
 def _climbs_steadily(values: Array) -> bool:

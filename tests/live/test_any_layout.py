@@ -14,8 +14,10 @@ from nlox_ctrl.live.form import Wanted
 from nlox_ctrl.live.notes import Notes
 from nlox_ctrl.live.reading import Progress, Reader
 from nlox_ctrl.live.sources import GrowingFile, Position
+from nlox_ctrl.logs.blocks import Scanner
 from nlox_ctrl.logs.joining import Signal
 from nlox_ctrl.logs.options import Options
+from nlox_ctrl.logs.text import Dialect
 
 NAMES = ["flow", "Temp_1", "débit", "pH", "TI-101.PV", "level", "O2", "Höhe"]
 UNITS = ["V", "°C", "kg/s", "%", "bar"]
@@ -106,3 +108,21 @@ def test_a_table_reads_back_equal(seed, tmp_path):
             progress = memory._restored(json.loads(json.dumps(memory.as_data(progress))))
     assert_allclose(np.concatenate([rows.times for rows in found]), times, rtol=0, atol=1e-6)
     assert_allclose(np.vstack([rows.values for rows in found]), values, rtol=1e-12)
+
+
+STRAY = ["time,a,b", "time,a,b\ns,V,V", "time,a,c", "s,V,V", "", "", "Pump changed", "#,note"]
+STRAY += ["Total,1,2", "Bad,Bad,Bad", "Gain,1.5", "7", "3,4", "3,Bad,4", '"x,1,2', "1,2,3,4"]
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_the_blocks_of_a_messy_text_do_not_depend_on_its_cuts(seed):
+    rng, separator = np.random.default_rng(seed), ", \t"[seed % 3]
+    rows = [rng.choice(STRAY) if rng.random() < 0.35 else f"{k},0.5,-2" for k in range(40)]
+    text = "\n".join([STRAY[seed % 2], *rows, ""]).replace(",", separator).encode()
+
+    def blocks(chunks):
+        scanner = Scanner(Dialect(separator))
+        found = {b for chunk in [*chunks, b""] for b in scanner.feed(chunk, final=not chunk)}
+        return sorted((b.start, b.names, b"".join(b.lines), b.remarks) for b in found)
+
+    assert blocks(text.splitlines(keepends=True)) == blocks([text])

@@ -29,6 +29,25 @@ def test_live_equals_batch(bench, seed):
     bench.check(content, *flags)
 
 
+@pytest.mark.parametrize("flags", [[], ["--same-row"], ["--hold", "u1"]], ids=str)
+@pytest.mark.parametrize("step", [60, 25])
+def test_a_cut_between_rows_that_share_a_time_changes_nothing(bench, step, flags):
+    times = step * np.sort([*range(40), 10, 24, 24])
+    lines = log_lines(times=times, time=str)
+    for start, stop in [(0, 12), (12, 27), (27, 28), (28, None)]:
+        bench.append(lines[start:stop])
+        bench.resume(*flags)
+    bench.check(lines, *flags)
+
+
+def test_the_first_reading_and_the_last_input_at_a_time_count(bench):
+    lines = log_lines(times=60 * np.sort([*range(20), 10]), time=str)
+    merged = ",".join(lines[11].split(",")[:3] + lines[12].split(",")[3:])
+    pd.testing.assert_frame_equal(
+        bench.batch(lines), bench.batch([*lines[:11], merged, *lines[13:]])
+    )
+
+
 def instants(rows):
     at = Instants(60.0)
     return np.concatenate([[row] if (new := at.add(row, None)) is None else new for row in rows])

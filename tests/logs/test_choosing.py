@@ -181,7 +181,7 @@ def test_the_others_are_only_signals_that_service_will_have(others):
         ({"outputs": "Z*"}, "matches no column"),
         ({"outputs": "others", "inputs": "*"}, "Only one"),
         ({"outputs": "others", "ignore": "z"}, "No column matches 'z'"),
-        ({"outputs": "a", "ignore": "b"}, "from a pattern"),
+        ({"outputs": "a", "ignore": "b"}, "out of a pattern"),
         ({"outputs": "a", "states": "b*", "hold": "all"}, "name each state in full"),
     ],
 )

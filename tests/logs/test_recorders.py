@@ -60,6 +60,14 @@ LAYOUTS = {
         + rows(lambda k, a, b: f"{stamp(k // 4)},{1741939200000 + 250 * k},{a},{b}"),
         *(0.25, "a", "b"),
     ),
+    "a finer clock that only its unit shows": (
+        "Stamp,Test (Sec),a,b\n" + rows(lambda k, a, b: f"{stamp(k // 4)},{k / 4},{a},{b}"),
+        *(0.25, "a", "b"),
+    ),
+    "names that could be durations": (
+        "time,T2m,T1s\n" + rows("{},{},{}".format),
+        *(1, "T2m", "T1s"),
+    ),
     "names in each line": (
         "ft: 3 N, b: 1.5 V\n" + rows("t: {}, a lift: {} N, b: {} V".format) + "t: 24, a lift: 2",
         *(1, "a lift", "b"),

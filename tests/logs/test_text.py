@@ -192,6 +192,24 @@ def test_a_label_column_does_not_make_long_format(read):
     assert list(read("time,sensor,temp\n0,a,1\n1,a,2\n2,a,3\n").columns) == ["time", "temp"]
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_the_noise_of_a_serial_port_above_a_table_is_passed_over(read, seed):
+    rows = b"".join(b"%d,%d\r\n" % (k, k * k) for k in range(30))
+    log = read(np.random.default_rng(seed).bytes(40) + b"\r\nt,a\r\n" + rows)
+    assert_array_equal(log["a"], np.arange(30) ** 2)
+
+
+def test_a_narrow_table_below_a_wide_one_has_its_own_names(read):
+    wide = "Kind,No,Start time,End time,Mean,Peak\n" + "".join(
+        f"REST,{k},0{k}:00,0{k}:30,1,2\n" for k in range(8)
+    )
+    narrow = "Line,Time,Activity,State\n" + "".join(
+        f"{k},10:{k:02},{k * k},ON\n" for k in range(40)
+    )
+    log = read(f"{wide}\n---- Epochs ----\n\n{narrow}".replace("ON\n", "ON,,\n"))
+    assert_array_equal(log["Activity"][-40:], np.arange(40) ** 2)
+
+
 def test_numbered_tags_need_the_flag(read):
     text = "t,id,v\n" + "".join(f"{k // 2},{7 + k % 2},{k}\n" for k in range(20))
     assert "--long" in read(text).summary()["ambiguous"][0]
@@ -203,7 +221,7 @@ def test_numbered_tags_need_the_flag(read):
     [
         (b"", "empty"),
         (b"time,flow\n", "no rows of numbers"),
-        (bytes(range(256)) * 4, "not a table"),
+        (bytes(range(256)) * 16, "not a table"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "old or a protected Excel"),
         (b"PK\x03\x04 cut short", "cannot be read"),
     ],
