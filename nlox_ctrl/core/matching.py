@@ -61,9 +61,14 @@ def readings(who: str, estimator: Any, runs: Sequence[Trajectory]) -> list[tuple
             )
     check_units(who, estimator, first)
     if timing is not None:
-        runs = list(map(timing.inner, runs))
         chosen[1] += range(-len(timing.usual), 0)
-    return [(run.y[:, chosen[0]], run.u[:, chosen[1]]) for run in runs]
+    return [(run.y[:, chosen[0]], run.u[:, chosen[1]]) for run in with_timing(estimator, runs)]
+
+
+def with_timing(estimator: Any, runs: Iterable[Trajectory]) -> list[Trajectory]:
+    """Return the runs with any intervals and ages that the estimator reads after their inputs."""
+    timing = getattr(estimator, "_timing", None)
+    return list(map(timing.inner, runs) if timing else runs)
 
 
 def check_units(who: str, estimator: Any, run: Trajectory) -> None:
@@ -115,8 +120,13 @@ def known_vectors(estimators: Iterable[Any], run: Trajectory, names: Sequence[st
     return list({tuple(sorted(map(names.index, g))) for g in groups if {*g} <= {*names}})
 
 
-def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[Any], Score]:
-    """Return a function that scores, on `runs`, any estimator with the signals of this one."""
+def scorer(
+    who: str, estimator: Any, runs: Sequence[Trajectory], ranges: Array | None = None
+) -> Callable[[Any], Score]:
+    """Return a function that scores, on `runs`, any estimator with the signals of this one.
+
+    Errors are divided by `ranges`, by default those of the runs' states.
+    """
     check_labelled(runs)
     signals = readings(who, estimator, runs)
     where: Any = columns("x", runs[0].x_names, estimator.x_names)
@@ -125,7 +135,7 @@ def scorer(who: str, estimator: Any, runs: Sequence[Trajectory]) -> Callable[[An
             f"The runs label {list(runs[0].x_names)} but the plant's states are "
             f"{list(estimator.x_names)}. Give them the same names."
         )
-    truths, ranges = [run.x for run in runs], state_ranges(runs)
+    truths, ranges = [run.x for run in runs], state_ranges(runs) if ranges is None else ranges
     periods = known_periods([estimator], runs)
     vectors = known_vectors([estimator], runs[0], runs[0].x_names)
 

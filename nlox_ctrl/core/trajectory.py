@@ -58,6 +58,8 @@ class Trajectory:
     _reading: ClassVar[Any] = None
     # How `simulate` made it under a controller. A part or a copy of it is plain data.
     _origin: ClassVar[Any] = None
+    # Whether training added it, with the controller acting on a first observer's estimates.
+    _in_own_loop = False
 
     def __init__(
         self,

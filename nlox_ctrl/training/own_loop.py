@@ -18,7 +18,8 @@ import numpy as np
 
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, NloxWarning
-from nlox_ctrl.core.trajectory import Trajectory
+from nlox_ctrl.core.matching import with_timing
+from nlox_ctrl.core.trajectory import Trajectory, with_values
 from nlox_ctrl.observer import Observer
 from nlox_ctrl.training.budget import Budget
 from nlox_ctrl.training.checks import check_request
@@ -60,8 +61,8 @@ def with_own_loop(runs: list[Trajectory], request: Request) -> tuple[list[Trajec
                 errors.append(error)
             if sum(map(len, new)) >= rows or budget.fraction(0) == 1:
                 break
-        further += [run for run in new if len(run) > 1]
-        further = list(map(observer._timing.inner, further)) if observer._timing else further
+        marked = (with_values(run, _in_own_loop=True) for run in new if len(run) > 1)
+        further += with_timing(observer, marked)
     if len(errors) > len(further):
         warnings.warn(
             "Most runs in which the controller acts on estimates failed, so the observer has seen "

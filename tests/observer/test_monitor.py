@@ -11,6 +11,7 @@ from nlox_ctrl import Status
 from nlox_ctrl.blocks.calibration import joint_limits, with_gains
 from nlox_ctrl.blocks.monitor import Monitor
 from nlox_ctrl.blocks.network import Dense
+from nlox_ctrl.core.trajectory import with_values
 from tests.report.known import follower
 
 pytestmark = pytest.mark.filterwarnings("ignore::nlox_ctrl.NloxWarning")
@@ -169,6 +170,15 @@ def test_an_estimate_that_training_skipped_is_flagged():
     observer, slow = trained(runs), lagging(0.1 + 0.01 * levels(rng), rng)
     assert share(observer, runs, Status.NEW_GROUND) < 0.01
     assert (observer.assess(slow.y, slow.u).by_signal["x1"][50:] & Status.NEW_GROUND).all()
+
+
+def test_runs_in_the_observers_own_loop_do_not_vouch_for_what_the_given_ones_skipped():
+    rng = np.random.default_rng(0)
+    runs = [lagging((-1) ** i * (0.6 + 0.4 * levels(rng)), rng) for i in range(30)]
+    slow, *lost = (lagging(0.4 * levels(rng) * bool(i), rng) for i in range(9))
+    observer = trained(runs + [with_values(run, _in_own_loop=True) for run in lost])
+    assert (observer.assess(slow.y, slow.u).status[50:] & Status.NEW_GROUND).all()
+    assert share(trained(runs + lost), [slow], Status.NEW_GROUND) == 0
 
 
 def test_a_far_longer_run_is_flagged_only_if_age_matters():

@@ -66,8 +66,7 @@ def review_retraining(job: Job) -> None:
     """Compare a retrained observer with the old, and make it flag what it may have forgotten."""
     if (route := job.route) is None:
         return
-    model, false_alarms = job.model, job.request.false_alarms
-    start, new = route.start, Observer(model, route.start.dt, {})
+    model, start, new = job.model, route.start, Observer(job.model, route.start.dt, {})
 
     def compared(data: str, held: list[Trajectory], whole: list[Trajectory]) -> _Part:
         runs = stretches(held or whole, MEASURED_ROWS)
@@ -75,7 +74,7 @@ def review_retraining(job: Job) -> None:
 
     def alarmed_beyond(model: Model, runs: list[Trajectory]) -> Model:
         records = as_records(job.declared.inner(runs))
-        return with_monitor(model, records, false_alarms, job.context) if runs else model
+        return with_monitor(job, model, runs, records) if runs else model
 
     given = [] if start.is_latent else [compared(*entry) for entry in _given_parts(route)]
     unseen = [] if route.replayed or route.old_is_given else route.old

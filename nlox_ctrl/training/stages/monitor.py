@@ -11,12 +11,12 @@ import numpy as np
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.blocks.calibration import Runs, learned_monitor, player, with_gains, with_limits
 from nlox_ctrl.blocks.model import Model
-from nlox_ctrl.blocks.monitor import HARMLESS, in_ranges
+from nlox_ctrl.blocks.monitor import HARMLESS, Monitor, in_ranges
 from nlox_ctrl.blocks.sample import recover
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.signals import RANGE_MARGIN, Channels
-from nlox_ctrl.training.context import Context
-from nlox_ctrl.training.data.records import Record
+from nlox_ctrl.core.trajectory import Trajectory
+from nlox_ctrl.training.data.records import Record, as_records
 from nlox_ctrl.training.flash import rounded
 from nlox_ctrl.training.job import Job
 
@@ -26,32 +26,40 @@ _FAR_LONGER = 3
 
 
 def set_monitor(job: Job) -> None:
-    job.model = with_monitor(
-        job.model, job.records, job.request.false_alarms, job.context, job.splits[0].validation
-    )
+    job.model = with_monitor(job, job.model, job.runs, job.records, job.splits[0].validation)
 
 
 def with_monitor(
+    job: Job,
     model: Model,
+    healthy: Sequence[Trajectory],
     records: Sequence[Record],
-    false_alarms: float,
-    context: Context,
     unseen: Sequence[Record] = (),
 ) -> Model:
-    """Return the model with a monitor for these healthy runs."""
-    x, runs = model.signals.x, _as_runs(model, records)
-    monitor, trial_rows = learned_monitor(model), context.rows(_TRIAL_ROWS)
+    """Return the model with a monitor for the `healthy` runs, of which it plays the `records`."""
+    monitor, runs = _limited(job, model, records, unseen), _as_runs(model, records)
+    # A loop that a first observer lost goes where none can follow, so it fills no hole.
+    if 0 < len(given := [run for run in healthy if not run._in_own_loop]) < len(healthy):
+        holes = _limited(job, model, as_records(job.declared.inner(given))).holes
+        monitor = replace(monitor, holes=holes)
+    trial_rows = job.context.rows(_TRIAL_ROWS)
+    monitor = with_gains(model, monitor, runs, trial_rows)
+    monitor = replace(monitor, gains=rounded(monitor.gains))
+    return replace(model, monitor=replace(monitor, horizon=_horizon(model, runs, trial_rows)))
+
+
+def _limited(
+    job: Job, model: Model, records: Sequence[Record], unseen: Sequence[Record] = ()
+) -> Monitor:
+    """Return a monitor with the limits of these records, and the holes in their labels."""
+    x, monitor, false_alarms = model.signals.x, learned_monitor(model), job.request.false_alarms
     labels = np.vstack([_outer(record.x, x) for record in records])
     for j, column in enumerate(in_ranges(ARRAYS, labels, x).T if model.parts else []):
         monitor.holes[:, j] = _hole(column[~np.isnan(column)], false_alarms / 4)
     # A rotating filter follows a vector to where no label was.
     monitor.holes[:, [at for vector in x.vectors for at in vector]] = 0
-    monitor = with_limits(
-        model, monitor, runs, false_alarms, context.rows(_ROWS), _as_runs(model, unseen)
-    )
-    monitor = with_gains(model, monitor, runs, trial_rows)
-    monitor = replace(monitor, gains=rounded(monitor.gains))
-    return replace(model, monitor=replace(monitor, horizon=_horizon(model, runs, trial_rows)))
+    seen, held = _as_runs(model, records), _as_runs(model, unseen)
+    return with_limits(model, monitor, seen, false_alarms, job.context.rows(_ROWS), held)
 
 
 def _as_runs(model: Model, records: Sequence[Record]) -> Runs:
