@@ -9,7 +9,7 @@
  *   x_hat[0]  "x1"
  *   x_hat[1]  "x2"
  *
- * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
+ * It uses no heap and no mutable globals. On a Cortex-M4, built with -Os or -O2, it needs:
  *   flash  at most 69848 bytes, of which 54012 are constants
  *   RAM    428 bytes for `state`, and at most 3964 bytes of stack a step
  */

@@ -15,7 +15,7 @@
  *   x_hat[4]  "G" in "kg/kg"
  *   x_hat[5]  "P" in "kg/kg"
  *
- * It uses no heap and no variable globals. On a Cortex-M4, built with -Os or -O2, it needs:
+ * It uses no heap and no mutable globals. On a Cortex-M4, built with -Os or -O2, it needs:
  *   flash  at most 80516 bytes, of which 62880 are constants
  *   RAM    680 bytes for `state`, and at most 5460 bytes of stack a step
  */

@@ -305,13 +305,13 @@ class BlockEstimator(Driver):
     def _timing(self) -> Timing | None:
         return Timing.of(self.signals, self.dt)
 
-    def _inner_series(self, y: Rows, u: Rows, t: Rows, age: Any) -> tuple[Array, Array]:
-        """Return the `y` and `u_prev` that its block reads, as (runs, samples, channels)."""
-        outputs, inputs, _ = self._series(y, u, t, age)
+    def _inner_series(self, y: Rows, u: Rows, t: Rows, age: Any) -> tuple[Array, Array, bool]:
+        """Return what `_series` does, with the usual interval and ages where none are given."""
+        outputs, inputs, batched = self._series(y, u, t, age)
         if (timing := self._timing) is not None:
             given = inputs[..., timing.inputs :]
             given[:] = np.where(np.isnan(given), timing.usual, given)
-        return outputs, inputs
+        return outputs, inputs, batched
 
     @property
     def units(self) -> dict[str, str]:

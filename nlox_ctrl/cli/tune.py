@@ -45,7 +45,8 @@ def command(
 ) -> None:
     """Tune an EKF, a UKF or MHE for a plant, and save it for nlox estimate and nlox export.
 
-    It is tuned on simulated runs, or on logs whose columns have the plant's names.
+    It is tuned on logs whose columns have the plant's names. With no logs, the plant is simulated,
+    under the `controller` of its file if that has one.
 
     \b
     Examples:
@@ -75,7 +76,10 @@ def command(
         log_options.check_output(out, loaded.files)
         runs = loaded.runs
     else:
-        runs = simulate(model, _RUNS, _SAMPLES, seed=whole("--seed", seed, 0))
+        controller = getattr(module, "controller", None)
+        runs = simulate(
+            model, _RUNS, _SAMPLES, seed=whole("--seed", seed, 0), controller=controller
+        )
     announce(f"Tuning the {kind.upper()}")
     tuned = tune(kind, model, runs, trials=whole("--trials", trials), lab_delay=lab_delay, **fixed)
     tuned.save(out)

@@ -78,7 +78,7 @@ def augment(plant: Plant, offsets: Mapping[str, Interval] | None = None) -> Plan
         dt_range=plant.dt_range,
         **plant._options,
     )
-    augmented._integer_inputs = plant._integer_inputs
+    augmented._integer_inputs, augmented._learned = plant._integer_inputs, plant._learned
     return augmented
 
 

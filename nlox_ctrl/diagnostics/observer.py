@@ -14,6 +14,7 @@ from nlox_ctrl.blocks.network import NetworkBounds
 from nlox_ctrl.core.arrays import Array, same_dt
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.files import json_number
+from nlox_ctrl.core.matching import with_timing
 from nlox_ctrl.core.text import percent
 from nlox_ctrl.core.timing import check_even
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
@@ -241,7 +242,7 @@ def _checked(observer: Observer, runs: Runs | None, name: str) -> list[Trajector
     _check_signals(observer, listed[0], f"The first of the {name.replace('_', ' ')}")
     if not observer.dt_range:
         check_even("The observer", observer.dt, listed)
-    return list(map(observer._timing.inner, listed)) if observer._timing else listed
+    return with_timing(observer, listed)
 
 
 def _check_signals(observer: Observer, source: Plant | Trajectory, what: str) -> None:

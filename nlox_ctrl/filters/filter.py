@@ -118,7 +118,7 @@ class Filter(GaussianSteps):
         band is widened to contain the filter's band.
         """
         found = self.assess(y, u, level=level, t=t, age=age)
-        return smoothed(self, *self._inner_series(y, u, t, age), found, level)
+        return smoothed(self, *self._inner_series(y, u, t, age)[:2], found, level)
 
     @cached_property
     def _steps(self) -> Any:

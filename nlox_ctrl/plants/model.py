@@ -124,6 +124,12 @@ class PlantModel:
         keys += " state_correlations sensor_correlations"
         return {key: getattr(self, key) for key in keys.split()}
 
+    @property
+    def _declarations(self) -> dict[str, Any]:
+        """The keyword arguments that were given, of those that no variable or equation shows."""
+        keys = "dt_range directions rotations state_correlations sensor_correlations"
+        return {key: value for key in keys.split() if (value := getattr(self, key))}
+
     def draw_initial_state(self, rng: np.random.Generator) -> Array:
         """Draw a first state."""
         if self._initial is None:

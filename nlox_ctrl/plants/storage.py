@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class StoredPlant:
 
     Attributes:
         equations: The dynamics, the output, and the residuals of any algebraic states.
+        declarations: Its `dt_range`, unit vectors and correlations, as `Plant` takes them.
     """
 
     name: str
@@ -41,6 +42,7 @@ class StoredPlant:
     equations: tuple[Equations, ...]
     first_states: Array | None
     survey: Survey
+    declarations: Any = field(default_factory=dict)
 
     @classmethod
     def of(cls, plant: Plant) -> StoredPlant:
@@ -62,6 +64,7 @@ class StoredPlant:
             equations=tuple(tabulate(with_plain_tables(function)) for function in functions),
             first_states=first,
             survey=seen,
+            declarations=plant._declarations,
         )
 
     def restore(self, dt: float) -> Plant:
@@ -74,7 +77,7 @@ class StoredPlant:
             given[key] = getattr(self, key)
         if self.first_states is not None:
             given["initial"] = functools.partial(_one_of, self.first_states)
-        plant = Plant(dt=dt, **given)
+        plant = Plant(dt=dt, **given, **self.declarations)
         plant._learned, plant._stored_survey = self.learned, self.survey
         if plant.algebraic:
             plant._solve_algebraic_states()
@@ -83,7 +86,7 @@ class StoredPlant:
 
 def _with_normal(variables: tuple[Any, ...], key: str, typical: Array) -> tuple[Any, ...]:
     """Return the variables with each noise as a deviation, given `typical` values as columns."""
-    noises, names = ([getattr(v, field) for v in variables] for field in (key, "name"))
+    noises, names = ([getattr(v, part) for v in variables] for part in (key, "name"))
     sizes = noise.deviations(noises, typical.T, names).tolist()
     return tuple(replace(v, **{key: size}) for v, size in zip(variables, sizes, strict=True))
 

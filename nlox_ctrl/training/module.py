@@ -15,7 +15,6 @@ from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.network import Dense
 from nlox_ctrl.blocks.sample import embed
 from nlox_ctrl.core.archive import SCHEMA
-from nlox_ctrl.core.arrays import as_series
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer
@@ -136,14 +135,15 @@ class ObserverModule(nn.Module):
         self.encoder = model.latent and Mirror(model.latent.encoder)
         self._front, self._widths = _front(model)
 
-    def forward(self, y: Any = None, u: Any = None) -> torch.Tensor:
-        """Estimate runs from a cold start. The result has the dtype of `y`."""
+    def forward(
+        self, y: Any = None, u: Any = None, *, t: Any = None, age: Any = None
+    ) -> torch.Tensor:
+        """Estimate runs from a cold start, as `Observer.run` does. The dtype is that of `y`."""
         model, like, ops = self._model(_live), next(self.parameters()), SeriesOps()
-        given_y, given_u = (
-            v.detach().cpu().double().numpy() if torch.is_tensor(v) else v for v in (y, u)
+        arrays = (
+            v.detach().cpu().double().numpy() if torch.is_tensor(v) else v for v in (y, u, t, age)
         )
-        names = self._observer.y_names, self._observer.signals.u.names
-        y_rows, u_prev, batched = as_series(given_y, given_u, *names, self._observer.units)
+        y_rows, u_prev, batched = self._observer._inner_series(*arrays)
         runs, samples = y_rows.shape[:2]
         if not samples:
             raise NloxError("The runs have no samples. Check the slice that made them.")
@@ -159,7 +159,10 @@ class ObserverModule(nn.Module):
             moved = _moved(y.to(like).view(y_rows.shape), signals.y.periods, model.y.scale)
             y_known = y_known + moved * ops.less(gap, 0.5)
         if torch.is_tensor(u) and u.requires_grad:
-            moved = _moved(u.to(like).view(u_prev.shape), signals.u.periods, model.u.scale)
+            own = u.to(like).view(runs, samples, -1)
+            # The interval and the ages have no gradient.
+            padded = nn.functional.pad(own, (0, u_prev.shape[2] - own.shape[2]))
+            moved = _moved(padded, signals.u.periods, model.u.scale)
             u_known = u_known + ops.previous(moved)
         sample = model.sample(ops, y_known, u_known, cold, gap)
         x_hat = model.output(ops, model.estimate(ops, sample, in_gap)).tensor

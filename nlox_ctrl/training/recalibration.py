@@ -9,6 +9,8 @@ import numpy as np
 
 from nlox_ctrl.blocks.calibration import with_gate
 from nlox_ctrl.blocks.model import Model
+from nlox_ctrl.core.matching import with_timing
+from nlox_ctrl.core.timing import check_even
 from nlox_ctrl.core.trajectory import Trajectory, as_runs, with_values
 from nlox_ctrl.core.version import VERSION
 from nlox_ctrl.observer import Observer
@@ -34,6 +36,9 @@ def recalibrated(
 ) -> Observer:
     """Return `model`, which came from `origin`, with its bands and ranges set on `runs`."""
     runs = as_runs(runs)
+    if not origin.dt_range:
+        check_even("The observer", origin.dt, runs)
+    runs = with_timing(origin, runs)
     if origin.is_latent:
         runs = [with_values(run, x=run.x[:, :0], x_names=()) for run in runs]
     checks.check_start(origin, runs[0], "Calibrating the bands")

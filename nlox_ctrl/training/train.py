@@ -137,6 +137,12 @@ def _timing_for(runs: list[Trajectory], start: Any) -> Timing | None:
     if isinstance(start, Observer):
         if timing is not None and timing.uneven and not start.dt_range:
             raise uneven_error("The observer to start from", start.dt)
+        known = start._timing.sensors if start._timing else []
+        if unknown := [name for name in timing.sensors if name not in known] if timing else []:
+            raise NloxError(
+                f"The observer to start from reads no age of {unknown[0]!r}, and cannot learn to. "
+                "Train afresh, or leave out the runs' age."
+            )
         return start._timing
     if timing is not None and not runs[0].x_names:
         raise NloxError("A model can be learned without labels from even samples only. Resample.")

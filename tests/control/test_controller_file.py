@@ -62,6 +62,28 @@ def test_a_loaded_controller_makes_the_same_moves(make, tmp_path):
     assert_same_loop(make(), tmp_path / "loop.nlox")
 
 
+def test_the_plant_of_a_loaded_controller_simulates_as_before(tmp_path):
+    plant = nc.Plant(
+        states=[nc.State(name, (0.3, 1), noise=0.01) for name in "abc"],
+        inputs=[nc.Input("rate", (-1, 1))],
+        outputs=[nc.Output(name, noise=0.05) for name in "ab"],
+        dynamics=lambda x, u, p: [-u.rate * x.b, u.rate * x.a, 0],
+        dt=0.1,
+        dt_range=(0.05, 0.2),
+        directions=["a b c".split()],
+        state_correlations={("a", "b"): 0.5},
+        sensor_correlations={("a", "b"): -0.9},
+    )
+    nc.Controller(nc.EKF(plant), nc.MPC(plant, nc.Task({"a": 0.2}), SHORT)).save(
+        tmp_path / "c.nlox"
+    )
+    [wanted], [found] = (
+        nc.simulate(p, 1, 30) for p in (plant, nc.load(tmp_path / "c.nlox").mpc.plant)
+    )
+    for part in "tyx":
+        np.testing.assert_allclose(getattr(found, part), getattr(wanted, part), atol=1e-6)
+
+
 def test_the_command_exports_one_from_its_file_alone(thermostat, nlox, tmp_path):
     assert_same_loop(thermostat, file := tmp_path / "loop.nlox")
     status, _, errors = nlox("export", file, "--to", "c", "-o", tmp_path)

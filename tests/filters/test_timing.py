@@ -284,6 +284,26 @@ def test_a_plant_is_fitted_to_uneven_logs_and_trains_with_them():
         nc.train(logs, plant=cart(guess, delay=0.2))
 
 
+def test_the_torch_module_takes_times_and_ages_and_turns_back(uneven):
+    torch = pytest.importorskip("torch")
+    _, runs, observer = uneven
+    module, run = nc.to_torch(observer), runs[0]
+    timing, u = {"t": run.t, "age": run.age}, torch.tensor(run.u, requires_grad=True)
+    wanted, found = observer.run(run.y, run.u, **timing), module(run.y, u, **timing)
+    np.testing.assert_allclose(found.detach(), wanted, atol=1e-9)
+    found.sum().backward()
+    assert u.grad[:-1].abs().min() > 0
+    back = module.to_observer(runs).run(run.y, run.u, **timing)
+    np.testing.assert_allclose(back, wanted, atol=0.02)
+
+
+def test_retraining_refuses_an_age_that_the_observer_does_not_read(uneven):
+    _, runs, observer = uneven
+    aged = [dataclasses.replace(run, age=run.age | {"v": np.full(len(run), 0.1)}) for run in runs]
+    with pytest.raises(nc.NloxError, match="reads no age of 'v'"):
+        nc.train(aged, start=observer)
+
+
 def test_diagnostics_take_uneven_runs_and_a_learned_controller_refuses_them(uneven):
     plant, runs, observer = uneven
     assert "forgetting: yes" in str(nc.diagnose(observer, runs=runs[:2]))

@@ -28,6 +28,13 @@ def test_a_tuned_filter_estimates_is_compared_and_exports(nlox, logs):
     np.testing.assert_allclose(exported[:, 1], table["velocity"], atol=1e-5)
 
 
+def test_a_plant_is_simulated_under_the_controller_of_its_file(nlox, monkeypatch):
+    samples = []
+    monkeypatch.setattr(duffing, "controller", lambda now: samples.append(now.k) or [0], False)
+    assert nlox("tune", "duffing", "--trials", 1, "-o", "f.nlox")[0] == 0
+    assert samples.count(100) > 1
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -57,6 +57,30 @@ def test_a_users_plant_is_swept_scored_resumed_and_guarded(nlox, tmp_path, monke
     assert status == 2 and "different experiment: its plant's fingerprint" in err
 
 
+def turning(**declared):
+    return nc.Plant(
+        states=[nc.State(name, (-1, 1)) for name in "wxyz"],
+        outputs=[nc.Output(name, noise=0.05) for name in "wxyz"],
+        dynamics=lambda x, u, p: [-x.x, x.w, x.z, -x.y],
+        dt=0.1,
+        **declared,
+    )
+
+
+@pytest.mark.parametrize(
+    "declared",
+    [{"dt_range": (0.05, 0.2)}, {"rotations": [list("wxyz")]}],
+    ids=lambda declared: next(iter(declared)),
+)
+def test_what_a_plant_declares_is_part_of_the_experiment_and_of_its_score(declared):
+    plant, sizes = turning(**declared), {"runs": 8, "samples": 80, "test_runs": 2}
+    assert experiment(plant, None) != experiment(turning(), None)
+    found = training_trial(plant, None, structure="linear", **sizes)
+    runs, tests = nc.simulate(plant, 8, 80), nc.simulate(plant, 2, 80, seed=TEST_SEED)
+    compared = nc.compare({"it": nc.train(runs, structure="linear")}, tests, training=runs)
+    assert found["rsse"] == pytest.approx(compared["it"].score.rsse)
+
+
 def test_a_folder_from_an_earlier_release_is_resumed(nlox, tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("release_0_1"), tmp_path / "out")
     [stored] = (json.loads(file.read_text()) for file in folder.glob("trials/*.json"))

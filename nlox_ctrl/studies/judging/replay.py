@@ -11,7 +11,7 @@ import numpy as np
 from nlox_ctrl.assessment import Assessment
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import Vectors, difference, facing
-from nlox_ctrl.core.matching import columns, readings
+from nlox_ctrl.core.matching import columns, readings, with_timing
 from nlox_ctrl.core.metrics import Score, score
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.observer import Observer
@@ -58,7 +58,7 @@ def matching_runs(
     """Return `runs` as a list, refusing them unless they hold what `observer` reads."""
     listed = as_runs(runs, name)
     readings("The observer", observer, [listed[0][:1]])
-    return list(map(observer._timing.inner, listed)) if observer._timing else listed
+    return with_timing(observer, listed)
 
 
 def signal(run: Trajectory, group: str, names: Sequence[str], name: str) -> Array:

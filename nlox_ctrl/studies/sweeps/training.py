@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.core.errors import NloxError, NloxWarning, positive, unknown_name, whole
-from nlox_ctrl.core.metrics import score, state_periods, state_ranges
+from nlox_ctrl.core.matching import scorer
+from nlox_ctrl.core.metrics import state_ranges
 from nlox_ctrl.paper.design import PaperDesign
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.signals import InputSignal, MixedSteps
@@ -80,8 +81,7 @@ def training_trial(
             design=design,
             progress=False,
         )
-    estimates = [observer.run(run.y, run.u) for run in tests]
-    scored = score(estimates, [run.x for run in tests], state_ranges(runs), state_periods(runs))
+    scored = scorer("The observer", observer, tests, state_ranges(runs))(observer)
     return {
         "rsse": scored.rsse,
         "rsse_settled": scored.rsse_settled,
@@ -140,5 +140,6 @@ def experiment(plant: Plant, paper_inputs: Signals, controller: Any = None) -> d
         values += list(simulate(plant, 1, _CONTROLLED_SAMPLES, controller=controller)[0].u.ravel())
     variables = (plant.states, plant.inputs, plant.outputs, plant.parameters)
     text = repr((variables, plant.dt, plant.discrete, [f"{value:.8g}" for value in values]))
+    text += repr(plant._declarations) if plant._declarations else ""
     digest = hashlib.sha256(text.encode()).hexdigest()[:16]
     return {"plant": plant.name, "plant's fingerprint": digest}
