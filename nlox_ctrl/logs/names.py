@@ -13,7 +13,7 @@ from nlox_ctrl.core.units import split_unit
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 TIME_NAME = re.compile(
-    r"_*(?:(?:elapsed|run|sample|test|total|rel|relative|unix|epoch|utc|local|date)[ _./&]?)?"
+    r"[_%]*(?:(?:elapsed|run|sample|test|total|rel|relative|unix|epoch|utc|local|date)[ _./&]?)?"
     r"(?:time[ _]?stamp|time|date|(?-i:t|ts|tout)|epoch|elapsed|zeit|datum|temps|tiempo|时间|время"
     r"|seconds|secs|minutes|hours|millis|x_value|datenum"
     r"|(?:day[ _]?fraction|fraction of (?:the )?day|(?:decimal|fractional)[ _]?days?).*"

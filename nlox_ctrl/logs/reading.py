@@ -38,6 +38,9 @@ def by_clock(table: Table) -> list[Table]:
     frame, names = (table.frame[names[::-1]], names[::-1]) if backwards else (table.frame, names)
     bare = [split_unit(re.sub(r"( #|\.)\d+$", "", name))[0] for name in names]
     starts = [j for j, name in enumerate(bare) if name == bare[0] and names_time([name])]
+    # `Time (local)` and `Time (UTC)` are one clock.
+    if len({bool(re.search(r"\b(UTC|GMT)\W*$", names[j])) for j in starts}) > 1:
+        return [table]
     owners = [re.sub(r"(?i)time ?stamp|date|time|zeit|^t(?=_?\d$)", "", name) for name in bare]
     owners = [own.strip(" _.-") * (own != name) for own, name in zip(owners, bare, strict=True)]
     if paired := len(starts) < 2:

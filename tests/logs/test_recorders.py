@@ -64,6 +64,12 @@ LAYOUTS = {
         "Stamp,Test (Sec),a,b\n" + rows(lambda k, a, b: f"{stamp(k // 4)},{k / 4},{a},{b}"),
         *(0.25, "a", "b"),
     ),
+    "one time in two zones": (
+        "Time (LST),a,Time (GMT),b\n"
+        + rows(lambda k, a, b: f"{stamp(k)},{a},{stamp(k + 3600)},{b}"),
+        *(1, "a", "b"),
+    ),
+    "a mark before the time's name": ("%time,a,b\n" + rows("{},{},{}".format), 1, "a", "b"),
     "names that could be durations": (
         "time,T2m,T1s\n" + rows("{},{},{}".format),
         *(1, "T2m", "T1s"),
