@@ -137,7 +137,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?(?P<zone>Z|[+
 # SAS writes 14MAR2024:10:30:00.
 _COLON_AFTER_YEAR = r"([A-Za-z][-/]?\d{4}):"
 _CLOCK = re.compile(
-    r"\s*(\d+)[:.](\d\d)(?:[:.](\d\d)(?![\d]))?(?:[.,:](\d+))?(?: ?([ap])\.?m\b\.?)?"
+    r"\s*(\d+)[:.](\d\d)(?:[:.](\d\d)(?![\d]))?(?:[.,:;](\d+))?(?: ?([ap])\.?m\b\.?)?"
     r" ?(?:\(?(Z\b|UTC|GMT))? ?(?:([+-])(\d\d?):?(\d\d)?)?(.*)",
     re.IGNORECASE | re.DOTALL,
 )

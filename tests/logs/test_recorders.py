@@ -69,6 +69,11 @@ LAYOUTS = {
         + rows(lambda k, a, b: f"{stamp(k)},{a},{stamp(k + 3600)},{b}"),
         *(1, "a", "b"),
     ),
+    "a semicolon before the milliseconds": (
+        "Date,Time,a,b\n"
+        + rows(lambda k, a, b: f'"3/14/2025","10:00:{k // 8:02};{k % 8 * 125:03}",{a},{b}'),
+        *(0.125, "a", "b"),
+    ),
     "a mark before the time's name": ("%time,a,b\n" + rows("{},{},{}".format), 1, "a", "b"),
     "names that could be durations": (
         "time,T2m,T1s\n" + rows("{},{},{}".format),
