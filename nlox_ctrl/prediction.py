@@ -10,7 +10,7 @@ import numpy as np
 from nlox_ctrl.blocks.latent import Latent
 from nlox_ctrl.blocks.model import Model
 from nlox_ctrl.blocks.sample import embed, recover
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, forward_filled
 from nlox_ctrl.core.errors import whole
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.tape.recorder import Recorder, Tape
@@ -73,9 +73,7 @@ MOST_AHEAD = 10_000
 
 def _held(observer: Any, u: Array) -> Array:
     """Return the inputs with each missing value replaced by the last one, or else by its mean."""
-    padded = np.vstack([observer.signals.u.mean, u])
-    last = np.maximum.accumulate(np.isfinite(padded) * np.arange(len(padded))[:, None])
-    return np.take_along_axis(padded, last, axis=0)[1:]
+    return forward_filled(np.vstack([observer.signals.u.mean, u]))[1:]
 
 
 def predicted(observer: Any, latent: Array, u: Array, ahead: int = 1) -> Array:

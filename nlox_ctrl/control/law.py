@@ -18,6 +18,9 @@ from nlox_ctrl.core.arrays import Array, as_floats, as_sample
 from nlox_ctrl.core.errors import NloxError, NloxWarning, unknown_name
 from nlox_ctrl.plants.plant import Plant
 
+# A soft limit counts as passed from this share of the signal's usual range beyond it.
+PASSED = 0.02
+
 
 class Outcome(enum.IntEnum):
     """Where an input came from. NO_ESTIMATE and SOLVER_FAILED give the fallback.

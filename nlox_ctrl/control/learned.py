@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from nlox_ctrl.blocks.block import DEFAULT_LEVEL, Estimate, alarmed, assessed, raised, recorder
 from nlox_ctrl.control.controller import AssessedMove, Controller, restored
 from nlox_ctrl.control.costs import Costs
-from nlox_ctrl.control.law import ControlLaw, Outcome
+from nlox_ctrl.control.law import PASSED, ControlLaw, Outcome
 from nlox_ctrl.control.loop import LoopCheck
 from nlox_ctrl.control.policy import Policy, move
 from nlox_ctrl.control.task import Task
@@ -26,9 +26,6 @@ from nlox_ctrl.estimator import BlockEstimator
 from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.plants.storage import StoredPlant
 from nlox_ctrl.tape.recorder import Operand, Port, Recorder, Tape, Value
-
-# The estimate passes a limit if it is beyond by this share of the signal's usual range.
-_PASSED = 0.02
 
 
 class LearnedController(Controller):
@@ -153,7 +150,7 @@ class LearnedController(Controller):
                 continue
             if period := plant.periods.get(name):
                 value = circle.wrap_on(ops, value, np.r_[period], np.r_[low + high - period] / 2)
-            ends = low - _PASSED * sizes[name], high + _PASSED * sizes[name]
+            ends = low - PASSED * sizes[name], high + PASSED * sizes[name]
             flags += [ops.less(value, ends[0]) * counts] * bool(np.isfinite(low))
             flags += [ops.less(ends[1], value) * counts] * bool(np.isfinite(high))
         return ops.any(ops.concat(flags))

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from nlox_ctrl.control.law import Outcome
+from nlox_ctrl.control.law import PASSED, Outcome
 from nlox_ctrl.control.problem import Problem
 from nlox_ctrl.control.realtime import embedded_solver
 from nlox_ctrl.core.arrays import Array
@@ -44,8 +44,6 @@ _FEASIBLE = 1e-4
 _STATIONARY = 1e-3
 # Shares of an input's range.
 _STILL, _PUSH = 1e-6, 0.05
-# A plan passes a limit if it goes beyond by this share of the signal's usual range.
-_PASSED = 0.02
 
 
 def ipopt_solver(problem: Problem) -> ca.Function:
@@ -226,7 +224,7 @@ class _Step:
         following = ca.vertcat(flags, ca.vec(plan - initial), kept, memory, errors)
         failure = ca.if_else(known, int(Outcome.SOLVER_FAILED), int(Outcome.NO_ESTIMATE))
         excess = problem.worst_excess()(found[0], ca.veccat(*given)) if margins.numel() else 0
-        status = ca.if_else(solved, (excess > _PASSED) * int(Outcome.LIMIT_PASSED), failure)
+        status = ca.if_else(solved, (excess > PASSED) * int(Outcome.LIMIT_PASSED), failure)
         return [ca.densify(result) for result in (u, following, status, plan)]
 
     def _inputs(self, u_prev: Any, last: Any, has_plan: Any, forecast: Any) -> tuple[Any, Any]:

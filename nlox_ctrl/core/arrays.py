@@ -161,6 +161,17 @@ def delayed(u: Array) -> Array:
     return u_prev
 
 
+def forward_filled(table: Array) -> Array:
+    """Return (samples, channels) with each gap holding the value before it, if there is one."""
+    rows = np.maximum.accumulate(np.isfinite(table) * np.arange(len(table))[:, None])
+    return np.take_along_axis(table, rows, axis=0)
+
+
+def true_spans(mask: Mask) -> Integers:
+    """Return the start and the stop of each unbroken stretch of true values, a row for each."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def column_blocks(arrays: Iterable[Array]) -> Iterator[Array]:
     """Yield all rows of `arrays`, in blocks of shape (channels, samples).
 

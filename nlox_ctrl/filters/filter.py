@@ -36,7 +36,7 @@ from nlox_ctrl.filters.settings import (
 from nlox_ctrl.filters.smoothing import smoothed
 from nlox_ctrl.tape.recorder import Recorder, Value
 
-_MOST_REJECTIONS = 2
+MOST_REJECTIONS = 2
 # The alarm limit on the normalised innovations' running mean, whose deviation is 0.42 if white.
 _MISFIT = 2.0
 # Wider than a learned observer's, since a model says less of a sensor than its data does.
@@ -209,7 +209,7 @@ class Filter(GaussianSteps):
         gaussian, rejections, more = self._split(belief)
         innovation = self._model.output_difference(y, expected[0])
         far = present * (ca.fabs(innovation) > self.outlier_limit * expected[1])
-        accepted = present - far * (rejections < _MOST_REJECTIONS)
+        accepted = present - far * (rejections < MOST_REJECTIONS)
         rejections = (rejections + far) * (far + 1 - present)
         return self._join(gaussian, rejections, more), accepted
 

@@ -15,7 +15,7 @@ from nlox_ctrl.blocks.monitor import Monitor
 from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.errors import NloxError, positive, whole
 from nlox_ctrl.core.signals import Signals
-from nlox_ctrl.filters.filter import monitor_from_model
+from nlox_ctrl.filters.filter import MOST_REJECTIONS, monitor_from_model
 from nlox_ctrl.filters.model import SampledPlant, as_sampled
 from nlox_ctrl.filters.particle_noise import Distributions, DrawnPlant, distributions
 from nlox_ctrl.filters.particle_sampler import Cloud, Sampler
@@ -26,7 +26,6 @@ from nlox_ctrl.plants.plant import Plant
 from nlox_ctrl.tape.recorder import PythonRoutine, Recorder, Value
 
 FEWEST_PARTICLES, MOST_VALUES = 10, 20_000_000
-_MOST_REJECTIONS = 2
 # As a share of each state's range.
 _WIDEST_SCATTER = 0.3
 _SETTINGS = "process_noise measurement_noise first_guess guess_error parameter_noise outlier_limit"
@@ -201,7 +200,7 @@ class ParticleFilter(Recursive):
         nearest, predicted, usual = sampler.misses(cloud, expected, y)
         far = present & ~(nearest <= self.outlier_limit * usual)
         rejections = (rejections + far) * (far | ~present)
-        lost = far & (rejections > _MOST_REJECTIONS)
+        lost = far & (rejections > MOST_REJECTIONS)
         if lost.any():
             # The states are taken to be off by the same share of their ranges as the readings.
             shares = (nearest / sampler.plant.data.output_sizes)[lost]

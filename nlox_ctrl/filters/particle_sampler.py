@@ -18,6 +18,7 @@ from nlox_ctrl.filters import particle_noise
 from nlox_ctrl.filters.kalman import Kalman
 from nlox_ctrl.filters.model import FilterModel, SampledPlant
 from nlox_ctrl.filters.particle_noise import Distributions
+from nlox_ctrl.filters.recursive import DIVERGED
 from nlox_ctrl.tape.buffers import Buffered
 from nlox_ctrl.tape.symbolic import Equations, Unsupported, tabulate
 
@@ -211,7 +212,6 @@ _FEWEST_EACH, _SHARE_EACH, _ENOUGH_SHARE = 20, 0.02, 0.2
 _MOST_STAGES = 40
 # The full bandwidth suits one Gaussian, and blurs any other shape. Stages need it all the same.
 _KERNEL, _STAGE_KERNEL = 0.6, 1.0
-_DIVERGED = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,7 +254,7 @@ class Sampler:
         )
         for row, gain in zip(z, gains, strict=True):
             row += gain
-        weights, valid = cloud.weights, np.abs(z).max(axis=0) < _DIVERGED
+        weights, valid = cloud.weights, np.abs(z).max(axis=0) < DIVERGED
         if not valid.all():
             if not weights @ valid > 0:
                 return None

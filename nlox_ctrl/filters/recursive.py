@@ -20,7 +20,7 @@ from nlox_ctrl.core.signals import CLIP_RANGES, Status
 from nlox_ctrl.estimator import BlockEstimator
 from nlox_ctrl.tape.recorder import PythonRoutine, Recorder, Routine, Value
 
-_DIVERGED = 1e100
+DIVERGED = 1e100
 # A belief counts as damaged when an entry is this many times the largest entry of the prior.
 _DAMAGED, _LARGE_FLOAT = 1e12, 1e30
 
@@ -190,7 +190,7 @@ class PredictorCorrector(Recursive):
         expected = steps._expected(belief)
         belief, accepted = self._screen(belief, measured, present, expected)
         belief = steps._correct(belief, measured * accepted, accepted)
-        valid = ca.norm_1(belief) < _DIVERGED
+        valid = ca.norm_1(belief) < DIVERGED
         belief = choose(valid, belief, prior)
         results = [belief, belief[: len(self.x_names)], accepted, *expected, 1 - valid, ca.MX(0)]
         return Routine.of("filter", arguments, results, steps._operations())

@@ -15,7 +15,7 @@ import numpy as np
 from nlox_ctrl.assessment import Assessment
 from nlox_ctrl.blocks.bounds import ARRAYS
 from nlox_ctrl.core import circle
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, forward_filled
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.core.signals import ROUTINE, Status
 from nlox_ctrl.filters.gaussian import GaussianSteps
@@ -60,9 +60,7 @@ def _in_order_of_time(source: GaussianSteps, y: Array, u_prev: Array) -> tuple[A
     """Return the signals with late readings moved to their true times, and each sample's row."""
     data, rows = source._sampled.data, np.arange(len(y))
     # A missing input holds its last value.
-    u_prev = np.vstack([data.u.mean, u_prev[1:]])
-    last = np.maximum.accumulate(np.isfinite(u_prev) * rows[:, None], axis=0)
-    u_prev, at = np.take_along_axis(u_prev, last, axis=0), data.interval_at
+    u_prev, at = forward_filled(np.vstack([data.u.mean, u_prev[1:]])), data.interval_at
     if data.latency is None:
         return y, u_prev, rows
     times = source.dt * rows if at is None else np.cumsum(u_prev[:, at] * (rows > 0))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import binary_closing
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, true_spans
 from nlox_ctrl.core.text import listing
 from nlox_ctrl.identification.data import Logs, Stretch, with_gaps_bridged
 from nlox_ctrl.identification.descent import linearised
@@ -80,8 +80,7 @@ def suspects(plant: Plant, logs: Logs) -> list[Fault]:
 
 def _spans(mask: np.ndarray) -> list[np.ndarray]:
     """Return the indices of each unbroken stretch of true values."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return [np.arange(start, stop) for start, stop in edges.reshape(-1, 2)]
+    return [np.arange(start, stop) for start, stop in true_spans(mask)]
 
 
 def _most_repeats(repeated: np.ndarray) -> float:

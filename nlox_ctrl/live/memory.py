@@ -14,13 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from nlox_ctrl import prediction
 from nlox_ctrl.blocks.block import recorder
 from nlox_ctrl.core import migrations
 from nlox_ctrl.core.archive import MANIFEST, Schema, reading
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, forward_filled
 from nlox_ctrl.core.errors import NloxError
 from nlox_ctrl.live.journal import AFRESH, too_new
 from nlox_ctrl.live.reading import Progress
@@ -46,7 +45,7 @@ class Forecast:
         before = [x_hat[:1], samples.u_prev[:1]] if samples.cold else [[self.latent], [self.inputs]]
         # The last row only pads: a prediction reads the input that came before its sample.
         u = np.vstack([before[1], samples.u_prev, samples.u_prev[-1:]])
-        u = pd.DataFrame(u).ffill().to_numpy()[1:]
+        u = forward_filled(u)[1:]
         found = prediction.predicted(observer, np.vstack([before[0], x_hat]), u)[1:]
         found[: samples.cold] = np.nan
         self.latent, self.inputs = x_hat[-1].tolist(), u[-1].tolist()

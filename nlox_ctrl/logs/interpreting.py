@@ -150,7 +150,7 @@ def _arranged(log: Log, frame: pd.DataFrame, options: Options) -> Log:
             part = widened(part, frame.iloc[rows], long, gap, [runs or ""])
         match_in = part._index.match
         first = {match_in(measured(name)) or match_in(name) for name in options.first_counts}
-        return in_order(part, first & part.columns.keys() - set(held_names(part, options)))
+        return in_order(part, (part.columns.keys() & first) - {*held_names(part, options)})
 
     return by_run(frame[runs], arranged) if runs else arranged(slice(None))
 

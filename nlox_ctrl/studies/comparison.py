@@ -139,7 +139,7 @@ def compare(
     for name, estimator in ready.items():
         width = len(getattr(estimator, "x_names", tests[0].x_names))
         estimates = [_run(name, estimator, y, u, width)[:, where[name]] for y, u in signals[name]]
-        seconds = _step_seconds(estimator, *signals[name][0])
+        seconds = step_seconds(estimator, *signals[name][0])
         results[name] = _result(estimates, truth, ranges, periods, vectors, seconds)
     units = {name: tests[0].units[name] for name in x_names if name in tests[0].units}
     return Comparison(results, truth, ranges, x_names, units, tests[0].dt)
@@ -211,7 +211,8 @@ def _inputs_before(u: Array) -> Array:
     return u_prev
 
 
-def _step_seconds(estimator: Estimator, y: Array, u: Array) -> float:
+def step_seconds(estimator: Estimator, y: Array, u: Array) -> float:
+    """Return the median time of a step in Python, on the first rows of a run."""
     state, times = estimator.initial_state(), []
     for measured, applied in zip(y[:_TIMED_STEPS], _inputs_before(u), strict=False):
         start = time.perf_counter()

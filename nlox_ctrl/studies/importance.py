@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, forward_filled
 from nlox_ctrl.core.errors import NloxError, NloxWarning
 from nlox_ctrl.core.metrics import score
 from nlox_ctrl.core.text import aligned, percent, printable
 from nlox_ctrl.core.trajectory import Trajectory, as_runs
 from nlox_ctrl.observer import Observer, usual_error
-from nlox_ctrl.studies.judging.replay import Replay, matching_runs, replay
+from nlox_ctrl.studies.judging.replay import matching_runs, replay
 
 # A signal helps if some state's error grows by this share without it.
 HELPFUL = 0.02
@@ -90,7 +90,8 @@ def measure_importance(observer: Observer, runs: Sequence[Trajectory]) -> Import
     if all(np.isnan(played.x).all() for played in replays):
         return None
     y, u, _ = observer.signals
-    means, filled = np.r_[y.mean, u.mean], [_filled(played) for played in replays]
+    means = np.r_[y.mean, u.mean]
+    filled = [forward_filled(np.hstack([played.y, played.u])) for played in replays]
 
     def squared_error(held: Sequence[bool]) -> Array:
         tables = (np.hsplit(np.where(held, means, table), [len(y.names)]) for table in filled)
@@ -117,13 +118,6 @@ def measure_importance(observer: Observer, runs: Sequence[Trajectory]) -> Import
         {name: by_state[name] for name in ranked},
         {name: lags.get(name, 0) * observer.dt for name in ranked},
     )
-
-
-def _filled(played: Replay) -> Array:
-    """Return y and u, with each gap holding the value before it."""
-    table = np.hstack([played.y, played.u])
-    rows = np.where(np.isnan(table), 0, np.arange(len(table))[:, None])
-    return np.take_along_axis(table, np.maximum.accumulate(rows), axis=0)
 
 
 def _dead_times(observer: Observer) -> dict[str, int]:

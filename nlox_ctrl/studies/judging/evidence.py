@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlox_ctrl.core.arrays import Array, delayed
+from nlox_ctrl.core.arrays import Array
 from nlox_ctrl.core.circle import difference, wrap
 from nlox_ctrl.core.matching import columns
 from nlox_ctrl.core.metrics import SETTLED_FROM, Score
 from nlox_ctrl.core.signals import RANGE_MARGIN, ROUTINE, Status
 from nlox_ctrl.core.trajectory import Trajectory
 from nlox_ctrl.observer import Observer, usual_error
+from nlox_ctrl.studies.comparison import step_seconds
 from nlox_ctrl.studies.judging.replay import (
     Replay,
     ranked,
@@ -272,7 +272,6 @@ def _against_last_label(replays: Sequence[Replay], state: int) -> tuple[float, f
 
 ALARMS = ~ROUTINE
 MIN_LABELS = 20
-TIMED_STEPS = 300
 
 
 @dataclass(frozen=True)
@@ -372,10 +371,6 @@ def _bands(observer: Observer, replays: Sequence[Replay]) -> tuple[Array, Array]
 
 
 def _step_cost(observer: Observer, played: Replay) -> StepCost:
-    state, seconds = observer.initial_state(), []
-    for y, u_prev in zip(played.y[:TIMED_STEPS], delayed(played.u[:TIMED_STEPS]), strict=True):
-        start = time.perf_counter()
-        _, state = observer.step(state, y, u_prev)
-        seconds.append(time.perf_counter() - start)
     products = sum(node.data.size for node in observer.record().nodes if node.op == "matmul")
-    return StepCost(float(np.median(seconds)), products, len(state))
+    seconds = step_seconds(observer, played.y, played.u)
+    return StepCost(seconds, products, len(observer.initial_state()))

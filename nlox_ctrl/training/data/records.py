@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nlox_ctrl.core.arrays import Array, Mask
+from nlox_ctrl.core.arrays import Array, Mask, true_spans
 from nlox_ctrl.core.metrics import limits, span
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.core.splits import held_out
@@ -152,8 +152,7 @@ def divided(records: list[Record], held: list[Mask], allowed: list[Mask]) -> Spl
     training, validation = [], []
     for record, mask, kept in zip(records, held, allowed, strict=True):
         kept, labelled = kept & record.scored, record.labelled
-        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-        for start, stop in edges.reshape(-1, 2):
+        for start, stop in true_spans(mask):
             labels = np.flatnonzero(labelled[start:stop])
             gap = min(max(np.ptp(labels) // 10 if len(labels) else 0, 2), 200)
             kept[max(start - gap, 0) : stop + gap] = False

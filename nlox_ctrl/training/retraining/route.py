@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from nlox_ctrl.blocks.model import Model
-from nlox_ctrl.core.arrays import Array
+from nlox_ctrl.core.arrays import Array, true_spans
 from nlox_ctrl.core.metrics import SETTLED_FROM
 from nlox_ctrl.core.signals import Channels
 from nlox_ctrl.core.splits import held_out, whole_runs_serve
@@ -259,9 +259,7 @@ def _set_aside(start: Observer, runs: Runs) -> tuple[Runs, Runs]:
             held = (
                 held_out([labels], one_in, repeats=repeats)[0].held[0] if labels.any() else labels
             )
-            for first, stop in np.flatnonzero(np.diff(held, prepend=False, append=False)).reshape(
-                -1, 2
-            ):
+            for first, stop in true_spans(held):
                 block, lead = first + np.flatnonzero(labels[first:stop]), max(first - lead_in, 0)
                 if len(block):
                     scored = np.isin(np.arange(lead, block[-1] + 1), block)
