@@ -15,18 +15,18 @@ from pathlib import Path
 PAPER_CASES = ["williams-otto", "williams-otto-disturbed", "bioreactor", "bioreactor-disturbed"]
 # These run two at a time, each on one thread. The longest come first, so that both end together.
 ERRORS = {
-    "grey_box": "grey_box DATA --folder OUT/grey_box",
+    "grey_box": "grey_box {data} --folder {out}/grey_box",
     "learned_control": "learned_control costs",
-    "trust": "trust DATA",
-    **{f"paper-{case}": f"paper {case} --out OUT/paper-{case}" for case in PAPER_CASES},
-    "hard_cases": "hard_cases --cache OUT/particles --json OUT/hard_cases.json",
-    "rotation": "rotation DATA",
-    "real_logs": "real_logs DATA",
-    "lab_feedback": "lab_feedback DATA",
-    "records": "records DATA",
+    "trust": "trust {data}",
+    **{f"paper-{case}": f"paper {case} --out {{out}}/paper-{case}" for case in PAPER_CASES},
+    "hard_cases": "hard_cases --cache {out}/particles --json {out}/hard_cases.json",
+    "rotation": "rotation {data}",
+    "real_logs": "real_logs {data}",
+    "lab_feedback": "lab_feedback {data}",
+    "records": "records {data}",
     "control": "control",
-    "retraining": "retraining DATA",
-    "identification": "identification DATA",
+    "retraining": "retraining {data}",
+    "identification": "identification {data}",
     "flash": "flash",
     "uneven": "uneven",
     "fmu": "fmu",
@@ -37,12 +37,8 @@ TIMES["learned_steps"] = "learned_control steps"
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "NUMBA")}
 
 
-def command(line, folders):
-    name, *words = line.split()
-    for place, folder in folders.items():
-        words = [
-            str(folder / w.removeprefix(place).lstrip("/")) if place in w else w for w in words
-        ]
+def command(line, options):
+    name, *words = (word.format_map(vars(options)) for word in line.split())
     if name == "paper":
         return [str(Path(sys.executable).with_name("nlox")), name, *words]
     return [sys.executable, "-m", f"benchmarks.{name}", *words]
@@ -53,7 +49,7 @@ def measure(name, options, environment):
     result, log = options.out / f"{name}.md", options.out / f"{name}.log"
     if result.exists():
         return True
-    words = command((ERRORS | TIMES)[name], {"DATA": options.data, "OUT": options.out})
+    words = command((ERRORS | TIMES)[name], options)
     began = time.perf_counter()
     with log.open("w") as file:
         done = subprocess.run(words, stdout=file, stderr=file, env=os.environ | environment)

@@ -1,6 +1,6 @@
 """Time and memory to read large logs, beside pandas when it is told the file's form. Linux only.
 
-python -m benchmarks.reading [--rows 10000000] [--quick] [--against COMMIT ...]
+python -m benchmarks.reading [--rows 2000000] [--quick] [--against COMMIT ...]
 """
 
 import argparse
@@ -143,7 +143,7 @@ def against_commits(commits, folder, rows, rounds, targets):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=2_000_000, help="the largest log for scaling")
+    parser.add_argument("--rows", type=int, default=10_000_000, help="the largest log for scaling")
     parser.add_argument("--quick", action="store_true", help="a smoke run on small logs")
     parser.add_argument("--against", nargs="+", help="only compare with these commits")
     arguments = parser.parse_args()

@@ -27,5 +27,5 @@ for panel, (name, case) in zip(panels, cases.items(), strict=False):
     panel.grid(alpha=0.3)
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 figure.supxlabel("µs a step, all in C")
-figure.supylabel("whole RSSE over that of 10,000 particles")
+figure.supylabel("whole RSSE divided by that of 10,000 particles")
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=100)

@@ -28,7 +28,7 @@ def command(
 ) -> None:
     """Repeat a case study of the NLOX paper, and show its published figures beside ours.
 
-    A full run takes 4 to 12 minutes. If it is stopped, the same command resumes the training.
+    A full run takes a few minutes. If it is stopped, the same command resumes the training.
 
     \b
     Examples:
