@@ -28,16 +28,16 @@ def microseconds(contenders, rounds, clock):
 
 
 def c_steps(observer, tape, run, call=C_STEP):
-    """Return a function that plays the run in C. Its `out` then begins with the last estimate."""
+    """Return a function that plays the run in C."""
     sources = c_sources(observer, tape, "observer", double=False, level=0.9)
     # The last level holds, where an export's own check would build long code with less.
     with built(sources | {"loop.c": C_LOOP % call}, *NATIVE, NATIVE[0]) as (library, _):
         y, u = (np.ascontiguousarray(table, np.float32) for table in (run.y[1:], run.u))
+    out = np.empty(3 * run.x.shape[1], np.float32)
 
     def play():
         state = np.zeros(tape.width("state"), np.float32)
-        library.loop(len(y), state.ctypes, y.ctypes, u.ctypes, play.out.ctypes)
+        library.loop(len(y), state.ctypes, y.ctypes, u.ctypes, out.ctypes)
         return len(y)
 
-    play.out = np.empty(3 * run.x.shape[1], np.float32)
     return play

@@ -175,8 +175,8 @@ class Driver(abc.ABC):
     ) -> tuple[Array, Array, bool]:
         """Return what `as_series` does, with any intervals and ages after the inputs."""
         (y_names, u_names, _), timing, units = self._names, self._timing, self._signal_units
-        if timing is not None and _holds_timing(u, timing) and t is None and age is None:
-            return as_series(y, u, y_names, [*u_names, *timing.names], units)
+        if t is None and age is None and (timing is None or _holds_timing(u, timing)):
+            return as_series(y, u, y_names, [*u_names, *(timing.names if timing else ())], units)
         outputs, inputs, batched = as_series(y, u, y_names, u_names, units)
         shape = outputs.shape[not batched : 2]
         if t is None and timing is not None and timing.uneven:

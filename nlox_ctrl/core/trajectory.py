@@ -122,8 +122,9 @@ class Trajectory:
     @property
     def t(self) -> Array:
         """The time of each sample. Even ones count from zero."""
-        even = np.arange(len(self), dtype=np.float64) * self.dt
-        return even if self._times is None else self._times
+        if self._times is not None:
+            return self._times
+        return np.arange(len(self), dtype=np.float64) * self.dt
 
     def __len__(self) -> int:
         return len(self.y)

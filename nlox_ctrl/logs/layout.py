@@ -196,8 +196,9 @@ class Layout:
         table = Table(frame[kept].iloc[self.skip :].set_axis(names, axis=1), how)
         table.units = {name: self.units[j] for name, j in zip(names, kept, strict=True)}
         table.notes, table.places = list(self.notes), dict(zip(names, kept, strict=True))
-        doubts = self.ambiguities
-        table.ambiguities = {name: doubts[j] for name, j in table.places.items() if j in doubts}
+        table.ambiguities = {
+            name: self.ambiguities[j] for name, j in table.places.items() if j in self.ambiguities
+        }
         return table
 
     def add_time(self, table: Table, times: Array) -> None:

@@ -97,8 +97,7 @@ class Timeline:
                 "--time none."
             )
         # On rows that each come after dt, both ways give the rows themselves, and one is faster.
-        steady = np.abs(np.diff(self._all_times) / dt - 1).max(initial=0) < RATE_TOLERANCE
-        if as_live and len(self._clocks) == 1 and not steady:
+        if as_live and len(self._clocks) == 1 and not self._comes_every(dt):
             gaps, instants = self._causal(dt, max_gap)
             spans = self._spans(self.clock, gaps)
         else:
@@ -124,6 +123,9 @@ class Timeline:
     @cached_property
     def _all_times(self) -> Array:
         return self._clocks[0] if len(self._clocks) == 1 else np.unique(np.hstack(self._clocks))
+
+    def _comes_every(self, dt: float) -> bool:
+        return bool(np.abs(np.diff(self._all_times) / dt - 1).max(initial=0) < RATE_TOLERANCE)
 
     def _gaps(self, clock: Clock, dt: float, max_gap: float | None) -> np.ndarray:
         """Return the rows after which a run ends."""

@@ -138,7 +138,8 @@ def _timing_for(runs: list[Trajectory], start: Any) -> Timing | None:
         if timing is not None and timing.uneven and not start.dt_range:
             raise uneven_error("The observer to start from", start.dt)
         known = start._timing.sensors if start._timing else []
-        if unknown := [name for name in timing.sensors if name not in known] if timing else []:
+        given = timing.sensors if timing else []
+        if unknown := [name for name in given if name not in known]:
             raise NloxError(
                 f"The observer to start from reads no age of {unknown[0]!r}, and cannot learn to. "
                 "Train afresh, or leave out the runs' age."
